@@ -1,0 +1,111 @@
+"""Compiling kernels with numba, and a compile cache that cannot break a run.
+
+numba's own cache fails on a read-only install and goes stale when a callee in another file
+changes. Ours lives in a private folder named after a digest of every kernel file in the
+kernel's own package, so a kernel may call only kernels of that package. numba keys each entry by
+CPU model and features, so an entry made on another CPU is a miss.
+"""
+
+import contextlib
+import functools
+import hashlib
+import os
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core.caching import FunctionCache
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+DISABLED = bool(numba.config.DISABLE_JIT)
+compile_listeners: list[Callable[[], None]] = []
+"""Called whenever a kernel is about to be compiled because the cache lacks it."""
+
+_config_lock = threading.Lock()
+
+
+def kernel(function: Function) -> Function:
+    """A cached entry point that releases the GIL. It may allocate arrays."""
+    return _cached(function, numba.njit(nogil=True, error_model="numpy")(function))
+
+
+def lean_kernel(function: Function) -> Function:
+    """A `kernel` that allocates nothing, and so pays for no reference counting."""
+    return _cached(function, numba.njit(nogil=True, error_model="numpy", _nrt=False)(function))
+
+
+def step(function: Function) -> Function:
+    """A function that only kernels call. It allocates nothing."""
+    return cast(Function, numba.njit(**_STEP_OPTIONS)(function))
+
+
+def inlined(function: Function) -> Function:
+    """A `step` that is always inlined into its caller."""
+    return cast(Function, numba.njit(forceinline=True, **_STEP_OPTIONS)(function))
+
+
+_STEP_OPTIONS: dict[str, Any] = {
+    "error_model": "numpy",
+    "_nrt": False,
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+}
+
+
+class _ForgivingCache(FunctionCache):
+    """Treats a damaged entry as a miss, and a full disk as a reason not to save."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            compiled = super().load_overload(sig, target_context)
+        except Exception:
+            compiled = None
+            with contextlib.suppress(OSError):
+                self.flush()
+        if compiled is None:
+            for listener in compile_listeners:
+                listener()
+        return compiled
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with contextlib.suppress(OSError):
+            super().save_overload(sig, data)
+
+
+def _cached(function: Function, dispatcher: Any) -> Function:
+    folder = None if DISABLED else _cache_folder(Path(function.__code__.co_filename).parent)
+    if folder is not None:
+        with _config_lock:
+            theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+            try:
+                with contextlib.suppress(RuntimeError):  # no source file, as in a zipped install
+                    dispatcher._cache = _ForgivingCache(function)
+            finally:
+                numba.config.CACHE_DIR = theirs
+    return cast(Function, dispatcher)
+
+
+@functools.cache
+def _cache_folder(package: Path) -> Path | None:
+    """The first candidate that we can write. Entries are pickles, so /tmp is no candidate."""
+    digest = hashlib.sha256(Path(__file__).read_bytes())
+    for path in sorted(package.glob("*.py")):
+        source = path.read_bytes()
+        if package.name == "kernels" or b"kyiv_ooc.jit" in source:
+            digest.update(source)
+    candidates = [
+        os.environ.get("NUMBA_CACHE_DIR", ""),
+        os.environ.get("XDG_CACHE_HOME", ""),
+        os.path.expanduser("~/.cache") if os.path.isdir(os.path.expanduser("~")) else "",
+        str(Path(__file__).parent / "__pycache__"),
+    ]
+    for root in filter(None, candidates):
+        folder = Path(root, "kyiv-ooc", f"{package.name}-{digest.hexdigest()[:16]}")
+        with contextlib.suppress(OSError):
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            if os.access(folder, os.W_OK):
+                return folder
+    return None

@@ -1,0 +1,1 @@
+"""Export, scores, report and protection. They read a run and know nothing of the search."""

@@ -1,0 +1,1 @@
+"""Items, work units, passes, the planner and the kernels."""
