@@ -1,0 +1,119 @@
+import os
+
+import pytest
+
+from kyiv_ooc import resources
+from kyiv_ooc.errors import InputError, ResourceError
+from kyiv_ooc.events import Observer
+
+M, G = 1 << 20, 1 << 30
+
+
+class Notices(Observer, list):
+    notice = list.append
+
+
+def lay_out(root, files):
+    for name, content in files.items():
+        (root / name).parent.mkdir(parents=True, exist_ok=True)
+        (root / name).write_text(content + "\n")
+    return root
+
+
+@pytest.fixture
+def many_cpus(monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(16), raising=False)
+
+
+@pytest.mark.parametrize(
+    ("text", "size"),
+    [("512M", 512 * M), ("8g", 8 * G), ("1.5GiB", 1536 * M), ("2 GB", 2 * G), (4096, 4096)],
+)
+def test_sizes_are_powers_of_1024(text, size):
+    assert resources.parse_size(text) == size
+    assert resources.parse_size(resources.format_size(size)) == size
+
+
+@pytest.mark.parametrize("text", ["lots", "", "-1G", "0", "1e9", "G", "1.2.3M", "nan", True])
+def test_a_bad_size_shows_good_ones(text):
+    with pytest.raises(InputError, match="512M"):
+        resources.parse_size(text)
+
+
+def test_cgroup_v2_takes_the_least_among_ancestors(tmp_path, many_cpus):
+    root = lay_out(
+        tmp_path,
+        {
+            "proc/self/cgroup": "0::/pod/job",
+            "proc/self/mountinfo": "9 8 0:5 / /sys/fs/cgroup rw shared:4 - cgroup2 cgroup2 rw",
+            "sys/fs/cgroup/pod/memory.max": str(G),
+            "sys/fs/cgroup/pod/cpu.max": "250000 100000",
+            "sys/fs/cgroup/pod/job/memory.max": "max",
+            "sys/fs/cgroup/pod/job/cpu.max": "max 100000",
+            "sys/fs/cgroup/other/memory.max": str(M),
+        },
+    )
+    assert resources.cgroup_memory_limit(root) == G
+    assert resources.available_cpus(root) == 3
+
+
+def test_cgroup_v1_with_only_its_own_subtree_mounted(tmp_path, many_cpus):
+    root = lay_out(
+        tmp_path,
+        {
+            "proc/self/cgroup": "5:memory:/docker/f00/job\n4:cpu,cpuacct:/docker/f00\n1:name=x:/",
+            "proc/self/mountinfo": "9 8 0:5 /docker/f00 /cg/mem rw - cgroup cgroup rw,memory\n"
+            "7 8 0:6 /docker/f00 /cg/cpu rw - cgroup cgroup rw,cpu,cpuacct",
+            "cg/mem/memory.limit_in_bytes": "9223372036854771712",
+            "cg/mem/job/memory.limit_in_bytes": str(2 * G),
+            "cg/cpu/cpu.cfs_quota_us": "50000",
+            "cg/cpu/cpu.cfs_period_us": "100000",
+        },
+    )
+    assert resources.cgroup_memory_limit(root) == 2 * G
+    assert resources.available_cpus(root) == 1
+
+
+def test_without_limits_the_affinity_decides(tmp_path, many_cpus):
+    assert resources.cgroup_memory_limit(tmp_path) is None
+    lay_out(
+        tmp_path,
+        {
+            "proc/self/cgroup": "4:cpu:/",
+            "sys/fs/cgroup/cpu/cpu.cfs_quota_us": "-1",
+            "sys/fs/cgroup/cpu/cpu.cfs_period_us": "100000",
+        },
+    )
+    assert resources.available_cpus(tmp_path) == 16
+
+
+@pytest.mark.parametrize(("limit", "budget"), [(G, 768 * M), (600 * M, 512 * M)])
+def test_the_default_budget_is_announced(monkeypatch, limit, budget):
+    monkeypatch.setattr(resources, "cgroup_memory_limit", lambda: limit)
+    notices = Notices()
+    assert resources.resolve_resources(None, None, None, notices).mem_budget == budget
+    assert resources.format_size(budget) in notices[0]
+    assert "container" in notices[0]
+
+
+def test_a_budget_is_kept_unless_the_container_would_be_killed(monkeypatch):
+    monkeypatch.setattr(resources, "cgroup_memory_limit", lambda: G)
+    notices = Notices()
+    assert resources.resolve_resources("1G", "2G", 3, notices) == resources.Resources(G, 2 * G, 3)
+    assert not notices
+    assert resources.resolve_resources("8G", None, 1, notices).mem_budget < G
+    assert "more than" in notices[0]
+
+
+def test_resident_memory_follows_an_allocation():
+    resources.release_memory()
+    before = resources.resident_bytes()
+    block = b"x" * (64 * M)
+    assert resources.resident_bytes() - before > len(block) // 2
+    assert resources.peak_resident_bytes() > before + len(block) // 2
+
+
+def test_a_refusal_names_a_budget_that_would_do():
+    resources.require_memory(300 * M, 300 * M, "this")
+    with pytest.raises(ResourceError, match=r"100M is too small for this.*--mem-budget 304M"):
+        resources.require_memory(100 * M, 300 * M, "this")
