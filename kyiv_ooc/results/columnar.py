@@ -1,0 +1,148 @@
+"""Itemsets as Arrow record batches and as Parquet, with the columns of the CSV."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING, Any, BinaryIO
+
+import numpy as np
+import pyarrow as pa
+
+from kyiv_ooc.results.destination import write_all
+from kyiv_ooc.results.selection import cut
+from kyiv_ooc.results.spelling import EXACT, Texts, as_arrow
+from kyiv_ooc.results.vocabulary import Vocabulary
+
+if TYPE_CHECKING:
+    from kyiv_ooc.results.findings import Itemsets
+    from kyiv_ooc.table.encoded import EncodedTable
+
+# Row groups show in a Parquet file's bytes, so none of these may follow the budget.
+_GROUP_ITEMSETS = 1 << 18
+_GROUP_NUMBERS = 1 << 20
+_VOCABULARY_BYTES = 24 << 20
+
+_TEXT = pa.dictionary(pa.int32(), pa.string())
+
+
+def itemset_schema(header: list[str]) -> pa.Schema:
+    kinds = [pa.int32(), pa.uint32(), pa.list_(pa.field("element", pa.uint32(), False))]
+    numbers = [pa.field(name, kind, False) for name, kind in zip(header[:3], kinds, strict=True)]
+    return pa.schema(numbers + [pa.field(name, _TEXT) for name in header[3:]])
+
+
+def arrow_batches(
+    table: EncodedTable, batches: Iterable[Itemsets], schema: pa.Schema
+) -> Iterator[pa.RecordBatch]:
+    """Record batches whose boundaries depend on the itemsets alone. Each holds one size."""
+    vocabulary = Vocabulary(table, EXACT, _VOCABULARY_BYTES)
+    names = Texts.of(table.columns).to_arrow()
+    for group in _regrouped(batches):
+        for piece, slots in vocabulary.cover(group):
+            size, count = slots.shape
+            offsets = np.zeros(count + 1, np.int32)
+            np.cumsum(piece.support, out=offsets[1:], dtype=np.int32)
+            rows = pa.ListArray.from_arrays(
+                as_arrow(offsets), as_arrow(piece.rows + np.uint32(1)), schema.field("rows").type
+            )
+            arrays = [as_arrow(np.full(count, size, np.int32)), as_arrow(piece.support), rows]
+            nothing = pa.nulls(count, _TEXT)
+            values = vocabulary.to_arrow()
+            for position in slots:
+                arrays += _column_and_value(position, vocabulary.columns, names, values, nothing)
+            arrays += [nothing] * (len(schema) - len(arrays))
+            yield pa.RecordBatch.from_arrays(arrays, schema=schema)
+
+
+def write_parquet(batches: Iterable[pa.RecordBatch], schema: pa.Schema, out: BinaryIO) -> None:
+    """One row group for each batch."""
+    import pyarrow.parquet
+
+    repetitive = [field.name for field in schema if field.type == _TEXT]
+    repetitive += ["size", "count", "column"]
+    sink = _Sink(out)
+    with pyarrow.parquet.ParquetWriter(
+        sink,
+        schema,
+        use_dictionary=repetitive,
+        compression={field.name: "snappy" for field in schema if field.name != "rows"},
+        write_statistics=["size"],  # on text they would cost more than all the rest
+        write_batch_size=1 << 14,
+        store_schema=False,  # so that text reads back as plain strings
+    ) as writer:
+        if schema.metadata:
+            writer.add_key_value_metadata(schema.metadata)
+        try:
+            for batch in batches:
+                writer.write_batch(batch)
+        except BaseException:
+            sink.abandoned = True
+            raise
+
+
+class _Sink:
+    """A stream that can be abandoned: a footer would make half a result look like a whole one."""
+
+    closed = False
+
+    def __init__(self, out: BinaryIO) -> None:
+        self._out = out
+        self.abandoned = False
+
+    def write(self, content: Any) -> None:
+        if not self.abandoned:
+            write_all(self._out, content)
+
+
+def _column_and_value(
+    slots: np.ndarray, columns: np.ndarray, names: pa.Array, values: pa.Array, nothing: pa.Array
+) -> list[pa.Array]:
+    """One position of the itemsets, with dictionaries of just the text that it uses."""
+    seen = np.zeros(len(values), np.bool_)
+    seen[slots] = True
+    used = np.flatnonzero(seen)
+    codes = np.empty(len(values), np.int32)
+
+    def encoded(used_codes: np.ndarray, dictionary: pa.Array) -> pa.Array:
+        codes[used] = used_codes
+        indices = as_arrow(codes.take(slots, mode="clip"))
+        return pa.DictionaryArray.from_arrays(indices, dictionary, safe=False)
+
+    used_columns, column_codes = np.unique(columns[used], return_inverse=True)
+    column = encoded(column_codes, names.take(as_arrow(used_columns))) if len(names) else nothing
+    texts = values.take(as_arrow(used))
+    if len(used_columns) == 1:
+        return [column, encoded(np.arange(len(used)), texts)]
+    distinct = texts.dictionary_encode()  # columns share values, and a dictionary may not repeat
+    value_codes = np.frombuffer(distinct.indices.buffers()[1], np.int32, len(used))
+    return [column, encoded(value_codes, distinct.dictionary)]
+
+
+def _regrouped(batches: Iterable[Itemsets]) -> Iterator[Itemsets]:
+    """The same itemsets, in groups that end where a size ends or a fixed limit is reached."""
+    held: list[Itemsets] = []
+    itemsets = rows = 0
+    for batch in batches:
+        size = batch.items.shape[1]
+        while len(batch.support):
+            room = min(_GROUP_ITEMSETS, _GROUP_NUMBERS // size) - itemsets
+            if held and (room <= 0 or rows >= _GROUP_NUMBERS or size != held[0].items.shape[1]):
+                yield _joined(held)
+                itemsets = rows = 0
+                continue
+            if rows + len(batch.rows) > _GROUP_NUMBERS:
+                ends = np.cumsum(batch.support[:room], dtype=np.int64)
+                room = min(room, int(np.searchsorted(ends, _GROUP_NUMBERS - rows)) + 1)
+            head, batch = cut(batch, room)
+            held.append(head)
+            itemsets += len(head.support)
+            rows += len(head.rows)
+    if held:
+        yield _joined(held)
+
+
+def _joined(held: list[Itemsets]) -> Itemsets:
+    """Empties `held`, so that the pieces are freed before the group is worked on."""
+    group = held[0]._make(np.concatenate(arrays) for arrays in zip(*held, strict=True))
+    held.clear()
+    return group

@@ -1,0 +1,209 @@
+"""Itemsets as CSV and JSON Lines. A kernel pastes each line together from text spelled once."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any, BinaryIO, NamedTuple
+
+import numpy as np
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from kyiv_ooc.jit import DISABLED, inlined, lean_kernel
+from kyiv_ooc.results.destination import write_all
+from kyiv_ooc.results.spelling import JSON, Spelling, Texts, csv_spelling
+from kyiv_ooc.results.vocabulary import Vocabulary
+
+if TYPE_CHECKING:
+    from kyiv_ooc.results.findings import Itemsets
+    from kyiv_ooc.table.encoded import EncodedTable
+
+_BUFFER_BYTES = 1 << 19
+_STRIDE = 16
+"""Text is copied in whole strides, so every source and the buffer have one to spare."""
+_ROWS_AT_A_TIME = 256
+_NUMBER_BYTES = 12
+
+# The fixed parts of a line, in order. The items follow either _OPENING or _AFTER_ROWS.
+_OPENING, _BEFORE_COUNT, _BEFORE_ROWS, _BETWEEN_ROWS, _AFTER_ROWS, _CLOSING = range(6)
+_JSON_GAP = '", '
+
+
+class _Layout(NamedTuple):
+    parts: Texts
+    labels: Texts
+    """For each column, what precedes its value, from the end of the value before."""
+    items_first: bool
+    first_gap: int
+    """How much of its label the first item of a line leaves out."""
+
+
+def write_csv(
+    table: EncodedTable,
+    batches: Iterable[Itemsets],
+    header: list[str],
+    out: BinaryIO,
+    raw: bool,
+    memory: int,
+) -> None:
+    spelling = csv_spelling(raw, out.isatty())
+    labels = _padded(f",{spelling.spell(name)}," for name in table.columns or [""])
+    write_all(out, ",".join(header).encode() + b"\n")
+    writer = _LineWriter(table, spelling, out, memory)
+    for batch in batches:
+        size = batch.items.shape[1]
+        padding = "," * (len(header) - 3 - 2 * size)
+        parts = _padded([f"{size},", "", ",", " ", "", padding + "\n"])
+        writer.write(batch, _Layout(parts, labels, False, 0))
+
+
+def write_json_lines(
+    table: EncodedTable, batches: Iterable[Itemsets], out: BinaryIO, memory: int
+) -> None:
+    if table.transactions:
+        opening, closing, labels = "[", "]", [f'{_JSON_GAP}"']
+    else:
+        opening, closing = "{", "}"
+        labels = [f'{_JSON_GAP}"{JSON.spell(name)}": "' for name in table.columns]
+    parts = ['{"items": ' + opening, f'"{closing}, "count": ', ', "rows": [', ", ", "]}\n", ""]
+    layout = _Layout(_padded(parts), _padded(labels), True, len(_JSON_GAP))
+    writer = _LineWriter(table, JSON, out, memory)
+    for batch in batches:
+        writer.write(batch, layout)
+
+
+def _padded(strings: Iterable[str]) -> Texts:
+    offsets, data = Texts.of(strings)
+    return Texts(offsets, np.concatenate([data, np.zeros(_STRIDE, np.uint8)]))
+
+
+class _LineWriter:
+    def __init__(self, table: EncodedTable, spelling: Spelling, out: BinaryIO, memory: int) -> None:
+        self._vocabulary = Vocabulary(table, spelling, memory, _STRIDE)
+        self._out = out
+        self._buffer = np.empty(0, np.uint8)
+
+    def write(self, batch: Itemsets, layout: _Layout) -> None:
+        vocabulary = self._vocabulary
+        longest_label = int(np.diff(layout.labels.offsets).max())
+        for piece, slots in vocabulary.cover(batch):
+            room = _BUFFER_BYTES + len(layout.parts.data) + (_ROWS_AT_A_TIME + 1) * _NUMBER_BYTES
+            room += len(slots) * (longest_label + vocabulary.longest)
+            if len(self._buffer) < room:
+                self._buffer = np.empty(room, np.uint8)
+            support, rows = (np.require(array, np.uint32, "CW") for array in piece[1:])
+            words = vocabulary.texts, vocabulary.columns
+            cursor = np.zeros(3, np.int64)
+            while cursor[0] < len(support):
+                end = _fill(slots, support, rows, *words, layout, cursor, self._buffer)
+                write_all(self._out, self._buffer.data[:end])
+        self._out.flush()  # whoever reads the pipe should not wait for the search's next batch
+
+
+@lean_kernel
+def _fill(
+    slots: np.ndarray,
+    support: np.ndarray,
+    rows: np.ndarray,
+    values: Texts,
+    columns: np.ndarray,
+    layout: _Layout,
+    cursor: np.ndarray,
+    out: np.ndarray,
+) -> int:
+    """Write lines until the buffer is full, and return its length.
+
+    `cursor` holds the next itemset, the next entry of `rows`, and how many of the itemset's rows
+    are written: with a large tau one line can be longer than any buffer.
+    """
+    itemset, entry, written = cursor[0], cursor[1], cursor[2]
+    parts = layout.parts
+    at = 0
+    while itemset < len(support) and at < _BUFFER_BYTES:
+        count = np.int64(support[itemset])
+        if written == 0:
+            at = _put_text(out, at, parts, _OPENING, 0)
+            if layout.items_first:
+                at = _put_items(out, at, slots, itemset, values, columns, layout)
+            at = _put_text(out, at, parts, _BEFORE_COUNT, 0)
+            at = _put_number(out, at, count)
+            at = _put_text(out, at, parts, _BEFORE_ROWS, 0)
+        for _ in range(min(count - written, _ROWS_AT_A_TIME)):
+            if written:
+                at = _put_text(out, at, parts, _BETWEEN_ROWS, 0)
+            at = _put_number(out, at, np.int64(rows[entry]) + 1)
+            entry += 1
+            written += 1
+        if written == count:
+            at = _put_text(out, at, parts, _AFTER_ROWS, 0)
+            if not layout.items_first:
+                at = _put_items(out, at, slots, itemset, values, columns, layout)
+            at = _put_text(out, at, parts, _CLOSING, 0)
+            itemset += 1
+            written = 0
+    cursor[0], cursor[1], cursor[2] = itemset, entry, written
+    return at
+
+
+@inlined
+def _put_items(
+    out: np.ndarray,
+    at: int,
+    slots: np.ndarray,
+    itemset: int,
+    values: Texts,
+    columns: np.ndarray,
+    layout: _Layout,
+) -> int:
+    for position in range(len(slots)):
+        slot = slots[position, itemset]
+        at = _put_text(out, at, layout.labels, columns[slot], 0 if position else layout.first_gap)
+        at = _put_text(out, at, values, slot, 0)
+    return at
+
+
+@inlined
+def _put_text(out: np.ndarray, at: int, texts: Texts, index: int, skip: int) -> int:
+    start = texts.offsets[index] + skip
+    length = texts.offsets[index + 1] - start
+    # A copy of fixed length is one instruction, and most text then needs no branch on its length.
+    _copy_stride(out, at, texts.data, start)
+    done = _STRIDE
+    while done < length:
+        _copy_stride(out, at + done, texts.data, start + done)
+        done += _STRIDE
+    return at + length
+
+
+@inlined
+def _put_number(out: np.ndarray, at: int, number: Any) -> int:
+    end, power = at + 1, 10
+    while number >= power:
+        end, power = end + 1, power * 10
+    rest, ten = np.uint64(number), np.uint64(10)
+    for place in range(end - 1, at - 1, -1):
+        out[np.uint64(place)] = np.uint64(48) + rest % ten
+        rest //= ten
+    return end
+
+
+def _copy_stride_in_python(out: np.ndarray, at: int, source: np.ndarray, start: int) -> None:
+    out[at : at + _STRIDE] = source[start : start + _STRIDE]
+
+
+def _copy_stride_in_llvm(typing: Any, out: Any, at: Any, source: Any, start: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        to, of = (
+            builder.gep(
+                context.make_array(signature.args[i])(context, builder, arguments[i]).data,
+                [arguments[i + 1]],
+            )
+            for i in (0, 2)
+        )
+        cgutils.raw_memcpy(builder, to, of, context.get_constant(types.intp, _STRIDE), 1)
+
+    return types.void(out, types.intp, source, types.intp), generate
+
+
+_copy_stride: Any = _copy_stride_in_python if DISABLED else intrinsic(_copy_stride_in_llvm)

@@ -1,0 +1,119 @@
+"""The filters of `export`. An itemset must pass every filter, and any one value of each."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from kyiv_ooc.errors import InputError
+from kyiv_ooc.events import Observer
+from kyiv_ooc.results.reading import observed, require_itemsets, sizes_found
+
+if TYPE_CHECKING:
+    from kyiv_ooc.results.findings import Findings, Itemsets
+
+
+def select(
+    findings: Findings,
+    observer: Observer,
+    sizes: Iterable[int] | int | None = None,
+    columns: Iterable[str] | str | None = None,
+    rows: Iterable[int] | int | None = None,
+    limit: int | None = None,
+) -> Iterator[Itemsets]:
+    """Check the filters at once, and return the itemsets that pass them lazily."""
+    require_itemsets(findings)
+    if limit is not None and not (isinstance(limit, int | np.integer) and limit >= 0):
+        raise InputError(f"--limit must be a whole number of 0 or more, not {limit!r}.")
+    batches = observed(findings, _wanted_sizes(findings, _listed(sizes)), observer)
+    if numbers := _listed(rows):
+        wanted_rows = _wanted_rows(findings, numbers)
+        batches = (_in_rows(batch, wanted_rows) for batch in batches)
+    if names := _listed(columns):
+        wanted_items = _wanted_items(findings, names)
+        batches = (_keep(batch, wanted_items.take(batch.items).any(axis=1)) for batch in batches)
+    return batches if limit is None else _first(batches, limit)
+
+
+def cut(batch: Itemsets, count: int) -> tuple[Itemsets, Itemsets]:
+    """The first `count` itemsets of a batch, and the rest."""
+    items, support, rows = batch
+    at = int(support[:count].sum())
+    return (
+        batch._make((items[:count], support[:count], rows[:at])),
+        batch._make((items[count:], support[count:], rows[at:])),
+    )
+
+
+def _listed(values: object) -> list:
+    if values is None:
+        return []
+    return (
+        list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
+    )
+
+
+def _wanted_sizes(findings: Findings, sizes: list[int]) -> list[int]:
+    for size in sizes:
+        if not isinstance(size, int | np.integer) or size < 1:
+            raise InputError(f"--size must be a whole number of 1 or more, not {size!r}.")
+        if size > findings.kmax and not findings.exhausted:
+            raise InputError(
+                f"--size {size} was not searched: this run stops at size {findings.kmax}. Run "
+                f"the same `kyiv-ooc mine` command with --kmax {size} to extend it."
+            )
+    return [size for size in sizes_found(findings) if not sizes or size in sizes]
+
+
+def _wanted_rows(findings: Findings, numbers: list[int]) -> np.ndarray:
+    last = findings.table.rows
+    wanted = np.zeros(last, np.bool_)
+    for number in numbers:
+        if not isinstance(number, int | np.integer) or not 1 <= number <= last:
+            raise InputError(
+                f"--row must be between 1 and {last}, not {number!r}. Rows are numbered from 1, "
+                "counting data rows only."
+            )
+        wanted[number - 1] = True
+    return wanted
+
+
+def _wanted_items(findings: Findings, typed: list[str]) -> np.ndarray:
+    table = findings.table
+    if table.transactions:
+        raise InputError("A transactions file has no columns. Leave out --column.")
+    places = {name: place for place, name in enumerate(table.columns)}
+    wanted = np.zeros(table.items, np.bool_)
+    for text in map(str, typed):
+        for name in [text] if text in places else map(str.strip, text.split(",")):
+            if name not in places:
+                nearest = difflib.get_close_matches(name, list(places), 1, 0)[0]
+                raise InputError(
+                    f"--column {name!r} is not a key column of this run. Did you mean {nearest!r}?"
+                )
+            wanted[table.column_start[places[name]] : table.column_start[places[name] + 1]] = True
+    return wanted
+
+
+def _in_rows(batch: Itemsets, wanted: np.ndarray) -> Itemsets:
+    hits = wanted.take(batch.rows)
+    if len(hits) > len(batch.support):
+        starts = np.cumsum(batch.support, dtype=np.int64) - batch.support
+        hits = np.logical_or.reduceat(hits, starts)
+    return _keep(batch, hits)
+
+
+def _keep(batch: Itemsets, kept: np.ndarray) -> Itemsets:
+    items, support, rows = batch
+    kept_rows = kept if len(rows) == len(support) else np.repeat(kept, support)
+    return batch._make((items.compress(kept, axis=0), support[kept], rows[kept_rows]))
+
+
+def _first(batches: Iterator[Itemsets], limit: int) -> Iterator[Itemsets]:
+    while limit and (batch := next(batches, None)) is not None:
+        head, _ = cut(batch, limit)
+        limit -= len(head.support)
+        yield head

@@ -1,0 +1,114 @@
+"""How a user's text is written, so that it stays text in a spreadsheet, a parser or a terminal."""
+
+import json
+import re
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+# Control characters, line separators, and the marks that reorder the text around them.
+_CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
+_CONTROL_FIRST_BYTES = bytes(range(0x20)) + b"\x7f\xc2\xe2"
+# Some spreadsheets trim a cell before they look at it, and some take full-width signs too.
+_FORMULA = re.compile("[\t\r\n]|[\\s\x00\ufeff]*[-+=@\uff0d\uff0b\uff1d\uff20]")
+_FORMULA_FIRST_BYTES = bytes(range(0x21)) + b"-+=@\xc2\xe1\xe2\xe3\xef"
+_PLAIN_NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|\.\d+)([eE][-+]?\d+)?", re.ASCII)
+# Spreadsheets may also split on semicolons and tabs, which would start a new cell.
+_NEEDS_QUOTES = re.compile('[",;\t\r\n]')
+
+
+class Texts(NamedTuple):
+    """Strings in bulk: text i is the UTF-8 in data[offsets[i] : offsets[i + 1]]."""
+
+    offsets: np.ndarray
+    data: np.ndarray
+
+    @classmethod
+    def of(cls, strings: Iterable[str]) -> "Texts":
+        encoded = [string.encode() for string in strings]
+        offsets = np.cumsum([0, *map(len, encoded)], dtype=np.int64)
+        return cls(offsets, np.frombuffer(b"".join(encoded), np.uint8))
+
+    @classmethod
+    def from_arrow(cls, strings: pa.Array) -> "Texts":
+        _, offsets, data = strings.buffers()
+        width = np.int64 if pa.types.is_large_string(strings.type) else np.int32
+        ends = np.frombuffer(offsets, width, strings.offset + len(strings) + 1)[strings.offset :]
+        content = np.frombuffer(data or b"", np.uint8)[ends[0] : ends[-1]]
+        return cls(ends.astype(np.int64) - ends[0], content)
+
+    def to_arrow(self) -> pa.Array:
+        buffers = [None, pa.py_buffer(self.offsets.astype(np.int32)), pa.py_buffer(self.data)]
+        return pa.Array.from_buffers(pa.string(), len(self.offsets) - 1, buffers)
+
+
+def as_arrow(numbers: np.ndarray) -> pa.Array:
+    """Like pa.array, which would spend half a second on importing pandas."""
+    buffers = [None, pa.py_buffer(np.ascontiguousarray(numbers))]
+    return pa.Array.from_buffers(pa.from_numpy_dtype(numbers.dtype), len(numbers), buffers)
+
+
+class Spelling(NamedTuple):
+    """A rule for one string, and the bytes without which the rule leaves a string as it is."""
+
+    spell: Callable[[str], str]
+    anywhere: bytes = b""
+    at_start: bytes = b""
+
+    def spell_all(self, texts: Texts) -> Texts:
+        """Only the strings that hold a telling byte are looked at one by one."""
+        offsets, data = texts
+        if not len(data):
+            return texts
+        lengths = np.diff(offsets)
+        filled = np.flatnonzero(lengths)
+        starts = offsets[filled]
+        telling = np.logical_or.reduceat(_byte_set(self.anywhere)[data], starts)
+        suspects = filled[telling | _byte_set(self.at_start)[data[starts]]]
+        if not len(suspects):
+            return texts
+        source, result, copied = memoryview(data), bytearray(), 0
+        bounds, sizes = memoryview(offsets), memoryview(lengths)
+        for index in memoryview(suspects):
+            start, stop = bounds[index], bounds[index + 1]
+            spelled = self.spell(str(source[start:stop], "utf-8")).encode()
+            result += source[copied:start]
+            result += spelled
+            sizes[index], copied = len(spelled), stop
+        result += source[copied:]
+        return Texts(np.concatenate([[0], np.cumsum(lengths)]), np.frombuffer(result, np.uint8))
+
+
+def visible(text: str) -> str:
+    r"""Control characters written out, such as \x1b."""
+    return _CONTROL.sub(lambda match: match[0].encode("unicode_escape").decode(), text)
+
+
+def csv_spelling(raw: bool, terminal: bool) -> Spelling:
+    def spell(text: str) -> str:
+        if not raw and _FORMULA.match(text) and not _PLAIN_NUMBER.fullmatch(text):
+            text = "'" + text
+        if terminal:
+            text = visible(text)
+        return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
+
+    anywhere = b'",;\t\r\n' + (_CONTROL_FIRST_BYTES if terminal else b"")
+    return Spelling(spell, anywhere, b"" if raw else _FORMULA_FIRST_BYTES)
+
+
+def _inside_json_string(text: str) -> str:
+    escaped = json.encoder.encode_basestring(text)[1:-1]
+    return _CONTROL.sub(lambda match: f"\\u{ord(match[0]):04x}", escaped)
+
+
+JSON = Spelling(_inside_json_string, b'"\\' + _CONTROL_FIRST_BYTES)
+"""What goes between the quotes of a JSON string."""
+EXACT = Spelling(str)
+
+
+def _byte_set(members: bytes) -> np.ndarray:
+    table = np.zeros(256, np.bool_)
+    table[list(members)] = True
+    return table

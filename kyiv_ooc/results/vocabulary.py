@@ -1,0 +1,129 @@
+"""The text of the items being written, cached in bounded memory.
+
+A table's dictionaries can be larger than memory, but a stretch of itemsets uses few of their
+values, again and again. Each item met gets a *slot*, and its value is read and spelled once. A
+full cache starts afresh.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pyarrow as pa
+
+from kyiv_ooc.jit import lean_kernel
+from kyiv_ooc.results.selection import cut
+from kyiv_ooc.results.spelling import Spelling, Texts, as_arrow
+
+if TYPE_CHECKING:
+    from kyiv_ooc.results.findings import Itemsets
+    from kyiv_ooc.table.encoded import EncodedTable
+
+_MOST_BYTES = 96 << 20
+_BYTES_PER_SLOT = 96
+"""A third of this is the slot itself, and the rest is for its text."""
+_GOLDEN_RATIO = 0x61C88647
+
+
+class Vocabulary:
+    def __init__(
+        self, table: EncodedTable, spelling: Spelling, memory: int, spare: int = 0
+    ) -> None:
+        """`spare` readable bytes follow the last text."""
+        memory = min(memory, _MOST_BYTES)
+        capacity = min(max(memory // _BYTES_PER_SLOT, table.widest), table.items) + table.widest
+        self._table, self._spelling, self._spare = table, spelling, spare
+        self._text_limit = max(1, memory // 3)
+        self._read_limit = values_at_a_time(table)
+        self._places = np.full(1 << (3 * capacity // 2).bit_length(), -1, np.int32)
+        self._items = np.empty(capacity, np.uint32)
+        self._count = 0
+        self.columns = np.empty(capacity, np.int32)
+        """By slot, as is `texts`."""
+        self.texts = Texts(np.zeros(capacity + 1, np.int64), np.empty(spare, np.uint8))
+        self.longest = 0
+
+    def cover(self, batch: Itemsets) -> Iterator[tuple[Itemsets, np.ndarray]]:
+        """The batch in pieces, each with slots[position, itemset], valid until the next piece."""
+        size = batch.items.shape[1]
+        while len(batch.support):
+            if self._full(size):
+                self._places.fill(-1)
+                self._count = 0
+            items = np.require(batch.items, np.uint32, "CW")
+            slots = np.empty((size, len(items)), np.intp)
+            done = 0
+            while done < len(items) and not self._full(size):
+                known = self._items[: self._count + self._read_limit + size]
+                done, count = _assign_slots(items, done, self._places, known, self._count, slots)
+                if count > self._count:
+                    self._learn(count)
+            piece, batch = cut(batch, done)
+            yield piece, np.ascontiguousarray(slots[:, :done])
+
+    def to_arrow(self) -> pa.Array:
+        return Texts(self.texts.offsets[: self._count + 1], self.texts.data).to_arrow()
+
+    def _full(self, size: int) -> bool:
+        return (
+            self._count + size > len(self._items)
+            or self.texts.offsets[self._count] >= self._text_limit
+        )
+
+    def _learn(self, count: int) -> None:
+        """Read and spell the values of the newest slots."""
+        items = self._items[self._count : count]
+        if np.all(items[1:] > items[:-1]):
+            values = self._table.take_values(items)
+        else:
+            ascending, places = np.unique(items, return_inverse=True)
+            values = self._table.take_values(ascending).take(as_arrow(places))
+        new = self._spelling.spell_all(Texts.from_arrow(values))
+        offsets, data = self.texts
+        start = offsets[self._count]
+        stop = start + len(new.data)
+        if stop + self._spare > len(data):
+            data = np.empty(max(stop, self._text_limit) + len(new.data) + self._spare, np.uint8)
+            data[:start] = self.texts.data[:start]
+        data[start:stop] = new.data
+        offsets[self._count : count + 1] = new.offsets + start
+        self.texts = Texts(offsets, data)
+        self.columns[self._count : count] = self._table.column_of(items)
+        self.longest = max(self.longest, int(np.diff(new.offsets).max()))
+        self._count = count
+
+
+def values_at_a_time(table: EncodedTable) -> int:
+    return 1 << 15
+
+
+@lean_kernel
+def _assign_slots(
+    items: np.ndarray,
+    first: int,
+    places: np.ndarray,
+    known: np.ndarray,
+    count: int,
+    slots: np.ndarray,
+) -> tuple[int, int]:
+    """Look up itemsets from `first` on, adding new items to `known` while it has room.
+
+    `places` is a hash table of slots. Returns the next itemset and the number of slots in use.
+    """
+    size = items.shape[1]
+    for itemset in range(first, len(items)):
+        if count + size > len(known):
+            return itemset, count
+        for position in range(size):
+            item = items[itemset, position]
+            place = (np.int64(item) * _GOLDEN_RATIO & 0xFFFFFFFF) * len(places) >> 32
+            while places[place] >= 0 and known[np.uint32(places[place])] != item:
+                place = (place + 1) & (len(places) - 1)
+            if places[place] < 0:
+                places[place] = count
+                known[count] = item
+                count += 1
+            slots[position, itemset] = places[place]
+    return len(items), count
