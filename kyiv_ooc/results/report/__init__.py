@@ -1,0 +1,37 @@
+"""One self-contained HTML page that tells a table's owner how exposed it is, and why."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from kyiv_ooc.events import Observer
+from kyiv_ooc.results.destination import check_destination, open_destination, write_all
+from kyiv_ooc.results.reading import require_itemsets, working_memory
+from kyiv_ooc.results.report.facts import gather
+from kyiv_ooc.results.report.page import render
+from kyiv_ooc.results.scoring import Scoring
+
+if TYPE_CHECKING:
+    from kyiv_ooc.results.findings import Findings
+
+__all__ = ["write_report"]
+
+
+def write_report(
+    findings: Findings,
+    path: Path | str,
+    redact: bool = False,
+    score: str = "elliot",
+    mem_budget: int | str | None = None,
+    observer: Observer | None = None,
+) -> None:
+    """With `redact`, no value of the table is even read."""
+    require_itemsets(findings)
+    scoring = Scoring(findings, score)
+    check_destination(path, findings.run_dir)
+    memory = working_memory(findings, mem_budget, "the report")
+    facts = gather(findings, scoring, redact, memory, observer or Observer())
+    page = render(findings, scoring, facts, redact)
+    with open_destination(path, findings.run_dir) as out:
+        write_all(out, page.encode(errors="backslashreplace"))  # a file's name may not be Unicode
