@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 # Row groups show in a Parquet file's bytes, so none of these may follow the budget.
 _GROUP_ITEMSETS = 1 << 18
 _GROUP_NUMBERS = 1 << 20
-_VOCABULARY_BYTES = 24 << 20
+_VOCABULARY_BYTES = 48 << 20
 
 _TEXT = pa.dictionary(pa.int32(), pa.string())
 

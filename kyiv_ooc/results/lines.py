@@ -92,7 +92,7 @@ class _LineWriter:
             room += len(slots) * (longest_label + vocabulary.longest)
             if len(self._buffer) < room:
                 self._buffer = np.empty(room, np.uint8)
-            support, rows = (np.require(array, np.uint32, "CW") for array in piece[1:])
+            support, rows = (np.require(array, np.uint32, ["C", "W"]) for array in piece[1:])
             words = vocabulary.texts, vocabulary.columns
             cursor = np.zeros(3, np.int64)
             while cursor[0] < len(support):

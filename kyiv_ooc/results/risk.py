@@ -29,12 +29,14 @@ from kyiv_ooc.results.tally import (
     score_rows,
     windows,
 )
-from kyiv_ooc.results.vocabulary import values_at_a_time
+from kyiv_ooc.results.vocabulary import read_values
 
 if TYPE_CHECKING:
     from kyiv_ooc.results.findings import Findings
 
 _NUMBER, _COUNT, _TEXT = pa.float64(), pa.int64(), pa.string()
+_NAME_BYTES = 4 << 20
+"""A batch of values repeats their columns' names, which may be long."""
 _FIELDS = {
     "row": {
         "row": _COUNT,
@@ -188,18 +190,20 @@ class _Risk:
         if self._by == "column":
             yield [names, as_arrow(percentages(totals, scores.total))]
             return
-        longest_name = max(map(len, table.columns), default=0)
-        step = max(1, min(values_at_a_time(table), (4 << 20) // (longest_name + 1)))
+        step = max(1, _NAME_BYTES // max(map(len, ["-", *table.columns])))
         for first, block in scores:
-            for start in range(first, first + len(block), step):
-                stop = min(start + step, first + len(block))
-                columns = table.column_of(np.arange(start, stop))
-                if table.transactions:
-                    labels, whole = pa.nulls(stop - start, _TEXT), scores.total
-                else:
-                    labels, whole = names.take(as_arrow(columns)), totals[columns]
-                shares = percentages(block[start - first : stop - first], whole)
-                yield [labels, table.values(start, stop).cast(_TEXT), as_arrow(shares)]
+            items = np.arange(first, first + len(block))
+            columns = table.column_of(items)
+            shares = percentages(block, scores.total if table.transactions else totals[columns])
+            done = 0
+            for start in range(0, len(items), step):
+                for values in read_values(table, items[start : start + step]):
+                    part = slice(done, done := done + len(values))
+                    if table.transactions:
+                        labels = pa.nulls(len(values), _TEXT)
+                    else:
+                        labels = names.take(as_arrow(columns[part]))
+                    yield [labels, values, as_arrow(shares[part])]
 
 
 def _sum_of_powers(suda: np.ndarray, exponent: float) -> float:

@@ -46,12 +46,12 @@ class Scoring:
         if findings.tau > 1:
             notes.append(
                 f"With --tau {findings.tau}, a row scores for each minimal combination that it "
-                f"shares with at most {findings.tau - 1} other rows. SUDA is defined for unique "
+                f"holds and that occurs in at most {findings.tau} rows. SUDA is defined for unique "
                 "combinations (--tau 1), so use these scores to rank rows, not as probabilities."
             )
         if not findings.exhausted:
             notes.append(
-                f"The search stopped at combinations of {findings.kmax}. Larger ones are not "
+                f"The search stopped at size {findings.kmax}. Larger combinations are not "
                 "scored, so SUDA scores are lower bounds and a row that scores 0 may still be "
                 "unique. Mine with --kmax all for the full scores."
             )

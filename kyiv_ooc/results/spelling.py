@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from kyiv_ooc.table.encoded import string_array
+
 # Control characters, line separators, and the marks that reorder the text around them.
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
 _CONTROL_FIRST_BYTES = bytes(range(0x20)) + b"\x7f\xc2\xe2"
@@ -34,14 +36,12 @@ class Texts(NamedTuple):
     @classmethod
     def from_arrow(cls, strings: pa.Array) -> "Texts":
         _, offsets, data = strings.buffers()
-        width = np.int64 if pa.types.is_large_string(strings.type) else np.int32
-        ends = np.frombuffer(offsets, width, strings.offset + len(strings) + 1)[strings.offset :]
+        ends = np.frombuffer(offsets, np.int32, strings.offset + len(strings) + 1)[strings.offset :]
         content = np.frombuffer(data or b"", np.uint8)[ends[0] : ends[-1]]
         return cls(ends.astype(np.int64) - ends[0], content)
 
     def to_arrow(self) -> pa.Array:
-        buffers = [None, pa.py_buffer(self.offsets.astype(np.int32)), pa.py_buffer(self.data)]
-        return pa.Array.from_buffers(pa.string(), len(self.offsets) - 1, buffers)
+        return string_array(self.offsets, self.data)
 
 
 def as_arrow(numbers: np.ndarray) -> pa.Array:
@@ -69,9 +69,9 @@ class Spelling(NamedTuple):
         suspects = filled[telling | _byte_set(self.at_start)[data[starts]]]
         if not len(suspects):
             return texts
-        source, result, copied = memoryview(data), bytearray(), 0
-        bounds, sizes = memoryview(offsets), memoryview(lengths)
-        for index in memoryview(suspects):
+        source, result, copied = data.data, bytearray(), 0
+        bounds, sizes = offsets.data, lengths.data
+        for index in suspects.tolist():
             start, stop = bounds[index], bounds[index + 1]
             spelled = self.spell(str(source[start:stop], "utf-8")).encode()
             result += source[copied:start]

@@ -21,9 +21,10 @@ if TYPE_CHECKING:
     from kyiv_ooc.results.findings import Itemsets
     from kyiv_ooc.table.encoded import EncodedTable
 
-_MOST_BYTES = 96 << 20
+_MOST_BYTES = 64 << 20
 _BYTES_PER_SLOT = 96
 """A third of this is the slot itself, and the rest is for its text."""
+_READ_ITEMS, _READ_BYTES = 1 << 17, 8 << 20
 _GOLDEN_RATIO = 0x61C88647
 
 
@@ -32,14 +33,16 @@ class Vocabulary:
         self, table: EncodedTable, spelling: Spelling, memory: int, spare: int = 0
     ) -> None:
         """`spare` readable bytes follow the last text."""
-        memory = min(memory, _MOST_BYTES)
+        memory = min(memory // 2, _MOST_BYTES)  # the other half is for reading and spelling
         capacity = min(max(memory // _BYTES_PER_SLOT, table.widest), table.items) + table.widest
         self._table, self._spelling, self._spare = table, spelling, spare
         self._text_limit = max(1, memory // 3)
-        self._read_limit = values_at_a_time(table)
+        self._quota = _READ_ITEMS
         self._places = np.full(1 << (3 * capacity // 2).bit_length(), -1, np.int32)
         self._items = np.empty(capacity, np.uint32)
         self._count = 0
+        self._spoilt = False
+        """Whether the hash table holds slots whose values could not be read."""
         self.columns = np.empty(capacity, np.int32)
         """By slot, as is `texts`."""
         self.texts = Texts(np.zeros(capacity + 1, np.int64), np.empty(spare, np.uint8))
@@ -50,36 +53,54 @@ class Vocabulary:
         size = batch.items.shape[1]
         while len(batch.support):
             if self._full(size):
-                self._places.fill(-1)
-                self._count = 0
-            items = np.require(batch.items, np.uint32, "CW")
+                self._clear()
+            items = np.require(batch.items, np.uint32, ["C", "W"])
             slots = np.empty((size, len(items)), np.intp)
             done = 0
             while done < len(items) and not self._full(size):
-                known = self._items[: self._count + self._read_limit + size]
-                done, count = _assign_slots(items, done, self._places, known, self._count, slots)
-                if count > self._count:
-                    self._learn(count)
-            piece, batch = cut(batch, done)
-            yield piece, np.ascontiguousarray(slots[:, :done])
+                known = self._items[: self._count + self._quota + size]
+                reach, count = _assign_slots(items, done, self._places, known, self._count, slots)
+                self._spoilt = count > self._count and not self._learn(count)
+                if not self._spoilt:
+                    done = reach
+            if done:
+                piece, batch = cut(batch, done)
+                yield piece, np.ascontiguousarray(slots[:, :done])
 
     def to_arrow(self) -> pa.Array:
         return Texts(self.texts.offsets[: self._count + 1], self.texts.data).to_arrow()
 
+    def _clear(self) -> None:
+        self._places.fill(-1)
+        self._count, self._spoilt = 0, False
+
     def _full(self, size: int) -> bool:
         return (
-            self._count + size > len(self._items)
+            self._spoilt
+            or self._count + size > len(self._items)
             or self.texts.offsets[self._count] >= self._text_limit
         )
 
-    def _learn(self, count: int) -> None:
-        """Read and spell the values of the newest slots."""
+    def _learn(self, count: int) -> bool:
+        """Read and spell the values of the newest slots, unless they prove too long.
+
+        Then the quota of new items for one read shrinks. At 0 it admits one itemset, of any length.
+        """
         items = self._items[self._count : count]
-        if np.all(items[1:] > items[:-1]):
-            values = self._table.take_values(items)
-        else:
-            ascending, places = np.unique(items, return_inverse=True)
-            values = self._table.take_values(ascending).take(as_arrow(places))
+        in_order = np.all(items[1:] > items[:-1])
+        ascending, places = (items, None) if in_order else np.unique(items, return_inverse=True)
+        pieces, size = [], 0
+        for piece in read_values(self._table, ascending):
+            pieces.append(piece)
+            size += len(Texts.from_arrow(piece).data)
+            if size > _READ_BYTES and self._quota:
+                self._quota = min(self._quota, len(items)) // 4
+                return False
+        if size < _READ_BYTES // 4:
+            self._quota = min(2 * self._quota + 1, _READ_ITEMS)
+        values = pa.concat_arrays(pieces)
+        if places is not None:
+            values = values.take(as_arrow(places))
         new = self._spelling.spell_all(Texts.from_arrow(values))
         offsets, data = self.texts
         start = offsets[self._count]
@@ -93,10 +114,16 @@ class Vocabulary:
         self.columns[self._count : count] = self._table.column_of(items)
         self.longest = max(self.longest, int(np.diff(new.offsets).max()))
         self._count = count
+        return True
 
 
-def values_at_a_time(table: EncodedTable) -> int:
-    return 1 << 15
+def read_values(table: EncodedTable, items: np.ndarray) -> Iterator[pa.Array]:
+    """The text of sorted, distinct items, one shard and so a few megabytes at a time."""
+    for some in np.split(
+        items, np.unique(np.searchsorted(items, table.description["item_starts"]))
+    ):
+        if len(some):
+            yield table.take_values(some)
 
 
 @lean_kernel

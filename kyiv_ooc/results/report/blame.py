@@ -7,7 +7,7 @@ itemsets so far. Those are never more than its first, smallest itemset has.
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -30,6 +30,14 @@ class _Columns(NamedTuple):
     shift: int
     paired: np.ndarray
     """Each column's place in the table of pairs. The rest share one place past the end."""
+
+
+class _Rows(NamedTuple):
+    """Every itemset so far of row first + i uses the columns common[i, : lengths[i]]."""
+
+    first: int
+    common: np.ndarray
+    lengths: np.ndarray
 
 
 class Blame:
@@ -55,21 +63,31 @@ class Blame:
         """By column, the rows at risk that would be safe without it."""
 
     def begin(self, window: range) -> None:
-        self._first = window.start
-        self._common = np.empty((len(window), self._depth), np.uint32)
-        self._lengths = np.full(len(window), _UNSEEN, np.int32)
+        common = np.empty((len(window), self._depth), np.uint32)
+        self._rows = _Rows(window.start, common, np.full(len(window), _UNSEEN, np.int32))
 
     def visit(self, batch: Itemsets) -> None:
         size = batch.items.shape[1]
-        weight = self._weights[size] if self._first == 0 else 0.0  # count an itemset only once
-        totals, rows = (self.scores, self._pairs), (self._first, self._common, self._lengths)
-        _blame(*batch, weight, self._columns, np.empty(size, np.uint32), *totals, *rows)
+        weight = self._weights[size] if self._rows.first == 0 else 0.0  # count it only once
+        used = np.empty(size, np.uint32)
+        _blame(
+            batch.items,
+            batch.support,
+            batch.rows,
+            weight,
+            self._columns,
+            used,
+            self.scores,
+            self._pairs,
+            self._rows,
+        )
 
     def end(self) -> None:
-        for block in blocks(len(self._lengths)):
-            common = self._common[block][np.arange(self._depth) < self._lengths[block, None]]
-            self.freed += np.bincount(common, minlength=len(self.freed))
-        del self._common, self._lengths
+        _, common, lengths = self._rows
+        for block in blocks(len(lengths)):
+            freeing = common[block][np.arange(self._depth) < lengths[block, None]]
+            self.freed += np.bincount(freeing, minlength=len(self.freed))
+        del self._rows
 
     def worst_pairs(self, count: int) -> list[tuple[int, int, float]]:
         pairs = self._pairs[:-1, :-1]
@@ -91,10 +109,9 @@ def _blame(
     used: np.ndarray,
     scores: np.ndarray,
     pairs: np.ndarray,
-    first_row: int,
-    common: np.ndarray,
-    lengths: np.ndarray,
+    window: _Rows,
 ) -> None:
+    first_row, common, lengths = window
     entry = 0
     for itemset in range(len(items)):
         share = weight * support[itemset]
@@ -106,7 +123,7 @@ def _blame(
             for earlier in range(position):
                 pairs[np.uint64(columns.paired[used[earlier]]), second] += share
         for _ in range(support[itemset]):
-            row = np.int64(rows[entry]) - first_row
+            row: Any = np.int64(rows[entry]) - first_row
             entry += 1
             if 0 <= row < len(lengths) and lengths[row] != 0:
                 _keep_common(used, row, common, lengths)

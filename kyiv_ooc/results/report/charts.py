@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from kyiv_ooc.results.report.facts import BAND_EDGES
-from kyiv_ooc.results.report.markup import Html, brief, counted, percent, tag
+from kyiv_ooc.results.report.markup import Html, brief, percent, tag
+from kyiv_ooc.table.cells import counted
 
 _MOST_BANDS = 10
 
@@ -73,7 +74,14 @@ def histogram(bands: np.ndarray) -> Html:
         box = {"x": f"{x + 0.3:.2f}%", "width": f"{width - 0.6:.2f}%"}
         shapes.append(tag("rect.mark", **box, y=base - height, height=height, rx=2))
         middle = f"{x + width / 2:.2f}%"
-        shapes.append(tag("text.count", brief(count), x=middle, y=base - height - 6))
+        shapes.append(
+            tag(
+                "text.count",
+                brief(count, 10 ** (4 if len(counts) > 6 else 6)),
+                x=middle,
+                y=base - height - 6,
+            )
+        )
     crowded = sum(map(len, edges)) > 34
     for index, edge in enumerate(edges):
         name = "text.minor" if crowded and index % 2 else "text"

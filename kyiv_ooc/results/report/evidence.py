@@ -13,7 +13,6 @@ from kyiv_ooc.results.report.facts import LONGEST_TEXT, Example, ExposedRow, Fac
 from kyiv_ooc.results.report.markup import (
     Html,
     brief,
-    counted,
     join,
     listed,
     percent,
@@ -21,6 +20,7 @@ from kyiv_ooc.results.report.markup import (
     tag,
 )
 from kyiv_ooc.results.scoring import Scoring
+from kyiv_ooc.table.cells import counted
 
 if TYPE_CHECKING:
     from kyiv_ooc.results.findings import Findings
@@ -107,7 +107,7 @@ class Evidence:
                 "the shares can add up to more than 100%.",
             ),
             tag(
-                "div.pair",
+                "div.pair.uneven",
                 bar_table(("Column", share), columns, full),
                 bar_table(("Pair of columns", share), pairs, full) if pairs else None,
             ),
@@ -193,7 +193,7 @@ class Evidence:
         )
 
     def _row(self, row: ExposedRow) -> Html:
-        about = f"{counted(row.itemsets, 'rare combination')}, score {brief(row.score)}"
+        about = f"{counted(row.itemsets, 'rare combination')}, score {brief(row.score, 10**7)}"
         return tag(
             "li",
             tag("div", tag("h3", f"Row {row.number}"), tag("p.note", about)),

@@ -14,7 +14,7 @@ from kyiv_ooc.results.report.blame import Blame
 from kyiv_ooc.results.scoring import Scoring
 from kyiv_ooc.results.selection import select
 from kyiv_ooc.results.tally import ROW_BYTES, ItemScores, RowScores, blocks, score_rows, windows
-from kyiv_ooc.results.vocabulary import values_at_a_time
+from kyiv_ooc.results.vocabulary import read_values
 
 if TYPE_CHECKING:
     from kyiv_ooc.results.findings import Findings, Itemsets
@@ -146,9 +146,5 @@ def _held_by(row: int, batch: Itemsets, limit: int) -> list[Example]:
 
 
 def _values(table: EncodedTable, items: list[int]) -> dict[int, str]:
-    step, values = values_at_a_time(table), {}
-    for start in range(0, len(items), step):
-        some = items[start : start + step]
-        for item, text in zip(some, table.take_values(np.array(some, np.uint32)), strict=True):
-            values[item] = text.as_py()[: LONGEST_TEXT + 1]
-    return values
+    texts = (text for piece in read_values(table, np.array(items, np.uint32)) for text in piece)
+    return {item: text.as_py()[: LONGEST_TEXT + 1] for item, text in zip(items, texts, strict=True)}

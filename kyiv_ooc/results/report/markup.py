@@ -44,10 +44,6 @@ def listed(parts: list[Html]) -> Html:
     return join([[part, ", "] for part in parts[:-2]], parts[-2], " and ", parts[-1])
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
 def percent(part: float, whole: float) -> str:
     """Never rounds some to none, or most to all."""
     share = 100 * (part / whole) if whole else 0
@@ -58,8 +54,10 @@ def percent(part: float, whole: float) -> str:
     return f"{share:.{0 if 10 <= share <= 99 else 1}f}".removesuffix(".0") + "%"
 
 
-def brief(number: float) -> str:
-    """At most about five characters for a count or a score."""
+def brief(number: float, in_full_below: int = 0) -> str:
+    """A count or a score in about five characters."""
+    if 100 <= number < in_full_below:
+        return f"{number:,.0f}"
     if number >= 999.5e12 or 0 < number < 0.001:
         digits, power = f"{number:.1e}".split("e")
         lead = "" if digits == "1.0" else digits.removesuffix(".0") + "\N{MULTIPLICATION SIGN}"

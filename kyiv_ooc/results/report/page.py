@@ -11,8 +11,9 @@ from kyiv_ooc.resources import format_size
 from kyiv_ooc.results.report.charts import dots
 from kyiv_ooc.results.report.evidence import Evidence, column_name
 from kyiv_ooc.results.report.facts import Facts
-from kyiv_ooc.results.report.markup import Html, counted, join, listed, percent, shortened, tag
+from kyiv_ooc.results.report.markup import Html, join, listed, percent, shortened, tag
 from kyiv_ooc.results.scoring import Scoring
+from kyiv_ooc.table.cells import counted
 
 if TYPE_CHECKING:
     from kyiv_ooc.results.findings import Findings
@@ -74,7 +75,7 @@ def _handling(redact: bool) -> Html:
 
 def _verdict(findings: Findings, at_risk: int) -> Html:
     rows, tau = findings.table.rows, findings.tau
-    outcome = "singled out" if tau == 1 else f"narrowed down to {tau:,} or fewer"
+    outcome = "singled out" if tau == 1 else f"placed in a group of at most {tau:,}"
     if findings.exhausted:
         means = "a combination of their values" if at_risk else "any combination of its values"
     else:
@@ -179,7 +180,7 @@ def _method(findings: Findings, scoring: Scoring, redact: bool) -> Html:
         "Missing cells": _missing(findings, redact),
         "Search": f"Exhaustive, for combinations of {reach} (kmax {findings.kmax}) found in at "
         f"most {counted(tau, 'row')} (tau {tau}). A combination counts only if no part of it is "
-        f"already rare. Specialists call these minimal infrequent itemsets: there are "
+        f"already rare. Specialists call these minimal infrequent itemsets; the search found "
         f"{summary['itemsets']:,}.",
         "Scores": f"SUDA, with the {scoring.name} weights" if summary["itemsets"] else "",
         "Run": f"kyiv-ooc {summary['version']}, {summary['seconds']:,.1f} seconds on "
