@@ -1,0 +1,80 @@
+"""What every reader yields, whatever the format: blocks of cells as UTF-8 text."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+MAX_COLUMNS = 100_000
+MAX_TOKENS = 1_000_000
+"""In one line of a transactions file."""
+MAX_ROW_BYTES = 16 << 20
+"""For one row, and so for one cell."""
+MAX_COUNT = 2**32 - 2
+"""Rows and items are numbered in 32 bits."""
+
+BLOCK_CELLS = 1 << 18
+PADDING = 64
+"""Kernels load whole words and vectors, so text is followed by this many readable bytes."""
+
+
+class Cells(NamedTuple):
+    """Cell i is text[starts[i]:ends[i]], row after row. An empty cell is missing."""
+
+    text: np.ndarray
+    starts: np.ndarray
+    ends: np.ndarray
+    rows: int
+    lengths: np.ndarray | None = None
+    """The number of cells in each row of a transactions file; None for a table."""
+
+
+class Reader(ABC):
+    """An opened source whose format and layout are settled."""
+
+    def __init__(self, names: list[str]) -> None:
+        self.names = names
+        """Every column's name, made unique. Empty for transactions."""
+        self.transactions = False
+        self.fraction: float | None = None
+        """How much has been read, where that is known."""
+        self.notices: list[str] = []
+        """Complete once the cells have been read, as are `describe` and `details`."""
+
+    @abstractmethod
+    def cells(self, positions: Sequence[int]) -> Iterator[Cells]:
+        """The cells of these columns. A source can be read only once."""
+
+    @abstractmethod
+    def describe(self) -> str:
+        """How the source was read, with all that was assumed."""
+
+    @abstractmethod
+    def details(self) -> dict[str, Any]:
+        """The same for programs: "format", and whatever else was resolved."""
+
+
+def padded(*pieces: bytes | bytearray | memoryview | np.ndarray) -> np.ndarray:
+    """The pieces end to end, as text that kernels may read and change."""
+    arrays = [np.frombuffer(piece, np.uint8) for piece in pieces]
+    return np.concatenate([*arrays, np.zeros(PADDING, np.uint8)])
+
+
+def bounds_of(lengths: np.ndarray, dtype: type = np.uint32) -> np.ndarray:
+    """Where each of these lengths starts when they are laid end to end, and where the last ends."""
+    bounds: np.ndarray = np.zeros(len(lengths) + 1, dtype)
+    np.cumsum(lengths, dtype=dtype, out=bounds[1:])
+    return bounds
+
+
+def strings_of(text: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> list[str]:
+    """A few cells as Python strings."""
+    view = text.data
+    spans = zip(starts.tolist(), ends.tolist(), strict=True)
+    return [str(view[start:end], "utf-8", "replace") for start, end in spans]
+
+
+def counted(count: int, noun: str) -> str:
+    """As in "1 row" and "1,200 rows"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -1,0 +1,99 @@
+"""Naming a table's columns, and finding the ones that the flags mean."""
+
+import difflib
+import unicodedata
+from collections.abc import Sequence
+
+from kyiv_ooc.errors import InputError
+from kyiv_ooc.table.cells import MAX_COLUMNS
+from kyiv_ooc.table.options import ReadOptions
+
+_LISTED = 12
+
+
+def unique_names(header: Sequence[str]) -> tuple[list[str], list[str]]:
+    """A distinct name for each column, and a notice if any had to be made up."""
+    check_width(len(header))
+    taken, used = set(header), set()
+    names, invented = [], []
+    for position, name in enumerate(header, 1):
+        if not name or name in used:
+            name = f"{name}_{position}" if name else f"c{position}"
+            while name in taken:
+                name += "_"
+            taken.add(name)
+            invented.append(name)
+        used.add(name)
+        names.append(name)
+    if not invented:
+        return names, []
+    return names, [f"Columns with an empty or repeated name are called {listed(invented)}."]
+
+
+def numbered_names(width: int) -> list[str]:
+    check_width(width)
+    return [f"c{position}" for position in range(1, width + 1)]
+
+
+def check_width(width: int) -> None:
+    if width > MAX_COLUMNS:
+        raise InputError(
+            f"The table has {width:,} columns, and the limit is {MAX_COLUMNS:,}. Check "
+            "--delimiter, or export only the key columns."
+        )
+
+
+def key_positions(names: list[str], options: ReadOptions) -> list[int]:
+    """The positions of the key columns, in file order."""
+    chosen = find_columns(names, options.columns, "--columns") or range(len(names))
+    keys = sorted(set(chosen) - set(find_columns(names, options.exclude, "--exclude")))
+    if not keys:
+        raise InputError("No key column is left. Name more in --columns, or fewer in --exclude.")
+    return keys
+
+
+def find_columns(names: list[str], typed: Sequence[str], flag: str) -> list[int]:
+    """The positions that a flag's values name. A comma separates names unless it is in one."""
+    spellings = {_plain(name): position for position, name in enumerate(names)}
+    spellings |= {name: position for position, name in enumerate(names)}
+    longest = 1 + max((name.count(",") for name in names), default=0)
+    positions = []
+    for text in typed:
+        parts, start = text.split(","), 0
+        if not any(map(str.strip, parts)) and text not in spellings:
+            raise InputError(f"{flag} needs a column's name. {_available(names)}")
+        while start < len(parts):
+            for stop in range(min(len(parts), start + longest), start, -1):
+                name = ",".join(parts[start:stop])
+                position = spellings.get(name, spellings.get(_plain(name)))
+                if position is not None:
+                    positions.append(position)
+                    break
+            else:
+                if name.strip():
+                    raise _unknown(name.strip(), names, flag)
+            start = stop
+    return positions
+
+
+def listed(names: Sequence[str]) -> str:
+    """A few names for a message, with control characters spelled out."""
+    shown = ", ".join(repr(name[:60]) for name in names[:_LISTED])
+    return shown + (f" and {len(names) - _LISTED:,} more" if len(names) > _LISTED else "")
+
+
+def _plain(name: str) -> str:
+    return unicodedata.normalize("NFC", name.strip())
+
+
+def _available(names: list[str]) -> str:
+    return f"The columns are {listed(names)}."
+
+
+def _unknown(name: str, names: list[str], flag: str) -> InputError:
+    folded = {known[:200].casefold(): known for known in names}
+    nearest = difflib.get_close_matches(name.casefold(), folded, n=1, cutoff=0.5)
+    advice = f"Did you mean {listed([folded[nearest[0]]])}?" if nearest else _available(names)
+    if names == numbered_names(len(names)):
+        advice += " If the first row holds the names, add --header."
+    return InputError(f"{flag} names {name!r}, but the table has no such column. {advice}")

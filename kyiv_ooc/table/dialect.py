@@ -1,0 +1,207 @@
+"""Working out how a text file is laid out, from its first lines."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from kyiv_ooc.errors import InputError
+from kyiv_ooc.table import kernels
+from kyiv_ooc.table.cells import MAX_COLUMNS, MAX_ROW_BYTES, strings_of
+from kyiv_ooc.table.columns import check_width
+from kyiv_ooc.table.header import MAX_TITLE_ROWS, SAMPLE_ROWS, Layout, find_layout
+from kyiv_ooc.table.options import DELIMITER_NAMES, ReadOptions
+from kyiv_ooc.table.records import WINDOW_BYTES, Records, check_can_grow, split_window
+from kyiv_ooc.table.text import Text, count_lines
+
+_CANDIDATES = "\t;|,"
+_TRANSACTION_SUFFIXES = (".dat", ".fimi", ".basket", ".baskets")
+_FIRST_WINDOW = 1 << 16
+_SAMPLE_CELLS = 3 * MAX_COLUMNS
+_LINE_BREAK = re.compile(rb"\r\n?|\n")
+_SEP_LINE = re.compile(rb'"?sep=([^\r\n"])"?[,;\t]*(?=[\r\n])', re.IGNORECASE)
+_MARKUP = re.compile(
+    rb'\s*(\[\s*)?\{\s*"[^"\n]*"\s*:|\s*<(\?xml|!doctype|html|table)[\s>]|%PDF-', re.IGNORECASE
+)
+
+
+class Dialect(NamedTuple):
+    delimiter: str | None
+    """None for transactions."""
+    layout: Layout
+
+
+class _Sample:
+    """The first records that are not blank, as one delimiter splits them."""
+
+    def __init__(self, text: Text, delimiter: str | None) -> None:
+        self.delimiter = delimiter
+        self._text, self._window = text, _FIRST_WINDOW
+        while True:
+            self._records: Records = split_window(text, self._window, delimiter)
+            self._filled = np.flatnonzero(self._records.clean(delimiter is not None))
+            self.faulty = self._records.outcome in (kernels.STRAY_QUOTE, kernels.FULL)
+            enough = 2 if self._window > WINDOW_BYTES else MAX_TITLE_ROWS + 10
+            at_end = len(text.pending) <= self._window or self._window > MAX_ROW_BYTES
+            if self.faulty or at_end or len(self._filled) >= enough:
+                break
+            self._window = min(4 * self._window, MAX_ROW_BYTES + 2)
+        self._filled = self._filled[:SAMPLE_ROWS]
+        self.widths: list[int] = np.diff(self._records.offsets)[self._filled].tolist()
+        self.lines: list[int] = self._records.lines[self._filled].tolist()
+        split = Counter(width for width in self.widths if width > 1)
+        self.width = split.most_common(1)[0][0] if split else 1
+
+    def rows(self) -> list[list[str]]:
+        records, rows, cells = self._records, [], 0
+        if not self.widths and (self._window > MAX_ROW_BYTES or records.outcome != kernels.DONE):
+            check_can_grow(self._text, records, self._window)
+        for record in self._filled:
+            start, stop = records.offsets[record : record + 2].tolist()
+            if self.delimiter is not None and not rows:
+                check_width(stop - start)
+            stop = min(stop, start + MAX_COLUMNS + 1)
+            rows.append(
+                strings_of(records.text, records.starts[start:stop], records.ends[start:stop])
+            )
+            if (cells := cells + stop - start) > _SAMPLE_CELLS:
+                break
+        return rows
+
+    def splits_a_table(self) -> bool:
+        """Whether the delimiter is in the first row, or in most rows below a title."""
+        top = next((row for row, width in enumerate(self.widths) if width > 1), None)
+        if top is None or top > MAX_TITLE_ROWS:
+            return False
+        table = self.widths[top:]
+        return top == 0 or (len(table) > 1 and 2 * sum(width > 1 for width in table) > len(table))
+
+    def misfits(self, rows: int) -> int:
+        return sum(width != self.width for width in self.widths[:rows]) + self.faulty
+
+
+def find_dialect(text: Text, options: ReadOptions, suffix: str) -> Dialect:
+    """Settle the dialect, and leave `text` at the header or, if there is none, the first row."""
+    _skip(text, options.skip_rows or 0)
+    text.fill(_FIRST_WINDOW)
+    if options.input_format == "transactions":
+        return _transactions(text, options, [])
+    if options.input_format is None and _MARKUP.match(text.pending):
+        raise InputError(
+            f"{text.name} looks like JSON, XML, HTML or PDF. Export the table as CSV or Parquet, "
+            "or add --input-format csv if it is delimited text."
+        )
+    delimiter, notices = options.delimiter, []
+    if declared := _SEP_LINE.match(text.pending):
+        delimiter = delimiter or declared[1].decode()
+        _skip(text, 1)
+    sample = _Sample(text, delimiter) if delimiter else _best_sample(text)
+    if sample is None:
+        if options.input_format is None and _looks_like_transactions(
+            text, options, suffix, notices
+        ):
+            return _transactions(text, options, ["--input-format csv overrides"])
+        sample = _Sample(text, ",")
+    rows = sample.rows()
+    if not rows:
+        below = " below the lines that --skip-rows leaves out" if options.skip_rows else ""
+        raise InputError(f"{text.name} is empty{below}. Give a table with at least one row.")
+    layout = find_layout(rows, options)
+    layout.notices.extend(notices)
+    _skip(text, sample.lines[layout.titles])
+    return Dialect(sample.delimiter, layout)
+
+
+def take_lines(text: Text, count: int) -> Iterator[bytes]:
+    """Consume `count` lines, paying no heed to quotes."""
+    while count:
+        text.fill(WINDOW_BYTES + 1)
+        if not text.pending:
+            return
+        stop = WINDOW_BYTES + (text.pending[WINDOW_BYTES - 1 : WINDOW_BYTES + 1] == b"\r\n")
+        piece = bytes(text.pending[:stop])
+        for number, found in enumerate(_LINE_BREAK.finditer(piece), 1):
+            if number == count:
+                piece = piece[: found.end()]
+                break
+        lines = count_lines(piece)
+        text.consume(len(piece), lines)
+        count -= lines
+        yield piece
+
+
+def _skip(text: Text, lines: int) -> None:
+    for _ in take_lines(text, lines):
+        pass
+
+
+def _transactions(text: Text, options: ReadOptions, remarks: list[str]) -> Dialect:
+    if options.columns or options.exclude or options.bins:
+        raise InputError(
+            f"{text.name} is read as transactions, which have no columns for --columns, --exclude "
+            "or --bin. If it is a table with spaces between its cells, add --delimiter space."
+        )
+    return Dialect(options.delimiter, Layout(0, bool(options.header), [], 0, remarks, []))
+
+
+def _best_sample(text: Text) -> _Sample | None:
+    """The delimiter that gives the most even rows, or None if no delimiter gives a table."""
+    samples = [sample for mark in _CANDIDATES if (sample := _Sample(text, mark)).splits_a_table()]
+    if not samples:
+        return None
+    rows = min(len(sample.widths) for sample in samples)
+    least = min(sample.misfits(rows) for sample in samples)
+    samples = [sample for sample in samples if sample.misfits(rows) == least]
+    if len(samples) == 1 or samples[0].delimiter == "\t":
+        return samples[0]
+    if len(samples) == 2 and samples[1].delimiter == ",":
+        cells = [cell for row in samples[0].rows()[1:] for cell in row if "," in cell]
+        if all(re.fullmatch(r"[-+]?[\d. ]*,\d+\D*", cell) for cell in cells):  # decimal commas
+            return samples[0]
+    samples.sort(key=lambda sample: -sample.width)
+    if samples[0].width >= 2 * samples[1].width:
+        return samples[0]
+    first, second = (DELIMITER_NAMES[sample.delimiter or " "] for sample in samples[:2])
+    raise InputError(
+        f"{text.name} splits as evenly at each {first} as at each {second}. Say which with "
+        f"--delimiter {first} or --delimiter {second}."
+    )
+
+
+def _looks_like_transactions(
+    text: Text, options: ReadOptions, suffix: str, notices: list[str]
+) -> bool:
+    """Tell transactions from a single column, given that no delimiter splits the lines."""
+    rows = [[token for token in row if token] for row in _Sample(text, None).rows()]
+    lengths = Counter(map(len, rows))
+    named = suffix in _TRANSACTION_SUFFIXES
+    numbers = [all(token.isdigit() for token in row) for row in rows]
+    if not rows or max(lengths) == 1:
+        return named and all(numbers) and options.header is None
+    if any(token.startswith('"') for row in rows for token in row[:1]) and not named:
+        return False
+    if len(lengths) > 1 or len(rows) == 1:
+        looks_like_table = False
+    elif all(numbers):  # a basket seldom repeats an item; columns often hold the same number
+        looks_like_table = len(rows) >= 8 and 4 * sum(len(set(r)) < len(r) for r in rows) > len(
+            rows
+        )
+    else:
+        digits = [any(token[-1].isdigit() for token in row) for row in rows]
+        looks_like_table = max(lengths) > 2 or (all(digits[1:]) and not digits[0])
+    if looks_like_table:
+        raise InputError(
+            f"Every line of {text.name} has {max(lengths)} values with spaces between them. Add "
+            "--delimiter space if they are columns, --input-format transactions if each line is a "
+            "set of items, or --input-format csv if each line is one value."
+        )
+    if options.header is not True and (named or all(numbers)):
+        return True
+    if 2 * lengths[1] < len(rows):
+        notices.append(
+            "Each line was read as one value, spaces included. For sets of items add "
+            "--input-format transactions, and for columns --delimiter space."
+        )
+    return False

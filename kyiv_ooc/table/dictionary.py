@@ -1,0 +1,129 @@
+"""The distinct values of every column, in a hash table of bounded size."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from kyiv_ooc.table import kernels
+from kyiv_ooc.table.cells import PADDING, Cells, bounds_of
+
+ENTRY_BYTES = 80
+"""What a value costs beside its text: 24 to keep, up to 16 in slots, the rest while sorting."""
+PIECE_BYTES = 1 << 20
+
+
+class Values(NamedTuple):
+    """Some values with their text end to end."""
+
+    lengths: np.ndarray
+    text: np.ndarray
+    supports: np.ndarray
+
+
+class Dictionary:
+    """Gives the values of each column the codes 1, 2, … in order of first appearance."""
+
+    def __init__(self, width: int, memory: int, keep_empty: bool) -> None:
+        self.sizes = np.zeros(width, np.uint32)
+        """The number of values in each column."""
+        self.count = 0
+        self._memory = memory
+        self._keep_empty = keep_empty
+        # Pages that are never touched cost nothing, so these need not grow step by step.
+        self._keys = np.empty(memory // ENTRY_BYTES + 1, np.int64)
+        self._entries = np.empty((len(self._keys), 4), np.uint32)
+        self._entries[0] = 0
+        self._text = np.empty(memory + PADDING, np.uint8)
+        self._slots = np.empty(0, np.uint32)
+
+    @property
+    def entries(self) -> np.ndarray:
+        """One row for each value; `kernels` names the fields."""
+        return self._entries[1 : self.count + 1]
+
+    @property
+    def keys(self) -> np.ndarray:
+        """A word for each value, equal for equal text."""
+        return self._keys[1 : self.count + 1]
+
+    def has_room(self, cells: Cells) -> bool:
+        """Whether these cells would fit even if all were new."""
+        entries = self.count + len(cells.starts)
+        return entries * ENTRY_BYTES + self._text_needed(cells) <= self._memory
+
+    def add(self, cells: Cells, columns: np.ndarray) -> np.ndarray:
+        """The cells' codes, with 0 for a missing cell. `columns` repeats over the cells."""
+        self._reserve(self.count + len(cells.starts), self._text_needed(cells))
+        codes = np.empty(len(cells.starts), np.uint32)
+        self.count = kernels.intern_cells(
+            cells.text,
+            cells.starts,
+            cells.ends,
+            columns,
+            self._keep_empty,
+            self._slots,
+            self._keys,
+            self._entries,
+            self._text,
+            self.sizes,
+            self.count,
+            codes,
+        )
+        return codes
+
+    def close(self) -> np.ndarray:
+        """Stop adding. Returns the entries' order by column, then code."""
+        self._slots = np.empty(0, np.uint32)
+        places = bounds_of(self.sizes)[self.entries[:, kernels.COLUMN]]
+        places += self.entries[:, kernels.CODE] - 1
+        order = np.empty(self.count, np.uint32)
+        order[places] = np.arange(self.count, dtype=np.uint32)
+        return order
+
+    def values(self, order: np.ndarray) -> Iterator[Values]:
+        """These entries' values, a few megabytes at a time."""
+        bounds = self._entries[:, kernels.END]
+        starts, ends = bounds[order], bounds[1:][order]
+        for piece in pieces_of(ends - starts):
+            text = gathered(self._text, starts[piece], ends[piece])
+            supports = self.entries[order[piece], kernels.SUPPORT]
+            yield Values(ends[piece] - starts[piece], text, supports)
+
+    def _text_needed(self, cells: Cells) -> int:
+        return int(self._entries[self.count, kernels.END]) + len(cells.text)
+
+    def _reserve(self, entries: int, text_bytes: int) -> None:
+        # One block may be larger than the whole allowance, and cannot be split.
+        if entries >= len(self._keys):
+            self._keys = _enlarged(self._keys, self.count + 1, entries + 1)
+            self._entries = _enlarged(self._entries, self.count + 1, entries + 1)
+        if text_bytes + PADDING > len(self._text):
+            stored = int(self._entries[self.count, kernels.END])
+            self._text = _enlarged(self._text, stored, text_bytes + PADDING)
+        if 2 * entries > len(self._slots):
+            self._slots = np.zeros(1 << (2 * entries).bit_length(), np.uint32)
+            kernels.fill_slots(self._slots, self._keys, self._entries, self.count)
+
+
+def pieces_of(lengths: np.ndarray) -> Iterator[slice]:
+    """Cut values of these lengths into runs of about PIECE_BYTES, or of one longer value."""
+    start = 0
+    while start < len(lengths):
+        sizes = np.cumsum(lengths[start : start + PIECE_BYTES // 16], dtype=np.int64)
+        stop = start + max(1, int(np.searchsorted(sizes, PIECE_BYTES)))
+        yield slice(start, stop)
+        start = stop
+
+
+def gathered(text: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """The text of these cells, end to end."""
+    out = np.empty(int((ends - starts).sum()), np.uint8)
+    kernels.gather_text(text, np.ascontiguousarray(starts), np.ascontiguousarray(ends), out)
+    return out
+
+
+def _enlarged(array: np.ndarray, used: int, length: int) -> np.ndarray:
+    larger = np.empty((length, *array.shape[1:]), array.dtype)
+    larger[:used] = array[:used]
+    return larger

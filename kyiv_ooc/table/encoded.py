@@ -1,0 +1,157 @@
+"""Reading the encoded table. docs/input.md gives the layout."""
+
+from bisect import bisect_right
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from kyiv_ooc.store.durable import FileRecord
+from kyiv_ooc.store.shard import CHUNK_BYTES, Shard
+from kyiv_ooc.table.cells import bounds_of
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+ROW_BLOCK_CELLS = 1 << 19
+
+
+class RowBlock(NamedTuple):
+    """Row first_row + i holds items[offsets[i]:offsets[i + 1]], in ascending order."""
+
+    first_row: int
+    offsets: np.ndarray
+    items: np.ndarray
+
+
+def block_rows(width: int) -> int:
+    """How many rows of a table share one compressed chunk."""
+    return max(1, ROW_BLOCK_CELLS // width)
+
+
+class EncodedTable:
+    """A table as item numbers. Every call opens its own files, so threads may share one."""
+
+    def __init__(self, folder: Path, description: dict[str, Any]) -> None:
+        self.folder = Path(folder)
+        self.description = description
+        self.rows: int = description["rows"]
+        self.columns: list[str] = list(description["columns"])
+        self.transactions: bool = description["transactions"]
+        self.items: int = description["items"]
+        self.cells: int = description["cells"]
+        self.widest: int = description["widest"]
+        self.column_start = np.array(description["column_start"], np.int64)
+        """The first item of each column, and then the number of items."""
+        files = [FileRecord(*record) for record in description["files"]]
+        row_shards = len(description["row_starts"]) - 1
+        self._series = {"row_starts": files[:row_shards], "item_starts": files[row_shards:]}
+        self._verified: set[str] = set()
+
+    def column_of(self, items: np.ndarray) -> np.ndarray:
+        return np.searchsorted(self.column_start, items, side="right") - 1
+
+    def blocks(self, start_row: int = 0) -> Iterator[RowBlock]:
+        """The rows in order, from `start_row` on."""
+        read = self._baskets if self.transactions else self._table_rows
+        for shard, first, start, stop in self._spans("row_starts", start_row, self.rows):
+            yield from read(shard, first, start, stop)
+
+    def supports(self, start: int, stop: int) -> np.ndarray:
+        """The number of rows that hold each item of a range."""
+        spans = self._spans("item_starts", start, stop)
+        pieces = [shard.read("support", low, high) for shard, _, low, high in spans]
+        return np.concatenate([np.empty(0, np.uint32), *pieces])
+
+    def values(self, start: int, stop: int) -> "pa.Array":
+        """The text of each item of a range."""
+        spans = self._spans("item_starts", start, stop)
+        return _joined(
+            [_strings(shard, shard.read("offset", low, high + 1)) for shard, _, low, high in spans]
+        )
+
+    def take_values(self, items: np.ndarray) -> "pa.Array":
+        """The text of these items, which are sorted and distinct."""
+        import pyarrow as pa
+
+        items = np.asarray(items, np.int64)
+        starts, pieces = self.description["item_starts"], []
+        cuts = np.searchsorted(items, starts)
+        for number in np.flatnonzero(np.diff(cuts)):
+            wanted = items[cuts[number] : cuts[number + 1]] - starts[number]
+            with self._open(self._series["item_starts"][number]) as shard:
+                offsets = shard.read("offset", int(wanted[0]), int(wanted[-1]) + 2)
+                wanted -= wanted[0]
+                gaps = np.flatnonzero(np.diff(offsets[wanted]) > CHUNK_BYTES) + 1
+                for run in np.split(wanted, gaps):
+                    places = pa.py_buffer(run - run[0])
+                    indices = pa.Array.from_buffers(pa.int64(), len(run), [None, places])
+                    pieces.append(_strings(shard, offsets[run[0] : run[-1] + 2]).take(indices))
+        return _joined(pieces)
+
+    def _open(self, record: FileRecord) -> Shard:
+        shard = Shard(self.folder, record, verified=record.name in self._verified)
+        self._verified.add(record.name)
+        return shard
+
+    def _spans(self, series: str, start: int, stop: int) -> Iterator[tuple[Shard, int, int, int]]:
+        """Each shard that a range touches, with its own start and its part of the range."""
+        starts = self.description[series]
+        start, stop = int(start), min(int(stop), starts[-1])
+        while start < stop:
+            number = bisect_right(starts, start) - 1
+            first, end = starts[number], min(starts[number + 1], stop)
+            with self._open(self._series[series][number]) as shard:
+                yield shard, first, start - first, end - first
+            start = end
+
+    def _table_rows(self, shard: Shard, first: int, start: int, stop: int) -> Iterator[RowBlock]:
+        width = len(self.columns)
+        step = block_rows(width)
+        absent = (self.column_start[:-1] - 1).astype(np.uint32)  # what code 0 turns into
+        shifts = np.tile(absent, min(step, stop - start))
+        while start < stop:
+            end = min(start - start % step + step, stop)
+            codes = shard.read("code", start * width, end * width)
+            items = codes.astype(np.uint32, copy=False)
+            complete = self.cells == self.rows * width or codes.all()
+            items += shifts[: len(items)]
+            offsets = np.arange(0, len(items) + 1, width, dtype=np.int64)
+            if not complete:
+                from kyiv_ooc.table.kernels import drop_missing
+
+                drop_missing(items, absent, offsets)
+            yield RowBlock(first + start, offsets, items[: offsets[-1]])
+            start = end
+
+    def _baskets(self, shard: Shard, first: int, start: int, stop: int) -> Iterator[RowBlock]:
+        bounds = bounds_of(shard.read("length"), np.int64)
+        while start < stop:
+            end = int(np.searchsorted(bounds, bounds[start] + ROW_BLOCK_CELLS, side="right")) - 1
+            end = min(max(end, start + 1), start + ROW_BLOCK_CELLS)
+            items = shard.read("code", int(bounds[start]), int(bounds[end]))
+            items -= 1
+            yield RowBlock(first + start, bounds[start : end + 1] - bounds[start], items)
+            start = end
+
+
+def string_array(offsets: np.ndarray, text: np.ndarray) -> "pa.Array":
+    """An Arrow array over these buffers. Unlike `pa.array`, this never imports pandas."""
+    import pyarrow as pa
+
+    buffers = [None, pa.py_buffer(offsets.astype(np.int32)), pa.py_buffer(text)]
+    return pa.Array.from_buffers(pa.string(), len(offsets) - 1, buffers)
+
+
+def _strings(shard: Shard, offsets: np.ndarray) -> "pa.Array":
+    text = shard.read("text", int(offsets[0]), int(offsets[-1]))
+    return string_array(offsets - offsets[0], text)
+
+
+def _joined(pieces: "list[pa.Array]") -> "pa.Array":
+    import pyarrow as pa
+
+    if not pieces:
+        return string_array(np.zeros(1, np.int32), np.empty(0, np.uint8))
+    return pieces[0] if len(pieces) == 1 else pa.concat_arrays(pieces)

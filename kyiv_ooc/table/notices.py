@@ -1,0 +1,115 @@
+"""What in a table's values deserves a second look. Notices name columns, never values."""
+
+import unicodedata
+from collections.abc import Sequence
+
+import numpy as np
+
+from kyiv_ooc.table.cells import bounds_of, counted, strings_of
+from kyiv_ooc.table.columns import listed
+from kyiv_ooc.table.dictionary import Values
+
+MISSING_CODES = frozenset(
+    ["", "?", ".", "..", "-", "--", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "\\n"]
+)
+"""In lower case. These are the only values that a notice may show."""
+_WORDS_AND_NUMBERS = ("missing", "(null)", "-9", "-99", "-999", "-9999", "999", "9999", "99999")
+_SUSPECTS = (MISSING_CODES - {""}) | set(_WORDS_AND_NUMBERS)
+
+_EXAMINED_VALUES = 200_000
+_EXAMINED_LENGTH = 200
+_NEARLY_UNIQUE = 0.5
+_FEW_ROWS = 20
+
+
+class Inspector:
+    """Sees the values go by in item order, and examines the first of each column."""
+
+    def __init__(self, names: Sequence[str], sizes: np.ndarray) -> None:
+        self._names = names
+        self._sizes = sizes.tolist()
+        self._quota = max(20, min(_EXAMINED_VALUES // len(sizes), _EXAMINED_VALUES // 10))
+        self._column = self._seen = 0
+        self._sample: dict[str, int] = {}
+        self._codes: dict[str, list[str]] = {}
+        self._variants: list[str] = []
+        self._own_name = 0
+        self._filled = [0] * len(sizes)
+
+    def see(self, values: Values) -> None:
+        bounds, at = bounds_of(values.lengths), 0
+        while at < len(values.lengths):
+            while self._seen == self._sizes[self._column]:
+                self._column, self._seen = self._column + 1, 0
+            stop = min(len(values.lengths), at + self._sizes[self._column] - self._seen)
+            self._filled[self._column] += int(values.supports[at:stop].sum())
+            examined = np.arange(at, min(stop, at + self._quota - self._seen))
+            examined = examined[values.lengths[examined] <= _EXAMINED_LENGTH]
+            texts = strings_of(values.text, bounds[examined], bounds[examined + 1])
+            self._sample.update(zip(texts, values.supports[examined].tolist(), strict=True))
+            self._seen, at = self._seen + stop - at, stop
+            if self._seen == self._sizes[self._column]:
+                self._examine(self._names[self._column] if self._names else "")
+                self._sample = {}
+
+    def notices(self) -> list[str]:
+        found = []
+        if self._codes:
+            columns = list(dict.fromkeys(name for names in self._codes.values() for name in names))
+            flags = " ".join(f"--na='{code}'" for code in list(self._codes)[:6])
+            found.append(
+                f"Likely missing codes were read as ordinary values{self._within(columns)}. If "
+                f"they mean missing, add {flags}."
+            )
+        if self._variants:
+            found.append(
+                "Some values differ only in case, spacing or Unicode form"
+                f"{self._within(self._variants)}, and count as different. If they mean the same, "
+                "make them alike first, or leave the column out with --exclude."
+            )
+        counts = zip(self._names, self._sizes, self._filled, strict=False)
+        if unique := [
+            n for n, size, rows in counts if size > _NEARLY_UNIQUE * rows >= _FEW_ROWS / 2
+        ]:
+            found.append(
+                f"Most values are different{self._within(unique)}, as in an identifier, a weight "
+                "or a timestamp, which drowns the result. Use --exclude, or --bin for a number."
+            )
+        if self._own_name == len(self._names) > 1:
+            found.append(
+                "Every column holds its own name as a value. If the header is repeated further "
+                "down, remove the copies; if the first row is data, add --no-header."
+            )
+        return found
+
+    def _examine(self, name: str) -> None:
+        sample = self._sample
+        self._own_name += name in sample
+        folded = [text.casefold() for text in sample]
+        for text, key in zip(sample, folded, strict=True):
+            if key in _SUSPECTS and self._stands_out(text):
+                self._codes.setdefault(text, []).append(name)
+        forms = {key if key.isascii() else unicodedata.normalize("NFKC", key) for key in folded}
+        if len({form.strip() for form in forms}) < len(sample):
+            self._variants.append(name)
+
+    def _stands_out(self, code: str) -> bool:
+        """A number is suspect only beyond all of a column's other numbers."""
+        if not code.lstrip("-").isdigit():
+            return True
+        others = (text for text in self._sample if text not in _SUSPECTS)
+        if code.startswith("-"):
+            return not any(text.startswith("-") for text in others)
+        return bool(self._names) and not any(
+            len(text) > len(code) or (len(text) == len(code) and text[0] == "9") for text in others
+        )
+
+    def _within(self, columns: list[str]) -> str:
+        return f" in {listed(columns)}" if self._names else ""
+
+
+def skipped_cells_notice(missing: int) -> str:
+    return (
+        f"Skipped {counted(missing, 'missing cell')}. A blank can itself single a person out: "
+        "add --missing value to count it as a category."
+    )
