@@ -1,0 +1,184 @@
+"""The summaries of a run, a plan and a protected copy, written for people."""
+
+import textwrap
+from collections.abc import Callable
+from typing import Any
+
+from kyiv_ooc.cli.text import (
+    command_line,
+    counted,
+    duration,
+    path_argument,
+    printable,
+    share,
+    table,
+)
+from kyiv_ooc.resources import format_size
+
+Summary = dict[str, Any]
+
+_COLUMNS_SHOWN = 5
+_WIDTH = 80
+
+
+def describe_run(summary: Summary) -> str:
+    run_dir = path_argument(summary["run_dir"])
+    if not summary["complete"]:
+        return _paragraphs(_what_was_read(summary), _unfinished(summary, run_dir), _sizes(summary))
+    cost = (
+        f"Took {duration(summary['seconds'])} and {format_size(summary['peak_rss_bytes'])} of "
+        f"memory (budget {format_size(summary['mem_budget'])}); {printable(run_dir)} holds "
+        f"{format_size(summary['disk_bytes'])}."
+    )
+    return _paragraphs(
+        _what_was_read(summary),
+        _finding(summary),
+        _sizes(summary),
+        _blame(summary),
+        [cost, *_next_steps(summary, run_dir)],
+    )
+
+
+def most_involved(summary: Summary) -> list[tuple[str, int]]:
+    ranked = sorted(summary["itemsets_by_column"].items(), key=lambda entry: -entry[1])
+    return [entry for entry in ranked[:_COLUMNS_SHOWN] if entry[1]]
+
+
+def _what_was_read(summary: Summary) -> list[str]:
+    shape = counted(summary["rows"], "row")
+    if summary["columns"]:
+        shape += f", {counted(len(summary['columns']), 'key column')}"
+    return [printable(f"{summary['input']}: {shape}."), *_wrapped(summary["read_as"])]
+
+
+def _rarity(summary: Summary) -> str:
+    tau = summary["tau"]
+    return "no other row has" if tau == 1 else f"occurs in at most {tau:,} rows"
+
+
+def _combination(summary: Summary) -> str:
+    kmax = summary["kmax"]
+    if summary.get("exhausted") or not isinstance(kmax, int):
+        return "a combination of values"
+    return "a value" if kmax == 1 else f"a combination of up to {kmax} values"
+
+
+def _finding(summary: Summary) -> list[str]:
+    rows, at_risk = summary["rows"], summary["rows_at_risk"]
+    what = f"{_combination(summary)} that {_rarity(summary)}"
+    if at_risk:
+        verb = "is at risk: it holds" if at_risk == 1 else "are at risk: each holds"
+        text = (
+            f"{at_risk:,} of {counted(rows, 'row')} ({share(at_risk, rows)}) {verb} {what}. "
+            f"Found {counted(summary['itemsets'], 'such minimal itemset')}."
+        )
+    else:
+        text = f"No row is at risk: none holds {what}."
+    if not summary["exhausted"]:
+        text += " Larger combinations were not searched (see --kmax)."
+    return _wrapped(text)
+
+
+def _unfinished(summary: Summary, run_dir: str) -> list[str]:
+    progress = summary.get("progress")
+    where = f", {progress['fraction']:.0%} through size {progress['size']}" if progress else ""
+    lines = [f"This run is {summary['state']}{where}. It is NOT complete: counts may still rise."]
+    if summary["state"] != "running":
+        lines.append(f"To resume: {command_line('resume', run_dir)}")
+    return lines
+
+
+def _sizes(summary: Summary) -> list[str]:
+    counts = {int(size): count for size, count in summary["itemsets_by_size"].items()}
+    largest = max((size for size, count in counts.items() if count), default=0)
+    exposed = summary["rows_at_risk_by_size"]
+    rows = [
+        [str(size), f"{count:,}", f"{exposed.get(str(size), 0):,}"]
+        for size, count in counts.items()
+        if size <= largest
+    ]
+    return table([["size", "itemsets", "rows newly at risk"], *rows], ">>>") if rows else []
+
+
+def _blame(summary: Summary) -> list[str]:
+    rows = [
+        [name, f"{count:,}", share(count, summary["itemsets"])]
+        for name, count in most_involved(summary)
+    ]
+    return table([["columns most involved", "itemsets", "share"], *rows], "<>>") if rows else []
+
+
+def _next_steps(summary: Summary, run_dir: str) -> list[str]:
+    if not summary["itemsets"]:
+        return []
+    if summary["count_only"]:
+        return ["To list the itemsets, mine again with --restart and without --count-only."]
+    return [
+        f"List the itemsets:  {command_line('export', run_dir)}",
+        f"Read the report:    {command_line('report', run_dir, '-o', 'report.html')}",
+    ]
+
+
+def describe_plan(plan: Summary) -> str:
+    columns: list[tuple[str, Callable[[Any], str]]] = [
+        ("itemsets", "{:,.0f}".format),
+        ("seconds", duration),
+        ("memory_bytes", format_size),
+        ("disk_bytes", format_size),
+    ]
+    levels = plan["levels"]
+    rows = [
+        [str(level["size"]), level.get("mode") or "?"]
+        + ["?" if level.get(key) is None else show(level[key]) for key, show in columns]
+        for level in levels
+    ]
+    total = {**plan, "memory_bytes": plan.get("peak_rss_bytes")}
+    totals = ["?" if total.get(key) is None else show(total[key]) for key, show in columns]
+    grid = [["size", "mode", "itemsets", "time", "memory", "disk"], *rows, ["all", "", *totals]]
+    skip_after = plan.get("skip_after")
+    remarks = [
+        "No level would be skipped."
+        if skip_after is None
+        else f"Levels would be stored up to size {skip_after}, and skipping would start there.",
+        *plan.get("decisions", ()),
+    ]
+    if any("?" in row for row in grid):
+        remarks.append("A ? marks what the sample was too small to tell.")
+    heading = (
+        f"Estimates for {counted(plan['threads'], 'thread')} and a memory budget of "
+        f"{format_size(plan['mem_budget'])}:"
+    )
+    return _paragraphs(
+        _what_was_read(plan), [heading], table(grid, "><>>>>"), _wrapped(" ".join(remarks))
+    )
+
+
+def describe_protection(summary: Summary) -> str:
+    rows, blanks = summary["rows"], summary["blanks"]
+    outcome = (
+        f"Blanked {counted(blanks, 'cell')} in {summary['rows_changed']:,} of "
+        f"{counted(rows, 'row')}. Rows at risk: {summary['rows_at_risk']:,} before, 0 now."
+    )
+    ranked = sorted(summary["blanks_by_column"].items(), key=lambda entry: -entry[1])
+    by_column = [[name, f"{count:,}", share(count, rows)] for name, count in ranked if count]
+    promise = (
+        f"What this promises: in the key columns of the copy, with blanks skipped, no row holds "
+        f"{_combination(summary)} that {_rarity(summary)}."
+    )
+    limits = (
+        "What it does not: larger combinations and other columns may still single a person out, "
+        "so may the pattern of blanks itself, and outside knowledge may fill a blank in."
+    )
+    return _paragraphs(
+        [printable(f"Wrote {summary['output']}."), *_wrapped(outcome)],
+        table([["column", "blanks", "of its cells"], *by_column], "<>>") if blanks else [],
+        _wrapped(promise) + _wrapped(limits),
+    )
+
+
+def _wrapped(text: str) -> list[str]:
+    return textwrap.wrap(printable(text), _WIDTH, break_on_hyphens=False, break_long_words=False)
+
+
+def _paragraphs(*paragraphs: list[str]) -> str:
+    return "\n\n".join("\n".join(lines) for lines in paragraphs if lines)

@@ -1,0 +1,40 @@
+"""What the API itself tells an observer, and where notices go when the caller gives none."""
+
+import contextlib
+import threading
+from collections.abc import Iterator
+
+from kyiv_ooc.events import Observer
+
+SEARCHING = "searching"
+"""The stage from which the run directory alone is enough to resume."""
+
+
+class _LoggingObserver(Observer):
+    def notice(self, text: str) -> None:
+        import logging
+
+        logging.getLogger("kyiv_ooc").warning(text)
+
+
+@contextlib.contextmanager
+def observing(observer: Observer | None) -> Iterator[Observer]:
+    """The observer of a job that runs kernels. It is told once if any must be compiled."""
+    from kyiv_ooc.jit import compile_listeners
+
+    listener = or_logging(observer)
+    untold = threading.Lock()  # kernels compile on whichever thread needs them first
+
+    def announce() -> None:
+        if untold.acquire(blocking=False):
+            listener.notice("Compiling kernels for this CPU. Later runs start from the cache.")
+
+    compile_listeners.append(announce)
+    try:
+        yield listener
+    finally:
+        compile_listeners.remove(announce)
+
+
+def or_logging(observer: Observer | None) -> Observer:
+    return _LoggingObserver() if observer is None else observer

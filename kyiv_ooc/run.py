@@ -1,0 +1,141 @@
+"""A run as Python sees it: its summary, and its results streamed from the run directory."""
+
+import copy
+import os
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypedDict, Unpack
+
+from kyiv_ooc.events import Observer
+from kyiv_ooc.notices import observing
+from kyiv_ooc.request import Names, PathLike, refuse_unknown
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+    from kyiv_ooc.results.findings import Findings
+
+
+class Filters(TypedDict, total=False):
+    """`export`'s --size, --column, --row and --limit. The first three take one value or several."""
+
+    size: int | Iterable[int] | None
+    column: Names | None
+    row: int | Iterable[int] | None
+    limit: int | None
+
+
+class Run:
+    """What `mine`, `resume` and `open_run` return.
+
+    Methods that take `mem_budget` keep to the run's own budget without it.
+    """
+
+    def __init__(self, findings: "Findings", observer: Observer | None = None) -> None:
+        self._findings = findings
+        self._observer = observer
+
+    def __repr__(self) -> str:
+        summary = self._findings.summary
+        return (
+            f"<Run {str(self.run_dir)!r}, {summary['state']}: {summary['itemsets']:,} itemsets, "
+            f"{summary['rows_at_risk']:,} of {summary['rows']:,} rows at risk>"
+        )
+
+    @property
+    def run_dir(self) -> Path:
+        return self._findings.run_dir
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """What `status --json` printed when the run was opened."""
+        return copy.deepcopy(self._findings.summary)
+
+    def verify(self) -> None:
+        """Check every checksum, and raise `DamagedFileError` for the first that fails."""
+        self._findings.verify()
+
+    def itemsets(self, **filters: Unpack[Filters]) -> Iterator[dict[str, Any]]:
+        """Lazily, smallest first: `{"items": {"age": "39"}, "count": 1, "rows": [17]}`."""
+        from kyiv_ooc.results.export import itemset_dicts
+
+        return itemset_dicts(self._findings, **_selection(filters))
+
+    def record_batches(self, **filters: Unpack[Filters]) -> "pa.RecordBatchReader":
+        """The itemsets as a lazy stream of Arrow record batches, with the columns of the CSV."""
+        from kyiv_ooc.results.export import record_batches
+
+        return record_batches(self._findings, **_selection(filters))
+
+    def export(
+        self,
+        output: PathLike,
+        *,
+        format: str | None = None,
+        raw: bool = False,
+        mem_budget: str | int | None = None,
+        **filters: Unpack[Filters],
+    ) -> None:
+        """Write the itemsets as CSV, JSON Lines or Parquet. `-` is standard output."""
+        from kyiv_ooc.results.export import export
+
+        with observing(self._observer) as observer:
+            export(
+                self._findings,
+                os.fspath(output),
+                format,
+                raw=raw,
+                mem_budget=mem_budget,
+                observer=observer,
+                **_selection(filters),
+            )
+
+    def risk(
+        self,
+        by: str = "row",
+        *,
+        score: str = "elliot",
+        sampling_fraction: float = 0.01,
+        mem_budget: str | int | None = None,
+    ) -> "pa.Table":
+        """SUDA and DIS-SUDA scores by `row`, or contributions by `column` or `value`."""
+        from kyiv_ooc.results.risk import risk_table
+
+        with observing(self._observer) as observer:
+            return risk_table(self._findings, by, score, sampling_fraction, mem_budget, observer)
+
+    def export_risk(
+        self,
+        output: PathLike,
+        by: str = "row",
+        *,
+        score: str = "elliot",
+        sampling_fraction: float = 0.01,
+        raw: bool = False,
+        mem_budget: str | int | None = None,
+    ) -> None:
+        """Stream the table that `risk` returns to a file, for one too large to hold."""
+        from kyiv_ooc.results.risk import write_risk
+
+        with observing(self._observer) as observer:
+            scoring = by, score, sampling_fraction
+            write_risk(self._findings, os.fspath(output), *scoring, raw, mem_budget, observer)
+
+    def report(
+        self,
+        output: PathLike,
+        *,
+        redact: bool = False,
+        score: str = "elliot",
+        mem_budget: str | int | None = None,
+    ) -> None:
+        """Write one self-contained HTML page. It holds personal values unless `redact`."""
+        from kyiv_ooc.results.report import write_report
+
+        with observing(self._observer) as observer:
+            write_report(self._findings, os.fspath(output), redact, score, mem_budget, observer)
+
+
+def _selection(filters: Filters) -> dict[str, Any]:
+    refuse_unknown(filters, Filters)
+    return {name if name == "limit" else f"{name}s": value for name, value in filters.items()}
