@@ -1,0 +1,1 @@
+"""The benchmark: whole-process times against reference programs, and against ourselves."""
