@@ -104,6 +104,13 @@ class ShardBuilder:
         """The memory held now. Writing needs as much again for a moment."""
         return sum(sum(map(len, c.frames)) + c.tail.nbytes for c in self._columns.values())
 
+    def written_size(self) -> int:
+        """About how large the arrays would be on disk, without writing them."""
+        tails = (
+            len(_compress(c.tail)) - c.tail.nbytes for c in self._columns.values() if len(c.tail)
+        )
+        return self.nbytes + sum(tails)
+
     def write(self, folder: Path, name: str) -> FileRecord:
         """Write the shard durably. The builder is spent afterwards."""
         image = io.BytesIO()

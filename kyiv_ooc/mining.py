@@ -1,0 +1,166 @@
+"""A mining job: a locked run directory, the search that fills it, and the results it gives."""
+
+import contextlib
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from kyiv_ooc.events import Observer
+from kyiv_ooc.opening import LEAST_BUDGET, manifest_for, verify_table
+from kyiv_ooc.resources import Resources, require_memory
+from kyiv_ooc.results.decode import Decoder, Itemsets
+from kyiv_ooc.results.findings import Findings
+from kyiv_ooc.search.coordinator import Coordinator
+from kyiv_ooc.search.threads import ThreadExecutor
+from kyiv_ooc.search.tuning import Tuning
+from kyiv_ooc.search.work import Executor
+from kyiv_ooc.settings import Settings
+from kyiv_ooc.store.directory import owning
+from kyiv_ooc.store.journal import Journal
+from kyiv_ooc.store.manifest import Manifest, Position, read_manifest
+from kyiv_ooc.table.encoded import EncodedTable
+from kyiv_ooc.table.options import ReadOptions
+
+_CONSUMER_BYTES = 130 << 20
+"""What a streaming search leaves for decoding itemsets and writing them, imports included."""
+
+
+class Job:
+    def __init__(
+        self, journal: Journal, executor: Executor, observer: Observer, tuning: Tuning
+    ) -> None:
+        self.journal, self.executor = journal, executor
+        self._observer, self._tuning = observer, tuning
+        manifest = journal.manifest
+        self.table = EncodedTable(journal.run_dir / manifest.table_folder, manifest.table)
+        self.size_limit = manifest.size_limit
+        self._cleanup = contextlib.ExitStack()
+
+    def coordinator(self, reserved: int = 0) -> Coordinator:
+        return Coordinator(
+            self.journal, self.table, self.executor, self._observer, self._tuning, reserved
+        )
+
+    def run(self) -> None:
+        """Search to the end."""
+        for _ in self.coordinator().steps():
+            pass
+        self.executor.close()
+
+    def stream(self) -> Iterator[Itemsets]:
+        """Search to the end, yielding the itemsets in export order as soon as they are final."""
+        steps = self.coordinator(_CONSUMER_BYTES).steps()
+        self._cleanup.enter_context(contextlib.closing(steps))  # type: ignore[type-var]
+        manifest = self.journal.manifest
+        decoder = Decoder(self.journal.run_dir, manifest)
+        for size in range(1, self.size_limit + 1):
+            reached: Position = (0,)
+            source = None
+            while size <= manifest.largest_possible():
+                source = source or manifest.source_of(size) or self._under_way(size)
+                for unit in source.in_order() if source else ():
+                    if unit.start == reached:
+                        yield from decoder.itemsets(unit, source.base, size)
+                        reached = unit.stop
+                if source and reached == (source.leaves,):
+                    break
+                next(steps, None)
+        for _ in steps:
+            pass
+        self.executor.close()
+
+    def _under_way(self, size: int) -> Any:
+        current = self.journal.current
+        return current if current and current.reports(size) else None
+
+    def findings(self) -> Findings:
+        return Findings(self.journal.run_dir, self.journal.manifest)
+
+    def close(self) -> None:
+        self._cleanup.close()
+
+
+@contextlib.contextmanager
+def open_mining(
+    source: Any,
+    options: ReadOptions,
+    settings: Settings,
+    resources: Resources,
+    run_dir: Path,
+    observer: Observer,
+    restart: bool = False,
+    scheduler: Any = None,
+    tuning: Tuning | None = None,
+) -> Iterator[Job]:
+    """Lock the directory, and read the input or pick up the run that is there."""
+    with _executor(resources, scheduler, observer) as executor, owning(run_dir):
+        manifest = manifest_for(source, options, settings, resources, run_dir, observer, restart)
+        for notice in manifest.notices:
+            observer.notice(notice)
+        yield from _job(run_dir, manifest, resources, executor, observer, tuning)
+
+
+@contextlib.contextmanager
+def reopen_mining(
+    run_dir: Path,
+    resources: Resources,
+    observer: Observer,
+    scheduler: Any = None,
+    tuning: Tuning | None = None,
+) -> Iterator[Job]:
+    """Pick up a run without its input."""
+    read_manifest(run_dir, repair=True)  # a folder that is no run gets no lock file
+    with _executor(resources, scheduler, observer) as executor, owning(run_dir):
+        manifest = read_manifest(run_dir, repair=True)
+        verify_table(manifest, run_dir, observer)
+        yield from _job(run_dir, manifest, resources, executor, observer, tuning)
+
+
+def plan(
+    source: Any, options: ReadOptions, settings: Settings, resources: Resources, observer: Observer
+) -> dict[str, Any]:
+    """Estimate a run, in a private folder that is removed afterwards."""
+    from kyiv_ooc.search.forecast import forecast
+
+    with (
+        _scratch_folder() as folder,
+        open_mining(source, options, settings, resources, Path(folder), observer) as job,
+    ):
+        return forecast(job.coordinator(), job.journal, job.executor, job.findings, observer)
+
+
+def _scratch_folder() -> "tempfile.TemporaryDirectory[str]":
+    """Beside where the run would go, since /tmp may be memory."""
+    try:
+        return tempfile.TemporaryDirectory(".kyiv", ".plan-", Path.cwd())
+    except OSError:
+        return tempfile.TemporaryDirectory(".kyiv", "plan-")
+
+
+def _executor(
+    resources: Resources, scheduler: Any, observer: Observer
+) -> contextlib.closing[Executor]:
+    require_memory(resources.mem_budget, LEAST_BUDGET, "kyiv-ooc to start")
+    if scheduler is None:
+        return contextlib.closing(ThreadExecutor(resources.threads))
+    from kyiv_ooc.cluster import connect
+
+    return contextlib.closing(connect(scheduler, observer))
+
+
+def _job(
+    run_dir: Path,
+    manifest: Manifest,
+    resources: Resources,
+    executor: Executor,
+    observer: Observer,
+    tuning: Tuning | None,
+) -> Iterator[Job]:
+    journal = Journal(run_dir, manifest, resources)
+    journal.recover(observer.check, observer.notice)
+    journal.commit_and_sweep()
+    job = Job(journal, executor, observer, tuning or Tuning())
+    # The workers stop before the lock is let go.
+    with contextlib.closing(executor), contextlib.closing(job):
+        yield job

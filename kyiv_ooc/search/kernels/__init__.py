@@ -1,0 +1,6 @@
+"""The compiled part of the search. `walk.advance` is the entry point; `state` names its data.
+
+Items are numbered backwards along the search order, so in the paper's ascending order item 0 is
+the most frequent. A prefix starts with its highest number and is extended by lower ones. Sets of
+items are sorted lists of *entries*, each a block of 32 numbers with a mask of those present.
+"""

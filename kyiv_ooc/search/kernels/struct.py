@@ -1,0 +1,117 @@
+"""Groups of named integers and arrays that Python and kernels share by reference.
+
+A kernel receives one pointer however many fields there are, which keeps calls and compiling
+cheap, and it can assign to the integer fields. Arrays appear to it as bare pointers. With the JIT
+off they are memoryviews, so that pass of the tests checks every index.
+"""
+
+import inspect
+from typing import Annotated, Any, ClassVar, TypeAlias
+
+import numpy as np
+from llvmlite import ir
+from numba.core import types
+from numba.core.typing.templates import AttributeTemplate, infer_getattr
+from numba.extending import (
+    NativeValue,
+    lower_getattr_generic,
+    lower_setattr_generic,
+    models,
+    register_model,
+    unbox,
+)
+
+Bytes: TypeAlias = Annotated[Any, types.uint8]
+Int32s: TypeAlias = Annotated[Any, types.int32]
+Int64s: TypeAlias = Annotated[Any, types.int64]
+
+_SLOT = ir.IntType(64)
+
+
+class _StructType(types.Type):
+    def __init__(self, name: str, fields: dict[str, types.Type]) -> None:
+        self.fields = fields
+        super().__init__(name)
+
+
+class Struct:
+    """Subclass it and annotate each field as int, Bytes, Int32s, Int64s or another Struct."""
+
+    _numba_type_: ClassVar[_StructType]
+    _index: ClassVar[dict[str, int]]
+
+    def __init_subclass__(cls) -> None:
+        fields = {name: _field_type(kind) for name, kind in inspect.get_annotations(cls).items()}
+        cls._numba_type_ = _StructType(f"kyiv_{cls.__name__}", fields)
+        cls._index = {name: index for index, name in enumerate(fields)}
+
+    def __init__(self, **fields: Any) -> None:
+        slots = np.zeros(len(self._index), np.int64)
+        vars(self).update(_slots=slots.data, _address=slots.ctypes.data)
+        self.update(**fields)
+
+    def update(self, **fields: Any) -> None:
+        for name, value in fields.items():
+            setattr(self, name, value)
+
+    def __getattr__(self, name: str) -> Any:
+        return self._slots[self._index[name]]
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        kind = self._numba_type_.fields[name]
+        if isinstance(kind, types.CPointer):
+            if value.dtype.name != kind.dtype.name or not value.flags.c_contiguous:
+                raise TypeError(f"{name} must be a contiguous array of {kind.dtype}")
+            vars(self)[name], value = value.data, value.ctypes.data
+        elif isinstance(kind, _StructType):
+            vars(self)[name], value = value, value._address
+        self._slots[self._index[name]] = int(value)
+
+
+def _field_type(annotation: Any) -> types.Type:
+    if annotation is int:
+        return types.int64
+    if hasattr(annotation, "__metadata__"):
+        return types.CPointer(annotation.__metadata__[0])
+    return annotation._numba_type_
+
+
+@register_model(_StructType)
+class _StructModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: _StructType) -> None:
+        super().__init__(manager, kind, _SLOT.as_pointer())
+
+
+@infer_getattr
+class _FieldTypes(AttributeTemplate):
+    key = _StructType
+
+    def generic_resolve(self, kind: _StructType, name: str) -> types.Type | None:
+        return kind.fields.get(name)
+
+
+def _slot(builder: Any, kind: _StructType, struct: Any, name: str) -> Any:
+    return builder.gep(struct, [_SLOT(list(kind.fields).index(name))])
+
+
+@lower_getattr_generic(_StructType)
+def _get_field(context: Any, builder: Any, kind: _StructType, struct: Any, name: str) -> Any:
+    held_as = context.get_value_type(kind.fields[name])
+    value = builder.load(builder.bitcast(_slot(builder, kind, struct, name), held_as.as_pointer()))
+    if kind.fields[name] != types.int64:  # only Python replaces arrays, between calls
+        value.set_metadata("invariant.load", builder.module.add_metadata([]))
+    return value
+
+
+@lower_setattr_generic(_StructType)
+def _set_field(context: Any, builder: Any, signature: Any, arguments: Any, name: str) -> None:
+    value = context.cast(builder, arguments[1], signature.args[1], types.int64)
+    builder.store(value, _slot(builder, signature.args[0], arguments[0], name))
+
+
+@unbox(_StructType)
+def _unbox(kind: _StructType, struct: Any, boxing: Any) -> NativeValue:
+    boxed = boxing.pyapi.object_getattr_string(struct, "_address")
+    address = boxing.pyapi.long_as_longlong(boxed)
+    boxing.pyapi.decref(boxed)
+    return NativeValue(boxing.builder.inttoptr(address, _SLOT.as_pointer()))

@@ -1,0 +1,267 @@
+"""One work unit: walk the stored trie to its leaves, and extend each leaf.
+
+A breadth-first pass extends leaves by one item. A skipping pass goes on depth first below them.
+The walk keeps an explicit stack, and can return to Python before any node and carry on later.
+"""
+
+from kyiv_ooc.jit import inlined, lean_kernel, step
+from kyiv_ooc.search.kernels.counting import classify, gather
+from kyiv_ooc.search.kernels.frames import descend, enter_root, hold_all_rows, reframe_if_it_pays
+from kyiv_ooc.search.kernels.lanes import LANES
+from kyiv_ooc.search.kernels.output import has_room, report, store_children
+from kyiv_ooc.search.kernels.pruning import (
+    corollary,
+    count_items,
+    drop_redundant,
+    join_siblings,
+    lemma,
+    pair_with_root,
+    support_test,
+)
+from kyiv_ooc.search.kernels.skipping import forget_proofs, hopeless_children, prove_minimal
+from kyiv_ooc.search.kernels.state import (
+    BY_COROLLARY,
+    BY_LEMMA,
+    BY_SUPPORT,
+    CANDIDATES,
+    COUNTERS,
+    DESCEND,
+    DONE,
+    FREQUENT,
+    GATHER,
+    LEAVE,
+    MASK,
+    NEEDS_PAGE,
+    NEEDS_ROWS,
+    OUTPUT_FULL,
+    PAUSED,
+    PROOF_WORK,
+    SETTLE,
+    TALLY_FULL,
+    Search,
+)
+from kyiv_ooc.search.kernels.struct import Int64s
+from kyiv_ooc.search.kernels.trie import first_leaf, open_node, place_cursors
+from kyiv_ooc.search.kernels.words import lowest, without_lowest
+
+_NODE_COST = 80
+_BEFORE, _ABOVE, _AT_OR_AFTER = range(3)
+
+
+@lean_kernel
+def advance(search: Search) -> int:
+    """Work until the unit is done or Python is needed, and say which."""
+    stack, blocks, stored = search.stack, search.alphabet.blocks, search.task.stored
+    search.trie.missing = -1
+    if stack.depth < 0:
+        hold_all_rows(search, 0, search.rows.count if search.rows.whole_words else 0)
+        if _open_stored(search, 0, 0) == NEEDS_PAGE:
+            return NEEDS_PAGE
+        stack.depth = 0
+    depth = stack.depth
+    while True:
+        if stack.next_mask[depth] == 0:
+            if depth == 0:
+                return DONE
+            depth -= 1
+            continue
+        block = stack.children[depth * blocks + stack.next_entry[depth]] >> 32
+        item = stack.path[depth] = block * LANES + lowest(stack.next_mask[depth])
+        stack.support[depth + 1] = stack.counts[depth * blocks * LANES + item]
+        outcome = _enter(search, depth + 1) if depth + 1 < stored else _extend(search, depth + 1)
+        if outcome < LEAVE:
+            stack.depth = depth
+            return outcome
+        _next_child(search, depth)
+        depth += outcome == DESCEND
+
+
+@inlined
+def _next_child(search: Search, depth: int) -> None:
+    stack = search.stack
+    stack.next_rank[depth] += 1
+    mask = without_lowest(stack.next_mask[depth])
+    if mask == 0 and stack.next_entry[depth] + 1 < stack.child_entries[depth]:
+        stack.next_entry[depth] += 1
+        mask = stack.children[depth * search.alphabet.blocks + stack.next_entry[depth]] & MASK
+    stack.next_mask[depth] = mask
+
+
+@step
+def _start_at_child(search: Search, depth: int, rank: int) -> None:
+    stack = search.stack
+    stack.next_rank[depth] = stack.next_entry[depth] = 0
+    stack.next_mask[depth] = stack.children[depth * search.alphabet.blocks] & MASK
+    for _ in range(rank):
+        _next_child(search, depth)
+
+
+@step
+def _open_stored(search: Search, depth: int, leaves_from: int) -> int:
+    """Get ready to visit a stored node's children, from the first that the unit covers."""
+    task, trie, stack = search.task, search.trie, search.stack
+    open_node(search, depth)
+    place_cursors(search, depth)
+    low = 0
+    if leaves_from < task.start_leaf and trie.missing < 0:
+        high = count_items(search, depth, stack.child_entries[depth])
+        while high - low > 1:
+            middle = (low + high) >> 1
+            child = stack.first_child[depth] + middle
+            if first_leaf(trie, depth + 1, child, task.stored) <= task.start_leaf:
+                low = middle
+            else:
+                high = middle
+    if trie.missing >= 0:
+        return NEEDS_PAGE
+    _start_at_child(search, depth, low)
+    return DESCEND
+
+
+@inlined
+def _find_rows(search: Search, depth: int) -> bool:
+    if search.task.counting == SETTLE:
+        return True
+    if depth == 1:
+        return enter_root(search)
+    descend(search, depth)
+    return True
+
+
+@step
+def _enter(search: Search, depth: int) -> int:
+    """Visit a stored node above the leaves."""
+    task, trie, stack = search.task, search.trie, search.stack
+    node = stack.node[depth] = stack.first_child[depth - 1] + stack.next_rank[depth - 1]
+    leaves_from = first_leaf(trie, depth, node, task.stored)
+    leaves_to = first_leaf(trie, depth, node + 1, task.stored)
+    if trie.missing >= 0:
+        return NEEDS_PAGE
+    if leaves_from >= task.stop_leaf + (task.stop_length > 0):
+        return DONE
+    if leaves_to - leaves_from < 2 or leaves_to <= task.start_leaf:
+        return LEAVE
+    if _open_stored(search, depth, leaves_from) == NEEDS_PAGE:
+        return NEEDS_PAGE
+    if not _find_rows(search, depth):
+        stack.root_leaves_from, stack.root_leaves_to = leaves_from, leaves_to
+        return NEEDS_ROWS
+    if task.last_size > task.stored + 1:
+        forget_proofs(search, depth)
+    if task.counting != SETTLE:
+        growth = 1 << 2 * min(task.last_size - task.stored - 1, 3)
+        reframe_if_it_pays(search, depth, (leaves_to - leaves_from) * growth)
+    stack.work += _NODE_COST
+    return DESCEND
+
+
+@step
+def _compare(search: Search, depth: int, items: Int64s, length: int) -> int:
+    """Where the node at `depth` lies against a position under the same leaf."""
+    path, stored = search.stack.path, search.task.stored
+    for at in range(min(length, depth - stored)):
+        if path[stored + at] != items[at]:
+            return _BEFORE if path[stored + at] < items[at] else _AT_OR_AFTER
+    return _ABOVE if depth - stored < length else _AT_OR_AFTER
+
+
+@inlined
+def _extend(search: Search, depth: int) -> int:
+    """Find the itemsets that add one item to a leaf, or to a node below one."""
+    task, stack, counters = search.task, search.stack, search.output.counters
+    is_leaf, last = depth == task.stored, depth + 1 == task.last_size and not task.store
+    if is_leaf:
+        stack.leaf = stack.first_child[depth - 1] + stack.next_rank[depth - 1]
+    if stack.leaf >= task.stop_leaf and (
+        stack.leaf > task.stop_leaf
+        or _compare(search, depth, task.stop_items, task.stop_length) == _AT_OR_AFTER
+    ):
+        return DONE
+    place = _AT_OR_AFTER
+    if stack.leaf == task.start_leaf:
+        place = _compare(search, depth, task.start_items, task.start_length)
+    candidates = stack.next_rank[depth - 1]
+    if place == _BEFORE or candidates == 0:
+        return LEAVE
+    ours = place == _AT_OR_AFTER  # an earlier unit has reported the nodes above our start
+    if ours and stack.work >= stack.quota:
+        return PAUSED
+    stack.work += _NODE_COST
+
+    if depth == 1:
+        if not _find_rows(search, depth):
+            stack.root_leaves_from, stack.root_leaves_to = stack.leaf, stack.leaf + 1
+            return NEEDS_ROWS
+        entries = pair_with_root(search)
+    else:
+        entries = join_siblings(search, depth)
+    supported = after_lemma = intersected = candidates
+    if is_leaf and depth > 1:
+        entries = support_test(search, depth, entries)
+        supported = after_lemma = intersected = count_items(search, depth, entries)
+        if last and task.bounds and entries:
+            entries = lemma(search, depth, entries)
+            after_lemma = count_items(search, depth, entries)
+            entries = corollary(search, depth, entries)
+            intersected = count_items(search, depth, entries)
+        if search.trie.missing >= 0:
+            return NEEDS_PAGE
+
+    rare_entries = child_entries = 0
+    if entries:
+        if depth > 1 and task.counting != SETTLE:
+            descend(search, depth)
+        if task.counting == GATHER:
+            if search.tally.used + entries > search.tally.room:
+                return TALLY_FULL
+            gather(search, depth, entries, last)
+            return LEAVE
+        rare_entries, child_entries = classify(search, depth, entries, last)
+        if is_leaf and child_entries:
+            child_entries = drop_redundant(search, depth, child_entries)
+            if search.trie.missing >= 0:
+                return NEEDS_PAGE
+        if not ours or depth + 1 < task.first_size:
+            rare_entries = 0
+        if task.last_size > task.stored + 1 and (rare_entries or child_entries):
+            forget_proofs(search, depth)
+        if rare_entries and not is_leaf:
+            work_before = stack.work
+            rare_entries = prove_minimal(search, depth, rare_entries)
+            counters[(depth + 1) * COUNTERS + PROOF_WORK] += stack.work - work_before
+        if not has_room(search, depth, rare_entries, child_entries):
+            return OUTPUT_FULL
+
+    # Nothing can fail from here on, so no node is recorded twice.
+    children = count_items(search, depth, child_entries)
+    if ours:
+        at = (depth + 1) * COUNTERS
+        counters[at + CANDIDATES] += candidates
+        counters[at + BY_SUPPORT] += candidates - supported
+        counters[at + BY_LEMMA] += supported - after_lemma
+        counters[at + BY_COROLLARY] += after_lemma - intersected
+        counters[at + FREQUENT] += children
+    if rare_entries:
+        report(search, depth, rare_entries)
+    if task.counting == SETTLE:
+        search.tally.used += entries
+    if task.store and child_entries:
+        store_children(search, depth, child_entries)
+    if task.store or children < 2:
+        return LEAVE
+    stack.child_entries[depth] = child_entries
+    return _open_unstored(search, depth, children)
+
+
+@step
+def _open_unstored(search: Search, depth: int, children: int) -> int:
+    """Get ready to go depth first below a node whose children have just been counted."""
+    hopeless = hopeless_children(search, depth)
+    if hopeless == children:
+        return LEAVE
+    nodes_below = children - hopeless
+    for _ in range(min(search.task.last_size - depth - 2, 3)):
+        nodes_below += nodes_below * children >> 2
+    reframe_if_it_pays(search, depth, nodes_below)
+    _start_at_child(search, depth, hopeless)
+    return DESCEND

@@ -1,0 +1,102 @@
+"""Operations on one 64-bit word, each as plain Python and as the instruction that replaces it."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic
+
+from kyiv_ooc.jit import DISABLED
+from kyiv_ooc.search.kernels.struct import Bytes
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+WORD = ir.IntType(64)
+ALL_BITS = (1 << 64) - 1
+
+
+def compiled_as(result: types.Type, emit: Callable[..., Any]) -> Callable[[Function], Function]:
+    """In kernels, replace a function by the code from `emit(builder, *arguments)`.
+
+    The Python body says what that code does, and is what runs when the JIT is off.
+    """
+
+    def replace(function: Function) -> Function:
+        if DISABLED:
+            return function
+
+        def generate(context: Any, builder: Any, signature: Any, packed: Any) -> Any:
+            arguments = [
+                context.cast(builder, value, kind, types.int64)
+                if isinstance(kind, types.Integer)
+                else value
+                for value, kind in zip(
+                    cgutils.unpack_tuple(builder, packed[0]), signature.args[0], strict=True
+                )
+            ]
+            value = emit(builder, *arguments)
+            return context.get_dummy_value() if result is types.void else value
+
+        def typed(_: Any, *arguments: types.Type) -> Any:
+            return result(types.StarArgTuple.from_types(arguments)), generate
+
+        typed.__name__ = typed.__qualname__ = function.__name__
+        return cast(Function, intrinsic(typed))
+
+    return replace
+
+
+def call_llvm(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    signature = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
+
+
+def signed(value: int) -> int:
+    """The low 64 bits of a Python integer, as a kernel would see them."""
+    return ((value + (1 << 63)) & ALL_BITS) - (1 << 63)
+
+
+@compiled_as(types.int64, lambda builder, word: builder.ctpop(word))
+def popcount(word: int) -> int:
+    return (word & ALL_BITS).bit_count()
+
+
+@compiled_as(types.int64, lambda builder, word: builder.cttz(word, cgutils.true_bit))
+def lowest(word: int) -> int:
+    """The position of the lowest set bit."""
+    return (word & -word).bit_length() - 1
+
+
+@compiled_as(types.int64, lambda builder, word: builder.and_(word, builder.sub(word, WORD(1))))
+def without_lowest(word: int) -> int:
+    return signed(word & (word - 1))
+
+
+@compiled_as(types.int64, lambda builder, word, places: builder.shl(word, places))
+def shift_up(word: int, places: int) -> int:
+    return signed(word << places)
+
+
+@compiled_as(types.int64, lambda builder, word, places: builder.lshr(word, places))
+def shift_down(word: int, places: int) -> int:
+    return signed((word & ALL_BITS) >> places)
+
+
+@compiled_as(types.int64, lambda builder, left, right: builder.mul(left, right))
+def times(left: int, right: int) -> int:
+    """The low 64 bits of the product."""
+    return signed(int(left) * right)
+
+
+def _emit_word_at(builder: Any, memory: Any, address: Any) -> Any:
+    place = builder.bitcast(builder.gep(memory, [address]), WORD.as_pointer())
+    return builder.load(place, align=1)
+
+
+@compiled_as(types.int64, _emit_word_at)
+def word_at(memory: Bytes, address: int) -> int:
+    """The eight bytes at any address. Masking them reads a narrower integer without a branch."""
+    if not 0 <= address <= len(memory) - 8:
+        raise IndexError(address)
+    return int.from_bytes(memory[address : address + 8], "little", signed=True)

@@ -1,0 +1,190 @@
+"""The cache through which kernels read stored levels.
+
+All the arrays of the trie are laid out in one stretch of address space, which costs no memory
+until a page is decompressed into it. A kernel that meets an absent page returns to ask for it.
+"""
+
+import bisect
+import contextlib
+import itertools
+import mmap
+import random
+import sys
+import threading
+from collections import OrderedDict
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from kyiv_ooc.search.kernels.state import ARRAYS, Trie
+from kyiv_ooc.store.manifest import LevelPart
+from kyiv_ooc.store.shard import Shard
+
+_OPEN_SHARDS = 16
+_HUGE_PAGE = 2 << 20
+_NO_RESERVE = getattr(mmap, "MAP_NORESERVE", 0x4000 if sys.platform == "linux" else 0)
+
+
+def untouched(length: int, dtype: type = np.uint8) -> np.ndarray:
+    """Zeros that take memory only where they are written, and give it back when dropped."""
+    return np.frombuffer(_reserve(length * np.dtype(dtype).itemsize), dtype, length)
+
+
+def _reserve(size: int) -> mmap.mmap:
+    return mmap.mmap(-1, max(1, size), flags=mmap.MAP_PRIVATE | mmap.MAP_ANON | _NO_RESERVE)
+
+
+def narrowest(largest: int) -> np.dtype:
+    return np.min_scalar_type(max(0, largest))
+
+
+class _Array(NamedTuple):
+    """One array of one level, as the concatenation of that array in the level's parts."""
+
+    name: str
+    parts: Sequence[LevelPart]
+    bounds: list[int]
+    """Where each part starts in it, and where the last ends."""
+    added: list[int]
+    """Offsets count from the start of their own part; this makes them count from the level's."""
+    dtype: np.dtype
+
+    @property
+    def nbytes(self) -> int:
+        return (self.bounds[-1] + 1) * self.dtype.itemsize
+
+
+def _arrays(parts: Sequence[LevelPart]) -> list[_Array]:
+    parents, entries, nodes = (
+        [0, *itertools.accumulate(getattr(part, count) for part in parts)]
+        for count in ("parents", "entries", "nodes")
+    )
+    nothing = [0] * len(nodes)
+    largest = max((part.largest_support for part in parts), default=0)
+    return [
+        _Array("start", parts, parents, entries, narrowest(entries[-1])),
+        _Array("entry", parts, entries, nothing, np.dtype(np.uint64)),
+        _Array("first", parts, entries, nodes, narrowest(nodes[-1])),
+        _Array("support", parts, nodes, nothing, narrowest(largest)),
+    ]
+
+
+class PageCache:
+    """Shared by the threads of a process."""
+
+    def __init__(
+        self, run_dir: Path, levels: Sequence[Sequence[LevelPart]], capacity: int, page_shift: int
+    ) -> None:
+        self._run_dir, self._shift, self._page = run_dir, page_shift, 1 << page_shift
+        self._arrays = [array for parts in levels for array in _arrays(parts)]
+        pages = [-(-array.nbytes // self._page) for array in self._arrays]
+        self._first_page = [0, *itertools.accumulate(pages)]
+        self._map = _reserve((self._first_page[-1] << page_shift) + 8)
+        self._memory = np.frombuffer(self._map, np.uint8)
+        if hasattr(mmap, "MADV_HUGEPAGE"):
+            fits = _HUGE_PAGE * 8 < len(self._map) < capacity - 2 * _HUGE_PAGE
+            with contextlib.suppress(OSError):
+                self._map.madvise(mmap.MADV_HUGEPAGE if fits else mmap.MADV_NOHUGEPAGE)
+        self.capacity = max(1, capacity >> page_shift)
+        self._present = np.zeros(self._first_page[-1], np.uint8)
+        self._loaded: list[int] = []
+        self._shards: OrderedDict[str, Shard] = OrderedDict()
+        self._verified: set[str] = set()
+        self._loading = threading.Lock()
+        self._idle = threading.Condition()
+        self._readers = 0
+        self._evicting = False
+        self._random = random.Random(0)
+
+    def view(self) -> Trie:
+        """One thread's window on the cache. Use it only inside `reading`."""
+        unused = [0] * ARRAYS
+        widths = [array.dtype.itemsize for array in self._arrays]
+        return Trie(
+            memory=self._memory,
+            present=np.zeros_like(self._present),
+            page_shift=self._shift,
+            base=np.array(unused + [page << self._shift for page in self._first_page], np.int64),
+            shift=np.array(unused + [width.bit_length() - 1 for width in widths], np.int64),
+            mask=np.array(unused + [(1 << min(63, 8 * width)) - 1 for width in widths], np.int64),
+        )
+
+    @contextlib.contextmanager
+    def reading(self, view: Trie) -> Iterator[None]:
+        """No page that the view shows as present goes away meanwhile."""
+        with self._idle:
+            self._idle.wait_for(lambda: not self._evicting)
+            self._readers += 1
+            np.asarray(view.present)[:] = self._present
+        try:
+            yield
+        finally:
+            with self._idle:
+                self._readers -= 1
+                self._idle.notify_all()
+
+    def load(self, page: int, may_evict: bool = True) -> None:
+        with self._loading:
+            if self._present[page]:
+                return
+            if may_evict and len(self._loaded) >= self.capacity:
+                self._evict()
+            number = bisect.bisect_right(self._first_page, page) - 1
+            array = self._arrays[number]
+            values = self._memory[page << self._shift :][: self._page].view(array.dtype)
+            self._read(array, (page - self._first_page[number]) * len(values), values)
+            self._loaded.append(page)
+            with self._idle:
+                self._present[page] = 1
+
+    def close(self) -> None:
+        with self._loading:
+            while self._shards:
+                self._shards.popitem()[1].close()
+
+    def _read(self, array: _Array, start: int, values: np.ndarray) -> None:
+        at, stop = start, min(start + len(values), array.bounds[-1])
+        while at < stop:
+            index = bisect.bisect_right(array.bounds, at) - 1
+            begin, end = array.bounds[index], min(stop, array.bounds[index + 1])
+            place = values[at - start : end - start]
+            place[:] = self._open(array.parts[index]).read(array.name, at - begin, end - begin)
+            if array.added[index]:
+                place += array.added[index]
+            at = end
+        if stop < start + len(values):  # offsets end with one more: the length of their target
+            values[stop - start] = array.added[-1]
+
+    def _open(self, part: LevelPart) -> Shard:
+        name = part.file.name
+        if name not in self._shards:
+            if len(self._shards) >= _OPEN_SHARDS:
+                self._shards.popitem(last=False)[1].close()
+            self._shards[name] = Shard(self._run_dir, part.file, name in self._verified)
+            self._verified.add(name)
+        self._shards.move_to_end(name)
+        return self._shards[name]
+
+    def _evict(self) -> None:
+        """Free an eighth of the cache, at random among all but the newest pages.
+
+        Look-ups sweep a level again and again, and under that load dropping the least recently
+        used page would drop the one that is needed next.
+        """
+        older = self._loaded[: max(1, len(self._loaded) * 3 // 4)]
+        excess = len(self._loaded) - self.capacity + max(1, self.capacity // 8)
+        leaving = set(self._random.sample(older, min(len(older), excess)))
+        with self._idle:
+            self._evicting = True
+            self._idle.wait_for(lambda: self._readers == 0)
+            self._present[list(leaving)] = 0
+            self._evicting = False
+            self._idle.notify_all()
+        for page in leaving:
+            if self._page >= mmap.PAGESIZE:
+                self._map.madvise(mmap.MADV_DONTNEED, page << self._shift, self._page)
+            else:
+                self._memory[page << self._shift :][: self._page] = 0
+        self._loaded = [page for page in self._loaded if page not in leaving]

@@ -1,0 +1,140 @@
+"""Deciding, before each pass, whether to store the next level or to skip (the paper's k* + delta)."""
+
+from typing import NamedTuple
+
+from kyiv_ooc.events import Observer
+from kyiv_ooc.resources import format_size
+from kyiv_ooc.search.estimates import Estimate, first_look, refine
+from kyiv_ooc.search.work import Capacity, Executor, Sweep
+from kyiv_ooc.store.manifest import LevelPart
+
+Levels = tuple[tuple[LevelPart, ...], ...]
+
+_NEGLIGIBLE_SECONDS = 0.03
+_SHARE_FOR_SAMPLING = 0.004
+_MOST_SAMPLING_SECONDS = 2.0
+_STRATA = 24
+
+LOOKUP_BYTES_PER_ENTRY = 12
+"""What the support test sweeps again and again: a level's entries and their offsets."""
+
+# What storing a level costs and saves; see `_storing_pays`.
+_SECONDS_PER_STORED_NODE = 12e-9
+_SECONDS_PER_LOOKUP = 5e-9
+_SAVING_ON_DEEPER_SIZES = 0.15
+
+
+class Decision(NamedTuple):
+    sweep: Sweep
+    estimate: Estimate | None = None
+    reason: str | None = None
+    """Why levels stop being stored here, or why they do not although that was asked."""
+    result_bytes: int = 0
+    """The estimated size on disk of all the itemsets that are still to be found."""
+
+
+class Planner:
+    def __init__(
+        self, executor: Executor, capacity: Capacity, skip_after: int | None, observer: Observer
+    ) -> None:
+        self._executor, self._capacity, self._observer = executor, capacity, observer
+        self._skip_after = skip_after
+
+    def decide(self, levels: Levels, size: int, last_size: int, disk_room: int) -> Decision:
+        """The next pass over the deepest of `levels`, given that `size` is the next one needed."""
+        base = len(levels)
+        storing = Sweep(levels, size, base + 1, True)
+        skipping = Sweep(levels, size, last_size, False)
+        if last_size == base + 1:
+            return self._estimated(skipping)
+        if self._skip_after is not None and base >= self._skip_after:
+            if self._capacity.can_skip:
+                return self._skip(self._estimated(skipping), f"--skip-after is {self._skip_after}")
+            return self._estimated(storing)._replace(
+                reason="Storing every level despite --skip-after: skipping needs the whole table "
+                "in memory, and the budget is too small for that."
+            )
+        if not self._capacity.can_skip:
+            return self._estimated(storing)
+
+        (store,) = first_look(self._executor, [storing], self._observer)
+        if store.seconds < _NEGLIGIBLE_SECONDS and store.level_bytes < disk_room // 16:
+            return Decision(storing, store)
+        (skip,) = first_look(self._executor, [skipping], self._observer)
+        store, skip = self._refined([store, skip], min(skip.seconds, 8 * store.seconds))
+        reason = self._reason_to_skip(store, skip, disk_room)
+        if reason is None:
+            return Decision(storing, store, result_bytes=skip.found_bytes)
+        return self._skip(Decision(skipping, skip, result_bytes=skip.found_bytes), reason)
+
+    def skip_now(self, levels: Levels, size: int, last_size: int) -> Decision:
+        return self._estimated(Sweep(levels, size, last_size, False))
+
+    def _estimated(self, sweep: Sweep) -> Decision:
+        (estimate,) = first_look(self._executor, [sweep], self._observer)
+        if estimate.seconds > 10:  # long enough for an early warning to be worth a better look
+            (estimate,) = self._refined([estimate], estimate.seconds)
+        return Decision(sweep, estimate, result_bytes=estimate.found_bytes)
+
+    def _refined(self, rough: list[Estimate], at_stake: float) -> list[Estimate]:
+        seconds = at_stake * _SHARE_FOR_SAMPLING / self._executor.slots
+        seconds = min(max(seconds, 0.003), _MOST_SAMPLING_SECONDS)
+        return refine(self._executor, rough, seconds, _STRATA, self._observer)
+
+    def _reason_to_skip(self, store: Estimate, skip: Estimate, disk_room: int) -> str | None:
+        size = store.sweep.last_size
+        if store.level_bytes + skip.found_bytes > disk_room * 0.8:
+            return (
+                f"level {size} (about {format_size(store.level_bytes)}) and the results would "
+                "pass the disk budget"
+            )
+        if self._skip_after is not None:
+            return None
+        lookups = store.level_entries * LOOKUP_BYTES_PER_ENTRY
+        if lookups > self._capacity.cache_bytes:
+            return (
+                f"level {size} would take about {format_size(lookups)} to look up, and the memory "
+                f"budget leaves {format_size(self._capacity.cache_bytes)}"
+            )
+        if not _storing_pays(store, skip):
+            return f"that is estimated to be faster than storing level {size}"
+        return None
+
+    @staticmethod
+    def _skip(decision: Decision, reason: str) -> Decision:
+        sweep = decision.sweep
+        sizes = describe_sizes(sweep.first_size, sweep.last_size)
+        return decision._replace(reason=f"Skipping from level {sweep.base} for {sizes}: {reason}.")
+
+
+def _storing_pays(store: Estimate, skip: Estimate) -> bool:
+    """A stored level replaces the next size's proofs by look-ups, and prunes what lies below.
+
+    Against that, each of its nodes is written, read back and looked up once for each item.
+    """
+    nodes, size = store.counters[0].frequent, store.sweep.last_size
+    cost = nodes * (_SECONDS_PER_STORED_NODE + _SECONDS_PER_LOOKUP * size)
+    deeper = max(0.0, skip.seconds - store.seconds)
+    import os
+
+    if os.environ.get("KDEBUG"):
+        print(
+            size,
+            "store",
+            round(store.seconds, 2),
+            "skip",
+            round(skip.seconds, 2),
+            "nodes",
+            nodes,
+            "proof",
+            round(skip.proof_share, 2),
+            "cost",
+            round(cost, 2),
+            store.leaves_tried,
+            skip.leaves_tried,
+        )
+    return skip.seconds * skip.proof_share + deeper * _SAVING_ON_DEEPER_SIZES > cost
+
+
+def describe_sizes(first: int, last: int) -> str:
+    return f"size {last}" if first >= last else f"sizes {first} to {last}"

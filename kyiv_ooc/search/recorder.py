@@ -1,0 +1,127 @@
+"""Emptying the kernels' output buffers into a unit's two shards (see docs/format.md)."""
+
+from pathlib import Path
+
+import numpy as np
+
+from kyiv_ooc.errors import InputError
+from kyiv_ooc.search.kernels import state
+from kyiv_ooc.search.memory import Shape
+from kyiv_ooc.search.pages import narrowest, untouched
+from kyiv_ooc.search.work import Sweep
+from kyiv_ooc.search.workspace import size_buffers
+from kyiv_ooc.store.manifest import Counters, LevelPart, Position, Unit, shard_name
+from kyiv_ooc.store.shard import ShardBuilder
+
+
+class Recorder:
+    """Collects one unit's output, compressed."""
+
+    def __init__(
+        self, search: state.Search, shape: Shape, sweep: Sweep, start: Position, chunk_bytes: int
+    ) -> None:
+        self._search, self._shape, self._sweep, self._start = search, shape, sweep, start
+        self.found, self.level = ShardBuilder(chunk_bytes), ShardBuilder(chunk_bytes)
+        self.entries = self._nodes = self._largest = 0
+        self._parent = start[0]
+        self._support_type = narrowest(max(part.largest_support for part in sweep.levels[-1]))
+        output = search.output
+        output.update(exposure=untouched(shape.rows), entry_count=0, node_count=0)
+        for array in (output.counters, output.involvement, search.frames.words):
+            np.asarray(array)[:] = 0
+        np.asarray(output.previous)[:] = -1
+
+    @property
+    def nbytes(self) -> int:
+        return self.found.nbytes + self.level.nbytes
+
+    def jump_to(self, leaf: int) -> None:
+        """A trial goes on somewhere else in the level."""
+        if self._search.output.entry_count:
+            self._drain_level()
+        self._parent = leaf
+
+    def make_room(self) -> None:
+        """The kernel's next node does not fit."""
+        output = self._search.output
+        self.drain()
+        if output.needed > output.room:
+            size_buffers(self._search, output.needed)
+
+    def drain(self) -> None:
+        output, shape = self._search.output, self._shape
+        if output.overflowed:
+            raise InputError(
+                "So many columns are copies of each other that the itemsets number over 2^62. "
+                "Leave the copies out with --exclude, or lower --kmax."
+            )
+        for stream, size in enumerate(range(self._sweep.base + 1, self._sweep.last_size + 1)):
+            if itemsets := output.itemset_count[stream]:
+                at = stream * output.room
+                shared = np.asarray(output.shared)[at : at + itemsets]
+                self.found.append(f"{size}/shared", shared)
+                shared[:] = size - 1
+                items = np.asarray(output.items)[at : at + output.item_count[stream]]
+                self.found.append(f"{size}/items", items.astype(narrowest(len(shape.items) - 1)))
+                rows = np.asarray(output.rows)[at : at + output.row_count[stream]]
+                self.found.append(f"{size}/rows", rows.astype(narrowest(shape.rows - 1)))
+                if shape.tau > 1:
+                    supports = np.asarray(output.supports)[at : at + itemsets]
+                    self.found.append(f"{size}/support", supports.astype(narrowest(shape.tau)))
+                output.itemset_count[stream] = output.item_count[stream] = 0
+                output.row_count[stream] = 0
+        if output.entry_count:
+            self._drain_level()
+
+    def _drain_level(self) -> None:
+        output = self._search.output
+        entries = np.asarray(output.entries)[: output.entry_count]
+        parents = np.asarray(output.entry_parent)[: output.entry_count]
+        supports = np.asarray(output.node_supports)[: output.node_count]
+        # A parent's start is the index of the first entry of that parent or a later one.
+        indexes = np.arange(self.entries, self.entries + len(entries), dtype=np.uint32)
+        self.level.append("start", np.repeat(indexes, np.diff(parents, prepend=self._parent - 1)))
+        self.level.append("entry", entries.view(np.uint64))
+        children = np.bitwise_count(entries.astype(np.uint32))
+        self.level.append("first", self._nodes + np.cumsum(children, dtype=np.uint32) - children)
+        self.level.append("support", supports.astype(self._support_type))
+        self._parent = int(parents[-1]) + 1
+        self.entries += len(entries)
+        self._nodes += len(supports)
+        self._largest = max(self._largest, int(supports.max()))
+        output.update(entry_count=0, node_count=0)
+
+    def counters(self) -> tuple[Counters, ...]:
+        table = np.asarray(self._search.output.counters).reshape(-1, state.COUNTERS)
+        sizes = table[self._sweep.base + 1 : self._sweep.last_size + 1, : len(Counters._fields)]
+        return tuple(Counters(*size) for size in sizes.tolist())
+
+    def write(
+        self, run_dir: Path, stop: Position, member_columns: np.ndarray, columns: int
+    ) -> Unit:
+        """Write the shards of the unit, which ended at `stop`."""
+        self.drain()
+        unit = Unit(self._start, stop, self.counters())
+        if any(size.itemsets for size in unit.counters):
+            self.found.append("exposure", np.asarray(self._search.output.exposure))
+            if columns:
+                self._add_involvement(member_columns, columns)
+            unit = unit._replace(found=self.found.write(run_dir, shard_name("found")))
+        if self._sweep.stores and stop > self._start:
+            self.level.append("start", np.full(stop[0] - self._parent, self.entries, np.uint32))
+            for name in ("entry", "first", "support"):
+                self.level.append(name, np.empty(0, np.uint8))
+            file = self.level.write(run_dir, shard_name(f"level{self._sweep.base + 1}"))
+            parents = stop[0] - self._start[0]
+            part = LevelPart(file, parents, self.entries, self._nodes, self._largest)
+            unit = unit._replace(level=part)
+        return unit
+
+    def _add_involvement(self, member_columns: np.ndarray, columns: int) -> None:
+        """Twins share their class's itemsets equally."""
+        twins = np.diff(self._shape.items.member_start)
+        sizes = self._sweep.last_size - self._sweep.base
+        for by_item in np.asarray(self._search.output.involvement).reshape(sizes, -1):
+            by_column = np.zeros(columns, np.int64)
+            np.add.at(by_column, member_columns, np.repeat(by_item[: len(twins)] // twins, twins))
+            self.found.append("involvement", by_column.view(np.uint64))

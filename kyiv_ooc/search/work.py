@@ -1,0 +1,103 @@
+"""What passes between the coordinator and its workers, and the executor that carries it."""
+
+from collections.abc import Sequence
+from concurrent.futures import Future
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol
+
+from kyiv_ooc.events import Observer
+from kyiv_ooc.search.tuning import Tuning
+from kyiv_ooc.store.manifest import LevelPart, Position, Unit
+
+
+@dataclass(frozen=True)
+class Context:
+    """All that a worker needs to know of the run. It reads the rest from the run directory."""
+
+    run_dir: Path
+    table_folder: str
+    table: dict[str, Any]
+    items: LevelPart
+    size_limit: int
+    tau: int
+    keep: bool
+    bounds: bool
+    mem_budget: int
+    tuning: Tuning
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """What a pass does with each node of the deepest of `levels`."""
+
+    levels: tuple[tuple[LevelPart, ...], ...]
+    first_size: int
+    last_size: int
+    stores: bool
+
+    @property
+    def base(self) -> int:
+        return len(self.levels)
+
+    @property
+    def leaves(self) -> int:
+        return sum(part.nodes for part in self.levels[-1])
+
+    @property
+    def skips(self) -> bool:
+        return self.last_size > self.base + 1
+
+
+class Order(NamedTuple):
+    """A work unit. A worker may end it early, and says how far it got."""
+
+    sweep: Sweep
+    start: Position
+    stop: Position
+    seconds: float
+    most_bytes: int = 1 << 62
+    samples: Sequence[int] = ()
+    """For a trial that writes nothing: the unit is run shifted by each of these many leaves."""
+
+
+class Outcome(NamedTuple):
+    unit: Unit
+    seconds: float
+    setup_seconds: float
+    """The part of `seconds` that a longer unit would not have made longer."""
+    worker: str
+    leaves: float
+    """How many leaves were extended, counting one that was left unfinished as a half."""
+    found_bytes: int
+    level_bytes: int
+    level_entries: int
+    proof_share: float
+    """The share of the work that went to proving minimality at size base + 2."""
+
+
+class Capacity(NamedTuple):
+    """What the memory budget allows every worker."""
+
+    can_skip: bool
+    cache_bytes: int
+    memory_bytes: int
+    """What a worker takes, apart from its cache."""
+
+
+class Executor(Protocol):
+    """Runs units somewhere. Only the coordinator commits what they write."""
+
+    @property
+    def slots(self) -> int:
+        """How many units can run at once."""
+
+    def open(self, context: Context, reserved: int, observer: Observer) -> Capacity:
+        """Get the workers ready. `reserved` is memory that this process needs for other jobs."""
+
+    def submit(self, order: Order) -> "Future[Outcome]": ...
+
+    def interrupt(self) -> None:
+        """Ask the running units to end at once, with what they have."""
+
+    def close(self) -> None: ...

@@ -1,0 +1,303 @@
+"""The manifest: what a run is, and which of its files are committed. See docs/format.md."""
+
+import json
+import secrets
+import zlib
+from dataclasses import asdict, dataclass, field, fields
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+from kyiv_ooc.errors import DamagedFileError, InputError, RunError
+from kyiv_ooc.store.durable import FileRecord, verify, write_file
+from kyiv_ooc.store.shard import FORMAT_NAME, FORMAT_VERSION
+
+MANIFEST = "manifest.json"
+LOCK = "kyiv-ooc.lock"
+SHARDS = "shards"
+LEDGER_UNITS = 256
+"""Units are moved out of the manifest in batches of this size, so that commits stay cheap."""
+
+Position = tuple[int, ...]
+"""A place in a pass: a node of the base level, then any items below it. Sorts in walk order."""
+
+
+class Counters(NamedTuple):
+    """What became of the candidates of one size. Only `itemsets` includes twins."""
+
+    candidates: int = 0
+    pruned_by_support: int = 0
+    pruned_by_lemma: int = 0
+    pruned_by_corollary: int = 0
+    frequent: int = 0
+    itemsets: int = 0
+
+
+class LevelPart(NamedTuple):
+    """The children of a range of nodes."""
+
+    file: FileRecord
+    parents: int
+    entries: int
+    nodes: int
+    largest_support: int
+
+    @classmethod
+    def parse(cls, part: list[Any]) -> Self:
+        return cls(FileRecord(*part[0]), *part[1:])
+
+
+class Unit(NamedTuple):
+    """A finished piece of a pass."""
+
+    start: Position
+    stop: Position
+    counters: tuple[Counters, ...]
+    """For the sizes base + 1 to last_size."""
+    found: FileRecord | None = None
+    level: LevelPart | None = None
+
+    @classmethod
+    def parse(cls, unit: list[Any]) -> Self:
+        start, stop, counters, found, level = unit
+        return cls(
+            tuple(start),
+            tuple(stop),
+            tuple(Counters(*size) for size in counters),
+            found and FileRecord(*found),
+            level and LevelPart.parse(level),
+        )
+
+    def files(self) -> list[FileRecord]:
+        return [file for file in (self.found, self.level and self.level.file) if file]
+
+
+@dataclass(eq=False)
+class Pass:
+    """One sweep over a stored level. It reports the sizes first_size to last_size."""
+
+    base: int
+    leaves: int
+    first_size: int
+    last_size: int
+    stores: bool
+    """Whether its units hold level base + 1."""
+    stored: bool = False
+    """Whether they did until the finished search no longer needed that level."""
+    seconds: float = 0.0
+    worker_seconds: list[float] = field(default_factory=list)
+    involvement: dict[str, list[int]] = field(default_factory=dict)
+    """By size and column, the itemsets that use that column."""
+    units: list[Unit] = field(default_factory=list)
+    ledgers: list[FileRecord] = field(default_factory=list)
+    """Files that hold the first units, LEDGER_UNITS in each."""
+
+    def reports(self, size: int) -> bool:
+        return self.first_size <= size <= self.last_size
+
+    def in_order(self) -> list[Unit]:
+        return sorted(self.units, key=lambda unit: unit.start)
+
+    def gaps(self) -> list[tuple[Position, Position]]:
+        """The stretches that no unit covers yet."""
+        starts = [unit.start for unit in self.in_order()] + [(self.leaves,)]
+        stops = [(0,)] + [unit.stop for unit in self.in_order()]
+        return [(stop, start) for stop, start in zip(stops, starts, strict=True) if stop < start]
+
+    @property
+    def complete(self) -> bool:
+        return not self.gaps()
+
+    @property
+    def fraction(self) -> float:
+        return sum(unit.stop[0] - unit.start[0] for unit in self.units) / max(1, self.leaves)
+
+    def total(self, size: int) -> Counters:
+        by_unit = (unit.counters[size - self.base - 1] for unit in self.units)
+        return Counters(*map(sum, zip(*by_unit, strict=True)))
+
+    def replace_units(self, units: list[Unit]) -> None:
+        self.units, self.ledgers = units, []
+
+    def stop_storing(self) -> None:
+        """Give up the level, and keep the itemsets that were found along with it."""
+        self.stores = False
+        self.replace_units([unit._replace(level=None) for unit in self.units])
+
+
+@dataclass
+class Manifest:
+    made_by: str
+    input: str
+    options: dict[str, Any]
+    settings: dict[str, Any]
+    table_folder: str
+    table: dict[str, Any]
+    items: LevelPart | None = None
+    """Level 1, in a shard that also names the items."""
+    passes: list[Pass] = field(default_factory=list)
+    largest_size: int = 64
+    """No itemset is larger. A search visits every subset of an itemset, so none ends past 64."""
+    rows_at_risk: list[int] = field(default_factory=list)
+    """By the size of a row's smallest itemset, from 1."""
+    decisions: list[str] = field(default_factory=list)
+    mem_budget: int = 0
+    disk_budget: int | None = None
+    threads: int = 1
+    seconds: float = 0.0
+    peak_rss_bytes: int = 0
+
+    @property
+    def size_limit(self) -> int:
+        """The largest size that is asked for and that a row could hold."""
+        widest = max(1, len(self.table["columns"]), self.table["widest"])
+        return min(self.settings["kmax"] or widest, widest)
+
+    @property
+    def notices(self) -> list[str]:
+        rows, tau = self.table["rows"], self.settings["tau"]
+        too_few = f"With --tau {tau} and only {rows:,} row{'s' * (rows != 1)}, every value is rare."
+        return self.table["notices"] + [too_few] * (rows <= tau)
+
+    def source_of(self, size: int) -> Pass | None:
+        """The finished pass that reports this size."""
+        return next((each for each in self.passes if each.reports(size) and each.complete), None)
+
+    def storing(self, size: int) -> Pass | None:
+        """The pass, finished or not, that stores this level."""
+        return next((each for each in self.passes if each.stores and each.base == size - 1), None)
+
+    def level(self, size: int) -> list[LevelPart] | None:
+        """The parts of a level in order, if it is whole."""
+        if size == 1:
+            return self.items and [self.items]
+        maker = self.storing(size)
+        if maker is None or not maker.complete:
+            return None
+        return [unit.level for unit in maker.in_order() if unit.level]
+
+    def largest_possible(self) -> int:
+        """No itemset is larger than this, as far as the search has shown."""
+        largest = min(self.largest_size, max(1, self.table["widest"]))
+        for each in self.passes:
+            if (
+                each.base
+                and each.complete
+                and each.stores
+                and not each.total(each.last_size).frequent
+            ):
+                largest = min(largest, each.last_size)
+        return min(largest, max(1, self.items.nodes)) if self.items else largest
+
+    def next_size(self) -> int | None:
+        """The smallest size that is still to be found."""
+        sizes = range(1, min(self.size_limit, self.largest_possible()) + 1)
+        return next((size for size in sizes if self.source_of(size) is None), None)
+
+    def table_files(self) -> list[FileRecord]:
+        return [
+            FileRecord(f"{self.table_folder}/{name}", size, crc32)
+            for name, size, crc32 in self.table["files"]
+        ]
+
+    def files(self) -> list[FileRecord]:
+        found = self.table_files() + ([self.items.file] if self.items else [])
+        for each in self.passes:
+            found += each.ledgers + [file for unit in each.units for file in unit.files()]
+        return found
+
+    def disk_bytes(self) -> int:
+        return sum(file.size for file in self.files())
+
+
+def shard_name(kind: str, suffix: str = ".h5") -> str:
+    """A name that no other worker, and no other attempt at the same work, will use."""
+    return f"{SHARDS}/{kind}-{secrets.token_hex(8)}{suffix}"
+
+
+def write_manifest(run_dir: Path, manifest: Manifest) -> None:
+    """Commit: once this returns, every file that the manifest names counts as finished."""
+    body = {item.name: getattr(manifest, item.name) for item in fields(manifest)}
+    body["passes"] = []
+    for each in manifest.passes:
+        while len(open_units := each.units[len(each.ledgers) * LEDGER_UNITS :]) >= LEDGER_UNITS:
+            content = json.dumps(open_units[:LEDGER_UNITS]).encode()
+            each.ledgers.append(write_file(run_dir, shard_name("ledger", ".json"), content))
+        body["passes"].append({**vars(each), "units": open_units})
+    write_file(run_dir, MANIFEST, _serialised(body))
+
+
+def read_manifest(run_dir: Path, repair: bool = False) -> Manifest:
+    """With `repair`, the units in a damaged ledger count as not yet done."""
+    body = _checked_body(run_dir)
+    passes = []
+    for saved in body["passes"]:
+        each = Pass(**saved)
+        ledgers, listed = [FileRecord(*file) for file in each.ledgers], []
+        each.ledgers = ledgers
+        for ledger in ledgers:
+            try:
+                verify(run_dir, ledger)
+                listed += json.loads((run_dir / ledger.name).read_bytes())
+            except DamagedFileError:
+                if not repair:
+                    raise
+                each.ledgers = []
+        each.units = [Unit.parse(unit) for unit in listed + saved["units"]]
+        passes.append(each)
+    items = body["items"] and LevelPart.parse(body["items"])
+    manifest = Manifest(**{**body, "passes": passes, "items": items})
+    if any(Path(file.name).is_absolute() or ".." in file.name for file in manifest.files()):
+        raise _damaged(run_dir, "names a file outside the run")
+    return manifest
+
+
+def as_saved(options: Any) -> dict[str, Any]:
+    """A dataclass as it will read back from the manifest."""
+    return json.loads(json.dumps(asdict(options)))
+
+
+def _serialised(body: dict[str, Any]) -> bytes:
+    crc32 = zlib.crc32(json.dumps(body).encode())
+    whole = {"format": FORMAT_NAME, "version": FORMAT_VERSION, "crc32": crc32, "run": body}
+    return json.dumps(whole).encode() + b"\n"
+
+
+def _checked_body(run_dir: Path) -> dict[str, Any]:
+    try:
+        content = (run_dir / MANIFEST).read_bytes()
+    except (FileNotFoundError, NotADirectoryError):
+        if (run_dir / LOCK).exists():
+            raise RunError(
+                f"{run_dir / MANIFEST} is missing: the input has not been read to its end, or the "
+                "file was removed. Run the `kyiv-ooc mine` command again, with the input."
+            ) from None
+        raise InputError(
+            f"{run_dir} is not a run directory. Give the folder that `kyiv-ooc mine` made, "
+            "which by default is ./<input name>.kyiv."
+        ) from None
+    except OSError as error:
+        raise RunError(f"Cannot read {run_dir / MANIFEST}: {error.strerror}.") from error
+    try:
+        whole = json.loads(content)
+        if whole["format"] == FORMAT_NAME and whole["version"] > FORMAT_VERSION:
+            raise NewerFormatError(
+                f"{run_dir / MANIFEST} is in run format version {whole['version']}, and this "
+                f"kyiv-ooc reads up to version {FORMAT_VERSION}. Upgrade kyiv-ooc, or use "
+                "another --run-dir."
+            )
+        if content == _serialised(whole["run"]):
+            return whole["run"]
+    except (ValueError, KeyError, TypeError):
+        pass
+    raise _damaged(run_dir, "does not match its checksum")
+
+
+def _damaged(run_dir: Path, fault: str) -> RunError:
+    return RunError(
+        f"{run_dir / MANIFEST} {fault}, so the run cannot be trusted. Restore the file, or run "
+        "`kyiv-ooc mine` with --restart."
+    )
+
+
+class NewerFormatError(RunError):
+    """Not even --restart touches such a run: we cannot tell which files are its own."""
