@@ -9,8 +9,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from kyiv_ooc.errors import InputError, ResourceError
-from kyiv_ooc.table.cells import BLOCK_CELLS, MAX_ROW_BYTES, Cells, Reader, padded
+from kyiv_ooc.table.cells import BLOCK_CELLS, MAX_ROW_BYTES, Cells, Reader, padded, unreadable
 from kyiv_ooc.table.columns import listed, unique_names
+from kyiv_ooc.table.encoded import string_array
+from kyiv_ooc.table.objects import laid_out, text_of
 
 BLOCK_BYTES = 4 << 20
 
@@ -50,21 +52,13 @@ class ArrowReader(Reader):
             raise unreadable(f"After row {done:,}, the input", self._label) from None
 
 
-def unreadable(name: str, label: str) -> InputError:
-    """The libraries' own messages may quote records, so they are never passed on."""
-    return InputError(
-        f"{name} cannot be read as {label}: it is cut off, damaged or in another format. Copy or "
-        "export it again, or give the right --input-format."
-    )
-
-
 def batch_rows(width: int) -> int:
     """Enough rows that the work on each column outweighs the calls."""
     return max(BLOCK_CELLS // width, min(64, 4 * BLOCK_CELLS // width), 1)
 
 
 def as_text(array: pa.Array, name: str) -> pa.Array:
-    """A column as strings, with null for whatever is missing."""
+    """A column as strings, null or empty where it is missing."""
     if isinstance(array, pa.ChunkedArray):
         array = array.combine_chunks()
     kind = array.type
@@ -93,26 +87,34 @@ def as_text(array: pa.Array, name: str) -> pa.Array:
             "Leave it out with --exclude, or choose the keys with --columns."
         ) from None
     except pa.ArrowInvalid:
-        return pa.array([_bytes_as_text(value) for value in _raw(array)], pa.string())
+        return from_objects(array.cast(pa.large_binary()).to_pylist())
 
 
-def _raw(array: pa.Array) -> list[bytes | None]:
-    return array.cast(pa.large_binary()).to_pylist()
+def from_objects(values: Sequence[Any]) -> pa.Array:
+    """Python objects of any mix of types as text."""
+    return string_array(*laid_out(list(map(text_of, values))))
 
 
-def _bytes_as_text(value: bytes | None) -> str | None:
-    try:
-        return None if value is None else value.decode()
-    except UnicodeDecodeError:
-        return "\\x" + (value or b"").hex()
+def from_pandas_objects(values: Any) -> pa.Array:
+    pairs = zip(values, values.isna(), strict=True)
+    return from_objects([None if missing else value for value, missing in pairs])
+
+
+def repeated(text: str, rows: int) -> pa.Array:
+    return from_objects([text]).take(array_of(np.zeros(rows, np.int32)))
+
+
+def array_of(numbers: np.ndarray) -> pa.Array:
+    """Unlike `pa.array`, this never imports pandas."""
+    kind = pa.from_numpy_dtype(numbers.dtype)
+    return pa.Array.from_buffers(kind, len(numbers), [None, pa.py_buffer(numbers)])
 
 
 def _extension_as_text(array: pa.Array, name: str) -> pa.Array:
     if array.type.extension_name == "arrow.uuid":
-        return pa.array([value and str(value) for value in array.to_pylist()], pa.string())
+        return from_objects(array.to_pylist())
     if array.type.extension_name in ("pandas.interval", "pandas.period"):
-        values = array.type.to_pandas_dtype().__from_arrow__(array)
-        return pa.array(list(map(str, values)), pa.string(), mask=np.asarray(values.isna()))
+        return from_pandas_objects(array.type.to_pandas_dtype().__from_arrow__(array))
     return as_text(array.storage, name)
 
 
@@ -130,19 +132,12 @@ def _floats_as_text(array: pa.Array) -> pa.Array:
     numbers = np.frombuffer(array.buffers()[1], dtype, len(array), array.offset * dtype.itemsize)
     with np.errstate(invalid="ignore"):
         whole = (np.floor(numbers) == numbers) & (np.abs(numbers) < 2.0**63)
-    integers = _array_of(np.where(whole, numbers, 0).astype(np.int64), pa.int64())
+    integers = array_of(np.where(whole, numbers, 0).astype(np.int64))
     text = integers.cast(pa.string())
     if not whole.all():
-        text = pc.if_else(_flags_of(whole), text, array.cast(pa.string()))
+        flags = array_of(whole.view(np.uint8)).cast(pa.bool_())
+        text = pc.if_else(flags, text, array.cast(pa.string()))
     return pc.if_else(array.is_null(nan_is_null=True), pa.nulls(len(array), pa.string()), text)
-
-
-def _array_of(values: np.ndarray, kind: pa.DataType) -> pa.Array:
-    return pa.Array.from_buffers(kind, len(values), [None, pa.py_buffer(values)])
-
-
-def _flags_of(flags: np.ndarray) -> pa.Array:
-    return _array_of(flags.view(np.uint8), pa.uint8()).cast(pa.bool_())
 
 
 def _small_pieces(arrays: list[pa.Array]) -> Iterator[list[pa.Array]]:

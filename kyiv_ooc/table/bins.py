@@ -7,9 +7,10 @@ from decimal import Decimal
 import numpy as np
 
 from kyiv_ooc.errors import InputError
-from kyiv_ooc.table.cells import Cells, bounds_of, padded, strings_of
+from kyiv_ooc.table.cells import Cells, padded, strings_of
 from kyiv_ooc.table.columns import find_columns, listed
 from kyiv_ooc.table.dictionary import Dictionary
+from kyiv_ooc.table.objects import laid_out
 from kyiv_ooc.table.options import ReadOptions, parse_bin
 
 _NUMBER = re.compile(r"[-+]?(\d{1,40}\.?\d{0,40}|\.\d{1,40})([eE][-+]?\d{1,2})?", re.ASCII)
@@ -44,15 +45,15 @@ class Bins:
                 band(text, step) for text in strings_of(cells.text, starts[firsts], ends[firsts])
             ]
             if None in labels:
+                row = first_row + firsts[labels.index(None)] + 1
                 raise InputError(
-                    f"--bin needs numbers, but row {first_row + firsts[labels.index(None)] + 1:,} of "
-                    f"{listed([self._names[column]])} is not one. Declare a missing code with --na, "
-                    "and write decimals with a point."
+                    f"--bin needs numbers, but row {row:,} of {listed([self._names[column]])} is "
+                    "not one. Declare a missing code with --na, and write decimals with a point."
                 )
-            encoded = [(label or "").encode() for label in labels]
-            bounds = bounds_of(np.array([len(label) for label in encoded])) + len(cells.text)
+            bounds, text = laid_out([label or "" for label in labels])
+            bounds += len(cells.text)
             starts[:], ends[:] = bounds[codes], bounds[codes + 1]
-            cells = cells._replace(text=padded(cells.text, b"".join(encoded)))
+            cells = cells._replace(text=padded(cells.text, text))
         return cells
 
 

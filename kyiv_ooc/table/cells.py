@@ -1,10 +1,14 @@
 """What every reader yields, whatever the format: blocks of cells as UTF-8 text."""
 
+import importlib
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+
+from kyiv_ooc.errors import InputError
 
 MAX_COLUMNS = 100_000
 MAX_TOKENS = 1_000_000
@@ -30,6 +34,17 @@ class Cells(NamedTuple):
     """The number of cells in each row of a transactions file; None for a table."""
 
 
+class Workspace(NamedTuple):
+    """What a reader may use."""
+
+    folder: Path
+    """For scratch files, which it removes."""
+    memory: int
+    """Bytes for its own buffers."""
+    check: Callable[[], None]
+    """To call while it waits or works; raises to stop it."""
+
+
 class Reader(ABC):
     """An opened source whose format and layout are settled."""
 
@@ -53,6 +68,24 @@ class Reader(ABC):
     @abstractmethod
     def details(self) -> dict[str, Any]:
         """The same for programs: "format", and whatever else was resolved."""
+
+
+def import_extra(package: str, extra: str, files: str) -> Any:
+    try:
+        return importlib.import_module(package)
+    except ImportError:
+        raise InputError(
+            f"Reading {files} files needs the extra kyiv-ooc[{extra}]. Install it with "
+            f'`pip install {package}`, or with `pip install ".[{extra}]"` in a clone.'
+        ) from None
+
+
+def unreadable(name: str, label: str) -> InputError:
+    """The libraries' own messages may quote records, so they are never passed on."""
+    return InputError(
+        f"{name} cannot be read as {label}: it is cut off, damaged or in another format. Copy or "
+        "export it again, or give the right --input-format."
+    )
 
 
 def padded(*pieces: bytes | bytearray | memoryview | np.ndarray) -> np.ndarray:

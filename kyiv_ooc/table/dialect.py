@@ -55,7 +55,8 @@ class _Sample:
         self.width = split.most_common(1)[0][0] if split else 1
 
     def rows(self) -> list[list[str]]:
-        records, rows, cells = self._records, [], 0
+        records, cells = self._records, 0
+        rows: list[list[str]] = []
         if not self.widths and (self._window > MAX_ROW_BYTES or records.outcome != kernels.DONE):
             check_can_grow(self._text, records, self._window)
         for record in self._filled:
@@ -93,7 +94,8 @@ def find_dialect(text: Text, options: ReadOptions, suffix: str) -> Dialect:
             f"{text.name} looks like JSON, XML, HTML or PDF. Export the table as CSV or Parquet, "
             "or add --input-format csv if it is delimited text."
         )
-    delimiter, notices = options.delimiter, []
+    delimiter = options.delimiter
+    notices: list[str] = []
     if declared := _SEP_LINE.match(text.pending):
         delimiter = delimiter or declared[1].decode()
         _skip(text, 1)

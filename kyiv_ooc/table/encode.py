@@ -3,7 +3,7 @@
 import contextlib
 import hashlib
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +12,14 @@ import numpy as np
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.events import Observer
 from kyiv_ooc.table import kernels
+from kyiv_ooc.table.ahead import ReadAhead
 from kyiv_ooc.table.bins import Bins
-from kyiv_ooc.table.cells import MAX_COUNT, Cells, Reader, bounds_of
+from kyiv_ooc.table.cells import MAX_COUNT, Cells, Reader, Workspace, bounds_of
 from kyiv_ooc.table.columns import key_positions
 from kyiv_ooc.table.dictionary import Dictionary, Values
 from kyiv_ooc.table.notices import Inspector, skipped_cells_notice
 from kyiv_ooc.table.options import ReadOptions
-from kyiv_ooc.table.sources import open_source, source_digest
+from kyiv_ooc.table.sources import is_path, open_source, source_digest
 from kyiv_ooc.table.spill import Spill
 from kyiv_ooc.table.writer import TableWriter, TransactionWriter, ValueWriter, sorted_baskets
 
@@ -26,6 +27,7 @@ __all__ = ["encode", "source_digest"]
 
 _FIXED_BYTES = 100 << 20
 """Loading the kernels, and the blocks and shards on their way through."""
+_MAX_READER_BYTES = 256 << 20
 _MIN_DICTIONARY_BYTES = 32 << 20
 _MAX_DICTIONARY_BYTES = 1 << 30
 
@@ -42,15 +44,18 @@ def encode(
 
     Resident memory rises by at most `memory` bytes. docs/input.md lists the description's keys.
     """
+    ahead = ReadAhead(observer.check)
     raw_digest = source_digest(source, observer.check)
-    with (
-        open_source(source, options, folder, memory // 4, observer.check) as reader,
-        contextlib.ExitStack() as stack,
-    ):
+    with contextlib.ExitStack() as stack:
+        workspace = Workspace(folder, min(memory // 6, _MAX_READER_BYTES), ahead.check)
+        reader = stack.enter_context(open_source(source, options, workspace))
         keys = [] if reader.transactions else key_positions(reader.names, options)
         names = [reader.names[position] for position in keys]
         encoder = _Encoder(folder, names, options, _dictionary_bytes(memory), observer, stack)
-        for cells in _prepared(reader, keys, options):
+        blocks = _prepared(reader, keys, options)
+        if threads > 1 and is_path(source):  # a caller's own iterator may be tied to its thread
+            blocks = ahead.over(blocks)
+        for cells in stack.enter_context(contextlib.closing(blocks)):
             observer.check()
             encoder.add(cells)
             observer.progress(reader.fraction, f"{encoder.rows:,} rows")
@@ -74,7 +79,9 @@ def _dictionary_bytes(memory: int) -> int:
     return min(max((memory - _FIXED_BYTES) * 3 // 4, _MIN_DICTIONARY_BYTES), _MAX_DICTIONARY_BYTES)
 
 
-def _prepared(reader: Reader, keys: list[int], options: ReadOptions) -> Iterator[Cells]:
+def _prepared(
+    reader: Reader, keys: list[int], options: ReadOptions
+) -> Generator[Cells, None, None]:
     """The key cells, with missing codes emptied and numbers banded."""
     bins = Bins(reader.names, keys, options)
     tokens = [np.array(bytearray(token.encode(errors="replace"))) for token in options.na if token]

@@ -7,7 +7,7 @@ from typing import Any
 import pyarrow as pa
 
 from kyiv_ooc.errors import InputError
-from kyiv_ooc.table.arrow import ArrowReader, as_text, batch_rows
+from kyiv_ooc.table.arrow import ArrowReader, batch_rows, from_pandas_objects
 from kyiv_ooc.table.cells import Reader
 
 
@@ -28,7 +28,8 @@ def open_frame(source: Any) -> Reader:
             source = pa.RecordBatchReader.from_stream(source)
     except (TypeError, pa.ArrowException):
         raise InputError(
-            f"Cannot read a {type(source).__name__}. Give a path, or a pandas, polars or Arrow table."
+            f"Cannot read a {type(source).__name__}. Give a path or a pandas, polars or Arrow "
+            "table."
         ) from None
     return BatchReader(source, "a stream of Arrow batches", None)
 
@@ -66,38 +67,16 @@ class _PandasReader(ArrowReader):
             )
 
     def batches(self, positions: Sequence[int]) -> Iterator[list[pa.Array]]:
-        columns = [(self._frame.iloc[:, at].array, self.names[at]) for at in positions]
+        columns = [self._frame.iloc[:, position].array for position in positions]
         step = batch_rows(len(positions))
         for start in range(0, len(self._frame), step):
-            yield [_from_pandas(values[start : start + step], name) for values, name in columns]
+            yield [_from_pandas(values[start : start + step]) for values in columns]
 
 
-def _from_pandas(values: Any, name: str) -> pa.Array:
+def _from_pandas(values: Any) -> pa.Array:
     # Left to itself, Arrow would coerce mixed objects to whichever type comes first in a batch.
     if str(values.dtype) != "object":
         with contextlib.suppress(pa.ArrowException, TypeError, UnicodeError):
             array = pa.array(values, from_pandas=True)
             return array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
-    pairs = zip(values, values.isna(), strict=True)
-    return from_objects([None if missing else value for value, missing in pairs], name)
-
-
-def from_objects(values: Sequence[Any], name: str) -> pa.Array:
-    """Python objects of any mix of types as text, each read as a column of its type would be."""
-    by_type: dict[type, list[int]] = {}
-    for row, value in enumerate(values):
-        by_type.setdefault(type(value), []).append(row)
-    texts: list[str | None] = [None] * len(values)
-    for rows in by_type.values():
-        alike = [values[row] for row in rows]
-        try:
-            spelled = as_text(pa.array(alike, from_pandas=True), name)
-        except (pa.ArrowException, OverflowError, TypeError, UnicodeError):
-            spelled = pa.array(
-                [str(value).encode(errors="backslashreplace").decode() for value in alike]
-            )
-        if len(rows) == len(values):
-            return spelled
-        for row, text in zip(rows, spelled.to_pylist(), strict=True):
-            texts[row] = text
-    return pa.array(texts, pa.string())
+    return from_pandas_objects(values)

@@ -114,9 +114,8 @@ def _header_odds(rows: list[list[str]]) -> float:
     body = [row for row in rows[1:] if len(row) >= len(first) and row != rows[0]]
     if _is_series_of_names(first):
         return math.inf
-    if first in ([str(number) for number in range(low, low + len(first))] for low in (0, 1)):
-        if (odds := _odds_of_numbering(first, body)) is not None:
-            return odds
+    if (odds := _odds_of_numbering(first, body)) is not None:
+        return odds
     of_numbers, of_text = 0.0, 0.0
     for position, cell in enumerate(first):
         column = [row[position] for row in body if row[position].lower() not in MISSING_CODES]
@@ -144,6 +143,8 @@ def _is_series_of_names(cells: list[str]) -> bool:
 
 def _odds_of_numbering(first: list[str], body: list[list[str]]) -> float | None:
     """Data frames number unnamed columns 0, 1, 2, …, which a row of data may also do."""
+    if first not in ([str(number + low) for number in range(len(first))] for low in (0, 1)):
+        return None
     rows = [row[: len(first)] for row in body]
     if len(first) < 2 or not all(_NUMERIC.fullmatch(cell) for row in rows for cell in row if cell):
         return None

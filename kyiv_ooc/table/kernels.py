@@ -1,5 +1,7 @@
 """The compiled loops of reading: cut text into cells, and give each distinct value a code."""
 
+from typing import Any
+
 import numpy as np
 
 from kyiv_ooc.jit import inlined, lean_kernel
@@ -14,7 +16,7 @@ _HASHED = 1 << 62  # never set in the key of a short value, whose top byte is it
 
 
 @inlined
-def _past_spaces(text: np.ndarray, at: int, stop: int) -> int:
+def _past_spaces(text: np.ndarray, at: Any, stop: Any) -> Any:
     while at < stop and (text[at] == SPACE or text[at] == TAB):
         at += 1
     return at
@@ -86,7 +88,7 @@ def clean_cells(
 ) -> None:
     """Trim and unquote raw cells in place, and mark the records that hold anything."""
     for record in range(len(filled)):
-        size = 0
+        size, quoted = np.int64(0), 0
         for cell in range(np.uint64(offsets[record]), np.uint64(offsets[record + 1])):
             start, end = np.int64(starts[cell]), np.int64(ends[cell])
             if start < end and min(text[np.uint64(start)], text[np.uint64(end - 1)]) <= QUOTE:
@@ -100,11 +102,12 @@ def clean_cells(
                         text[end] = text[source]
                         source += 2 if text[source] == QUOTE else 1
                         end += 1
-                    # A lone "" is how writers tell a row of one empty cell from a blank line.
-                    size += offsets[record + 1] - offsets[record] == 1
+                    quoted += 1
                 starts[cell], ends[cell] = start, end
             size += end - start
-        filled[record] = size > 0
+        # A lone "" is how writers tell a row whose cells are all missing from a blank line.
+        # Where every cell is quoted, the quotes say nothing.
+        filled[record] = size > 0 or 0 < quoted < max(2, offsets[record + 1] - offsets[record])
 
 
 @lean_kernel

@@ -3,34 +3,104 @@
 import contextlib
 import hashlib
 import os
+import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from kyiv_ooc.table.cells import Reader
+from kyiv_ooc.errors import InputError
+from kyiv_ooc.table.cells import Reader, Workspace
 from kyiv_ooc.table.options import ReadOptions
 from kyiv_ooc.table.streams import Input
 
+_SIGNATURES = {
+    "parquet": rb"PAR[1E][\x00-\x1f]",
+    "arrow": rb"ARROW1\x00\x00|\xff\xff\xff\xff...\x00",
+    "stata": rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01",
+    "spss": rb"\$FL[23]@\(#\)",
+    "sas": rb"\x00{12}\xc2\xea\x81\x60",
+    "xpt": rb"HEADER RECORD\*{7}LIB",
+    "xls": rb"\xd0\xcf\x11\xe0",
+}
+
 
 @contextlib.contextmanager
-def open_source(
-    source: Any, options: ReadOptions, scratch: Path, memory: int, check: Callable[[], None]
-) -> Iterator[Reader]:
-    """A reader that holds about `memory` bytes at most, and may put files in `scratch`."""
+def open_source(source: Any, options: ReadOptions, workspace: Workspace) -> Iterator[Reader]:
+    """Each reader is imported only when it is needed, since most bring a heavy library."""
     with contextlib.ExitStack() as stack:
-        if not isinstance(source, str | os.PathLike):
+        if not is_path(source):
             from kyiv_ooc.table.frames import open_frame
 
+            _check_flags("data frame", options)
             yield open_frame(source)
-        else:
-            from kyiv_ooc.table.delimited import open_text
+        elif os.fspath(source) != "-" and os.path.isdir(source):
+            from kyiv_ooc.table.columnar import ParquetReader
 
-            yield open_text(Input(os.fspath(source), scratch, check, stack), options)
+            _check_flags("parquet", options)
+            yield ParquetReader(Path(source), os.fspath(source), workspace)
+        else:
+            yield _open_file(Input(os.fspath(source), workspace, stack), options, workspace, stack)
+
+
+def is_path(source: Any) -> bool:
+    return isinstance(source, str | os.PathLike)
+
+
+def _open_file(
+    opened: Input, options: ReadOptions, workspace: Workspace, stack: contextlib.ExitStack
+) -> Reader:
+    kind = options.input_format or ("excel" if opened.is_workbook else _signed_format(opened))
+    if kind == "xls":
+        raise InputError(
+            f"{opened.name} is an old .xls workbook, or has a password. Save it as .xlsx with no "
+            "password, or as CSV."
+        )
+    _check_flags(kind, options)
+    if kind in ("csv", "transactions"):
+        from kyiv_ooc.table.delimited import open_text
+
+        if opened.is_workbook:
+            raise InputError(f"{opened.name} is an Excel workbook. Leave --input-format out.")
+        return open_text(opened, options)
+    if kind == "excel":
+        from kyiv_ooc.table.excel import ExcelReader
+
+        return ExcelReader(opened.as_file(), opened.name, options, workspace, stack)
+    if kind in ("parquet", "arrow"):
+        from kyiv_ooc.table.columnar import IpcReader, ParquetReader
+
+        if kind == "arrow":
+            return IpcReader(opened.as_file(), opened.name)
+        return ParquetReader(opened.as_file(), opened.name, workspace)
+    from kyiv_ooc.table.survey import SurveyReader
+
+    return SurveyReader(opened.as_file(), opened.name, kind, options.encoding, workspace)
+
+
+def _signed_format(opened: Input) -> str:
+    start = opened.stream.peek(32)
+    signed = (kind for kind, mark in _SIGNATURES.items() if re.match(mark, start, re.DOTALL))
+    return next(signed, "csv")
+
+
+def _check_flags(kind: str, options: ReadOptions) -> None:
+    """Refuse a flag that would be ignored, since its user expects something of it."""
+    text = ("csv", "transactions")
+    flags = {
+        "--sheet": (options.sheet is not None, ("excel",)),
+        "--delimiter": (options.delimiter, text),
+        "--encoding": (options.encoding, (*text, "stata", "spss", "sas", "xpt")),
+        "--skip-rows": (options.skip_rows, (*text, "excel")),
+        "--no-header": (options.header is False, (*text, "excel")),
+    }
+    for flag, (given, kinds) in flags.items():
+        if given and kind not in kinds:
+            raise InputError(f"{flag} does not apply to {kind} input. Leave it out.")
 
 
 def source_digest(source: Any, check: Callable[[], None] = lambda: None) -> str | None:
     """A digest of a regular file's bytes; None for anything that cannot be read twice."""
-    if not isinstance(source, str | os.PathLike) or not os.path.isfile(source):
+    if not is_path(source) or not os.path.isfile(source):
         return None
     if os.fspath(source) == "-" or os.fspath(source).startswith(("/dev/stdin", "/dev/fd/")):
         return None

@@ -15,6 +15,7 @@ from typing import Any
 
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.store.durable import writing_to
+from kyiv_ooc.table.cells import Workspace
 
 _COMPRESSIONS = {
     "gzip": rb"\x1f\x8b",
@@ -54,13 +55,11 @@ class Stream:
 class Input:
     """An opened file or pipe. `stream` is its content."""
 
-    def __init__(
-        self, source: str, scratch: Path, check: Callable[[], None], stack: contextlib.ExitStack
-    ) -> None:
+    def __init__(self, source: str, workspace: Workspace, stack: contextlib.ExitStack) -> None:
         self.name = "Standard input" if source == "-" else source
         self.compression: list[str] = []
         self.is_workbook = False
-        self._scratch, self._check, self._stack = scratch, check, stack
+        self._scratch, self._check, self._stack = workspace.folder, workspace.check, stack
         self._file = self._open(source)
         self._inner_name = source.lower()
         self._size = self._regular_size()

@@ -82,7 +82,7 @@ class Text:
         return utf8.decode().encode(self.encoding)
 
     def _as_utf8(self, piece: bytes) -> bytes:
-        if self._declared or self.encoding not in (None, "utf-8") and not self.guessed:
+        if self._declared or (self.encoding not in (None, "utf-8") and not self.guessed):
             return self._decode(piece)
         piece, self._held = self._held + piece, b""
         if piece.isascii():
@@ -144,10 +144,9 @@ def _wide(start: bytes) -> str | None:
             text = codecs.getincrementaldecoder(encoding)().decode(start)
         except UnicodeError:
             continue
-        plain = sum(map(str.isascii, text))
-        if 8 * plain > len(text) and re.search("[\r\n,;\t|]", text):
-            if not _CONTROLS.search(text.encode()):
-                return encoding
+        plain = 8 * sum(map(str.isascii, text)) > len(text)
+        if plain and re.search("[\r\n,;\t|]", text) and not _CONTROLS.search(text.encode()):
+            return encoding
     return None
 
 

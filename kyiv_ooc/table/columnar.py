@@ -1,0 +1,223 @@
+"""Readers of Parquet files and folders and of Arrow files. Only the wanted columns are read."""
+
+import mmap
+import os
+import re
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+from urllib.parse import unquote
+
+import numpy as np
+import pyarrow as pa
+
+from kyiv_ooc.errors import InputError
+from kyiv_ooc.store.durable import writing_to
+from kyiv_ooc.table.arrow import BLOCK_BYTES, ArrowReader, batch_rows, repeated
+from kyiv_ooc.table.cells import Workspace, bounds_of, counted, unreadable
+
+_PAGE_BYTES = 3 << 20
+"""What decoding one Parquet column holds: a page, packed and unpacked, and a dictionary."""
+_PROBED_ROWS = 16
+_PANDAS_INDEX = re.compile(r"__index_level_\d+__")
+
+
+class ParquetReader(ArrowReader):
+    """One file, or a folder of them, where a folder named key=value adds a column."""
+
+    def __init__(self, path: Path, name: str, workspace: Workspace) -> None:
+        self._path, self._name, self._workspace = path, name, workspace
+        self._files = _files_in(path) if path.is_dir() else [path]
+        rows, header = 0, None
+        for file in self._files:
+            workspace.check()
+            with self._open(file) as parquet:
+                rows += parquet.metadata.num_rows
+                stored = _own_columns(parquet.schema_arrow.names)
+            names = stored + [key for key in self._partition(file) if key not in stored]
+            if header is not None and sorted(names) != sorted(header):
+                raise InputError(
+                    f"{file} has other columns than {self._files[0]}. The files in a folder must "
+                    "be parts of one table: move the others away."
+                )
+            header = header or names
+        self._header = header or []
+        label = f"a folder of {counted(len(self._files), 'Parquet file')}"
+        super().__init__(self._header, label if path.is_dir() else "Parquet", "parquet", rows)
+
+    def batches(self, positions: Sequence[int]) -> Iterator[list[pa.Array]]:
+        for file in self._files:
+            with self._open(file) as parquet:
+                stored, partition = parquet.schema_arrow.names, self._partition(file)
+                fields = _fields_for(self._header, stored)
+                wanted = [fields[position] for position in positions]
+                read = sorted(field for field in wanted if field is not None)
+                for rows, arrays in self._read(parquet, read):
+                    by_field = dict(zip(read, arrays, strict=True))
+                    yield [
+                        repeated(partition[self._header[at]], rows)
+                        if field is None
+                        else by_field[field]
+                        for at, field in zip(positions, wanted, strict=True)
+                    ]
+
+    def _open(self, file: Path) -> Any:
+        import pyarrow.parquet as pq
+
+        try:
+            return pq.ParquetFile(
+                file, buffer_size=1 << 16, pre_buffer=False, page_checksum_verification=True
+            )
+        except (pa.ArrowException, OSError):
+            raise unreadable(self._name if file == self._path else str(file), "Parquet") from None
+
+    def _partition(self, file: Path) -> dict[str, str]:
+        parts = [part.partition("=") for part in file.relative_to(self._path).parts[:-1]]
+        return {
+            unquote(key): "" if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value)
+            for key, equals, value in parts
+            if equals
+        }
+
+    def _read(self, parquet: Any, fields: list[int]) -> Iterator[tuple[int, list[pa.Array]]]:
+        first_leaf = bounds_of(np.array([_leaves(field.type) for field in parquet.schema_arrow]))
+        leaves = [range(first_leaf[field], first_leaf[field + 1]) for field in fields]
+        for number in range(parquet.num_row_groups):
+            group = parquet.metadata.row_group(number)
+            if not fields or not group.num_rows:
+                yield from ((rows, []) for rows in _lengths(group.num_rows, batch_rows(1)))
+                continue
+            sizes = [sum(group.column(at).total_uncompressed_size for at in run) for run in leaves]
+            bands = _bands(leaves, sizes, self._workspace.memory)
+            # Repeated values take no room in the file, so a few rows are unpacked to see.
+            probes = (next(_batches(parquet, number, band, _PROBED_ROWS)) for band in bands)
+            row_bytes = sum(probe.nbytes // len(probe) for probe in probes)
+            row_bytes = max(row_bytes, sum(sizes) // group.num_rows, 1)
+            rows = max(1, min(batch_rows(len(fields)), BLOCK_BYTES // row_bytes))
+            streams = [_batches(parquet, number, band, rows) for band in bands]
+            with ExitStack() as stack:
+                if len(streams) > 1:
+                    streams = self._staged(streams, stack)
+                for parts in zip(*streams, strict=True):
+                    yield len(parts[0]), [array for part in parts for array in part.columns]
+
+    def _staged(self, streams: list[Iterator[Any]], stack: ExitStack) -> list[Iterator[Any]]:
+        """Unpack one band of columns after another to disk, when all at once would not fit."""
+        folder = self._workspace.folder
+        with writing_to(folder):
+            file = stack.enter_context(tempfile.TemporaryFile(dir=folder))  # noqa: SIM115
+            places: list[list[tuple[int, int]]] = [[] for _ in streams]
+            for stream, spans in zip(streams, places, strict=True):
+                for batch in stream:
+                    self._workspace.check()
+                    spans.append((file.tell(), file.write(_serialized(batch))))
+            file.flush()
+
+        def read_back(spans: list[tuple[int, int]]) -> Iterator[Any]:
+            for offset, size in spans:
+                yield pa.ipc.open_stream(os.pread(file.fileno(), size, offset)).read_next_batch()
+
+        return [read_back(spans) for spans in places]
+
+
+class IpcReader(ArrowReader):
+    """An Arrow file or stream. It is mapped, and its pages are let go as they are passed."""
+
+    def __init__(self, path: Path, name: str) -> None:
+        try:
+            with open(path, "rb") as file:
+                self._map = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+            self._is_file = self._map[:6] == b"ARROW1"
+            self._open: Callable[..., Any] = (
+                pa.ipc.open_file if self._is_file else pa.ipc.open_stream
+            )
+            stored = self._open(pa.py_buffer(self._map)).schema.names
+        except (pa.ArrowException, OSError, ValueError):
+            raise unreadable(name, "Arrow") from None
+        header = _own_columns(stored)
+        self._fields = _fields_for(header, stored)
+        super().__init__(header, "Arrow", "arrow", None)
+
+    def batches(self, positions: Sequence[int]) -> Iterator[list[pa.Array]]:
+        fields = [self._fields[position] for position in positions]
+        options = pa.ipc.IpcReadOptions(included_fields=fields, use_threads=False)
+        reader = self._open(pa.py_buffer(self._map), options=options)
+        stream = (
+            map(reader.get_batch, range(reader.num_record_batches)) if self._is_file else reader
+        )
+        step = batch_rows(len(positions))
+        for batch in stream:
+            batch.validate()
+            for start in range(0, len(batch), step):
+                piece = batch.slice(start, step)
+                piece.validate(full=True)  # offsets come straight from the file
+                yield piece.columns
+                self._map.madvise(mmap.MADV_DONTNEED)
+
+
+def _files_in(folder: Path) -> list[Path]:
+    if (folder / "_delta_log").exists():
+        raise InputError(
+            f"{folder} is a Delta table, whose files may hold deleted rows. Export it as Parquet."
+        )
+    files = []
+    for parent, folders, names in os.walk(folder, followlinks=True, onerror=_refuse_folder):
+        # Writers keep their markers and checksums under such names.
+        folders[:] = [name for name in folders if name[0] not in "._" or "=" in name]
+        files += [Path(parent, name) for name in names if name[0] not in "._"]
+    if not files:
+        raise InputError(f"{folder} is a folder with no Parquet files. Name the table's own file.")
+    return sorted(files, key=lambda path: re.sub(r"\d+", lambda n: n[0].zfill(20), str(path)))
+
+
+def _refuse_folder(error: OSError) -> None:
+    raise InputError(f"{error.filename} cannot be read: {error.strerror}. Check its permissions.")
+
+
+def _own_columns(stored: list[str]) -> list[str]:
+    return [name for name in stored if not _PANDAS_INDEX.fullmatch(name)]
+
+
+def _fields_for(header: list[str], stored: list[str]) -> list[int | None]:
+    """Where each column is stored. Columns that share a name keep their order."""
+    places: dict[str, list[int]] = {}
+    for field, name in enumerate(stored):
+        places.setdefault(name, []).append(field)
+    return [places[name].pop(0) if name in places else None for name in header]
+
+
+def _leaves(kind: pa.DataType) -> int:
+    """How many Parquet columns hold a field."""
+    kind = getattr(kind, "storage_type", kind)
+    return sum(_leaves(kind.field(at).type) for at in range(kind.num_fields)) or 1
+
+
+def _bands(leaves: list[range], sizes: list[int], memory: int) -> list[list[int]]:
+    bands: list[list[int]] = [[]]
+    held = 0
+    for run, size in zip(leaves, sizes, strict=True):
+        cost = min(3 * size, _PAGE_BYTES) + (1 << 14)
+        if held and held + cost > memory:
+            bands.append([])
+            held = 0
+        bands[-1] += run
+        held += cost
+    return bands
+
+
+def _batches(parquet: Any, group: int, leaves: list[int], rows: int) -> Iterator[Any]:
+    # By position, because a name may be repeated or may look like the path to a nested field.
+    yield from parquet.reader.iter_batches(rows, [group], column_indices=leaves, use_threads=False)
+
+
+def _lengths(total: int, step: int) -> Iterator[int]:
+    return (min(step, total - start) for start in range(0, total, step))
+
+
+def _serialized(batch: pa.RecordBatch) -> pa.Buffer:
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, batch.schema) as writer:
+        writer.write_batch(batch)
+    return sink.getvalue()
