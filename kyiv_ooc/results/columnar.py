@@ -1,24 +1,19 @@
-"""Itemsets as Arrow record batches and as Parquet, with the columns of the CSV."""
-
-from __future__ import annotations
+"""Itemsets as Arrow record batches, with the columns of the CSV."""
 
 from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING, Any, BinaryIO
 
 import numpy as np
 import pyarrow as pa
 
-from kyiv_ooc.results.destination import write_all
+from kyiv_ooc.jit import lean_kernel
+from kyiv_ooc.results.findings import Itemsets
 from kyiv_ooc.results.selection import cut
 from kyiv_ooc.results.spelling import EXACT, Texts, as_arrow
 from kyiv_ooc.results.vocabulary import Vocabulary
+from kyiv_ooc.table.encoded import EncodedTable
 
-if TYPE_CHECKING:
-    from kyiv_ooc.results.findings import Itemsets
-    from kyiv_ooc.table.encoded import EncodedTable
-
-# Row groups show in a Parquet file's bytes, so none of these may follow the budget.
-_GROUP_ITEMSETS = 1 << 18
+# Batches become the row groups of a Parquet file, so none of these may follow the budget.
+_GROUP_ITEMSETS = 1 << 17
 _GROUP_NUMBERS = 1 << 20
 _VOCABULARY_BYTES = 48 << 20
 
@@ -54,68 +49,48 @@ def arrow_batches(
             yield pa.RecordBatch.from_arrays(arrays, schema=schema)
 
 
-def write_parquet(batches: Iterable[pa.RecordBatch], schema: pa.Schema, out: BinaryIO) -> None:
-    """One row group for each batch."""
-    import pyarrow.parquet
-
-    repetitive = [field.name for field in schema if field.type == _TEXT]
-    repetitive += ["size", "count", "column"]
-    sink = _Sink(out)
-    with pyarrow.parquet.ParquetWriter(
-        sink,
-        schema,
-        use_dictionary=repetitive,
-        compression={field.name: "snappy" for field in schema if field.name != "rows"},
-        write_statistics=["size"],  # on text they would cost more than all the rest
-        write_batch_size=1 << 14,
-        store_schema=False,  # so that text reads back as plain strings
-    ) as writer:
-        if schema.metadata:
-            writer.add_key_value_metadata(schema.metadata)
-        try:
-            for batch in batches:
-                writer.write_batch(batch)
-        except BaseException:
-            sink.abandoned = True
-            raise
-
-
-class _Sink:
-    """A stream that can be abandoned: a footer would make half a result look like a whole one."""
-
-    closed = False
-
-    def __init__(self, out: BinaryIO) -> None:
-        self._out = out
-        self.abandoned = False
-
-    def write(self, content: Any) -> None:
-        if not self.abandoned:
-            write_all(self._out, content)
-
-
 def _column_and_value(
     slots: np.ndarray, columns: np.ndarray, names: pa.Array, values: pa.Array, nothing: pa.Array
 ) -> list[pa.Array]:
     """One position of the itemsets, with dictionaries of just the text that it uses."""
     seen = np.zeros(len(values), np.bool_)
-    seen[slots] = True
+    _mark(slots, seen)
     used = np.flatnonzero(seen)
+    if used[-1] - used[0] + 1 == len(used):  # as with identifiers; a copy, since slots are reused
+        texts = pa.concat_arrays([values.slice(used[0], len(used))])
+    else:
+        texts = values.take(as_arrow(used))
     codes = np.empty(len(values), np.int32)
 
     def encoded(used_codes: np.ndarray, dictionary: pa.Array) -> pa.Array:
-        codes[used] = used_codes
-        indices = as_arrow(codes.take(slots, mode="clip"))
-        return pa.DictionaryArray.from_arrays(indices, dictionary, safe=False)
+        indices = np.zeros(len(slots), np.int32)
+        if len(dictionary) > 1:
+            codes[used] = used_codes
+            _look_up(slots, codes, indices)
+        return pa.DictionaryArray.from_arrays(as_arrow(indices), dictionary, safe=False)
 
-    used_columns, column_codes = np.unique(columns[used], return_inverse=True)
-    column = encoded(column_codes, names.take(as_arrow(used_columns))) if len(names) else nothing
-    texts = values.take(as_arrow(used))
-    if len(used_columns) == 1:
+    if not len(names):
+        return [nothing, encoded(np.arange(len(used)), texts)]
+    owners = columns[used]
+    owning = np.bincount(owners) > 0
+    column = encoded((np.cumsum(owning) - 1)[owners], names.take(as_arrow(np.flatnonzero(owning))))
+    if len(column.dictionary) == 1:
         return [column, encoded(np.arange(len(used)), texts)]
     distinct = texts.dictionary_encode()  # columns share values, and a dictionary may not repeat
     value_codes = np.frombuffer(distinct.indices.buffers()[1], np.int32, len(used))
     return [column, encoded(value_codes, distinct.dictionary)]
+
+
+@lean_kernel
+def _mark(slots: np.ndarray, seen: np.ndarray) -> None:
+    for itemset in range(len(slots)):
+        seen[slots[itemset]] = True
+
+
+@lean_kernel
+def _look_up(slots: np.ndarray, codes: np.ndarray, indices: np.ndarray) -> None:
+    for itemset in range(len(slots)):
+        indices[itemset] = codes[slots[itemset]]
 
 
 def _regrouped(batches: Iterable[Itemsets]) -> Iterator[Itemsets]:
@@ -143,6 +118,6 @@ def _regrouped(batches: Iterable[Itemsets]) -> Iterator[Itemsets]:
 
 def _joined(held: list[Itemsets]) -> Itemsets:
     """Empties `held`, so that the pieces are freed before the group is worked on."""
-    group = held[0]._make(np.concatenate(arrays) for arrays in zip(*held, strict=True))
+    group = Itemsets(*map(np.concatenate, zip(*held, strict=True)))
     held.clear()
     return group

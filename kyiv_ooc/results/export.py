@@ -1,24 +1,21 @@
 """The itemsets of a run as CSV, JSON Lines, Parquet, record batches or dictionaries."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, BinaryIO
+from typing import Any, BinaryIO
 
 import pyarrow as pa
 
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.events import Observer
-from kyiv_ooc.results.columnar import arrow_batches, itemset_schema, write_parquet
+from kyiv_ooc.results.columnar import arrow_batches, itemset_schema
 from kyiv_ooc.results.destination import open_destination
+from kyiv_ooc.results.findings import Findings, Itemsets
 from kyiv_ooc.results.lines import write_csv, write_json_lines
+from kyiv_ooc.results.parquet import write_parquet
 from kyiv_ooc.results.reading import sizes_found, working_memory
 from kyiv_ooc.results.selection import select
-
-if TYPE_CHECKING:
-    from kyiv_ooc.results.findings import Findings, Itemsets
-    from kyiv_ooc.table.encoded import EncodedTable
+from kyiv_ooc.table.encoded import EncodedTable
 
 FORMATS = ("csv", "jsonl", "parquet")
 _EXTENSIONS = {".jsonl": "jsonl", ".ndjson": "jsonl", ".parquet": "parquet", ".pq": "parquet"}

@@ -1,9 +1,7 @@
 """Itemsets as CSV and JSON Lines. A kernel pastes each line together from text spelled once."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, BinaryIO, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 from numba import types
@@ -12,12 +10,10 @@ from numba.extending import intrinsic
 
 from kyiv_ooc.jit import DISABLED, inlined, lean_kernel
 from kyiv_ooc.results.destination import write_all
+from kyiv_ooc.results.findings import Itemsets
 from kyiv_ooc.results.spelling import JSON, Spelling, Texts, csv_spelling
 from kyiv_ooc.results.vocabulary import Vocabulary
-
-if TYPE_CHECKING:
-    from kyiv_ooc.results.findings import Itemsets
-    from kyiv_ooc.table.encoded import EncodedTable
+from kyiv_ooc.table.encoded import EncodedTable
 
 _BUFFER_BYTES = 1 << 19
 _STRIDE = 16

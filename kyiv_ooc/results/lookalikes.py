@@ -4,18 +4,13 @@ Rows are compared by a 64-bit hash. Among 100 million rows, the odds that any tw
 3 in 10,000, and a collision moves the count by 2.
 """
 
-from __future__ import annotations
-
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from kyiv_ooc.events import Observer
 from kyiv_ooc.jit import lean_kernel
-
-if TYPE_CHECKING:
-    from kyiv_ooc.table.encoded import EncodedTable
+from kyiv_ooc.table.encoded import EncodedTable
 
 _MOST_HASHES = 1 << 25
 """More would take over half a second to sort, with no chance to stop."""

@@ -1,15 +1,10 @@
 """What every reader of a run does: settle its memory, and walk the itemsets under an observer."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING
 
 from kyiv_ooc.events import Observer
 from kyiv_ooc.resources import parse_size, release_memory, require_memory, resident_bytes
-
-if TYPE_CHECKING:
-    from kyiv_ooc.results.findings import Findings, Itemsets
+from kyiv_ooc.results.findings import Findings, Itemsets
 
 # Loading or compiling kernels, the batch being decoded, and the output buffers.
 _RESERVE = 144 << 20
@@ -18,20 +13,18 @@ _LEAST = 32 << 20
 
 def working_memory(findings: Findings, mem_budget: int | str | None, what: str) -> int:
     """The bytes that a reader may spend on its own arrays."""
-    release_memory()
+    budget = findings.mem_budget if mem_budget is None else parse_size(mem_budget, "--mem-budget")
+    if budget < resident_bytes() + _RESERVE + 2 * _LEAST:
+        release_memory()
     taken = resident_bytes() + _RESERVE
-    if mem_budget is None:
-        # A notebook may have outgrown the run's budget long ago. That is no reason to refuse it.
-        return max(_LEAST, findings.mem_budget - taken)
-    budget = parse_size(mem_budget, "--mem-budget")
-    require_memory(budget, taken + _LEAST, what)
-    return budget - taken
+    if mem_budget is not None:  # a notebook may have outgrown the run's own budget long ago
+        require_memory(budget, taken + _LEAST, what)
+    return max(_LEAST, budget - taken)
 
 
 def require_itemsets(findings: Findings) -> None:
     """Raise now, before anything is written, if the run is unfinished or kept only counts."""
-    if findings.count_only or not findings.complete:
-        next(iter(findings.itemsets()), None)
+    findings.itemsets()
 
 
 def sizes_found(findings: Findings) -> list[int]:

@@ -1,11 +1,9 @@
 """SUDA and DIS-SUDA scores by row, and the contribution of each column and each value."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
 import pyarrow as pa
@@ -13,9 +11,9 @@ import pyarrow as pa
 from kyiv_ooc.errors import InputError, ResourceError
 from kyiv_ooc.events import Observer
 from kyiv_ooc.resources import format_size
-from kyiv_ooc.results.columnar import write_parquet
 from kyiv_ooc.results.destination import open_destination, write_all
 from kyiv_ooc.results.export import output_format
+from kyiv_ooc.results.findings import Findings
 from kyiv_ooc.results.lookalikes import rows_in_pairs
 from kyiv_ooc.results.reading import require_itemsets, working_memory
 from kyiv_ooc.results.scoring import Scoring
@@ -30,9 +28,6 @@ from kyiv_ooc.results.tally import (
     windows,
 )
 from kyiv_ooc.results.vocabulary import read_values
-
-if TYPE_CHECKING:
-    from kyiv_ooc.results.findings import Findings
 
 _NUMBER, _COUNT, _TEXT = pa.float64(), pa.int64(), pa.string()
 _NAME_BYTES = 4 << 20
@@ -94,7 +89,11 @@ def write_risk(
     risk.memory = working_memory(findings, mem_budget, "scoring")
     with open_destination(destination, findings.run_dir) as out:
         if format == "parquet":
-            write_parquet(risk.batches(), risk.schema, out)
+            from pyarrow.parquet import ParquetWriter
+
+            with ParquetWriter(out, risk.schema) as writer:
+                for batch in risk.batches():
+                    writer.write_batch(batch)
         else:
             _write_csv(risk.batches(), risk.schema, out, raw)
 

@@ -1,17 +1,12 @@
 """What an itemset weighs in a SUDA score, and what a reader must know about the scores."""
 
-from __future__ import annotations
-
 import math
 import sys
 from fractions import Fraction
-from typing import TYPE_CHECKING
 
 from kyiv_ooc.errors import InputError
+from kyiv_ooc.results.findings import Findings
 from kyiv_ooc.results.reading import sizes_found
-
-if TYPE_CHECKING:
-    from kyiv_ooc.results.findings import Findings
 
 SCORES = ("elliot", "ihsn")
 # Room to add up every row's score and take a percentage without leaving the range of a double.

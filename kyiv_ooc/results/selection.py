@@ -1,19 +1,15 @@
 """The filters of `export`. An itemset must pass every filter, and any one value of each."""
 
-from __future__ import annotations
-
 import difflib
 from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING
+from functools import reduce
 
 import numpy as np
 
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.events import Observer
+from kyiv_ooc.results.findings import Findings, Itemsets
 from kyiv_ooc.results.reading import observed, require_itemsets, sizes_found
-
-if TYPE_CHECKING:
-    from kyiv_ooc.results.findings import Findings, Itemsets
 
 
 def select(
@@ -34,7 +30,7 @@ def select(
         batches = (_in_rows(batch, wanted_rows) for batch in batches)
     if names := _listed(columns):
         wanted_items = _wanted_items(findings, names)
-        batches = (_keep(batch, wanted_items.take(batch.items).any(axis=1)) for batch in batches)
+        batches = (_with_items(batch, wanted_items) for batch in batches)
     return batches if limit is None else _first(batches, limit)
 
 
@@ -43,8 +39,8 @@ def cut(batch: Itemsets, count: int) -> tuple[Itemsets, Itemsets]:
     items, support, rows = batch
     at = int(support[:count].sum())
     return (
-        batch._make((items[:count], support[:count], rows[:at])),
-        batch._make((items[count:], support[count:], rows[at:])),
+        Itemsets(items[:count], support[:count], rows[:at]),
+        Itemsets(items[count:], support[count:], rows[at:]),
     )
 
 
@@ -98,6 +94,10 @@ def _wanted_items(findings: Findings, typed: list[str]) -> np.ndarray:
     return wanted
 
 
+def _with_items(batch: Itemsets, wanted: np.ndarray) -> Itemsets:
+    return _keep(batch, reduce(np.logical_or, wanted.take(batch.items).T))
+
+
 def _in_rows(batch: Itemsets, wanted: np.ndarray) -> Itemsets:
     hits = wanted.take(batch.rows)
     if len(hits) > len(batch.support):
@@ -109,7 +109,7 @@ def _in_rows(batch: Itemsets, wanted: np.ndarray) -> Itemsets:
 def _keep(batch: Itemsets, kept: np.ndarray) -> Itemsets:
     items, support, rows = batch
     kept_rows = kept if len(rows) == len(support) else np.repeat(kept, support)
-    return batch._make((items.compress(kept, axis=0), support[kept], rows[kept_rows]))
+    return Itemsets(items.compress(kept, axis=0), support[kept], rows[kept_rows])
 
 
 def _first(batches: Iterator[Itemsets], limit: int) -> Iterator[Itemsets]:

@@ -60,13 +60,15 @@ class Spelling(NamedTuple):
     def spell_all(self, texts: Texts) -> Texts:
         """Only the strings that hold a telling byte are looked at one by one."""
         offsets, data = texts
-        if not len(data):
+        if not len(data) or not self.anywhere:
             return texts
         lengths = np.diff(offsets)
         filled = np.flatnonzero(lengths)
         starts = offsets[filled]
-        telling = np.logical_or.reduceat(_byte_set(self.anywhere)[data], starts)
-        suspects = filled[telling | _byte_set(self.at_start)[data[starts]]]
+        telling = _among(self.at_start, data[starts])
+        if (anywhere := _among(self.anywhere, data)).any():
+            telling = telling | np.logical_or.reduceat(anywhere, starts)
+        suspects = filled[telling]
         if not len(suspects):
             return texts
         source, result, copied = data.data, bytearray(), 0
@@ -108,7 +110,6 @@ JSON = Spelling(_inside_json_string, b'"\\' + _CONTROL_FIRST_BYTES)
 EXACT = Spelling(str)
 
 
-def _byte_set(members: bytes) -> np.ndarray:
-    table = np.zeros(256, np.bool_)
-    table[list(members)] = True
-    return table
+def _among(members: bytes, data: np.ndarray) -> np.ndarray:
+    table = bytes(byte in members for byte in range(256))
+    return np.frombuffer(data.tobytes().translate(table), np.bool_)

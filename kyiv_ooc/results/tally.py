@@ -4,20 +4,16 @@ Itemsets are counted in whole numbers, one size at a time, and weighted only the
 builds up. When the rows or items are too many for memory, each window of them takes a pass.
 """
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from kyiv_ooc.events import Observer
 from kyiv_ooc.jit import lean_kernel
+from kyiv_ooc.results.findings import Findings, Itemsets
 from kyiv_ooc.results.reading import observed
-
-if TYPE_CHECKING:
-    from kyiv_ooc.results.findings import Findings, Itemsets
 
 BLOCK = 1 << 17
 """Windows are whole blocks, and sums go block by block, so that no figure follows the budget."""

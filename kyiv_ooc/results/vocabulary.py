@@ -5,21 +5,16 @@ values, again and again. Each item met gets a *slot*, and its value is read and 
 full cache starts afresh.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
 
 from kyiv_ooc.jit import lean_kernel
+from kyiv_ooc.results.findings import Itemsets
 from kyiv_ooc.results.selection import cut
 from kyiv_ooc.results.spelling import Spelling, Texts, as_arrow
-
-if TYPE_CHECKING:
-    from kyiv_ooc.results.findings import Itemsets
-    from kyiv_ooc.table.encoded import EncodedTable
+from kyiv_ooc.table.encoded import EncodedTable
 
 _MOST_BYTES = 64 << 20
 _BYTES_PER_SLOT = 96
@@ -39,6 +34,9 @@ class Vocabulary:
         self._text_limit = max(1, memory // 3)
         self._quota = _READ_ITEMS
         self._places = np.full(1 << (3 * capacity // 2).bit_length(), -1, np.int32)
+        # Where every item can have a place of its own, hashing would only make some collide.
+        roomy = table.items <= len(self._places)
+        self._spread = (1 << 32) // len(self._places) if roomy else _GOLDEN_RATIO
         self._items = np.empty(capacity, np.uint32)
         self._count = 0
         self._spoilt = False
@@ -55,11 +53,13 @@ class Vocabulary:
             if self._full(size):
                 self._clear()
             items = np.require(batch.items, np.uint32, ["C", "W"])
-            slots = np.empty((size, len(items)), np.intp)
+            slots = np.empty((size, len(items)), np.uint32)
             done = 0
             while done < len(items) and not self._full(size):
                 known = self._items[: self._count + self._quota + size]
-                reach, count = _assign_slots(items, done, self._places, known, self._count, slots)
+                reach, count = _assign_slots(
+                    items, done, self._places, self._spread, known, self._count, slots
+                )
                 self._spoilt = count > self._count and not self._learn(count)
                 if not self._spoilt:
                     done = reach
@@ -131,6 +131,7 @@ def _assign_slots(
     items: np.ndarray,
     first: int,
     places: np.ndarray,
+    spread: int,
     known: np.ndarray,
     count: int,
     slots: np.ndarray,
@@ -145,12 +146,14 @@ def _assign_slots(
             return itemset, count
         for position in range(size):
             item = items[itemset, position]
-            place = (np.int64(item) * _GOLDEN_RATIO & 0xFFFFFFFF) * len(places) >> 32
-            while places[place] >= 0 and known[np.uint32(places[place])] != item:
+            place = (np.int64(item) * spread & 0xFFFFFFFF) * len(places) >> 32
+            slot = places[np.uint64(place)]
+            while slot >= 0 and known[np.uint32(slot)] != item:
                 place = (place + 1) & (len(places) - 1)
-            if places[place] < 0:
-                places[place] = count
+                slot = places[place]
+            if slot < 0:
+                slot = places[place] = count
                 known[count] = item
                 count += 1
-            slots[position, itemset] = places[place]
+            slots[position, np.uint64(itemset)] = slot
     return len(items), count

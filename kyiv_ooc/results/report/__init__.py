@@ -1,19 +1,14 @@
 """One self-contained HTML page that tells a table's owner how exposed it is, and why."""
 
-from __future__ import annotations
-
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from kyiv_ooc.events import Observer
 from kyiv_ooc.results.destination import check_destination, open_destination, write_all
+from kyiv_ooc.results.findings import Findings
 from kyiv_ooc.results.reading import require_itemsets, working_memory
 from kyiv_ooc.results.report.facts import gather
 from kyiv_ooc.results.report.page import render
 from kyiv_ooc.results.scoring import Scoring
-
-if TYPE_CHECKING:
-    from kyiv_ooc.results.findings import Findings
 
 __all__ = ["write_report"]
 

@@ -5,17 +5,13 @@ exactly when every itemset of that row uses it, and each row keeps the columns c
 itemsets so far. Those are never more than its first, smallest itemset has.
 """
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from kyiv_ooc.jit import inlined, lean_kernel
+from kyiv_ooc.results.findings import Findings, Itemsets
 from kyiv_ooc.results.tally import blocks
-
-if TYPE_CHECKING:
-    from kyiv_ooc.results.findings import Findings, Itemsets
 
 PAIRED_COLUMNS = 1024
 """Pairs are tallied among this many columns, those that the most itemsets use."""

@@ -1,11 +1,8 @@
 """The sections of the report that show where the risk lies."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 
+from kyiv_ooc.results.findings import Findings
 from kyiv_ooc.results.reading import sizes_found
 from kyiv_ooc.results.report.blame import PAIRED_COLUMNS
 from kyiv_ooc.results.report.charts import Bar, bar_table, histogram
@@ -21,9 +18,6 @@ from kyiv_ooc.results.report.markup import (
 )
 from kyiv_ooc.results.scoring import Scoring
 from kyiv_ooc.table.cells import counted
-
-if TYPE_CHECKING:
-    from kyiv_ooc.results.findings import Findings
 
 # These limits, with those on the length of a text, hold the page under 2 MB.
 _BLAMED_COLUMNS = 10

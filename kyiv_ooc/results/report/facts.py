@@ -1,24 +1,20 @@
 """Everything the report shows, gathered in one pass over the itemsets for each window of rows."""
 
-from __future__ import annotations
-
 import heapq
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from kyiv_ooc.events import Observer
+from kyiv_ooc.results.findings import Findings, Itemsets
 from kyiv_ooc.results.reading import sizes_found
 from kyiv_ooc.results.report.blame import Blame
 from kyiv_ooc.results.scoring import Scoring
 from kyiv_ooc.results.selection import select
 from kyiv_ooc.results.tally import ROW_BYTES, ItemScores, RowScores, blocks, score_rows, windows
 from kyiv_ooc.results.vocabulary import read_values
-
-if TYPE_CHECKING:
-    from kyiv_ooc.results.findings import Findings, Itemsets
-    from kyiv_ooc.table.encoded import EncodedTable
+from kyiv_ooc.table.encoded import EncodedTable
 
 LONGEST_TEXT = 80
 _WORST_ROWS = 10

@@ -1,22 +1,17 @@
 """The report's frame: the verdict, what to do about it, and how the run was made."""
 
-from __future__ import annotations
-
 import base64
 import hashlib
 from importlib import resources
-from typing import TYPE_CHECKING
 
 from kyiv_ooc.resources import format_size
+from kyiv_ooc.results.findings import Findings
 from kyiv_ooc.results.report.charts import dots
 from kyiv_ooc.results.report.evidence import Evidence, column_name
 from kyiv_ooc.results.report.facts import Facts
 from kyiv_ooc.results.report.markup import Html, join, listed, percent, shortened, tag
 from kyiv_ooc.results.scoring import Scoring
 from kyiv_ooc.table.cells import counted
-
-if TYPE_CHECKING:
-    from kyiv_ooc.results.findings import Findings
 
 _NAMED_COLUMNS = 60
 _MOST_NOTES = 20
