@@ -1,0 +1,54 @@
+"""Small real runs for the tests of their readers."""
+
+import random
+
+import pyarrow as pa
+
+from kyiv_ooc.events import Observer
+from kyiv_ooc.mining import open_mining
+from kyiv_ooc.resources import Resources
+from kyiv_ooc.settings import Settings
+from kyiv_ooc.table.options import ReadOptions
+
+
+def mining(folder, source, options=None, threads=1, **settings):
+    resources = Resources(8 << 30, None, threads)
+    options = options or ReadOptions()
+    return open_mining(source, options, Settings(**settings), resources, folder / "run", Observer())
+
+
+def mine_table(folder, names, rows, missing="skip", **settings):
+    """Through an Arrow table, so that no dialect stands between the cells and the run."""
+    columns = [
+        pa.array([cell or None for cell in column], pa.string())
+        for column in zip(*rows, strict=True)
+    ]
+    source = pa.table(columns, names=names)
+    with mining(folder, source, ReadOptions(missing=missing), **settings) as job:
+        job.run()
+        return job.findings()
+
+
+def mine_baskets(folder, baskets, **settings):
+    source = folder / "baskets.dat"
+    source.write_text("".join(" ".join(basket) + "\n" for basket in baskets))
+    with mining(folder, source, **settings) as job:
+        job.run()
+        return job.findings()
+
+
+def random_table(seed):
+    """Names and rows, with missing cells, repeated rows and a pair of twin columns."""
+    rng = random.Random(seed)
+    spans = [rng.choice([2, 3, 4, 9]) for _ in range(rng.randint(1, 4))] + [9]
+    rows = [
+        ["" if rng.random() < 0.05 else str(int(span * rng.random() ** 1.5)) for span in spans]
+        for _ in range(rng.randint(10, 90))
+    ]
+    rows = [[*row, row[0] and "twin" + row[0]] for row in rows + rng.sample(rows, 5)]
+    return [f"c{column}" for column in range(len(spans) + 1)], rows
+
+
+def random_baskets(seed):
+    rng = random.Random(seed)
+    return [[str(item) for item in rng.sample(range(14), rng.randint(1, 5))] for _ in range(60)]

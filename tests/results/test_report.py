@@ -1,0 +1,156 @@
+import contextlib
+import math
+import shutil
+from collections import Counter
+from itertools import combinations
+
+import pytest
+
+from kyiv_ooc.events import Observer
+from kyiv_ooc.results import tally
+from kyiv_ooc.results.report import blame, write_report
+from kyiv_ooc.results.report.facts import gather
+from kyiv_ooc.results.report.markup import brief, percent
+from kyiv_ooc.results.scoring import Scoring
+from tests.oracle import minimal_infrequent, table_baskets
+from tests.results.runs import mine_baskets, mine_table, random_baskets, random_table
+
+BROWSER_FLAGS = [
+    "--disable-gpu",
+    "--disable-quic",
+    "--no-first-run",
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+]
+SCRIPT = "<script>alert(1)</script>"
+IMAGE = '"><img src=x onerror=alert(2)>'
+HOSTILE_NAMES = [SCRIPT, "w" * 300, "town"]
+HOSTILE_ROWS = [[IMAGE, "a", "Secretville"], ["b", "c" * 500, "\x1b\u202e"], *[["b", "a", "d"]] * 3]
+
+
+def rows_at_risk(baskets, kmax, tau):
+    return {row for rows in minimal_infrequent(baskets, kmax, tau).values() for row in rows}
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_facts_match_the_oracle(tmp_path, monkeypatch, seed):
+    if seed % 2:  # many windows of rows, and a coarse look-up of columns
+        monkeypatch.setattr(tally, "BLOCK", 16)
+        monkeypatch.setattr(blame, "_LOOKUP_BITS", 2)
+    names, rows = random_table(seed)
+    kmax, tau = 2 + seed % 3, 1 + seed // 4
+    findings = mine_table(tmp_path, names, rows, kmax=kmax, tau=tau)
+    facts = gather(findings, Scoring(findings, "elliot"), False, 1, Observer())
+    baskets = table_baskets(names, rows)
+    itemsets = minimal_infrequent(baskets, kmax, tau)
+
+    for name, freed in zip(names, facts.freed, strict=True):
+        without = [[item for item in basket if item[0] != name] for basket in baskets]
+        assert findings.summary["rows_at_risk"] - freed == len(rows_at_risk(without, kmax, tau))
+
+    by_row, by_columns = Counter(), Counter()
+    for itemset, holders in itemsets.items():
+        weight = math.factorial(len(names) - len(itemset))
+        columns = sorted(names.index(name) for name, _ in itemset)
+        by_row.update(dict.fromkeys(holders, weight))
+        by_columns.update(
+            dict.fromkeys([*columns, *combinations(columns, 2)], weight * len(holders))
+        )
+    assert facts.total_score == by_row.total()
+    assert facts.bands.sum() == len(by_row)
+    assert facts.column_scores == [by_columns[column] for column in range(len(names))]
+    pairs = sorted((-score, key) for key, score in by_columns.items() if isinstance(key, tuple))
+    assert facts.worst_pairs == [(*key, -score) for score, key in pairs[:10]]
+
+    worst = sorted(by_row, key=lambda row: (-by_row[row], row))[:10]
+    assert [row.number for row in facts.worst_rows] == worst
+    for row in facts.worst_rows:
+        sizes = sorted(len(key) for key, holders in itemsets.items() if row.number in holders)
+        assert [len(example.items) for example in row.examples] == sizes[:3]
+        for items, support in row.examples:
+            key = frozenset((names[findings.table.column_of(i)], facts.values[i]) for i in items)
+            assert row.number in itemsets[key]
+            assert support == len(itemsets[key])
+
+
+def page_of(findings, folder, **arguments):
+    write_report(findings, folder / "report.html", **arguments)
+    return (folder / "report.html").read_text("utf-8")
+
+
+def test_redacting_leaves_every_value_out(tmp_path):
+    findings = mine_table(tmp_path, HOSTILE_NAMES, HOSTILE_ROWS)
+    plain, redacted = page_of(findings, tmp_path), page_of(findings, tmp_path, redact=True)
+    for text in ("Secretville", "onerror", "cccc", "holds personal values"):
+        assert text in plain
+        assert text not in redacted
+    assert "town" in redacted
+
+
+def test_transactions_blame_items(tmp_path):
+    baskets = [[f"token{item}" for item in basket] for basket in random_baskets(3)]
+    findings = mine_baskets(tmp_path, baskets, kmax=3, tau=2)
+    page = page_of(findings, tmp_path, score="ihsn")
+    assert f"{len(rows_at_risk(baskets, 3, 2))} of 60 rows" in page
+    assert "Which items are to blame?" in page
+    assert "token" in page
+    assert "token" not in page_of(findings, tmp_path, redact=True)
+
+
+def test_a_table_whose_only_itemsets_weigh_nothing(tmp_path):
+    page = page_of(mine_table(tmp_path, ["x"], [["a"], ["b"], ["b"]]), tmp_path, score="ihsn")
+    assert "1 of 3 rows" in page
+
+
+def test_thousands_of_long_names_stay_under_two_megabytes(tmp_path):
+    names = [f"{column}" + "&" * 200 for column in range(3000)]
+    rows = [[f"{row}" + "<" * 100] * len(names) for row in range(12)]
+    page = page_of(mine_table(tmp_path, names, rows, kmax=1), tmp_path)
+    assert "12 of 12 rows" in page
+    assert len(page.encode()) < 2_000_000
+
+
+def test_figures_never_round_to_none_or_all():
+    shares = [percent(part, 10_000) for part in (0, 1, 60, 2113, 9960, 9999, 10_000)]
+    assert shares == ["0%", "<0.1%", "0.6%", "21%", "99.6%", ">99.9%", "100%"]
+    figures = [brief(number) for number in (0.5, 720, 999.9, 1234, 99_960, 5e6, 1e46)]
+    assert figures == ["0.5", "720", "1k", "1.2k", "100k", "5M", "10⁴⁶"]
+
+
+@pytest.fixture(scope="module")
+def browser():
+    playwright = pytest.importorskip("playwright.sync_api")
+    found = filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome")))
+    program = next(found, None) or pytest.skip("needs Chromium on PATH")
+    with playwright.sync_playwright() as driver:
+        launched = driver.chromium.launch(executable_path=program, args=BROWSER_FLAGS)
+        with contextlib.closing(launched):
+            yield launched
+
+
+@pytest.mark.parametrize("width", [1280, 360])
+@pytest.mark.parametrize(
+    ("rows", "verdict", "texts"),
+    [
+        (HOSTILE_ROWS, "2 of 5 rows (40%) can be singled out", [SCRIPT, IMAGE, r"\x1b\u202e"]),
+        (HOSTILE_ROWS * 2, "No row can be singled out", [SCRIPT]),
+    ],
+    ids=["exposed", "safe"],
+)
+def test_in_a_browser(browser, tmp_path, width, rows, verdict, texts):
+    page_of(mine_table(tmp_path, HOSTILE_NAMES, rows), tmp_path)
+    address, events = (tmp_path / "report.html").as_uri(), []
+    with contextlib.closing(browser.new_page(viewport={"width": width, "height": 800})) as page:
+        for kind in ("console", "pageerror", "dialog"):
+            page.on(kind, lambda event: events.append(repr(event)))
+        page.on("request", lambda request: events.append(request.url))
+        page.goto(address)
+        assert page.inner_text("h1").startswith(verdict)
+        assert all(text in page.inner_text("body") for text in texts)
+        assert page.locator("script, img").count() == 0
+        assert page.locator("svg").count() > 0
+        assert page.evaluate("getComputedStyle(document.body).margin") == "0px"  # the CSP let it in
+        assert page.evaluate("document.documentElement.scrollWidth") <= width
+        assert page.pdf().startswith(b"%PDF")
+    assert events == [address]
