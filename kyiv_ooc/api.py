@@ -69,7 +69,8 @@ def mine(
             open_mining(source, *request, folder, observer, restart, scheduler) as job,
         ):
             findings = _finish(job, delivery, observer)
-        weakref.finalize(findings, cleanup.pop_all().close)
+        # Lazy readers outlive the Run, but each of them holds the table.
+        weakref.finalize(findings.table, cleanup.pop_all().close)
         return Run(findings, observer)
 
 
@@ -85,30 +86,30 @@ def resume(
 ) -> Run:
     """Carry on from a run directory alone. The run's own budgets hold unless others are given."""
     refuse_unknown(budgets, Budgets)
-    before = open_run(run_dir).summary
-    for name in ("mem_budget", "disk_budget"):
-        if budgets.get(name) is None:
-            budgets[name] = before.get(name)
-    resources = resolve_budgets(budgets, or_logging(observer))
-    delivery = _delivery(output, format, raw, None, Path(run_dir), before["count_only"])
+    folder = _existing_run(run_dir)
     from kyiv_ooc.mining import reopen_mining
+    from kyiv_ooc.store.manifest import read_manifest
 
+    before = read_manifest(folder, repair=True)
+    if budgets.get("mem_budget") is None:
+        budgets["mem_budget"] = before.mem_budget
+    if budgets.get("disk_budget") is None:
+        budgets["disk_budget"] = before.disk_budget
+    resources = resolve_budgets(budgets, or_logging(observer))
+    delivery = _delivery(output, format, raw, None, folder, before.settings["count_only"])
     with (
         observing(observer) as observer,
-        reopen_mining(Path(run_dir), resources, observer, scheduler=scheduler) as job,
+        reopen_mining(folder, resources, observer, scheduler=scheduler) as job,
     ):
         return Run(_finish(job, delivery, observer), observer)
 
 
 def open_run(run_dir: PathLike, *, observer: Observer | None = None) -> Run:
     """Open a finished, running or interrupted run."""
-    if not os.path.isdir(run_dir):
-        guess = default_run_dir(run_dir)
-        hint = f"Did you mean {guess}?" if os.path.isdir(guess) else "`kyiv-ooc mine` makes one."
-        raise InputError(f"{os.fspath(run_dir)} is not a run directory. {hint}")
+    folder = _existing_run(run_dir)
     from kyiv_ooc.results.findings import Findings
 
-    return Run(Findings.open(Path(run_dir)), observer)
+    return Run(Findings.open(folder), observer)
 
 
 def plan(
@@ -149,6 +150,14 @@ def protect(
             source, Path(output), *request, observer, spared, folder, restart
         )
     return {**summary, "peak_rss_bytes": peak_resident_bytes()}
+
+
+def _existing_run(run_dir: PathLike) -> Path:
+    if not os.path.isdir(run_dir):
+        guess = default_run_dir(run_dir)
+        hint = f"Did you mean {guess}?" if os.path.isdir(guess) else "`kyiv-ooc mine` makes one."
+        raise InputError(f"{os.fspath(run_dir)} is not a run directory. {hint}")
+    return Path(run_dir)
 
 
 class _Delivery(NamedTuple):

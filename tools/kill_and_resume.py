@@ -5,6 +5,7 @@ the input is read. A third are put off until a file is being committed.
 """
 
 import hashlib
+import itertools
 import os
 import random
 import signal
@@ -13,7 +14,7 @@ import sys
 import time
 from collections import Counter
 from pathlib import Path
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import typer
 
@@ -28,7 +29,8 @@ class Timeline(NamedTuple):
 
     starting: float
     reading: float
-    sizes: dict[int, float]
+    passes: dict[int, float]
+    """By the first size that each finds."""
 
     def position(self, run_dir: Path) -> float:
         """How far along this timeline the committed work reaches."""
@@ -37,10 +39,10 @@ class Timeline(NamedTuple):
         except kyiv_ooc.KyivError:  # killed before the table was committed
             return 0.0
         if summary["complete"]:
-            return self.reading + sum(self.sizes.values())
+            return self.reading + sum(self.passes.values())
         size, fraction = summary["progress"]["size"], summary["progress"]["fraction"]
-        before = sum(seconds for earlier, seconds in self.sizes.items() if earlier < size)
-        return self.reading + before + fraction * self.sizes.get(size, 0.0)
+        *before, current = (seconds for first, seconds in self.passes.items() if first <= size)
+        return self.reading + sum(before) + fraction * current
 
 
 def main(
@@ -61,16 +63,16 @@ def main(
         undisturbed = measure_mine(table, Path(folder), *question)
         measure([*mine, calm])
         starting = measure([*mine, calm]).seconds
-        sizes = {level["size"]: level["seconds"] for level in undisturbed.summary["levels"]}
-        reading = max(0.05, undisturbed.seconds - starting - sum(sizes.values()))
-        timeline, right = Timeline(starting, reading, sizes), _digest(calm)
+        passes = _passes(undisturbed.summary["levels"])
+        reading = max(0.05, undisturbed.seconds - starting - sum(passes.values()))
+        timeline, right = Timeline(starting, reading, passes), _digest(calm)
         print(f"Undisturbed: {undisturbed.seconds:.1f} s, sha256 {right}", flush=True)
 
         early = (kills + 9) // 10
         moments = sorted(
             [chance.uniform(0, reading) for _ in range(early)]
             + [
-                reading + chance.uniform(0, 0.95 * sum(sizes.values()))
+                reading + chance.uniform(0, 0.95 * sum(passes.values()))
                 for _ in range(kills - early)
             ]
         )
@@ -84,6 +86,14 @@ def main(
     if found != right:
         sys.exit(f"WRONG: sha256 {found}")
     print("The exported bytes are identical.")
+
+
+def _passes(levels: list[dict[str, Any]]) -> dict[int, float]:
+    passes: dict[int, float] = {}
+    for skipped, run in itertools.groupby(levels, lambda level: level["mode"] == "skipped"):
+        seconds = {level["size"]: level["seconds"] for level in run}
+        passes |= {min(seconds): sum(seconds.values())} if skipped else seconds
+    return passes
 
 
 def _kill_once(
@@ -110,7 +120,7 @@ def _kill_once(
             sys.exit(f"A resumed run ended with status {process.returncode}:\n{stderr.decode()}")
         delay, in_commit = min(delay, timeline.starting) * 0.8, False
     position = timeline.position(run_dir)
-    if position >= timeline.reading + sum(timeline.sizes.values()):
+    if position >= timeline.reading + sum(timeline.passes.values()):
         return "after the search had finished"
     if _partial_files(run_dir) - stale:
         return "committing"

@@ -5,7 +5,6 @@ import errno
 import io
 import os
 import sys
-import traceback
 from typing import Any, NoReturn
 
 from kyiv_ooc.cli.console import console
@@ -51,6 +50,8 @@ def _run(arguments: list[str]) -> int:
 
 def _explain(error: BaseException) -> int:
     """Say what went wrong, and return the exit status."""
+    import traceback
+
     if console.interrupts.received:  # a signal can surface from native code as any error
         console.interrupts.leave()
     if isinstance(error, BrokenPipeError):
@@ -70,7 +71,9 @@ def _explain(error: BaseException) -> int:
         status = _NO_RESOURCES if error.errno in _EXHAUSTED else _BAD_INPUT
     else:
         # The error's own text is left out, since it may quote a record.
-        frame = traceback.extract_tb(error.__traceback__)[-1]
+        package = os.path.dirname(os.path.dirname(__file__))
+        frames = traceback.extract_tb(error.__traceback__)
+        frame = [frame for frame in frames if frame.filename.startswith(package)][-1]
         message = (
             f"{PROGRAM} has a bug ({type(error).__name__} at {os.path.basename(frame.filename)}:"
             f"{frame.lineno}). Please report it; KYIV_OOC_DEBUG=1 shows the details."

@@ -9,7 +9,8 @@ from collections.abc import Callable
 from kyiv_ooc.cli.interrupts import Interrupts
 from kyiv_ooc.cli.process import imports_done
 from kyiv_ooc.cli.progress import Bar, Lines, Stage
-from kyiv_ooc.cli.text import command_line, printable
+from kyiv_ooc.cli.resuming import same_command
+from kyiv_ooc.cli.text import printable
 from kyiv_ooc.events import Observer
 from kyiv_ooc.notices import SEARCHING
 
@@ -17,7 +18,7 @@ from kyiv_ooc.notices import SEARCHING
 class Console(Observer):
     def __init__(self) -> None:
         self.interrupts = Interrupts(self._say_farewell)
-        self.way_to_resume: Callable[[], str] = _same_command
+        self.way_to_resume: Callable[[], str] = same_command
         self.status_if_unread = 0
         """The exit status if the reader of stdout goes away."""
         self.input_read = False
@@ -70,10 +71,6 @@ class Console(Observer):
 
     def _say_farewell(self) -> None:
         self.say(f"Interrupted. {self.way_to_resume()}")
-
-
-def _same_command() -> str:
-    return f"To resume, run the same command again:\n  {command_line(*sys.argv[1:])}"
 
 
 console = Console()

@@ -16,7 +16,7 @@ from typing import NoReturn
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 _SECONDS_TO_NOTICE = 0.7
 _SECONDS_TO_UNWIND = 0.7
-_SECONDS_TO_SPEAK = 0.2
+_SECONDS_TO_SPEAK = 0.4
 
 
 class Interrupted(BaseException):

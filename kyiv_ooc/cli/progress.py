@@ -55,16 +55,18 @@ class Bar:
             self._bar = tqdm(
                 total=1, file=sys.stderr, leave=False, dynamic_ncols=True, bar_format="{desc}"
             )
-        meter = "" if stage.fraction is None else " {percentage:3.0f}%|{bar:20}|"
-        self._bar.bar_format = "{desc}" + meter + "{postfix}"
+        meter = ":" if stage.fraction is None else " {percentage:3.0f}%|{bar:20}|"
+        words = stage.describe().replace("{", "{{").replace("}", "}}")
+        self._bar.bar_format = "{desc}" + meter + " " + words
         self._bar.n = stage.fraction or 0
-        self._bar.set_description_str(stage.name, refresh=False)
-        self._bar.set_postfix_str(stage.describe())
+        self._bar.set_description_str(stage.name)
 
     def clear(self) -> None:
         if self._bar is not None:
             self._bar.close()
             self._bar = None
+            sys.stderr.write("\r\x1b[K")  # tqdm does not know of the ^C that the terminal echoed
+            sys.stderr.flush()
 
 
 class Lines:

@@ -1,18 +1,20 @@
-"""The command that carries on after `mine` was interrupted."""
+"""The command that carries on after an interruption."""
 
 import os
 import sys
 from typing import Any
 
 from kyiv_ooc.cli.text import command_line, path_argument
-from kyiv_ooc.request import PathLike
 
 
-def way_to_resume(source: str, run_dir: PathLike, flags: dict[str, Any], input_read: bool) -> str:
-    """`flags` are those given to `mine` that `resume` takes too."""
+def same_command() -> str:
+    return f"To resume, run the same command again:\n  {command_line(*sys.argv[1:])}"
+
+
+def way_to_resume(source: str, run_dir: object, flags: dict[str, Any], input_read: bool) -> str:
+    """For `mine`. `flags` are those of its flags that `resume` takes too."""
     if not input_read:
-        again = command_line(*sys.argv[1:])
-        return f"The search had not begun. To resume, run the same command again:\n  {again}"
+        return same_command()
     arguments = [path_argument(run_dir)]
     for name, value in flags.items():
         arguments += [f"--{name.replace('_', '-')}", *([] if value is True else [value])]

@@ -48,7 +48,7 @@ def _what_was_read(summary: Summary) -> list[str]:
     shape = counted(summary["rows"], "row")
     if summary["columns"]:
         shape += f", {counted(len(summary['columns']), 'key column')}"
-    return [printable(f"{summary['input']}: {shape}."), *_wrapped(summary["read_as"])]
+    return [printable(f"{summary['input']}: {shape}."), *_wrapped(f"Read as {summary['read_as']}.")]
 
 
 def _rarity(summary: Summary) -> str:
