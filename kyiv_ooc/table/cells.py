@@ -54,6 +54,8 @@ class Reader(ABC):
         self.transactions = False
         self.fraction: float | None = None
         """How much has been read, where that is known."""
+        self.buffer_bytes = 0
+        """Memory that the reader may hold, beyond a few blocks."""
         self.notices: list[str] = []
         """Complete once the cells have been read, as are `describe` and `details`."""
 

@@ -45,6 +45,8 @@ def check_width(width: int) -> None:
 
 def key_positions(names: list[str], options: ReadOptions) -> list[int]:
     """The positions of the key columns, in file order."""
+    if not names:
+        raise InputError("The table has no columns. Give one with at least one column.")
     chosen = find_columns(names, options.columns, "--columns") or range(len(names))
     keys = sorted(set(chosen) - set(find_columns(names, options.exclude, "--exclude")))
     if not keys:

@@ -25,6 +25,7 @@ class _TextReader(Reader):
     def __init__(self, opened: Input, text: Text, dialect: Dialect) -> None:
         super().__init__(dialect.layout.names)
         self.notices += dialect.layout.notices
+        self.buffer_bytes = opened.buffer_bytes
         self._input, self._text = opened, text
         self._delimiter, self._layout = dialect
         self._skipped_lines = text.line - 1

@@ -156,8 +156,10 @@ def _best_sample(text: Text) -> _Sample | None:
     rows = min(len(sample.widths) for sample in samples)
     least = min(sample.misfits(rows) for sample in samples)
     samples = [sample for sample in samples if sample.misfits(rows) == least]
-    if len(samples) == 1 or samples[0].delimiter == "\t":
+    if len(samples) == 1:
         return samples[0]
+    if samples[0].delimiter == "\t":  # text seldom holds tabs, except as padding
+        return samples[samples[0].rows()[-1][0].endswith(samples[1].delimiter or "")]
     if len(samples) == 2 and samples[1].delimiter == ",":
         cells = [cell for row in samples[0].rows()[1:] for cell in row if "," in cell]
         if all(re.fullmatch(r"[-+]?[\d. ]*,\d+\D*", cell) for cell in cells):  # decimal commas

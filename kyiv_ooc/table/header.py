@@ -103,9 +103,11 @@ def _count_titles(rows: list[list[str]]) -> int:
     if not count or len(table) < 2:
         return 0
     odds = _header_odds(table)
-    # A short or padded row might instead be a faulty header, so it takes more to pass it over.
-    plain = all(len(row) == 1 or (sum(map(bool, row)) == 1 and width > 2) for row in rows[:count])
-    return count if odds > _PRIOR + _CLEAR or (plain and odds > 0 and len(table) > count) else 0
+    if all(len(row) == 1 or (sum(map(bool, row)) == 1 and width > 2) for row in rows[:count]):
+        return count if odds > (0 if len(table) > count else _PRIOR + _CLEAR) else 0
+    # A row of several cells might instead be a faulty header, so it takes more to pass it over.
+    numbers = any(_NUMERIC.fullmatch(cell) and not _YEAR.fullmatch(cell) for cell in table[0])
+    return count if odds > _PRIOR + _CLEAR and not numbers else 0
 
 
 def _header_odds(rows: list[list[str]]) -> float:
@@ -176,7 +178,7 @@ def _odds_of_text(cell: str, column: list[str]) -> float:
     if sum(count for value, count in counts.items() if _NUMERIC.fullmatch(value)) > 0.9 * len(
         column
     ):
-        return 10.0
+        return 10.0 if len(column) > 2 else 5.0
     shape = _DIGITS.sub("0", cell)
     if (
         shape != cell

@@ -157,7 +157,7 @@ class Spill:
             if number != current:
                 # A 0 before each column's codes keeps missing cells missing.
                 codes = epoch.in_code_order(epoch.codes.read())
-                current, final = number, np.insert(codes, epoch.column_start[:-1], 0)
+                current, final = number, np.insert(codes, epoch.column_start[:-1].tolist(), 0)
             zeros = epoch.column_start[:-1] + np.arange(len(self.sizes))
             places = stretch.read().reshape(-1, len(zeros)) + zeros
             yield final[places.ravel()], None if lengths is None else lengths.read()

@@ -59,6 +59,9 @@ class Input:
         self.name = "Standard input" if source == "-" else source
         self.compression: list[str] = []
         self.is_workbook = False
+        self.buffer_bytes = 0
+        """What unpacking may hold in memory."""
+        self._memory = workspace.memory
         self._scratch, self._check, self._stack = workspace.folder, workspace.check, stack
         self._file = self._open(source)
         self._inner_name = source.lower()
@@ -143,13 +146,19 @@ class Input:
         import lzma
         import zipfile
 
+        from kyiv_ooc.table.packed import open_packed
+
         faults = (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
         damaged = InputError(
             f"{self.name} is cut off or damaged: its {kind} data does not unpack to the end. "
             "Copy or download it again."
         )
         try:
-            unpacked = self._zip_member() if kind == "zip" else _decompressor(kind, self.stream)
+            if kind == "zip":
+                unpacked = self._zip_member()
+            else:
+                unpacked, history = open_packed(kind, self.stream, self._memory)
+                self.buffer_bytes += history
         except faults:
             raise damaged from None
         if unpacked is None:
@@ -194,21 +203,3 @@ class Input:
             raise InputError(
                 f"{self.name} is encrypted, or packed by an unusual method. Unpack it first."
             ) from None
-
-
-def _decompressor(kind: str, packed: Any) -> Any:
-    if kind == "gzip":
-        import gzip
-
-        return gzip.GzipFile(fileobj=packed, mode="rb")
-    if kind == "bzip2":
-        import bz2
-
-        return bz2.BZ2File(packed)
-    if kind == "xz":
-        import lzma
-
-        return lzma.LZMAFile(packed)
-    import pyarrow as pa
-
-    return pa.CompressedInputStream(pa.PythonFile(packed, mode="r"), "zstd")

@@ -24,6 +24,7 @@ _CELL_BYTES = 64
 """A value as a Python object in a list, and again as text."""
 _MAX_CHUNK_CELLS = 1 << 21
 _FIRST_CHUNK_ROWS = 256
+_TRANSPORT_RECORD_BYTES = 80
 
 
 class SurveyReader(ArrowReader):
@@ -36,6 +37,9 @@ class SurveyReader(ArrowReader):
         self._function = getattr(import_extra("pyreadstat", "survey", self._program), function)
         self._path, self._name, self._encoding = path, name, encoding
         self._memory = workspace.memory
+        # A transport file has no row count; only its fixed record length can betray a cut.
+        if kind == "xpt" and path.stat().st_size % _TRANSPORT_RECORD_BYTES:
+            raise unreadable(name, self._program)
         self._about = self._read(metadataonly=True)[1]
         label = self._program + ", with value labels shown" * bool(
             self._about.variable_value_labels

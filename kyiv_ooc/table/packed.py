@@ -1,0 +1,79 @@
+"""Decompressors that read from front to back, and say how much history they keep in memory."""
+
+import bz2
+import gzip
+import lzma
+from collections.abc import Callable
+from typing import Any
+
+from kyiv_ooc.errors import ResourceError
+from kyiv_ooc.resources import format_size
+
+_USUAL_HISTORY = 8 << 20
+_ALWAYS_ALLOWED = 65 << 20
+"""Enough for xz -9, which is common."""
+_PIECE = 1 << 16
+
+
+def open_packed(kind: str, stream: Any, memory: int) -> tuple[Any, int]:
+    """A file object for the content of a `streams.Stream`, and the bytes that it may hold."""
+    if kind == "gzip":
+        return gzip.GzipFile(fileobj=stream, mode="rb"), 0
+    if kind == "bzip2":
+        return _Joined(stream, bz2.BZ2Decompressor), _USUAL_HISTORY
+    start = stream.peek(1 << 10)
+    history = _xz_history(start) if kind == "xz" else _zstd_history(start)
+    if history > max(2 * memory, _ALWAYS_ALLOWED):
+        raise ResourceError(
+            f"Unpacking this {kind} data takes {format_size(history)} of memory. Raise "
+            f"--mem-budget, or unpack it on the way in: `{kind} -dc FILE | kyiv-ooc mine -`."
+        )
+    if kind == "xz":
+        limit = max(history, _ALWAYS_ALLOWED) + _USUAL_HISTORY
+        return _Joined(stream, lambda: lzma.LZMADecompressor(memlimit=limit)), history
+    import pyarrow as pa
+
+    return pa.CompressedInputStream(pa.PythonFile(stream, mode="r"), "zstd"), history
+
+
+class _Joined:
+    """Archives end to end. The standard library would take a damaged one for the end of data."""
+
+    def __init__(self, stream: Any, start: Callable[[], Any]) -> None:
+        self._stream, self._start = stream, start
+        self._part = start()
+
+    def read(self, size: int) -> bytes:
+        while True:
+            packed = b""
+            if self._part.eof:
+                packed = self._part.unused_data.lstrip(b"\0")  # xz allows padding
+                while not packed and (more := self._stream.read(_PIECE)):
+                    packed = more.lstrip(b"\0")
+                if not packed:
+                    return b""
+                self._part = self._start()
+            elif self._part.needs_input and not (packed := self._stream.read(_PIECE)):
+                raise EOFError
+            if content := self._part.decompress(packed, size):
+                return content
+
+    def close(self) -> None:
+        del self._part
+
+
+def _xz_history(start: bytes) -> int:
+    """The dictionary size in the first block's LZMA2 filter."""
+    block = start[12 : 12 + 4 * start[12]].rstrip(b"\0") if len(start) > 12 else b""
+    if block[-3:-1] != b"\x21\x01":
+        return _USUAL_HISTORY
+    return (2 | block[-1] & 1) << (block[-1] // 2 + 11)
+
+
+def _zstd_history(start: bytes) -> int:
+    """The window size in the first frame's header."""
+    if len(start) < 14 or start[0] != 0x28:
+        return _USUAL_HISTORY
+    if start[4] & 0x20:  # a single segment: the window is the whole content
+        return int.from_bytes(start[5 : 5 + (1 << (start[4] >> 6))], "little")
+    return (8 + (start[5] & 7)) << (7 + (start[5] >> 3))

@@ -1,0 +1,208 @@
+"""Typed formats and data frames read as the same table saved as CSV."""
+
+import datetime
+import decimal
+import gzip
+import lzma
+import random
+import sys
+
+import pyarrow as pa
+import pyarrow.feather
+import pyarrow.parquet as pq
+import pytest
+
+from tests.table.reading import SHARED, as_csv, needs_shared, random_table, split
+
+PLAIN = ["01", "1", "NA", "a,b", 'say "hi"', "Київ", "a longer value"]
+
+
+def arrow_table(rows):
+    columns = [pa.array(column, pa.string()) for column in zip(*rows[1:], strict=True)]
+    return pa.table(columns, names=rows[0])
+
+
+def write_stream(table, path):
+    with pa.ipc.new_stream(path, table.schema) as writer:
+        writer.write_table(table, max_chunksize=7)
+
+
+def write_workbook(path, **sheets):
+    book = pytest.importorskip("openpyxl").Workbook()
+    book.remove(book.active)
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    book.save(path)
+    return path
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        lambda table, path: pq.write_table(table, path, row_group_size=9),
+        lambda table, path: pyarrow.feather.write_feather(table, path, chunksize=9),
+        lambda table, path: pyarrow.feather.write_feather(table, path, "uncompressed"),
+        write_stream,
+    ],
+    ids=["parquet", "feather", "uncompressed", "stream"],
+)
+def test_random_tables_come_back_from_columnar_files(read, tiny_blocks, write):
+    for seed in range(4):
+        rows, path = random_table(random.Random(seed)), read.folder / "table"
+        write(arrow_table(rows), path)
+        assert read(path) == rows
+        assert read(gzip.compress(path.read_bytes()), columns=["age"]) == [r[1:2] for r in rows]
+    assert "cut off" in read.error(path.read_bytes()[:-30])
+
+
+def test_parquet_too_wide_for_memory_goes_through_the_disk(read, monkeypatch, tiny_blocks):
+    monkeypatch.setattr("kyiv_ooc.table.encode._MAX_READER_BYTES", 1)
+    rows = random_table(random.Random(5))
+    pq.write_table(arrow_table(rows), read.folder / "table")
+    assert read(read.folder / "table") == rows
+
+
+def test_only_key_columns_are_read_from_parquet(read):
+    nested = [{"x": 1, "y": [2]}, {"x": 3, "y": []}]
+    table = pa.table([nested, [1, 2], [3, 4], [5, 6]], names=["a", "a.x", "b", "b"])
+    pq.write_table(table, path := read.folder / "table")
+    assert read(path, exclude=["a"]) == split("a.x b b_4 / 1 3 5 / 2 4 6")
+    assert "--exclude" in read.error(path)
+    assert "--delimiter does not apply" in read.error(path, delimiter=",")
+
+
+def test_a_parquet_folder(read):
+    root = read.folder / "data"
+    parts = {
+        "town=Le%20Mans/part-2": {"age": [1], "sex": ["F"]},
+        "town=Le%20Mans/part-10": {"sex": ["M"], "age": [2.0]},
+        "town=__HIVE_DEFAULT_PARTITION__/part-0": {"age": [3], "sex": ["F"]},
+    }
+    for name, columns in parts.items():
+        (root / name).parent.mkdir(parents=True, exist_ok=True)
+        pq.write_table(pa.table(columns), root / name)
+    (root / "_SUCCESS").touch()
+    assert read(root)[1:] == [["1", "F", "Le Mans"], ["2", "M", "Le Mans"], ["3", "F", None]]
+    assert read(root, columns=["town"])[1:] == [["Le Mans"], ["Le Mans"], [None]]
+    pq.write_table(pa.table({"other": [1]}), root / "stray")
+    assert "other columns" in read.error(root)
+
+
+@pytest.mark.parametrize(
+    ("array", "expected"),
+    [
+        (pa.array([39.0, -0.0, 0.1, float("nan"), None, 1e15]), "39 0 0.1 _ _ 1" + "0" * 15),
+        (pa.array([12.04, float("inf")], pa.float32()), "12.04 inf"),
+        (pa.array([2**63 + 1, None], pa.uint64()), f"{2**63 + 1} _"),
+        (pa.array([True, False, None]), "true false _"),
+        (pa.array([decimal.Decimal("39.00"), decimal.Decimal("1.50")]), "39 1.50"),
+        (pa.array([datetime.datetime(2020, 1, 2)], pa.timestamp("ns")), "2020-01-02"),
+        (
+            pa.array([datetime.time(1, 2, 30), datetime.time(1, 2, 3, 500)]),
+            "01:02:30 01:02:03.0005",
+        ),
+        (pa.array([1.0, float("nan"), None, 1.0]).dictionary_encode(), "1 _ _ 1"),
+        (pa.array(["skip", "a", "", None], pa.string_view())[1:], "a _ _"),
+        (pa.array([b"a", b"\xff"]), "a \\xff"),
+        (pa.nulls(2), "_ _"),
+    ],
+    ids=lambda value: str(getattr(value, "type", "")),
+)
+def test_typed_values_as_text(read, array, expected):
+    assert [row[0] for row in read(pa.table({"x": array}))[1:]] == split(expected)[0]
+
+
+def test_frames_read_alike(read):
+    pd, pl = pytest.importorskip("pandas"), pytest.importorskip("polars")
+    data = {"age": [39.0, float("nan"), None], "sex": ["F", None, "M"], "n": [1, 2, None]}
+    frames = [
+        pa.table(data),
+        pa.table(data).to_reader(max_chunksize=2),
+        pd.DataFrame(data),
+        pd.DataFrame(data, dtype=object),
+        pd.DataFrame(data).astype("category"),
+        pd.DataFrame(data).convert_dtypes(),
+        pl.DataFrame(data),
+        pl.DataFrame(data).cast({"sex": pl.Categorical}),
+    ]
+    for frame in frames:
+        assert read(frame) == split("age sex n / 39 F 1 / _ _ 2 / _ M _")
+    mixed = pd.DataFrame({0: [1, "a", 2.0, pd.NaT], "band": pd.cut([1, 2, 7, 99], [0, 5, 10])})
+    assert read(mixed)[1:] == [["1", "(0, 5]"], ["a", "(0, 5]"], ["2", "(5, 10]"], [None, None]]
+    assert "reset_index" in read.notices(pd.DataFrame(data).set_index("sex"))
+    assert "Cannot read a list" in read.error([1, 2])
+    assert "no rows" in read.error(pd.DataFrame({"a": []}))
+    assert "no columns" in read.error(pd.DataFrame())
+
+
+@pytest.mark.parametrize("writer", ["write_dta", "write_sav", "write_xport"])
+def test_random_tables_come_back_from_survey_files(read, monkeypatch, writer):
+    pd, pyreadstat = pytest.importorskip("pandas"), pytest.importorskip("pyreadstat")
+    monkeypatch.setattr("kyiv_ooc.table.survey._FIRST_CHUNK_ROWS", 3)
+    monkeypatch.setattr("kyiv_ooc.table.survey._MAX_CHUNK_CELLS", 30)
+    for seed in range(3):
+        rows, path = random_table(random.Random(seed), PLAIN), read.folder / "table"
+        getattr(pyreadstat, writer)(pd.DataFrame(rows[1:], columns=rows[0]).fillna(""), path)
+        assert read(path) == rows
+    assert "cut off" in read.error(path.read_bytes()[:-110])
+
+
+def test_labels_and_user_defined_missing_codes(read):
+    pd, pyreadstat = pytest.importorskip("pandas"), pytest.importorskip("pyreadstat")
+    pyreadstat.write_sav(
+        pd.DataFrame({"job": [1, 2, 3, 9, 4, 5], "age": [39, 40.5, 98, 99, 1, 1]}),
+        path := read.folder / "table.sav",
+        variable_value_labels={"job": {1: "Cook", 2: "Other", 3: "Other", 9: "Refused", 5: "4"}},
+        missing_ranges={"job": [9], "age": [{"lo": 98, "hi": 99}]},
+    )
+    jobs, ages = zip(*read(path)[1:], strict=True)
+    assert jobs == ("Cook", "Other (2)", "Other (3)", None, "4 (no label)", "4")
+    assert ages == ("39", "40.5", None, None, "1", "1")
+
+
+@needs_shared
+@pytest.mark.parametrize(
+    "name", ["electric.sav", "mroz.dta", "nhefs.dta", "nhanes_demo_i.sas7bdat.xz"]
+)
+def test_published_survey_files_match_their_csv(read, name):
+    pytest.importorskip("pandas")
+    pyreadstat, path = pytest.importorskip("pyreadstat"), SHARED / "survey" / name
+    plain = read.file(lzma.decompress(path.read_bytes()), "plain") if ".xz" in name else path
+    frame, _ = getattr(pyreadstat, f"read_{name.split('.')[1]}")(plain)
+    ours, twin = read.table(path), read.table(frame.to_csv(index=False))
+    assert ours.columns == twin.columns
+    for block, other in zip(ours.blocks(), twin.blocks(), strict=True):
+        assert (block.items == other.items).all() and (block.offsets == other.offsets).all()
+
+
+def test_random_tables_come_back_from_excel(read):
+    for seed in range(3):
+        rows = random_table(random.Random(seed), PLAIN)
+        assert read(write_workbook(read.folder / "book.xlsx", Data=rows)) == rows
+
+
+def test_sheets_titles_and_types_in_excel(read):
+    people = [[], [None, "Census"], [None, "age", "born", "ok"]]
+    people += [[None, 39.0, datetime.date(1990, 1, 2), True], [], [None, 0.1 + 0.2, None, " x "]]
+    path = write_workbook(read.folder / "book.xlsx", Notes=[["a"], ["b"]], People=people, Nil=[])
+    expected = split("age born ok / 39 1990-01-02 TRUE / 0.3 _ x")
+    assert read(path, sheet="people") == read(path, sheet="2") == expected
+    assert read(path) == split("a / b") and "--sheet" in read.notices(path)
+    assert "'Notes', 'People'" in read.error(path, sheet="Other")
+    assert "is empty" in read.error(path, sheet="Nil")
+    assert "cut off" in read.error(path.read_bytes()[:-50])
+    assert "never calculated" in read.error(write_workbook(path, Data=[["a"], ["=1+1"]]))
+    late = [["a"], *[[1]] * 300, [1, "SECRET"]]
+    assert "row 302, has a value outside" in read.error(write_workbook(path, Data=late))
+    assert "--sheet does not apply" in read.error(as_csv(expected), sheet="People")
+
+
+@pytest.mark.parametrize(
+    ("kind", "package", "extra"), [("stata", "pyreadstat", "survey"), ("xlsx", "openpyxl", "excel")]
+)
+def test_a_missing_extra_is_named(read, monkeypatch, kind, package, extra):
+    monkeypatch.setitem(sys.modules, package, None)
+    message = read.error(b"anything", input_format=kind)
+    assert f"pip install {package}" in message and f"kyiv-ooc[{extra}]" in message
