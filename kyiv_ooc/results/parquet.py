@@ -2,7 +2,7 @@
 
 pyarrow's writer visits every cell, nulls and constants included, and by itself takes longer than
 export may. These batches are all but encoded already: a column is wholly null or has no nulls,
-and dictionary indices of 8, 16 or 32 bits are their own bit-packed form.
+and text comes as a dictionary and indices.
 """
 
 from collections.abc import Iterable
@@ -12,7 +12,7 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from kyiv_ooc.jit import lean_kernel
+from kyiv_ooc.jit import inlined, lean_kernel
 from kyiv_ooc.results.destination import write_all
 from kyiv_ooc.results.spelling import Texts
 from kyiv_ooc.results.thrift import Long, Struct, struct, varint
@@ -26,6 +26,8 @@ _UNCOMPRESSED, _SNAPPY = 0, 1
 _DATA_PAGE, _DICTIONARY_PAGE = 0, 2
 
 _MAGIC = b"PAR1"
+_RUN = 32
+"""Indices are encoded this many at a time: a whole number of 32-bit words at any width."""
 
 
 class _Chunk(NamedTuple):
@@ -123,17 +125,17 @@ def _texts(array: pa.Array) -> _Chunk:
     present = _levels(_run(1, count))
     if entries == count and np.all(indices[1:] > indices[:-1]):  # identifiers
         return _Chunk(_BYTE_ARRAY, count, [present, plain])
-    return _Chunk(_BYTE_ARRAY, count, [present, *_indices(indices, entries)], entries, plain)
+    codec = _SNAPPY if len(plain) > count else _UNCOMPRESSED  # packed indices hardly shrink
+    return _Chunk(_BYTE_ARRAY, count, [present, *_indices(indices, entries)], entries, plain, codec)
 
 
 def _indices(indices: np.ndarray, entries: int) -> list[Any]:
-    """A bit width, then one run. With a single entry the indices are not even read."""
+    """A bit width, then runs. With a single entry the indices are not even read."""
     if entries == 1:
         return [b"\x01", _run(0, len(indices))]
-    packed = indices.astype(np.min_scalar_type(entries - 1), copy=False)
-    groups = (len(packed) + 7) // 8
-    padding = bytes((8 * groups - len(packed)) * packed.itemsize)
-    return [bytes([8 * packed.itemsize]), varint(groups << 1 | 1), packed, padding]
+    width = (entries - 1).bit_length()
+    runs = np.empty((len(indices) // _RUN + 1) * (1 + _RUN * width // 8), np.uint8)
+    return [bytes([width]), runs[: _pack(np.require(indices, requirements=["W"]), width, runs)]]
 
 
 def _run(bit: int, count: int) -> bytes:
@@ -198,11 +200,43 @@ class _File:
 
 
 @lean_kernel
+def _pack(indices: np.ndarray, width: int, runs: np.ndarray) -> int:
+    """Parquet's hybrid of repeated and bit-packed runs. Returns the number of bytes."""
+    at = 0
+    for start in range(0, len(indices), _RUN):
+        some = indices[start : start + _RUN]
+        differences = 0
+        for place in range(len(some)):
+            differences |= some[place] ^ some[0]
+        if not differences:
+            runs[at] = len(some) << 1
+            at = _put_bytes(runs, at + 1, np.int64(some[0]), (width + 7) // 8)
+            continue
+        runs[at] = _RUN // 8 << 1 | 1
+        at += 1
+        word, bits = np.int64(0), 0
+        for place in range(_RUN):
+            if place < len(some):  # a reader ignores the padding after the last index
+                word |= np.int64(some[place]) << bits
+            bits += width
+            if bits >= 32:
+                at = _put_bytes(runs, at, word, 4)
+                word, bits = word >> 32, bits - 32
+    return at
+
+
+@inlined
+def _put_bytes(out: np.ndarray, at: int, number: Any, length: int) -> int:
+    for byte in range(length):
+        out[np.uint64(at + byte)] = number >> 8 * byte & 0xFF
+    return at + length
+
+
+@lean_kernel
 def _prefix_lengths(offsets: np.ndarray, text: np.ndarray, plain: np.ndarray) -> None:
     """Parquet's plain encoding: each string after its length in four bytes."""
     for index in range(len(offsets) - 1):
         start, stop = offsets[index], offsets[index + 1]
-        for byte in range(4):
-            plain[np.uint64(start + 4 * index + byte)] = (stop - start) >> 8 * byte & 0xFF
+        _put_bytes(plain, start + 4 * index, stop - start, 4)
         for at in range(start, stop):
             plain[np.uint64(at + 4 * index + 4)] = text[np.uint64(at)]
