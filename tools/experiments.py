@@ -45,7 +45,8 @@ class Laboratory:
                 ("poker", generated(scratch, "poker", 200_000, 10), 7),
             ]
         self._subjects = [Subject(name, path, kmax - (not full)) for name, path, kmax in tables]
-        self._random = Subject("random", generated(scratch, "uniform", 50_000, 25), 4 + full)
+        columns, kmax = (25, 5) if full else (18, 4)
+        self._random = Subject("random", generated(scratch, "uniform", 50_000, columns), kmax)
 
     def _measure(self, table: Path, kmax: int, *flags: object) -> Measurement:
         question = ("--kmax", kmax, "--count-only", "--threads", 1, *flags)
@@ -72,7 +73,7 @@ class Laboratory:
         }
         return [
             Panel("Time against kmax", "kmax", _SECONDS, self._by_kmax(self._seconds), log="y"),
-            Panel("Time against tau", "tau", _SECONDS, by_tau, log="xy"),
+            Panel("Time against tau", "tau", _SECONDS, by_tau, log="x"),
         ]
 
     def scaling(self) -> list[Panel]:

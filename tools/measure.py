@@ -21,7 +21,7 @@ _WATCH_SECONDS = 0.25
 class Measurement(NamedTuple):
     seconds: float
     peak_bytes: int
-    """Linux never reports less than this process held at the start, so tools stay small."""
+    """Linux never reports less than the tool itself has held: that is the memory floor."""
     disk_bytes: int
     """The most that the watched folder was seen to hold."""
     stdout: str

@@ -40,7 +40,9 @@ def _lines(axes: Any, panel: Panel) -> None:
         axes.plot(list(points), list(points.values()), marker=_MARKERS[place % 6], label=label)
     for axis in panel.log:
         axes.set(**{f"{axis}scale": "log"})
-    if "y" not in panel.log:
+    if "y" in panel.log:
+        axes.yaxis.set_major_formatter("{x:g}")
+    else:
         axes.set_ylim(0, axes.get_ylim()[1] * 1.05)
     ticks = sorted({x for points in panel.series.values() for x in points})
     axes.set_xticks(ticks, map(str, ticks))

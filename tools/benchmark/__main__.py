@@ -15,7 +15,7 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from kyiv_ooc.resources import format_size
+from kyiv_ooc.resources import format_size, peak_resident_bytes
 from tools.benchmark.cases import Case, choose_cases
 from tools.benchmark.contenders import Bench, two_workers
 from tools.benchmark.export_rates import print_export_rates
@@ -124,9 +124,11 @@ def _race(
 def _print_results(results: Results, pairs: list[tuple[str, str]]) -> dict[tuple[str, str], float]:
     for name, runs in results.items():
         times = [run.seconds for run in runs]
+        peak = max(run.peak_bytes for run in runs)
+        memory = ("<" if peak <= peak_resident_bytes() else "") + format_size(peak)
         print(
             f"  {name:12}{statistics.median(times):7.2f} s ({min(times):.2f} to {max(times):.2f})"
-            f"{format_size(max(run.peak_bytes for run in runs)):>7} memory"
+            f"{memory:>7} memory"
             f"{format_size(max(run.disk_bytes for run in runs)):>7} disk"
         )
     ratios = {}

@@ -5,8 +5,6 @@ from typing import NamedTuple
 
 import typer
 
-from tools.tables import generated
-
 
 class Case(NamedTuple):
     name: str
@@ -50,6 +48,8 @@ def choose_cases(names: list[str] | None, data: Path | None, scratch: Path) -> l
             stem, kmax, reference = _PUBLIC[name]
             table = data / f"{stem}.csv"
         else:
+            from tools.tables import generated  # numpy and pyarrow would raise the memory floor
+
             rows, columns, kmax, reference = _GENERATED[name]
             table = generated(scratch, name, rows, columns)
         cases.append(Case(name, table, kmax, reference))
