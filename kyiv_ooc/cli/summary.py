@@ -25,11 +25,10 @@ def describe_run(summary: Summary) -> str:
     run_dir = path_argument(summary["run_dir"])
     if not summary["complete"]:
         return _paragraphs(_what_was_read(summary), _unfinished(summary, run_dir), _sizes(summary))
-    cost = (
-        f"Took {duration(summary['seconds'])} and {format_size(summary['peak_rss_bytes'])} of "
-        f"memory (budget {format_size(summary['mem_budget'])}); {printable(run_dir)} holds "
-        f"{format_size(summary['disk_bytes'])}."
+    memory, budget, disk = (
+        format_size(summary[key]) for key in ("peak_rss_bytes", "mem_budget", "disk_bytes")
     )
+    cost = f"Search {duration(summary['seconds'])}, peak memory {memory} of {budget}, disk {disk}."
     return _paragraphs(
         _what_was_read(summary),
         _finding(summary),
