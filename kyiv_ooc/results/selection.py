@@ -86,10 +86,9 @@ def _wanted_items(findings: Findings, typed: list[str]) -> np.ndarray:
     for text in map(str, typed):
         for name in [text] if text in places else map(str.strip, text.split(",")):
             if name not in places:
-                nearest = difflib.get_close_matches(name, list(places), 1, 0)[0]
-                raise InputError(
-                    f"--column {name!r} is not a key column of this run. Did you mean {nearest!r}?"
-                )
+                near = difflib.get_close_matches(name, list(places), 1, 0.4)
+                hint = f"Did you mean {near[0]!r}?" if near else "`status --json` lists them."
+                raise InputError(f"--column {name!r} is not a key column of this run. {hint}")
             wanted[table.column_start[places[name]] : table.column_start[places[name] + 1]] = True
     return wanted
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import pyarrow.parquet as pq
 import pytest
 
-from kyiv_ooc.errors import InputError
+from kyiv_ooc.errors import InputError, ResourceError
 from kyiv_ooc.events import Observer
 from kyiv_ooc.results import risk, tally
 from kyiv_ooc.results.lookalikes import rows_in_pairs
@@ -119,6 +119,12 @@ def test_bytes_are_the_same_in_many_passes(tmp_path, monkeypatch, by):
     monkeypatch.setattr(risk, "working_memory", lambda *_: 100)
     write_risk(findings, tmp_path / "many.csv", by)
     assert (tmp_path / "many.csv").read_bytes() == (tmp_path / "one.csv").read_bytes()
+
+
+def test_a_table_of_scores_larger_than_the_budget_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr(risk, "working_memory", lambda *_: 100)
+    with pytest.raises(ResourceError, match="streams"):
+        risk_table(mine_table(tmp_path, *random_table(5)))
 
 
 def test_pairs_are_counted_beside_a_group_larger_than_memory(tmp_path):

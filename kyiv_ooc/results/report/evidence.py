@@ -102,8 +102,8 @@ class Evidence:
             ),
             tag(
                 "div.pair.uneven",
-                bar_table(("Column", share), columns, full),
-                bar_table(("Pair of columns", share), pairs, full) if pairs else None,
+                bar_table(("Column", share), columns, scores[worst[0]]),
+                bar_table(("Pair of columns", share), pairs, scores[worst[0]]) if pairs else None,
             ),
             tag("p.note", note) if pairs and len(worst) > PAIRED_COLUMNS else None,
         )
@@ -204,7 +204,7 @@ class Evidence:
             link, parts = " with ", [self._value(item) for item in items]
         else:
             names = [self._name(column) for column in self._table.column_of(np.array(items))]
-            link, parts = " with its ", names
+            link, parts = f" with its value{'s' * (len(names) > 1)} of ", names
             if not redacted:
                 link = " where "
                 parts = [join(n, " is ", self._value(i)) for n, i in zip(names, items, strict=True)]

@@ -3,6 +3,7 @@
 import base64
 import hashlib
 from importlib import resources
+from pathlib import PurePath
 
 from kyiv_ooc.resources import format_size
 from kyiv_ooc.results.findings import Findings
@@ -18,7 +19,7 @@ _MOST_NOTES = 20
 
 
 def render(findings: Findings, scoring: Scoring, facts: Facts, redact: bool) -> str:
-    name = shortened(str(findings.summary["input"]), 120)
+    name = _table_name(findings)
     at_risk = findings.summary["rows_at_risk"]
     body = tag(
         "main",
@@ -51,6 +52,12 @@ def render(findings: Findings, scoring: Scoring, facts: Facts, redact: bool) -> 
     return f"<!doctype html>\n{tag('html', head, tag('body', body), lang='en')}\n"
 
 
+def _table_name(findings: Findings) -> str:
+    """Without its folders: a report is passed on, and a path says more than it needs to."""
+    source = str(findings.summary["input"])
+    return shortened(PurePath(source).name or source, 120)
+
+
 def _handling(redact: bool) -> Html:
     if redact:
         return tag(
@@ -70,7 +77,7 @@ def _handling(redact: bool) -> Html:
 
 def _verdict(findings: Findings, at_risk: int) -> Html:
     rows, tau = findings.table.rows, findings.tau
-    outcome = "singled out" if tau == 1 else f"placed in a group of at most {tau:,}"
+    outcome = "singled out" if tau == 1 else f"placed in a group of at most {tau:,} rows"
     if findings.exhausted:
         means = "a combination of their values" if at_risk else "any combination of its values"
     else:
@@ -166,7 +173,7 @@ def _method(findings: Findings, scoring: Scoring, redact: bool) -> Html:
     reach = "every size" if findings.exhausted else f"up to {counted(findings.kmax, 'value')}"
     facts: dict[str, object] = {
         "Table": [
-            tag("bdi", shortened(str(summary["input"]), 200)),
+            tag("bdi", _table_name(findings)),
             f", {counted(table.rows, 'row')}",
         ],
         "Read as": shortened(summary["read_as"], 600),
