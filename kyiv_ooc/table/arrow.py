@@ -15,6 +15,8 @@ from kyiv_ooc.table.encoded import string_array
 from kyiv_ooc.table.objects import laid_out, text_of
 
 BLOCK_BYTES = 4 << 20
+_LIBRARY_BYTES = 40 << 20
+"""Arrow's code as it is paged in, and what its allocator keeps back."""
 
 
 class ArrowReader(Reader):
@@ -24,6 +26,7 @@ class ArrowReader(Reader):
         unique, notices = unique_names(names)
         super().__init__(unique)
         self.notices += notices
+        self.buffer_bytes = _LIBRARY_BYTES
         self._label, self._kind, self._rows = label, kind, rows
 
     @abstractmethod

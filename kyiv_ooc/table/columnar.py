@@ -46,6 +46,7 @@ class ParquetReader(ArrowReader):
         self._header = header or []
         label = f"a folder of {counted(len(self._files), 'Parquet file')}"
         super().__init__(self._header, label if path.is_dir() else "Parquet", "parquet", rows)
+        self.buffer_bytes += workspace.memory
 
     def batches(self, positions: Sequence[int]) -> Iterator[list[pa.Array]]:
         for file in self._files:

@@ -19,7 +19,8 @@ from kyiv_ooc.table.text import Text, count_lines
 _CANDIDATES = "\t;|,"
 _TRANSACTION_SUFFIXES = (".dat", ".fimi", ".basket", ".baskets")
 _FIRST_WINDOW = 1 << 16
-_SAMPLE_CELLS = 3 * MAX_COLUMNS
+_SAMPLE_CELLS = 2 * MAX_COLUMNS
+_SAMPLED_CELL_BYTES = 1 << 16
 _LINE_BREAK = re.compile(rb"\r\n?|\n")
 _SEP_LINE = re.compile(rb'"?sep=([^\r\n"])"?[,;\t]*(?=[\r\n])', re.IGNORECASE)
 _MARKUP = re.compile(
@@ -40,36 +41,36 @@ class _Sample:
         self.delimiter = delimiter
         self._text, self._window = text, _FIRST_WINDOW
         while True:
-            self._records: Records = split_window(text, self._window, delimiter)
-            self._filled = np.flatnonzero(self._records.clean(delimiter is not None))
-            self.faulty = self._records.outcome in (kernels.STRAY_QUOTE, kernels.FULL)
+            records, filled = self._split()
+            self.faulty = records.outcome in (kernels.STRAY_QUOTE, kernels.FULL)
             enough = 2 if self._window > WINDOW_BYTES else MAX_TITLE_ROWS + 10
             at_end = len(text.pending) <= self._window or self._window > MAX_ROW_BYTES
-            if self.faulty or at_end or len(self._filled) >= enough:
+            if self.faulty or at_end or len(filled) >= enough:
                 break
             self._window = min(4 * self._window, MAX_ROW_BYTES + 2)
-        self._filled = self._filled[:SAMPLE_ROWS]
-        self.widths: list[int] = np.diff(self._records.offsets)[self._filled].tolist()
-        self.lines: list[int] = self._records.lines[self._filled].tolist()
+        self.widths: list[int] = np.diff(records.offsets)[filled].tolist()
+        self.lines: list[int] = records.lines[filled].tolist()
         split = Counter(width for width in self.widths if width > 1)
         self.width = split.most_common(1)[0][0] if split else 1
 
     def rows(self) -> list[list[str]]:
-        records, cells = self._records, 0
-        rows: list[list[str]] = []
+        records, filled = self._split()  # again, so that rival samples do not each hold the text
         if not self.widths and (self._window > MAX_ROW_BYTES or records.outcome != kernels.DONE):
             check_can_grow(self._text, records, self._window)
-        for record in self._filled:
-            start, stop = records.offsets[record : record + 2].tolist()
-            if self.delimiter is not None and not rows:
-                check_width(stop - start)
-            stop = min(stop, start + MAX_COLUMNS + 1)
-            rows.append(
-                strings_of(records.text, records.starts[start:stop], records.ends[start:stop])
-            )
-            if (cells := cells + stop - start) > _SAMPLE_CELLS:
+        if self.widths and self.delimiter is not None:
+            check_width(self.widths[0])
+        ends = np.minimum(records.ends, records.starts + _SAMPLED_CELL_BYTES)
+        rows: list[list[str]] = []
+        for start, width in zip(records.offsets[filled].tolist(), self.widths, strict=True):
+            cells = slice(start, start + min(width, MAX_COLUMNS + 1))
+            rows.append(strings_of(records.text, records.starts[cells], ends[cells]))
+            if sum(map(len, rows)) > _SAMPLE_CELLS:
                 break
         return rows
+
+    def _split(self) -> tuple[Records, np.ndarray]:
+        records = split_window(self._text, self._window, self.delimiter)
+        return records, np.flatnonzero(records.clean(self.delimiter is not None))[:SAMPLE_ROWS]
 
     def splits_a_table(self) -> bool:
         """Whether the delimiter is in the first row, or in most rows below a title."""
@@ -186,24 +187,26 @@ def _looks_like_transactions(
         return named and all(numbers) and options.header is None
     if any(token.startswith('"') for row in rows for token in row[:1]) and not named:
         return False
-    if len(lengths) > 1 or len(rows) == 1:
-        looks_like_table = False
-    elif all(numbers):  # a basket seldom repeats an item; columns often hold the same number
-        looks_like_table = len(rows) >= 8 and 4 * sum(len(set(r)) < len(r) for r in rows) > len(
-            rows
-        )
+    spaced = 2 * lengths[1] < len(rows)
+    even = len(lengths) == 1 and len(rows) > 1
+    if all(numbers):  # a basket seldom repeats an item; columns often hold the same number
+        repeating = sum(len(set(row)) < len(row) for row in rows)
+        unclear = even and len(rows) >= 8 and 4 * repeating > len(rows)
     else:
         digits = [any(token[-1].isdigit() for token in row) for row in rows]
-        looks_like_table = max(lengths) > 2 or (all(digits[1:]) and not digits[0])
-    if looks_like_table:
+        unclear = even and all(digits[1:]) and not digits[0]
+        if not named and options.header is None and not options.columns:
+            words = len(rows[0])
+            unclear |= (even and words > 2) if suffix == ".csv" else (spaced and words > 1)
+    if unclear:
         raise InputError(
-            f"Every line of {text.name} has {max(lengths)} values with spaces between them. Add "
-            "--delimiter space if they are columns, --input-format transactions if each line is a "
-            "set of items, or --input-format csv if each line is one value."
+            f"The lines of {text.name} have no delimiter but spaces. Add --delimiter space if "
+            "they hold columns, --input-format transactions if each is a set of items, or "
+            "--input-format csv if each is one value."
         )
     if options.header is not True and (named or all(numbers)):
         return True
-    if 2 * lengths[1] < len(rows):
+    if spaced:
         notices.append(
             "Each line was read as one value, spaces included. For sets of items add "
             "--input-format transactions, and for columns --delimiter space."

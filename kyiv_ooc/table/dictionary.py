@@ -11,6 +11,8 @@ from kyiv_ooc.table.cells import PADDING, Cells, bounds_of
 ENTRY_BYTES = 80
 """What a value costs beside its text: 24 to keep, up to 16 in slots, the rest while sorting."""
 PIECE_BYTES = 1 << 20
+_FIRST_SLOTS = 1 << 12
+_CACHED_SLOTS = 1 << 18
 
 
 class Values(NamedTuple):
@@ -35,7 +37,7 @@ class Dictionary:
         self._entries = np.empty((len(self._keys), 4), np.uint32)
         self._entries[0] = 0
         self._text = np.empty(memory + PADDING, np.uint8)
-        self._slots = np.empty(0, np.uint32)
+        self._slots = np.zeros(_FIRST_SLOTS, np.uint32)
 
     @property
     def entries(self) -> np.ndarray:
@@ -56,21 +58,30 @@ class Dictionary:
         """The cells' codes, with 0 for a missing cell. `columns` repeats over the cells."""
         self._reserve(self.count + len(cells.starts), self._text_needed(cells))
         codes = np.empty(len(cells.starts), np.uint32)
-        self.count = kernels.intern_cells(
-            cells.text,
-            cells.starts,
-            cells.ends,
-            columns,
-            self._keep_empty,
-            self._slots,
-            self._keys,
-            self._entries,
-            self._text,
-            self.sizes,
-            self.count,
-            codes,
-        )
-        return codes
+        done = 0
+        while True:
+            # Few slots stay in the cache, and sparse ones spare mispredicted probes.
+            large = len(self._slots) > _CACHED_SLOTS
+            limit = len(self._slots) // (2 if large else 16)
+            self.count, done = kernels.intern_cells(
+                cells.text,
+                cells.starts,
+                cells.ends,
+                columns,
+                self._keep_empty,
+                self._slots,
+                self._keys[: limit + 1],
+                self._entries,
+                self._text,
+                self.sizes,
+                self.count,
+                codes,
+                done,
+            )
+            if done == len(codes):
+                return codes
+            self._slots = np.zeros(len(self._slots) * (2 if large else 4), np.uint32)
+            kernels.fill_slots(self._slots, self._keys, self._entries, self.count)
 
     def close(self) -> np.ndarray:
         """Stop adding. Returns the entries' order by column, then code."""
@@ -101,9 +112,6 @@ class Dictionary:
         if text_bytes + PADDING > len(self._text):
             stored = int(self._entries[self.count, kernels.END])
             self._text = _enlarged(self._text, stored, text_bytes + PADDING)
-        if 2 * entries > len(self._slots):
-            self._slots = np.zeros(1 << (2 * entries).bit_length(), np.uint32)
-            kernels.fill_slots(self._slots, self._keys, self._entries, self.count)
 
 
 def pieces_of(lengths: np.ndarray) -> Iterator[slice]:

@@ -29,7 +29,8 @@ _FIXED_BYTES = 100 << 20
 """Loading the kernels, and the blocks and shards on their way through."""
 _MAX_READER_BYTES = 256 << 20
 _MIN_DICTIONARY_BYTES = 32 << 20
-_MAX_DICTIONARY_BYTES = 1 << 30
+_MAX_DICTIONARY_BYTES = 160 << 20
+"""A larger one is no faster, since it misses the processor's caches, and is slow to put away."""
 
 
 def encode(
@@ -51,7 +52,8 @@ def encode(
         reader = stack.enter_context(open_source(source, options, workspace))
         keys = [] if reader.transactions else key_positions(reader.names, options)
         names = [reader.names[position] for position in keys]
-        encoder = _Encoder(folder, names, options, _dictionary_bytes(memory), observer, stack)
+        share = _dictionary_bytes(memory - reader.buffer_bytes)
+        encoder = _Encoder(folder, names, options, share, observer, stack)
         blocks = _prepared(reader, keys, options)
         if threads > 1 and is_path(source):  # a caller's own iterator may be tied to its thread
             blocks = ahead.over(blocks)
@@ -60,12 +62,7 @@ def encode(
             encoder.add(cells)
             observer.progress(reader.fraction, f"{encoder.rows:,} rows")
         if not encoder.rows:
-            advice = ", or add --no-header if its one row is data" * bool(
-                reader.details().get("header")
-            )
-            raise InputError(
-                f"The table has no rows of data. Give one with at least one row{advice}."
-            )
+            raise _no_rows(reader)
         description = encoder.finish()
     return description | {
         "source_digest": raw_digest,
@@ -73,6 +70,11 @@ def encode(
         "notices": reader.notices + description["notices"],
         "source": reader.details() | {"columns": reader.names, "key_positions": keys},
     }
+
+
+def _no_rows(reader: Reader) -> InputError:
+    advice = ", or add --no-header if its one row is data" if reader.details().get("header") else ""
+    return InputError(f"The table has no rows of data. Give one with at least one row{advice}.")
 
 
 def _dictionary_bytes(memory: int) -> int:

@@ -96,7 +96,8 @@ class ExcelReader(Reader):
     def _choose_sheet(self, wanted: str | None) -> str:
         sheets = self._book.sheets
         if wanted is None:
-            return (self._book.visible or sheets)[0]
+            sheets = self._book.visible or sheets
+            return sheets[0] if len(sheets) == 1 else max(sheets, key=self._likeness_to_a_table)
         for sheet in sheets:
             if sheet.casefold() == wanted.casefold():
                 return sheet
@@ -106,6 +107,11 @@ class ExcelReader(Reader):
             f"{self._name} has no sheet {wanted!r}. Give --sheet one of {listed(sheets)}, or its "
             "position counting from 1."
         )
+
+    def _likeness_to_a_table(self, sheet: str) -> tuple[int, int]:
+        """Equal for all sheets that hold a table, and less for a cover or an empty sheet."""
+        filled = [sum(map(bool, row)) for _, row in islice(self._book.rows(sheet), SAMPLE_ROWS)]
+        return min(2, sum(cells > 1 for cells in filled)), min(2, sum(map(bool, filled)))
 
     def _filled_rows(self, skipped: int) -> Iterator[tuple[int, list[str]]]:
         last = None

@@ -20,6 +20,7 @@ _CLEAR = 2.0
 _JUDGED_COLUMNS = 200
 _NUMERIC = re.compile(r"[-+]?[$€£]?\.?\d[\d\s.,:/+\-TZ%]*([eE][-+]?\d+)?")
 _YEAR = re.compile(r"(19|20)\d\d")
+_COMPOUND = re.compile(r"\d[-/:+]")
 _DIGITS = re.compile(r"\d+")
 
 
@@ -118,19 +119,24 @@ def _header_odds(rows: list[list[str]]) -> float:
         return math.inf
     if (odds := _odds_of_numbering(first, body)) is not None:
         return odds
-    of_numbers, of_text = 0.0, 0.0
+    years = sum(bool(_YEAR.fullmatch(cell)) for cell in first)
+    of_numbers = of_kinds = of_words = 0.0
     for position, cell in enumerate(first):
-        column = [row[position] for row in body if row[position].lower() not in MISSING_CODES]
         if cell.lower() in MISSING_CODES:
             continue
+        column = [row[position] for row in body if row[position].lower() not in MISSING_CODES]
+        numbers = [value for value in column if _NUMERIC.fullmatch(value)]
         if _NUMERIC.fullmatch(cell):
-            of_numbers += _odds_of_number(cell, column)
-        else:
-            of_text += _odds_of_text(cell, column)
+            of_numbers += _odds_of_number(cell, column, numbers, years)
+        elif len(numbers) > 0.9 * len(column) and cell not in column:
+            of_kinds += 12.0 if len(column) > 2 else 7.0  # a word above numbers
+        elif column:
+            of_words += _odds_of_word(cell, column)
     named = [cell for cell in first if cell]
     repeats = len(set(named)) < len(named)
-    odds = _PRIOR + max(of_numbers, -7.0) + of_text - 0.4 * repeats
-    # Words that recur below may still be names, so text alone never settles the matter.
+    # Columns are not independent: a rare record is new in several of them at once.
+    odds = _PRIOR + max(of_numbers, -9.0) + of_kinds + min(of_words, 4.0) - 0.4 * repeats
+    # Words that recur below may still be names, so words alone never settle the matter.
     return odds if of_numbers or repeats else max(odds, -_CLEAR / 2)
 
 
@@ -156,29 +162,25 @@ def _odds_of_numbering(first: list[str], body: list[list[str]]) -> float | None:
     return _CLEAR / 2 if unlike and 2 * rising < len(rows) else -_CLEAR / 2
 
 
-def _odds_of_number(cell: str, column: list[str]) -> float:
-    numbers = [value for value in column if _NUMERIC.fullmatch(value)]
-    if cell in column or not column:
-        return -5.0
+def _odds_of_number(cell: str, column: list[str], numbers: list[str], years: int) -> float:
+    if not column:
+        return -7.0
     if not numbers:
         return 3.0 if len(column) > 2 else 0.0
-    if _YEAR.fullmatch(cell) and sum(len(value) == 4 and value.isdigit() for value in numbers) == 0:
-        return 1.0 if len(column) > 2 else -1.0
-    if re.search(r"\d[-/:+]", cell) and not any(re.search(r"\d[-/:+]", n) for n in numbers):
+    if _YEAR.fullmatch(cell):
+        if years > 1 and 2 * sum(bool(_YEAR.fullmatch(value)) for value in numbers) < len(numbers):
+            return 0.5
+        if not any(len(value) == 4 and value.isdigit() for value in numbers):
+            return 1.0 if len(column) > 2 else -1.0
+    if _COMPOUND.search(cell) and not any(map(_COMPOUND.search, numbers)):
         return 3.0  # a date or an age band above plain numbers
-    return -5.0 if 2 * len(numbers) > len(column) else -1.0
+    return -7.0 if cell in column or 2 * len(numbers) > len(column) else -1.0
 
 
-def _odds_of_text(cell: str, column: list[str]) -> float:
+def _odds_of_word(cell: str, column: list[str]) -> float:
     counts = Counter(column)
-    if not column:
-        return 0.0
     if cell in counts:
         return -2.5 if counts[cell] > 1 else -0.2
-    if sum(count for value, count in counts.items() if _NUMERIC.fullmatch(value)) > 0.9 * len(
-        column
-    ):
-        return 10.0 if len(column) > 2 else 5.0
     shape = _DIGITS.sub("0", cell)
     if (
         shape != cell

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from kyiv_ooc.jit import inlined, lean_kernel
+from kyiv_ooc.jit import lean_kernel, step
 from kyiv_ooc.table.machine_words import VECTOR_BYTES, lowest_bit, marks_at, mix, word_at
 
 TAB, LF, CR, SPACE, QUOTE = b'\t\n\r "'
@@ -12,13 +12,36 @@ DONE, OPEN_QUOTE, STRAY_QUOTE, FULL = range(4)
 COLUMN, CODE, SUPPORT, END = range(4)
 """The fields of a dictionary entry. Entry 0 is unused, so a value starts at the END before it."""
 
+_NO_BREAK_LEAD, _NO_BREAK_TRAIL = "\N{NO-BREAK SPACE}".encode()
 _HASHED = 1 << 62  # never set in the key of a short value, whose top byte is its length
 
 
-@inlined
+@step
+def _may_need_cleaning(byte: int) -> bool:
+    return (byte <= QUOTE) | (byte >= _NO_BREAK_TRAIL)
+
+
+@step
 def _past_spaces(text: np.ndarray, at: Any, stop: Any) -> Any:
-    while at < stop and (text[at] == SPACE or text[at] == TAB):
-        at += 1
+    while at < stop:
+        if text[at] == SPACE or text[at] == TAB:
+            at += 1
+        elif text[at] == _NO_BREAK_LEAD and text[at + 1] == _NO_BREAK_TRAIL:
+            at += 2
+        else:
+            break
+    return at
+
+
+@step
+def _before_spaces(text: np.ndarray, start: Any, at: Any) -> Any:
+    while at > start:
+        if text[at - 1] == SPACE or text[at - 1] == TAB:
+            at -= 1
+        elif text[at - 1] == _NO_BREAK_TRAIL and text[at - 2] == _NO_BREAK_LEAD:
+            at -= 2
+        else:
+            break
     return at
 
 
@@ -91,10 +114,12 @@ def clean_cells(
         size, quoted = np.int64(0), 0
         for cell in range(np.uint64(offsets[record]), np.uint64(offsets[record + 1])):
             start, end = np.int64(starts[cell]), np.int64(ends[cell])
-            if start < end and min(text[np.uint64(start)], text[np.uint64(end - 1)]) <= QUOTE:
+            if start < end and (
+                _may_need_cleaning(text[np.uint64(start)])
+                | _may_need_cleaning(text[np.uint64(end - 1)])
+            ):
                 start = _past_spaces(text, start, end)
-                while start < end and (text[end - 1] == SPACE or text[end - 1] == TAB):
-                    end -= 1
+                end = _before_spaces(text, start, end)
                 if quoting and start < end and text[start] == QUOTE:
                     start += 1
                     source, last, end = start, end - 1, start
@@ -137,16 +162,17 @@ def intern_cells(
     sizes: np.ndarray,
     count: int,
     codes: np.ndarray,
-) -> int:
-    """Look each cell up in its column, adding new values, for which there must be room.
+    first: int,
+) -> tuple[int, int]:
+    """Look each cell from `first` on up in its column, adding new values until `keys` is full.
 
     `columns` repeats over the cells. Codes count from 1 in each column, and 0 is a missing cell.
     A value under 8 bytes is its own key; a longer one is hashed and then compared in full.
-    Returns the new number of entries.
+    Returns the new number of entries, and the first cell that was not done.
     """
     last_slot = len(slots) - 1
-    place = 0
-    for cell in range(len(starts)):
+    place = first % len(columns)
+    for cell in range(max(first, 0), len(starts)):  # so indices are known not to be negative
         column = columns[np.uint64(place)]
         place = place + 1 if place + 1 < len(columns) else 0
         start = np.int64(starts[cell])
@@ -165,6 +191,8 @@ def intern_cells(
         while True:
             entry = slots[np.uint64(slot)]
             if entry == 0:
+                if count + 1 == len(keys):
+                    return count, cell
                 count += 1
                 entry = slots[slot] = np.uint32(count)
                 end = np.int64(entries[count - 1, END])
@@ -190,7 +218,7 @@ def intern_cells(
             slot = (slot + 1) & last_slot
         entries[entry, SUPPORT] += 1
         codes[cell] = entries[entry, CODE]
-    return count
+    return count, len(starts)
 
 
 @lean_kernel

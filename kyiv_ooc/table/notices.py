@@ -16,6 +16,8 @@ MISSING_CODES = frozenset(
 _WORDS_AND_NUMBERS = ("missing", "(null)", "-9", "-99", "-999", "-9999", "999", "9999", "99999")
 _SUSPECTS = (MISSING_CODES - {""}) | set(_WORDS_AND_NUMBERS)
 
+_TOTALS = ("total", "totals", "grand total", "sum", "subtotal")
+
 _EXAMINED_VALUES = 200_000
 _EXAMINED_LENGTH = 200
 _NEARLY_UNIQUE = 0.5
@@ -34,6 +36,7 @@ class Inspector:
         self._codes: dict[str, list[str]] = {}
         self._variants: list[str] = []
         self._own_name = 0
+        self._has_total = False
         self._filled = [0] * len(sizes)
 
     def see(self, values: Values) -> None:
@@ -80,11 +83,16 @@ class Inspector:
                 "Every column holds its own name as a value. If the header is repeated further "
                 "down, remove the copies; if the first row is data, add --no-header."
             )
+        if self._has_total:
+            found.append("One row looks like a total, and was read as a record. Remove it if so.")
         return found
 
     def _examine(self, name: str) -> None:
         sample = self._sample
         self._own_name += name in sample
+        if sample and self._column < 2 and len(sample) == self._sizes[self._column]:
+            newest = next(reversed(sample))
+            self._has_total |= sample[newest] == 1 and newest.casefold().rstrip(":") in _TOTALS
         folded = [text.casefold() for text in sample]
         for text, key in zip(sample, folded, strict=True):
             if key in _SUSPECTS and self._stands_out(text):

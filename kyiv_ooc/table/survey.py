@@ -45,6 +45,7 @@ class SurveyReader(ArrowReader):
             self._about.variable_value_labels
         )
         super().__init__(self._about.column_names, label, kind, self._about.number_rows)
+        self.buffer_bytes += workspace.memory
 
     def batches(self, positions: Sequence[int]) -> Iterator[list[pa.Array]]:
         names = [self._about.column_names[position] for position in positions]

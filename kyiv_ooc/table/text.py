@@ -15,6 +15,7 @@ _MARKS = {
 }
 _PIECE = 1 << 19
 _HIGH_BYTES = bytes(range(0x80, 0x100))
+_CYRILLIC = bytes(range(0xC0, 0x100)) + "ЁёЄєІіЇїҐґЎў№«»\N{EM DASH}".encode("cp1251")
 _CONTROLS = re.compile(rb"[\x00-\x08\x0e-\x19]")
 _HIGH_RUN = re.compile(rb"[\x80-\xff]+")
 _UTF8_RUN = re.compile(
@@ -93,7 +94,15 @@ class Text:
         if self.encoding is None and (run := _HIGH_RUN.search(piece)):
             self.guessed = not _UTF8_RUN.match(piece, run.start()) and len(run[0]) < _PIECE // 2
             self.encoding = _likely_code_page(piece) if self.guessed else "utf-8"
-        if not self.guessed or self.encoding is None:
+            if self.encoding is None and 0 not in piece:
+                raise InputError(
+                    f"{self._place(piece[: run.start()])} is not UTF-8, and its code page cannot "
+                    "be told. Name it with --encoding: cp1252 (Western), cp1250, cp1251, cp1253, "
+                    "cp932 (Japanese), gb18030, big5 or cp949 (Korean), for example."
+                )
+        if self.encoding is None:  # only ASCII so far, or binary data that `fill` will refuse
+            return piece
+        if not self.guessed:
             return self._decode(piece)
         if 0 not in piece and (run := _UTF8_RUN.search(piece)):
             raise self._mixed(piece[: run.start()], "looks like UTF-8, but earlier text is not")
@@ -150,15 +159,17 @@ def _wide(start: bytes) -> str | None:
     return None
 
 
-def _likely_code_page(piece: bytes) -> str:
-    """Western text has lone accented letters; Cyrillic has whole words of them."""
+def _likely_code_page(piece: bytes) -> str | None:
+    """Western text has lone accented letters, and Cyrillic whole words of them. None if neither."""
     runs = _HIGH_RUN.findall(piece)[:1000]
-    letters = b"".join(runs)
-    in_words = sum(len(run) for run in runs if len(run) > 3)
-    alphabetic = sum(byte >= 0xC0 for byte in letters)
-    return (
-        "cp1251" if 2 * in_words > len(letters) and alphabetic > 0.75 * len(letters) else "cp1252"
-    )
+    signs = b"".join(runs)
+    in_words = sum(len(run) for run in runs if len(run) > 2)
+    if 2 * in_words <= len(signs):
+        return "cp1252"
+    lower_case = sum(byte >= 0xE0 for byte in signs)
+    if 50 * len(signs.translate(None, _CYRILLIC)) < len(signs) < 2 * lower_case:
+        return "cp1251"
+    return None
 
 
 def _code_page(encoding: str) -> str:

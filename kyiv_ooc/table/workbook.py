@@ -28,13 +28,14 @@ from kyiv_ooc.table.objects import text_of
 
 _SPACE = f"{{{SHEET_MAIN_NS}}}"
 _ESCAPE = re.compile(r"_x(00[0-7][0-9A-Fa-f])_")
+_SPACES = " \t\N{NO-BREAK SPACE}"
 _SPAN = struct.Struct("QQ")
 _CACHED_LENGTH = 200
 
 
 class Workbook:
     def __init__(self, path: Path, workspace: Workspace, stack: ExitStack) -> None:
-        self._workspace, self._stack = workspace, stack
+        self._workspace = workspace
         # Given a path, openpyxl would judge the file by its ending.
         file = stack.enter_context(open(path, "rb"))  # noqa: SIM115
         self._reader = reader = ExcelReader(file, read_only=True, keep_links=False)
@@ -47,13 +48,13 @@ class Workbook:
         self.sheets = list(self._parts)
         self.visible: list[str] = [sheet.name for sheet, _ in found if sheet.state == "visible"]
         self.fraction = 0.0
+        self._strings = _SharedStrings(self._shared_strings(), workspace.folder, stack)
 
     def rows(self, sheet: str) -> Iterator[tuple[int, list[str]]]:
         """Each stored row's number, and its cells up to the last that holds anything."""
         book = self._reader.wb
-        strings = _SharedStrings(self._shared_strings(), self._workspace.folder, self._stack)
         parser = WorkSheetParser(
-            None, strings, True, book.epoch, book._date_formats, book._timedelta_formats
+            None, self._strings, True, book.epoch, book._date_formats, book._timedelta_formats
         )
         for element in self._children(self._parts[sheet], "sheetData"):
             with warnings.catch_warnings(action="ignore"):  # they would quote the cell
@@ -137,7 +138,7 @@ def _scratch_file(folder: Path, stack: ExitStack) -> IO[bytes]:
 def _cell_text(value: Any) -> str:
     """As the cell would read if the sheet were saved as CSV."""
     if isinstance(value, str):
-        return _ESCAPE.sub(lambda found: chr(int(found[1], 16)), value).strip(" \t")
+        return _ESCAPE.sub(lambda found: chr(int(found[1], 16)), value).strip(_SPACES)
     if isinstance(value, float):
         return text_of(float(f"{value:.15g}"))  # Excel keeps digits that it never shows
     return str(value).upper() if isinstance(value, bool) else text_of(value)

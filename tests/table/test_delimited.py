@@ -43,11 +43,12 @@ def test_random_tables_come_back(read, tiny_blocks, delimiter, ending):
         CLEAN.replace(",", " ,\t "),
         as_csv(PEOPLE, quote_all=True).replace(",", " , "),
         CLEAN.replace("\n", "\r\n", 2),
+        CLEAN.replace(",", "\xa0, \xa0"),
         CLEAN + "\x1a",
         CLEAN.encode("cp1252"),
         CLEAN.encode("utf-16-le"),
     ],
-    ids=range(18),
+    ids=range(19),
 )
 def test_a_twin_reads_alike(read, content):
     assert read(content) == PEOPLE
@@ -114,6 +115,7 @@ def test_a_guessed_code_page_merges_no_values(read):
         (b"a,b\n1,2\nSECRET\0,1\n", "line 3, holds binary data"),
         (random.Random(1).randbytes(5000), "binary"),
         (b'[{"name": "SECRET", "age": 1}]', "JSON"),
+        ("a,b\n1,2\n東京都港区,SECRET\n".encode("cp932"), "line 3, is not UTF-8, and its code"),
         (b"", "is empty"),
         (b"\n ,\n", "is empty"),
         (b"name,age\n", "no rows"),

@@ -19,6 +19,7 @@ from tests.table.reading import SHARED, as_csv, needs_shared, split
         "colour size / colour big / red big / red small / colour small",
         "name town / name Lyon / Bob town",
         "region 2019 2020 / north 5 7 / south 6 8",
+        "region 2019 2020 / north 5310 712 / south 1650 8800 / east 12 7000",
         "2019 2020 2021 / 5 7 1 / 6 8 2 / 6 9 3",
         "id 10 20 30 40 / 1 15 22 31 40 / 2 10 20 35 41",
         "area 0-14 15-64 65+ / north 5 7 1 / south 6 8 2",
@@ -42,6 +43,7 @@ def test_a_header_is_kept(read, table):
         "39 / 41 / 39",
         "39 M Lyon / 41 F Nice",
         "Ann 39 / Bob 41 / Eve 39",
+        "Ann 39 Oslo" + " / Bob 41 Lyon / Eve 39 Nice" * 50,
         "1990 M / 1985 F / 2001 F / 1977 M",
         "NA 1 / 2 2 / 3 1",
         "P001 yes / P002 no / P003 yes / P004 yes",
@@ -49,6 +51,7 @@ def test_a_header_is_kept(read, table):
         "x x p p / x x q q / y y p p / y y q q / x y p q",
         "M red yes / F red no / M blue yes / M red no / F blue yes",
     ],
+    ids=lambda table: table[:20],
 )
 def test_a_first_row_of_data_is_kept(read, table):
     rows = split(table)
@@ -89,6 +92,12 @@ def test_transactions(read):
     baskets = read('a,"b c"\nd,a,a,?\n', input_format="fimi", delimiter=",", na=["?"])
     assert baskets[1:] == [{"a", "b c"}, {"a", "d"}]
     assert "no columns" in read.error("1 2\n3\n", columns=["c1"])
+
+
+def test_words_with_spaces_between_need_a_flag_or_a_telling_name(read):
+    content = "milk bread\neggs milk tea\nmilk\n"
+    assert "--input-format transactions" in read.error(content, name="shop.txt")
+    assert "--input-format transactions" in read.notices(content, name="shop.csv")
 
 
 def test_random_transactions_come_back(read, tiny_blocks):

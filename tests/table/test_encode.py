@@ -114,6 +114,11 @@ def test_notices_name_the_column_and_the_flag(read):
     assert "in 'id'," in unique and "--exclude" in unique and "SECRET" not in unique
 
 
+def test_rows_that_are_no_records_get_a_notice(read):
+    assert "looks like a total" in read.notices("name,age\nAnn,39\nBob,41\nTotal,80\n")
+    assert "header is repeated" in read.notices("name,age\nAnn,39\nname,age\nBob,41\n")
+
+
 def test_bins(read, tiny_blocks):
     content = "age,x\n" + "39,1\n30.0,1\n40,1\n,1\n-1,1\n?,1\n" * 9
     bands = ["[30, 40)", "[30, 40)", "[40, 50)", None, "[-10, 0)", None] * 9

@@ -189,7 +189,8 @@ def test_sheets_titles_and_types_in_excel(read):
     path = write_workbook(read.folder / "book.xlsx", Notes=[["a"], ["b"]], People=people, Nil=[])
     expected = split("age born ok / 39 1990-01-02 TRUE / 0.3 _ x")
     assert read(path, sheet="people") == read(path, sheet="2") == expected
-    assert read(path) == split("a / b") and "--sheet" in read.notices(path)
+    assert read(path) == expected and "--sheet" in read.notices(path)
+    assert read(path, sheet="Notes") == split("a / b")
     assert "'Notes', 'People'" in read.error(path, sheet="Other")
     assert "is empty" in read.error(path, sheet="Nil")
     assert "cut off" in read.error(path.read_bytes()[:-50])
