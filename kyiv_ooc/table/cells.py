@@ -13,7 +13,7 @@ from kyiv_ooc.errors import InputError
 MAX_COLUMNS = 100_000
 MAX_TOKENS = 1_000_000
 """In one line of a transactions file."""
-MAX_ROW_BYTES = 16 << 20
+MAX_ROW_BYTES = 8 << 20
 """For one row, and so for one cell."""
 MAX_COUNT = 2**32 - 2
 """Rows and items are numbered in 32 bits."""

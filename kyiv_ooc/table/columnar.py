@@ -5,7 +5,8 @@ import os
 import re
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
+from itertools import islice
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
@@ -21,6 +22,7 @@ from kyiv_ooc.table.cells import Workspace, bounds_of, counted, unreadable
 _PAGE_BYTES = 3 << 20
 """What decoding one Parquet column holds: a page, packed and unpacked, and a dictionary."""
 _PROBED_ROWS = 16
+_IPC_MAGIC_BYTES = 8
 _PANDAS_INDEX = re.compile(r"__index_level_\d+__")
 
 
@@ -144,18 +146,30 @@ class IpcReader(ArrowReader):
     def batches(self, positions: Sequence[int]) -> Iterator[list[pa.Array]]:
         fields = [self._fields[position] for position in positions]
         options = pa.ipc.IpcReadOptions(included_fields=fields, use_threads=False)
-        reader = self._open(pa.py_buffer(self._map), options=options)
-        stream = (
-            map(reader.get_batch, range(reader.num_record_batches)) if self._is_file else reader
-        )
         step = batch_rows(len(positions))
-        for batch in stream:
+        for batch in self._whole_batches(options):
             batch.validate()
             for start in range(0, len(batch), step):
                 piece = batch.slice(start, step)
                 piece.validate(full=True)  # offsets come straight from the file
                 yield piece.columns
                 self._map.madvise(mmap.MADV_DONTNEED)
+
+    def _whole_batches(self, options: Any) -> Iterator[pa.RecordBatch]:
+        content = pa.py_buffer(self._map)
+        reader = self._open(content, options=options)
+        if not self._is_file:
+            yield from reader
+            return
+        # The file reader copies the columns that it selects, and one batch may be the whole
+        # table. Most files also hold a well-formed stream, whose reader copies nothing.
+        done = 0
+        with suppress(pa.ArrowException, OSError):
+            stream = pa.ipc.open_stream(content.slice(_IPC_MAGIC_BYTES), options=options)
+            for batch in islice(stream, reader.num_record_batches):
+                yield batch
+                done += 1
+        yield from map(reader.get_batch, range(done, reader.num_record_batches))
 
 
 def _files_in(folder: Path) -> list[Path]:

@@ -11,6 +11,9 @@ from kyiv_ooc.table.cells import PADDING, Cells, bounds_of
 ENTRY_BYTES = 80
 """What a value costs beside its text: 24 to keep, up to 16 in slots, the rest while sorting."""
 PIECE_BYTES = 1 << 20
+_USUAL_BLOCK_BYTES = 1 << 20
+_COPIES_IN_FLIGHT = 6
+"""Unusually long rows are held this many times on their way, which leaves less room here."""
 _FIRST_SLOTS = 1 << 12
 _CACHED_SLOTS = 1 << 18
 
@@ -52,7 +55,8 @@ class Dictionary:
     def has_room(self, cells: Cells) -> bool:
         """Whether these cells would fit even if all were new."""
         entries = self.count + len(cells.starts)
-        return entries * ENTRY_BYTES + self._text_needed(cells) <= self._memory
+        in_flight = _COPIES_IN_FLIGHT * max(0, len(cells.text) - _USUAL_BLOCK_BYTES)
+        return entries * ENTRY_BYTES + self._text_needed(cells) + in_flight <= self._memory
 
     def add(self, cells: Cells, columns: np.ndarray) -> np.ndarray:
         """The cells' codes, with 0 for a missing cell. `columns` repeats over the cells."""

@@ -11,6 +11,7 @@ import numpy as np
 
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.events import Observer
+from kyiv_ooc.resources import release_memory
 from kyiv_ooc.table import kernels
 from kyiv_ooc.table.ahead import ReadAhead
 from kyiv_ooc.table.bins import Bins
@@ -27,6 +28,7 @@ __all__ = ["encode", "source_digest"]
 
 _FIXED_BYTES = 100 << 20
 """Loading the kernels, and the blocks and shards on their way through."""
+_READ_AHEAD_FROM_BYTES = 200 << 20
 _MAX_READER_BYTES = 256 << 20
 _MIN_DICTIONARY_BYTES = 32 << 20
 _MAX_DICTIONARY_BYTES = 160 << 20
@@ -55,7 +57,8 @@ def encode(
         share = _dictionary_bytes(memory - reader.buffer_bytes)
         encoder = _Encoder(folder, names, options, share, observer, stack)
         blocks = _prepared(reader, keys, options)
-        if threads > 1 and is_path(source):  # a caller's own iterator may be tied to its thread
+        # A caller's own iterator may be tied to its thread.
+        if threads > 1 and is_path(source) and memory >= _READ_AHEAD_FROM_BYTES:
             blocks = ahead.over(blocks)
         for cells in stack.enter_context(contextlib.closing(blocks)):
             observer.check()
@@ -165,6 +168,7 @@ class _Encoder:
             return self._dictionary.sizes, self._dictionary.values(self._dictionary.close())
         self._end_epoch()
         self._observer.progress(None, "matching distinct values on disk")
+        release_memory()
         self._spill.merge()
         for codes, lengths in self._spill.rows():
             self._writer.add(codes, lengths)

@@ -184,7 +184,7 @@ class Spill:
             costs += np.diff(epoch.bucket_start).astype(np.int64) * ENTRY_BYTES + epoch.bucket_bytes
         cuts, held = [0], 0
         for bucket, cost in enumerate(costs.tolist()):
-            if held and held + cost > self._memory:
+            if held and held + cost > self._memory * 2 // 3:  # the rest is for pieces on their way
                 cuts.append(bucket)
                 held = 0
             held += cost

@@ -57,6 +57,20 @@ def test_random_tables_come_back_from_columnar_files(read, tiny_blocks, write):
     assert "cut off" in read.error(path.read_bytes()[:-30])
 
 
+def test_files_from_polars_and_pandas(read):
+    pd, pl = pytest.importorskip("pandas"), pytest.importorskip("polars")
+    data, path = {"sex": ["F", None, "M"], "town": ["Lyon", "Nice", None]}, read.folder / "table"
+    polars, pandas = pl.DataFrame(data).cast({"sex": pl.Categorical}), pd.DataFrame(data, [5, 1, 9])
+    for write in (
+        polars.write_ipc,
+        polars.write_ipc_stream,
+        polars.write_parquet,
+        pandas.to_parquet,
+    ):
+        write(path)
+        assert read(path) == split("sex town / F Lyon / _ Nice / M _")
+
+
 def test_parquet_too_wide_for_memory_goes_through_the_disk(read, monkeypatch, tiny_blocks):
     monkeypatch.setattr("kyiv_ooc.table.encode._MAX_READER_BYTES", 1)
     rows = random_table(random.Random(5))
