@@ -1,0 +1,27 @@
+"""Running work units on a Dask cluster.
+
+On the coordinator, `executor` hands orders to a `crew` of `member`s, over a `link` to the
+scheduler. On each worker, `tasks` receives them and passes them to the run's `station`.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+from kyiv_ooc.errors import InputError
+from kyiv_ooc.events import Observer
+
+if TYPE_CHECKING:
+    from kyiv_ooc.search.work import Executor
+
+
+def connect(scheduler: Any, observer: Observer) -> "Executor":
+    """`scheduler` is an address, or a `distributed.Client`, which is left open."""
+    try:
+        import distributed  # noqa: F401
+    except ImportError:
+        raise InputError(
+            '--scheduler needs the extra kyiv-ooc[dask]. Install it with `pip install ".[dask]"` '
+            "in a clone of kyiv-ooc, or with `pip install distributed`."
+        ) from None
+    from kyiv_ooc.cluster.executor import ClusterExecutor
+
+    return ClusterExecutor(scheduler, observer)

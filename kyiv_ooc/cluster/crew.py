@@ -1,0 +1,267 @@
+"""The workers of a run, as they come and go. Everything here runs on the client's event loop.
+
+Dask carries the tasks and says which workers are alive. A unit is tied to a worker with a free
+thread, because only a worker that was checked and set up can run it.
+"""
+
+import asyncio
+import time
+import uuid
+from collections.abc import Callable
+
+from distributed import Client
+
+from kyiv_ooc.cluster.member import VERSION_QUESTION, Lost, Member, require_version
+from kyiv_ooc.cluster.station import Readiness
+from kyiv_ooc.errors import KyivError, ResourceError
+from kyiv_ooc.search.planner import Levels
+from kyiv_ooc.search.work import Capacity, Context, Order, Outcome
+
+RECOVERY_SECONDS = 20.0
+"""How long a search outlasts a silent scheduler, or the loss of its last worker."""
+
+STRAGGLER_SECONDS = 5.0
+"""How long the start waits for more once one worker is ready. The rest join as they can."""
+
+_ROLL_CALL_SECONDS = 0.25
+_LONG_WAIT_SECONDS = 8.0
+_MOST_LOSSES = 4
+_KEPT = "Finished work is kept: run the same command again, with or without --scheduler."
+
+
+class Crew:
+    def __init__(self, client: Client, address: str, notice: Callable[[str], None]) -> None:
+        self._client, self._address, self._notice = client, address, notice
+        self._run = uuid.uuid4().hex
+        self.threads = 0
+        self._members: dict[str, Member] = {}
+        self._admissions: dict[Member, asyncio.Task[None]] = {}
+        self._checked: set[Member] = set()
+        self._ready: dict[Member, Readiness] = {}
+        self._free: asyncio.Queue[Member | None] = asyncio.Queue()
+        """A member for each of its idle threads, and None once the crew has stopped."""
+        self._capacity: Capacity | None = None
+        self._failure: BaseException | None = None
+        self._watcher: asyncio.Task[None] | None = None
+        self._failed_starts = 0
+        self._levels: Levels = ()
+        self._edition = 0
+        self._told: set[str] = set()
+
+    async def inspect(self, seconds: float) -> None:
+        """What can be checked before there is a run directory."""
+        addresses: list[str] | None = None
+        deadline = asyncio.get_running_loop().time() + seconds
+        try:
+            async with asyncio.timeout_at(deadline):
+                await self._check_scheduler()
+                while not (addresses := await self._roll_call()):
+                    await asyncio.sleep(_ROLL_CALL_SECONDS)
+        except OSError:
+            fault = "does not answer" if addresses is None else "has no workers"
+            raise ResourceError(
+                f"The Dask scheduler at {self._address} {fault}. Start workers with `dask worker "
+                f"{self._address}`, or wait for yours to start, and run the command again."
+            ) from None
+        members = [Member(self._client, address, self._run) for address in addresses]
+        checks = [asyncio.create_task(member.check_version()) for member in members]
+        try:
+            await asyncio.wait(checks, timeout=min(seconds, STRAGGLER_SECONDS) / 2)
+            errors = [check.exception() for check in checks if check.done()]
+        finally:
+            for check in checks:
+                check.cancel()
+        for error in errors:
+            if isinstance(error, KyivError):
+                raise error
+
+    async def open(self, context: Context) -> Capacity:
+        """Check and set up the workers that are there. If one of them is unfit, nothing starts."""
+        self._watcher = asyncio.create_task(self._watch(context))
+        began = none_ready = time.monotonic()
+        while not self._ready or (
+            self._admissions and time.monotonic() < none_ready + STRAGGLER_SECONDS
+        ):
+            await asyncio.sleep(0.01)
+            if self._failure:
+                raise self._failure
+            if not self._ready:
+                none_ready = time.monotonic()
+                if self._checked and none_ready > began + _LONG_WAIT_SECONDS:
+                    self._tell_once(
+                        "Waiting for the workers. They compile kernels on their first run, load "
+                        "the table, and finish any other tasks first."
+                    )
+        capacities = [readiness.capacity for readiness in self._ready.values()]
+        can_skip, cache_bytes, memory_bytes = zip(*capacities, strict=True)
+        self._capacity = Capacity(all(can_skip), min(cache_bytes), max(memory_bytes))
+        self._notice(
+            f"Searching on {_count(len(self._ready), 'worker')} with "
+            f"{_count(self.threads, 'thread')} in all."
+        )
+        return self._capacity
+
+    async def work(self, order: Order) -> Outcome:
+        """Run a unit, again if its worker is lost. Only one attempt's outcome is ever heard."""
+        if order.sweep.levels != self._levels:
+            self._edition += 1
+        self._levels, edition = order.sweep.levels, self._edition
+        for _ in range(_MOST_LOSSES):
+            member = await self._free_member()
+            try:
+                outcome = await member.work(order, edition)
+            except Lost:
+                self._drop(member)
+            else:
+                self._free.put_nowait(member)
+                return outcome
+        raise self._failure or _workers_die("running the same unit")
+
+    async def interrupt(self) -> None:
+        self._stop(asyncio.InvalidStateError("The search was stopped."))
+        for member in self._members.values():
+            member.end_lease()
+
+    async def close(self) -> None:
+        await self.interrupt()
+        for member in list(self._members.values()):
+            self._drop(member)
+
+    async def _free_member(self) -> Member:
+        while self._failure is None:
+            member = await self._free.get()
+            if member in self._ready and self._failure is None:
+                return member
+        self._free.put_nowait(None)  # wakes the next in line
+        raise self._failure
+
+    async def _check_scheduler(self) -> None:
+        """It unpickles the tasks that it passes on."""
+        try:
+            answer = await self._client.run_on_scheduler(*VERSION_QUESTION)
+        except (ImportError, AttributeError) as error:
+            answer = error
+        require_version(f"The Dask scheduler at {self._address}", answer)
+
+    async def _roll_call(self) -> list[str]:
+        """The workers that take tasks, which leaves out the paused and the retiring."""
+        if self._client.status != "running":
+            raise ConnectionError
+        return sorted(await self._client.scheduler.ncores_running())
+
+    async def _watch(self, context: Context) -> None:
+        try:
+            unmanned = 0.0  # counted rather than timed, as this process may have been suspended
+            while unmanned < RECOVERY_SECONDS:
+                self._muster(await self._patient_roll_call(), context)
+                await asyncio.sleep(_ROLL_CALL_SECONDS)
+                unmanned = 0.0 if self._checked else unmanned + _ROLL_CALL_SECONDS
+            raise ResourceError(
+                f"The Dask scheduler at {self._address} has had no workers that can run the "
+                f"search for {RECOVERY_SECONDS:.0f} seconds. {_KEPT}"
+            )
+        except Exception as error:
+            self._fail(error)
+
+    async def _patient_roll_call(self) -> list[str]:
+        call = asyncio.ensure_future(self._roll_call())
+        try:
+            for _ in range(int(RECOVERY_SECONDS / _ROLL_CALL_SECONDS)):
+                await asyncio.wait([call], timeout=_ROLL_CALL_SECONDS)
+                if call.done() or self._client.status != "running":
+                    break
+            if call.done() and not call.cancelled() and not call.exception():
+                return call.result()
+        finally:
+            call.cancel()
+        raise ResourceError(f"Lost the Dask scheduler at {self._address}. {_KEPT}")
+
+    def _muster(self, addresses: list[str], context: Context) -> None:
+        for address in self._members.keys() - addresses:
+            self._drop(self._members[address])
+        if not self._ready and self._failed_starts >= _MOST_LOSSES * max(1, len(addresses)):
+            raise _workers_die("being set up")
+        for address in addresses:
+            if address not in self._members:
+                member = self._members[address] = Member(self._client, address, self._run)
+                self._admissions[member] = asyncio.create_task(self._admit(member, context))
+
+    async def _admit(self, member: Member, context: Context) -> None:
+        try:
+            await member.check_version()
+            await member.check_directory(context.run_dir)
+            self._checked.add(member)
+            self._enlist(member, await member.set_up(context))
+        except Lost:
+            self._drop(member)
+        except Exception as error:
+            self._checked.discard(member)
+            member.dismiss()  # but it stays on the roll, so as not to be tried again
+            if self._capacity is None or not isinstance(error, ResourceError):
+                self._fail(error)
+            else:
+                self._notice(f"{error} The search goes on without it.")
+        finally:
+            self._admissions.pop(member, None)
+
+    def _enlist(self, member: Member, readiness: Readiness) -> None:
+        if self._capacity and self._capacity.can_skip and not readiness.capacity.can_skip:
+            raise ResourceError(
+                f"Worker {member.address} has too little memory to hold the table, as the other "
+                "workers do."
+            )
+        for text in readiness.notices:
+            self._tell_once(text, f"Worker {member.address}: ")
+        if not readiness.threads:
+            self._checked.discard(member)
+            return
+        self._ready[member], self._failed_starts = readiness, 0
+        self.threads += readiness.threads
+        for _ in range(readiness.threads):
+            self._free.put_nowait(member)
+
+    def _drop(self, member: Member) -> None:
+        """If the worker is there at the next roll call, it starts again as a newcomer."""
+        if self._members.get(member.address) is not member:
+            return
+        del self._members[member.address]
+        member.dismiss()
+        if admission := self._admissions.pop(member, None):
+            admission.cancel()
+        if member in self._ready:
+            self.threads -= self._ready.pop(member).threads
+            if self._failure is None and self._client.status == "running":
+                self._notice(f"Lost worker {member.address}. Its unfinished units run again.")
+        elif member in self._checked:
+            self._failed_starts += 1
+        self._checked.discard(member)
+
+    def _fail(self, error: Exception) -> None:
+        self._stop(error)
+        for member in list(self._members.values()):
+            self._drop(member)
+
+    def _stop(self, reason: BaseException) -> None:
+        """Start nothing more."""
+        self._failure = self._failure or reason
+        self._free.put_nowait(None)
+        for task in (self._watcher, *self._admissions.values()):
+            if task is not None:
+                task.cancel()
+
+    def _tell_once(self, text: str, source: str = "") -> None:
+        """Workers that are alike would all say the same."""
+        if text not in self._told:
+            self._told.add(text)
+            self._notice(source + text)
+
+
+def _workers_die(doing: str) -> ResourceError:
+    return ResourceError(
+        f"One worker after another was lost while {doing}. Their logs say why; if they run out of "
+        f"memory, lower --mem-budget. {_KEPT}"
+    )
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
