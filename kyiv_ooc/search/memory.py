@@ -64,7 +64,7 @@ class Shape:
 
     @property
     def stack_bytes_per_row(self) -> int:
-        return 8 + -(-self.height * (12 + 3 * 8) // 64)
+        return 12 + -(-self.height * (12 + 3 * 8) // 64)
 
 
 @dataclass(frozen=True)
@@ -90,12 +90,12 @@ def plan_memory(shape: Shape, budget: int, held: int, threads: int, tuning: Tuni
     # One node's look-ups must fit in the cache together, whatever else is there.
     pages = 6 * min(shape.size_limit, 8) << tuning.page_shift
     least_cache = pages + len(shape.items) * 8
-    stack = shape.height * shape.items.blocks * (8 + LANES * 12) + len(shape.items) * 24
+    stack = shape.height * shape.items.blocks * (16 + LANES * 12) + len(shape.items) * 32
     thread = 3 * shard_bytes + tuning.buffer_room * 48 + stack + shape.rows + 2 * MEGABYTE
 
     largest = int(shape.items.support.max(initial=0))
     frame_bytes = int(shape.root_frame_bytes().max(initial=0)) * 2 + MEGABYTE
-    table = shape.cells * shape.cell_width + shape.rows * _ROW_BYTES
+    table = shape.cells * shape.cell_width + shape.rows * 8
     with_rows = thread + frame_bytes + largest * 4 + shape.rows * shape.stack_bytes_per_row
     spare = free - table - least_cache
     if table <= tuning.row_bytes and spare >= with_rows:

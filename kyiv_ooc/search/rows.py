@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from kyiv_ooc.search.items import Scanner
+from kyiv_ooc.search.kernels.lanes import LANES
 from kyiv_ooc.search.kernels.scans import Block, fill_whole_frame, list_holders, renumber
 from kyiv_ooc.search.kernels.state import Rows
 from kyiv_ooc.search.memory import Shape
@@ -24,21 +25,23 @@ _NO_FRAME = np.zeros(1, np.int64)
 class RowStore:
     """Room for some rows, with their items renumbered for the search."""
 
-    def __init__(self, shape: Shape, rows: int, cells: int) -> None:
+    def __init__(self, shape: Shape, rows: int, cells: int, partial: bool = True) -> None:
         self.shape = shape
         cell_bytes = untouched(cells * shape.cell_width + 8)
         self._cells = cell_bytes[:-8].view(f"u{shape.cell_width}")
         self._arrays = {
+            "partial": partial,
             "number": untouched(rows, np.int32),
             "offsets": untouched(rows + 1, np.int64),
             "cells": cell_bytes,
+            "unsorted": np.empty(shape.widest + LANES + 1, np.int32),
             "cell_width": shape.cell_width,
         }
         self.rows = Rows(**self._arrays, whole=_NO_FRAME)
         self._whole: np.ndarray | None = None
         self._building = threading.Lock()
 
-    def append(self, block: Block, first: int = -1, end: int = 1 << 31) -> None:
+    def append(self, block: Block, first: int = -1, end: int = (1 << 31) - 1) -> None:
         """Add the block's rows: all of them, or those that hold a root in first..end-1."""
         at = self.rows.offsets[self.rows.count]
         numbers = np.empty(block.offsets[block.count] - block.offsets[0] + 1, np.int32)
@@ -77,7 +80,7 @@ def _stretches(rows: Rows, check: Check) -> Iterator[tuple[int, int]]:
 
 
 def load_all(shape: Shape, scanner: Scanner, check: Check) -> RowStore:
-    store = RowStore(shape, shape.rows, shape.cells)
+    store = RowStore(shape, shape.rows, shape.cells, partial=False)
     for block in scanner.blocks(check):
         store.append(block)
     return store

@@ -10,6 +10,10 @@ from kyiv_ooc.search.work import Context, Sweep
 from kyiv_ooc.store.manifest import Position
 from kyiv_ooc.table.encoded import EncodedTable
 
+# In a long pass, a group of fewer rows is quicker to count than to test with the Corollary.
+_MANY_LEAVES = 100_000
+_COROLLARY_SUPPORT = 2048
+
 
 def make_alphabet(shape: Shape, table: EncodedTable) -> state.Alphabet:
     items, padded = shape.items, shape.items.blocks * LANES
@@ -18,7 +22,13 @@ def make_alphabet(shape: Shape, table: EncodedTable) -> state.Alphabet:
         column[: len(items)] = table.column_of(items.first_members)
     twins[: len(items)] = np.diff(items.member_start)
     has_twins = np.packbits(twins > 1, bitorder="little").view("<u4").astype(np.int64)
-    return state.Alphabet(blocks=items.blocks, column=column, twins=twins, has_twins=has_twins)
+    return state.Alphabet(
+        blocks=items.blocks,
+        column=column,
+        cells_below=((np.cumsum(items.support) - items.support) // shape.rows).astype(np.int32),
+        twins=twins,
+        has_twins=has_twins,
+    )
 
 
 def new_search(
@@ -36,6 +46,8 @@ def new_search(
         height=height,
         children=untouched(height * blocks + 1, np.int64),
         counts=untouched(height * blocks * LANES, np.int32),
+        subset_entry=np.full(sweep.base * blocks, -1, np.int64),
+        cell_tally=untouched(blocks * LANES, np.int64),
         rare=ints(blocks + 1),
         rare_tally=ints(blocks + 1),
         scratch=ints(LANES),
@@ -62,6 +74,7 @@ def new_search(
             store=sweep.stores,
             keep=context.keep,
             bounds=context.bounds,
+            corollary_from=_COROLLARY_SUPPORT if sweep.leaves > _MANY_LEAVES else 0,
         ),
         alphabet=alphabet,
         frames=state.Frames(
@@ -105,6 +118,7 @@ def size_frames(search: state.Search, most_rows: int, frame_bytes: int) -> None:
     height = search.stack.height
     search.stack.update(
         row_stride=words,
+        row_list=untouched(words * 64, np.int32),
         row_index=untouched(height * words, np.int32),
         row_bits=untouched(height * words, np.int64),
     )

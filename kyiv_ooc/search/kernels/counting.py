@@ -2,13 +2,24 @@
 
 from kyiv_ooc.jit import inlined, step
 from kyiv_ooc.search.kernels import lanes
-from kyiv_ooc.search.kernels.frames import COUNT_COST, bits_of, block_at, row_number
+from kyiv_ooc.search.kernels.frames import (
+    CELL_COST,
+    COUNT_COST,
+    ROW_CELLS,
+    bits_of,
+    block_at,
+    prefetch_row,
+    row_at_hand,
+    row_number,
+)
 from kyiv_ooc.search.kernels.lanes import LANES, Lanes
+from kyiv_ooc.search.kernels.scans import cell_item
 from kyiv_ooc.search.kernels.state import MASK, SETTLE, Search
 from kyiv_ooc.search.kernels.struct import Int32s, Int64s
 from kyiv_ooc.search.kernels.words import lowest, without_lowest
 
 _WORDS_BETWEEN_LOOKS = 4
+_TALLY_BITS = (1 << 63) - 1
 
 
 @inlined
@@ -48,6 +59,41 @@ def _count_in_prefix(search: Search, depth: int, block: int, watched: int) -> La
 
 
 @inlined
+def _tally_pays(search: Search, depth: int, entries: int) -> bool:
+    """Bitsets cost by words and blocks, a tally by rows and cells. Sparse rows favour the tally."""
+    stack, item = search.stack, search.stack.path[depth - 1]
+    cells = stack.support[depth] * (search.alphabet.cells_below[item] + ROW_CELLS)
+    return cells * CELL_COST + (item >> 3) < stack.row_words[depth] * entries * COUNT_COST
+
+
+@step
+def _tally_cells(search: Search, depth: int) -> None:
+    """Count the items in the prefix's rows. An item that is counted once also shows its row."""
+    stack, rows, last_item = search.stack, search.rows, search.stack.path[depth - 1]
+    tally, frame, begin = stack.cell_tally, stack.frame[depth], depth * stack.row_stride
+    for item in range((last_item | 31) + 1):
+        tally[item] = 0
+    # The rows are listed first, so that they can be fetched ahead.
+    listed, count = stack.row_list, 0
+    for at in range(begin, begin + stack.row_words[depth]):
+        bits = stack.row_bits[at]
+        while bits:
+            listed[count] = row_at_hand(search, frame, stack.row_index[at] * 64 + lowest(bits))
+            count += 1
+            bits = without_lowest(bits)
+    for at in range(count):
+        prefetch_row(rows, listed, at, count)
+        row = listed[at]
+        cell, one_more = rows.offsets[row], row << 32 | 1
+        item = cell_item(rows, cell)
+        while item < last_item:
+            tally[item] = (tally[item] + one_more) & _TALLY_BITS
+            cell += 1
+            item = cell_item(rows, cell)
+    stack.work += count * (search.alphabet.cells_below[last_item] + ROW_CELLS) * CELL_COST
+
+
+@inlined
 def classify(search: Search, depth: int, entries: int, last: bool) -> tuple[int, int]:
     """Count the candidates, and sort them into rare ones and children worth extending.
 
@@ -56,11 +102,16 @@ def classify(search: Search, depth: int, entries: int, last: bool) -> tuple[int,
     stack, blocks, tau = search.stack, search.alphabet.blocks, search.task.tau
     begin, settling = depth * blocks, search.task.counting == SETTLE
     rare_entries = kept = 0
+    tallied = stack.tallied = not settling and _tally_pays(search, depth, entries)
+    if tallied:
+        _tally_cells(search, depth)
     for offset in range(entries):
         block, mask = stack.children[begin + offset] >> 32, stack.children[begin + offset] & MASK
         if settling:
             counts = lanes.load(search.tally.counts, (search.tally.used + offset) * LANES)
             stack.rare_tally[rare_entries] = search.tally.used + offset
+        elif tallied:
+            counts = lanes.within(lanes.load(stack.cell_tally, block * LANES), MASK)
         else:
             counts = _count_in_prefix(search, depth, block, mask if last else 0)
         infrequent = lanes.at_most(counts, tau)

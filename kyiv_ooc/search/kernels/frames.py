@@ -3,19 +3,21 @@
 from kyiv_ooc.jit import inlined, step
 from kyiv_ooc.search.kernels import lanes
 from kyiv_ooc.search.kernels.lanes import LANES
-from kyiv_ooc.search.kernels.state import DIRECT, WHOLE, Search
+from kyiv_ooc.search.kernels.scans import cell_item
+from kyiv_ooc.search.kernels.state import DIRECT, WHOLE, Rows, Search
 from kyiv_ooc.search.kernels.struct import Int32s, Int64s
 from kyiv_ooc.search.kernels.words import (
     lowest,
     popcount,
+    prefetch,
     shift_down,
     shift_up,
     without_lowest,
-    word_at,
 )
 
 # Costs in clock cycles, near enough to choose between two ways of doing a job.
 CELL_COST = 2  # setting one bit of a frame from a row's cells
+ROW_CELLS = 12  # getting to a row costs as much as this many of its cells
 AND_COST = 2  # one word of a row set
 COUNT_COST = 5  # one word of a row set against one block of items
 PACK_COST = 25  # copying one word of one block into a smaller frame
@@ -36,9 +38,25 @@ def block_at(search: Search, frame: int, block: int) -> int:
 
 
 @inlined
-def row_number(search: Search, frame: int, row: int) -> int:
+def row_at_hand(search: Search, frame: int, row: int) -> int:
     frames = search.frames
     return row if frame == WHOLE else frames.row_numbers[frames.words_before[frame] * 64 + row]
+
+
+@inlined
+def row_number(search: Search, frame: int, row: int) -> int:
+    """The number in the table of a frame's row."""
+    row = row_at_hand(search, frame, row)
+    return search.rows.number[row] if search.rows.partial else row
+
+
+@inlined
+def prefetch_row(rows: Rows, listed: Int32s, at: int, end: int) -> None:
+    """Scattered rows are far slower to reach than to read, so ask for later ones now."""
+    prefetch(rows.offsets, listed[min(at + 16, end - 1)])
+    address = rows.offsets[listed[min(at + 8, end - 1)]] * rows.cell_width
+    prefetch(rows.cells, address)
+    prefetch(rows.cells, address + 48)
 
 
 @inlined
@@ -115,11 +133,11 @@ def _choose_blocks(search: Search, root: int, sparse: bool) -> None:
         frames.slot[frames.blocks[slot]] = -1
     blocks, slots = frames.blocks, 0
     if sparse:
-        width, holding = rows.cell_width, root - rows.first_root
+        holding = root - rows.first_root
         for holder in range(rows.holder_start[holding], rows.holder_start[holding + 1]):
             row = rows.holders[holder]
             for cell in range(rows.offsets[row], rows.offsets[row + 1]):
-                block = (word_at(rows.cells, cell * width) & ((1 << 8 * width) - 1)) >> 5
+                block = cell_item(rows, cell) >> 5
                 if block <= root >> 5 and frames.slot[block] < 0:
                     frames.slot[block], blocks[slots] = 0, block
                     slots += 1
@@ -146,7 +164,7 @@ def enter_root(search: Search) -> bool:
     """Find the rows of a one-item prefix. False if the rows at hand do not cover that item."""
     stack, rows, frames = search.stack, search.rows, search.frames
     root = stack.path[0]
-    cells = stack.support[1] * (rows.offsets[rows.count] // max(1, rows.count) + 1)
+    cells = stack.support[1] * (search.alphabet.cells_below[root] + ROW_CELLS)
     blocks = (root >> 5) + 1
     if 0 < rows.whole_words * (PLAN_PACK_COST + blocks * PACK_COST) < cells * CELL_COST:
         _choose_blocks(search, root, False)
@@ -158,17 +176,18 @@ def enter_root(search: Search) -> bool:
     count = rows.holder_start[root - rows.first_root + 1] - begin
     _choose_blocks(search, root, search.task.counting == DIRECT and cells < blocks * 4)
     _push_frame(search, 1, WHOLE, count, frames.slots)
-    bits, slot_of, cell_bytes = frames.bits, frames.slot, rows.cells
-    width, block_words = rows.cell_width, frames.words[1] * LANES
-    numbers_at = frames.words_before[1] * 64
+    bits, holders, block_words = frames.bits, rows.holders, frames.words[1] * LANES
+    numbers_at, bits_at = frames.words_before[1] * 64, frames.bits_at[1]
     for local in range(count):
-        row = rows.holders[begin + local]
-        frames.row_numbers[numbers_at + local] = rows.number[row]
-        bit, word_at_row = shift_up(1, local & 63), frames.bits_at[1] + (local >> 6) * LANES
-        for cell in range(rows.offsets[row], rows.offsets[row + 1]):
-            # Earlier items in the order are not needed; folding them on the root avoids a branch.
-            item = min(root, word_at(cell_bytes, cell * width) & ((1 << 8 * width) - 1))
-            bits[word_at_row + slot_of[item >> 5] * block_words + (item & 31)] |= bit
+        prefetch_row(rows, holders, begin + local, begin + count)
+        row = frames.row_numbers[numbers_at + local] = holders[begin + local]
+        bit, word_start = shift_up(1, local & 63), bits_at + (local >> 6) * LANES
+        cell = rows.offsets[row]
+        item = cell_item(rows, cell)
+        while item < root:  # the row holds the root, so this ends
+            bits[word_start + frames.slot[item >> 5] * block_words + (item & 31)] |= bit
+            cell += 1
+            item = cell_item(rows, cell)
     hold_all_rows(search, 1, count)
     stack.work += cells * CELL_COST
     return True
@@ -210,7 +229,7 @@ def reframe_if_it_pays(search: Search, depth: int, nodes_below: int) -> None:
         numbers_at = frames.words_before[depth] * 64
         while chosen:
             row = word * 64 + lowest(chosen)
-            frames.row_numbers[numbers_at + filled] = row_number(search, old, row)
+            frames.row_numbers[numbers_at + filled] = row_at_hand(search, old, row)
             filled += 1
             chosen = without_lowest(chosen)
     hold_all_rows(search, depth, count)

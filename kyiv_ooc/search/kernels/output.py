@@ -5,7 +5,7 @@ from kyiv_ooc.search.kernels import lanes
 from kyiv_ooc.search.kernels.counting import collect_rows
 from kyiv_ooc.search.kernels.frames import bits_of, block_at, row_number
 from kyiv_ooc.search.kernels.lanes import LANES
-from kyiv_ooc.search.kernels.state import COUNTERS, FOUND, MASK, SETTLE, Search
+from kyiv_ooc.search.kernels.state import COUNTERS, FOUND, MASK, SETTLE, WHOLE, Search
 from kyiv_ooc.search.kernels.words import lowest, popcount, without_lowest
 
 _COUNTABLE = float(1 << 62)
@@ -84,8 +84,8 @@ def _count_with_twins(search: Search, depth: int, rare_entries: int) -> None:
 
 @inlined
 def _expose(search: Search, row: int, size: int) -> None:
-    exposure = search.output.exposure
-    if exposure[row] == 0 or exposure[row] > size:
+    exposure, first_size = search.output.exposure, search.task.stored + 1
+    if size == first_size or exposure[row] == 0 or exposure[row] > size:
         exposure[row] = size
 
 
@@ -136,11 +136,15 @@ def _write_unique(search: Search, depth: int, rare_entries: int) -> None:
     frame_bits, located = bits_of(search, frame), stack.scratch
     items_at = stream * output.room + output.item_count[stream]
     rows_at = stream * output.room + output.row_count[stream]
+    # The tally has the rows already, and numbers them as the frame of the whole table does.
+    words, numbering = (0, WHOLE) if stack.tallied else (stack.row_words[depth], frame)
     written = 0
     for offset in range(rare_entries):
         block, mask = stack.rare[offset] >> 32, stack.rare[offset] & MASK
         block_start, rows = block_at(search, frame, block), lanes.everywhere(0)
-        for at in range(begin, begin + stack.row_words[depth]):
+        if stack.tallied:
+            rows = lanes.move_down(lanes.load(stack.cell_tally, block * LANES), -1, 32)
+        for at in range(begin, begin + words):
             word = stack.row_index[at]
             holding = lanes.load(frame_bits, block_start + word * LANES)
             rows = lanes.plus(
@@ -149,7 +153,7 @@ def _write_unique(search: Search, depth: int, rare_entries: int) -> None:
         lanes.store(rows, located, 0)
         while mask:
             output.items[items_at + written] = block * LANES + lowest(mask)
-            output.rows[rows_at + written] = row_number(search, frame, located[lowest(mask)])
+            output.rows[rows_at + written] = row_number(search, numbering, located[lowest(mask)])
             written += 1
             mask = without_lowest(mask)
     output.itemset_count[stream] += written
@@ -187,7 +191,7 @@ def _write_any(search: Search, depth: int, rare_entries: int) -> None:
             collect_rows(search, depth, stack.rare[offset], output.rows)
 
 
-@step
+@inlined
 def report(search: Search, depth: int, rare_entries: int) -> None:
     """Record the minimal infrequent extensions of the node at `depth`."""
     task, output, stream = search.task, search.output, depth - search.task.stored

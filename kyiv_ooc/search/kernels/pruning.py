@@ -10,14 +10,13 @@ from kyiv_ooc.search.kernels.lanes import LANES
 from kyiv_ooc.search.kernels.state import (
     ARRAYS,
     DIRECT,
-    ENTRY,
     FIRST,
     MASK,
     START,
     SUPPORT,
     Search,
 )
-from kyiv_ooc.search.kernels.trie import fetch, subset_child
+from kyiv_ooc.search.kernels.trie import entry_at, fetch, has_entries, subset_child
 from kyiv_ooc.search.kernels.words import lowest, popcount, without_lowest
 
 
@@ -52,31 +51,40 @@ def pair_with_root(search: Search) -> int:
 
 
 @inlined
-def support_test(search: Search, depth: int, entries: int) -> int:
-    """Keep the candidates all of whose subsets are stored: an intersection of child lists.
+def support_test(search: Search, depth: int) -> tuple[int, int]:
+    """The join, less the candidates that have a subset which is not stored.
 
-    The subset without the first item comes last, since only it lies far away in the level.
+    That is an intersection of the subsets' child lists. Returns its entries and its items.
     """
-    trie, stack = search.trie, search.stack
-    candidates, begin = stack.children, depth * search.alphabet.blocks
-    level = depth * ARRAYS
+    trie, stack, blocks = search.trie, search.stack, search.alphabet.blocks
+    # The subset without the first item comes last, since only it lies far away in the level.
     for dropped in range(depth - 2, -1, -1):
-        if entries == 0:
-            break
         subset = subset_child(search, depth - 1, dropped, stack.path[depth - 1])
-        theirs = stack.subset_from[dropped] = fetch(trie, level + START, subset)
-        their_end = stack.subset_to[dropped] = fetch(trie, level + START, subset + 1)
-        ours = kept = begin
-        while ours < begin + entries and theirs < their_end:
-            candidate, entry = candidates[ours], fetch(trie, level + ENTRY, theirs)
-            both = candidate & entry & MASK if candidate >> 32 == entry >> 32 else 0
-            if candidate >> 32 <= entry >> 32:
-                candidates[kept] = candidate & ~MASK | both
-                kept += both != 0
-                ours += 1
-            theirs += entry >> 32 <= candidate >> 32
-        entries = kept - begin
-    return entries
+        begin = stack.subset_from[dropped] = fetch(trie, depth * ARRAYS + START, subset)
+        end = stack.subset_to[dropped] = fetch(trie, depth * ARRAYS + START, subset + 1)
+        if trie.missing >= 0 or not has_entries(trie, depth, begin, end):
+            return 0, 0
+        while begin < end:
+            stack.subset_entry[dropped * blocks + (entry_at(trie, depth, begin) >> 32)] = begin
+            begin += 1
+    siblings_at, last = (depth - 1) * blocks, stack.next_entry[depth - 1]
+    kept = supported = offset = 0
+    while offset <= last:
+        candidate = stack.children[siblings_at + offset]
+        mask = candidate & (MASK if offset < last else MASK & ~stack.next_mask[depth - 1])
+        dropped = 0
+        while dropped < depth - 1:
+            # A stale place is pulled into the subset's range, where its block gives it away.
+            place = stack.subset_entry[dropped * blocks + (candidate >> 32)]
+            place = min(max(place, stack.subset_from[dropped]), stack.subset_to[dropped] - 1)
+            entry = entry_at(trie, depth, place)
+            mask &= entry & -int((entry ^ candidate) <= MASK)
+            dropped += 1
+        stack.children[depth * blocks + kept] = candidate & ~MASK | mask
+        kept += mask != 0
+        supported += popcount(mask)
+        offset += 1
+    return kept, supported
 
 
 @inlined
@@ -88,57 +96,57 @@ def count_items(search: Search, depth: int, entries: int) -> int:
 
 
 @inlined
-def lemma(search: Search, depth: int, entries: int) -> int:
-    """Two siblings whose supports exceed their parent's by more than tau overlap in over tau rows."""
+def lemma(search: Search, depth: int, entries: int) -> tuple[int, int]:
+    """Siblings whose supports exceed their parent's by more than tau share more than tau rows."""
     stack, blocks = search.stack, search.alphabet.blocks
     limit = stack.support[depth - 1] + search.task.tau - stack.support[depth]
-    begin = kept = depth * blocks
+    begin, kept, left = depth * blocks, 0, 0
     for at in range(begin, begin + entries):
         candidate = stack.children[at]
         siblings = lanes.load(stack.counts, (begin - blocks + (candidate >> 32)) * LANES)
-        candidate &= ~MASK | lanes.at_most(siblings, limit)
-        stack.children[kept] = candidate
-        kept += candidate & MASK != 0
-    return kept - begin
+        mask = candidate & lanes.at_most(siblings, limit)
+        stack.children[begin + kept] = candidate & ~MASK | mask
+        kept += mask != 0
+        left += popcount(mask)
+    return kept, left
 
 
 @inlined
-def _find_entry(search: Search, depth: int, theirs: int, their_end: int, block: int) -> int:
-    """Step along a subset's children to the entry of `block`, which the support test saw there."""
-    while (
-        theirs + 1 < their_end and fetch(search.trie, depth * ARRAYS + ENTRY, theirs) >> 32 < block
-    ):
-        theirs += 1
-    return theirs
+def _subset_children(search: Search, depth: int, dropped: int, block: int) -> tuple[int, int]:
+    """The entry and first node of a subset's children in a block that passed the support test."""
+    place = search.stack.subset_entry[dropped * search.alphabet.blocks + block]
+    return entry_at(search.trie, depth, place), fetch(search.trie, depth * ARRAYS + FIRST, place)
 
 
 @inlined
-def corollary(search: Search, depth: int, entries: int) -> int:
+def _stored_support(search: Search, depth: int, entry: int, first: int, lane: int) -> int:
+    return fetch(search.trie, depth * ARRAYS + SUPPORT, first + popcount(entry & ((1 << lane) - 1)))
+
+
+@step
+def corollary(search: Search, depth: int, entries: int) -> tuple[int, int]:
     """The Lemma again, with the last item of the siblings' prefix as one of the pair.
 
     A block is counted all at once, so the test leaves a block at its first survivor.
     """
-    trie, stack, blocks = search.trie, search.stack, search.alphabet.blocks
+    stack, blocks = search.stack, search.alphabet.blocks
     with_last, without_last = (depth - 1) * blocks * LANES, (depth - 2) * blocks * LANES
     gamma1 = stack.counts[without_last + stack.path[depth - 1]] - stack.support[depth]
-    theirs, their_end = stack.subset_from[depth - 2], stack.subset_to[depth - 2]
-    begin = kept = depth * blocks
+    begin, kept, left = depth * blocks, 0, 0
     for at in range(begin, begin + entries):
         block, mask = stack.children[at] >> 32, stack.children[at] & MASK
-        theirs = _find_entry(search, depth, theirs, their_end, block)
-        entry = fetch(trie, depth * ARRAYS + ENTRY, theirs)
-        first = fetch(trie, depth * ARRAYS + FIRST, theirs)
+        entry, first = _subset_children(search, depth, depth - 2, block)
         while mask:
             item = block * LANES + lowest(mask)
-            node = first + popcount(entry & ((1 << lowest(mask)) - 1))
-            gamma0 = fetch(trie, depth * ARRAYS + SUPPORT, node)
+            gamma0 = _stored_support(search, depth, entry, first, lowest(mask))
             gamma2 = stack.counts[without_last + item] - stack.counts[with_last + item]
             if gamma0 <= min(gamma1, gamma2) + search.task.tau:
                 break
             mask = without_lowest(mask)
-        stack.children[kept] = block << 32 | mask
+        stack.children[begin + kept] = block << 32 | mask
         kept += mask != 0
-    return kept - begin
+        left += popcount(mask)
+    return kept, left
 
 
 @step
@@ -147,23 +155,18 @@ def drop_redundant(search: Search, depth: int, entries: int) -> int:
 
     No superset of such a child is minimal. Counting has already compared the two parents.
     """
-    trie, stack, blocks = search.trie, search.stack, search.alphabet.blocks
-    begin = depth * blocks
-    for dropped in range(depth - 1):
-        theirs, their_end, kept = stack.subset_from[dropped], stack.subset_to[dropped], begin
-        for at in range(begin, begin + entries):
-            child = stack.children[at]
-            theirs = _find_entry(search, depth, theirs, their_end, child >> 32)
-            entry = fetch(trie, depth * ARRAYS + ENTRY, theirs)
-            first = fetch(trie, depth * ARRAYS + FIRST, theirs)
-            counts_at, mask = (begin + (child >> 32)) * LANES, child & MASK
+    stack, begin, kept = search.stack, depth * search.alphabet.blocks, 0
+    for at in range(begin, begin + entries):
+        child, block = stack.children[at], stack.children[at] >> 32
+        counts_at, redundant = (begin + block) * LANES, 0
+        for dropped in range(depth - 1):
+            entry, first = _subset_children(search, depth, dropped, block)
+            mask = child & MASK
             while mask:
                 lane = lowest(mask)
-                node = first + popcount(entry & ((1 << lane) - 1))
-                same = fetch(trie, depth * ARRAYS + SUPPORT, node) == stack.counts[counts_at + lane]
-                child ^= int(same) << lane
+                support = _stored_support(search, depth, entry, first, lane)
+                redundant |= int(support == stack.counts[counts_at + lane]) << lane
                 mask = without_lowest(mask)
-            stack.children[kept] = child
-            kept += child & MASK != 0
-        entries = kept - begin
-    return entries
+        stack.children[begin + kept] = child & ~redundant
+        kept += child & MASK != redundant
+    return kept

@@ -1,6 +1,7 @@
 """Single sweeps over rows: preparing the items, and loading rows for the walk."""
 
 from kyiv_ooc.jit import inlined, lean_kernel
+from kyiv_ooc.search.kernels import lanes
 from kyiv_ooc.search.kernels.lanes import LANES
 from kyiv_ooc.search.kernels.state import Rows
 from kyiv_ooc.search.kernels.struct import Int32s, Int64s, Struct
@@ -77,21 +78,28 @@ def list_rows(block: Block, cursor: Int64s, rows: Int32s) -> None:
 def renumber(block: Block, rows: Rows, numbers: Int32s, first: int, end: int) -> int:
     """Append to `rows` those that hold an item numbered first..end-1, or all if first is -1.
 
-    Their items below `end` go to `numbers`, for the caller to narrow. Returns how many.
+    Their items below `end` go to `numbers`, sorted, for the caller to narrow. Returns how many.
     """
-    filled, before = 0, rows.offsets[rows.count]
+    filled, before, unsorted = 0, rows.offsets[rows.count], rows.unsorted
     for row in range(block.count):
-        begin, wanted = filled, first < 0
+        width, wanted = 0, first < 0
         for cell in range(block.offsets[row], block.offsets[row + 1]):
-            number = numbers[filled] = _mapped(block, cell)
-            filled += 0 <= number < end
+            number = unsorted[width] = _mapped(block, cell)
+            width += 0 <= number < end
             wanted |= first <= number < end
-        if wanted:
+        if not wanted:
+            continue
+        lanes.store(lanes.everywhere(end), unsorted, width)
+        for at in range(width):  # an item's place is the number of lower ones: no branch to guess
+            place = filled
+            for others in range(0, width, LANES):
+                place += popcount(lanes.at_most(lanes.load(unsorted, others), unsorted[at] - 1))
+            numbers[place] = unsorted[at]
+        filled += width
+        if rows.partial:
             rows.number[rows.count] = block.first_row + row
-            rows.count += 1
-            rows.offsets[rows.count] = before + filled
-        else:
-            filled = begin
+        rows.count += 1
+        rows.offsets[rows.count] = before + filled
     return filled
 
 

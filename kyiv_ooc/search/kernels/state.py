@@ -1,6 +1,6 @@
 """Everything that the search kernels read and write. `workspace.py` allocates it."""
 
-from kyiv_ooc.search.kernels.struct import Bytes, Int32s, Int64s, Struct
+from kyiv_ooc.search.kernels.struct import Bytes, Changing, Int32s, Int64s, Struct
 
 MASK = (1 << 32) - 1
 """The low half of an entry; the high half is its block."""
@@ -33,6 +33,7 @@ class Task(Struct):
     store: int  # write the level after `stored`
     keep: int  # write the itemsets, not only their number
     bounds: int
+    corollary_from: int  # the least support of a group for which the Corollary is tried
     counting: int  # DIRECT, GATHER or SETTLE
     # The unit covers [start, stop) in preorder. A position is a leaf and the items below it.
     start_leaf: int
@@ -48,6 +49,7 @@ class Alphabet(Struct):
 
     blocks: int
     column: Int32s  # items of one column share no row
+    cells_below: Int32s  # how many lower numbers a row holds, on average
     twins: Int32s  # how many items of the table this one stands for
     has_twins: Int64s  # a mask for each block
 
@@ -61,17 +63,19 @@ class Trie(Struct):
     base: Int64s  # by array: its address, the log of its width, and a mask of that width
     shift: Int64s
     mask: Int64s
-    missing: int  # the first page that was wanted and absent, or -1
+    missing: Changing  # the first page that was wanted and absent, or -1
 
 
 class Rows(Struct):
     """The rows at hand: all of the table, or those that some roots need, or one block."""
 
-    count: int
-    number: Int32s  # each row's number in the table
+    count: Changing
+    partial: int
+    number: Int32s  # if they are only a part of the table, each row's number there
     offsets: Int64s
-    cells: Bytes  # item numbers, `cell_width` bytes each
+    cells: Bytes  # item numbers, ascending in each row, `cell_width` bytes each
     cell_width: int
+    unsorted: Int32s  # room for one row and a block more, while it is added
     first_root: int  # `holders` lists the rows of the items first_root..end_root-1
     end_root: int
     holder_start: Int64s
@@ -86,12 +90,12 @@ class Frames(Struct):
 
     bits: Int64s
     bits_room: int
-    row_numbers: Int32s
+    row_numbers: Int32s  # each row's place among the rows at hand
     row_room: int
     marked: Int64s  # by size: the frame's rows that are known to be at risk
     slot: Int32s  # by block: its place in the frames under the current root, or -1
     blocks: Int32s  # the blocks that have a slot
-    slots: int
+    slots: Changing
     words: Int64s  # by frame, like the next three
     bits_at: Int64s
     bits_end: Int64s
@@ -101,12 +105,12 @@ class Frames(Struct):
 class Stack(Struct):
     """The current prefix. Arrays are by depth, which is the number of items in a prefix."""
 
-    depth: int  # the node whose children are being visited; -1 before the walk begins
+    depth: Changing  # the node whose children are being visited; -1 before the walk begins
     height: int  # the stride of the arrays that are by depth and dropped item
-    leaf: int
-    root_leaves_from: int  # the leaves of the root whose rows were last asked for
-    root_leaves_to: int
-    work: int  # roughly, clock cycles since the last pause
+    leaf: Changing
+    root_leaves_from: Changing  # the leaves of the root whose rows were last asked for
+    root_leaves_to: Changing
+    work: Changing  # roughly, clock cycles since the last pause
     quota: int
     path: Int64s  # path[depth] is the item added to the prefix of that depth
     support: Int64s
@@ -130,9 +134,14 @@ class Stack(Struct):
     cursor: Int64s
     cursor_entry: Int64s
     cursor_first: Int64s
-    # For the leaf being extended: the children of each subset, and the rare extensions.
+    # For the node being extended: by dropped item, the entries that hold that subset's children,
+    # and by block which of them it is (stale where outside that range); and the rare extensions.
     subset_from: Int64s
     subset_to: Int64s
+    subset_entry: Int64s
+    tallied: Changing  # its counts are in `cell_tally`, with the sum of each item's rows above them
+    cell_tally: Int64s
+    row_list: Int32s
     rare: Int64s
     rare_tally: Int64s
     scratch: Int64s
@@ -154,20 +163,20 @@ class Tally(Struct):
     counts: Int32s
     witnesses: Int32s  # tau rows for each count
     room: int
-    used: int
-    unsettled: int  # entries that later rows could still change
+    used: Changing
+    unsettled: Changing  # entries that later rows could still change
 
 
 class Output(Struct):
     """What a unit yields. Python empties the buffers between calls."""
 
     counters: Int64s
-    overflowed: int  # more itemsets than 62 bits can count
+    overflowed: Changing  # more itemsets than 62 bits can count
     exposure: Bytes  # by row: the size of its smallest itemset, or 0
     involvement: Int64s  # by size and item: the itemsets that hold it
     # Itemsets; each size has `room` places in each buffer (see docs/format.md).
     room: int
-    needed: int
+    needed: Changing
     shared: Bytes
     items: Int32s
     supports: Int32s
@@ -180,9 +189,9 @@ class Output(Struct):
     level_room: int
     entries: Int64s
     entry_parent: Int64s
-    entry_count: int
+    entry_count: Changing
     node_supports: Int32s
-    node_count: int
+    node_count: Changing
 
 
 class Search(Struct):

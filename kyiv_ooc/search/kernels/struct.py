@@ -1,8 +1,9 @@
 """Groups of named integers and arrays that Python and kernels share by reference.
 
 A kernel receives one pointer however many fields there are, which keeps calls and compiling
-cheap, and it can assign to the integer fields. Arrays appear to it as bare pointers. With the JIT
-off they are memoryviews, so that pass of the tests checks every index.
+cheap. It may assign to the fields marked Changing; LLVM is told that the others stay put during a
+call. Arrays appear to it as bare pointers. With the JIT off they are memoryviews, so that pass of
+the tests checks every index.
 """
 
 import inspect
@@ -21,6 +22,7 @@ from numba.extending import (
     unbox,
 )
 
+Changing: TypeAlias = Annotated[int, "kernels assign to it"]
 Bytes: TypeAlias = Annotated[Any, types.uint8]
 Int32s: TypeAlias = Annotated[Any, types.int32]
 Int64s: TypeAlias = Annotated[Any, types.int64]
@@ -29,19 +31,20 @@ _SLOT = ir.IntType(64)
 
 
 class _StructType(types.Type):
-    def __init__(self, name: str, fields: dict[str, types.Type]) -> None:
-        self.fields = fields
+    def __init__(self, name: str, annotations: dict[str, Any]) -> None:
+        self.fields = {field: _field_type(kind) for field, kind in annotations.items()}
+        self.changing = {field for field, kind in annotations.items() if kind is Changing}
         super().__init__(name)
 
 
 class Struct:
-    """Subclass it and annotate each field as int, Bytes, Int32s, Int64s or another Struct."""
+    """Subclass it and annotate each field as int, Changing, Bytes, Int32s, Int64s or a Struct."""
 
     _numba_type_: ClassVar[_StructType]
     _index: ClassVar[dict[str, int]]
 
     def __init_subclass__(cls) -> None:
-        fields = {name: _field_type(kind) for name, kind in inspect.get_annotations(cls).items()}
+        fields = inspect.get_annotations(cls)
         cls._numba_type_ = _StructType(f"kyiv_{cls.__name__}", fields)
         cls._index = {name: index for index, name in enumerate(fields)}
 
@@ -69,7 +72,7 @@ class Struct:
 
 
 def _field_type(annotation: Any) -> types.Type:
-    if annotation is int:
+    if annotation in (int, Changing):
         return types.int64
     if hasattr(annotation, "__metadata__"):
         return types.CPointer(annotation.__metadata__[0])
@@ -98,13 +101,15 @@ def _slot(builder: Any, kind: _StructType, struct: Any, name: str) -> Any:
 def _get_field(context: Any, builder: Any, kind: _StructType, struct: Any, name: str) -> Any:
     held_as = context.get_value_type(kind.fields[name])
     value = builder.load(builder.bitcast(_slot(builder, kind, struct, name), held_as.as_pointer()))
-    if kind.fields[name] != types.int64:  # only Python replaces arrays, between calls
+    if name not in kind.changing:
         value.set_metadata("invariant.load", builder.module.add_metadata([]))
     return value
 
 
 @lower_setattr_generic(_StructType)
 def _set_field(context: Any, builder: Any, signature: Any, arguments: Any, name: str) -> None:
+    if name not in signature.args[0].changing:
+        raise TypeError(f"a kernel assigns to {name}, which is not marked Changing")
     value = context.cast(builder, arguments[1], signature.args[1], types.int64)
     builder.store(value, _slot(builder, signature.args[0], arguments[0], name))
 

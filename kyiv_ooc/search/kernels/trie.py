@@ -7,20 +7,46 @@ A read from an absent page notes the page in `trie.missing` and gives 0. Callers
 from kyiv_ooc.jit import inlined, step
 from kyiv_ooc.search.kernels.lanes import LANES
 from kyiv_ooc.search.kernels.state import ARRAYS, ENTRY, FIRST, MASK, START, SUPPORT, Search, Trie
-from kyiv_ooc.search.kernels.words import lowest, popcount, without_lowest, word_at
+from kyiv_ooc.search.kernels.words import likely, lowest, popcount, steady, without_lowest, word_at
 
 
 @inlined
 def fetch(trie: Trie, array: int, index: int) -> int:
-    address = trie.base[array] + (index << trie.shift[array])
-    if trie.present[address >> trie.page_shift]:
-        return word_at(trie.memory, address) & trie.mask[array]
-    if trie.missing < 0:
-        trie.missing = address >> trie.page_shift
+    address = steady(trie.base, array) + (index << steady(trie.shift, array))
+    if _is_present(trie, address >> trie.page_shift):
+        return word_at(trie.memory, address) & steady(trie.mask, array)
     return 0
 
 
-@step
+@inlined
+def _is_present(trie: Trie, page: int) -> bool:
+    if likely(steady(trie.present, page)):
+        return True
+    if trie.missing < 0:
+        trie.missing = page
+    return False
+
+
+@inlined
+def has_entries(trie: Trie, size: int, begin: int, end: int) -> bool:
+    """Whether a range of a level's entries is not empty, and can be read with `entry_at`."""
+    base = steady(trie.base, size * ARRAYS + ENTRY)
+    page, last_page = (base + begin * 8) >> trie.page_shift, (base + end * 8 - 8) >> trie.page_shift
+    if begin >= end or not _is_present(trie, page):
+        return False
+    while not likely(page == last_page):
+        page += 1
+        if not _is_present(trie, page):
+            return False
+    return True
+
+
+@inlined
+def entry_at(trie: Trie, size: int, index: int) -> int:
+    return word_at(trie.memory, steady(trie.base, size * ARRAYS + ENTRY) + index * 8)
+
+
+@inlined
 def first_leaf(trie: Trie, size: int, node: int, stored: int) -> int:
     """The first leaf under `node` of level `size`, or under a later node if it has none."""
     for deeper in range(size + 1, stored + 1):

@@ -155,7 +155,7 @@ def _enter(search: Search, depth: int) -> int:
     return DESCEND
 
 
-@step
+@inlined
 def _compare(search: Search, depth: int, items: Int64s, length: int) -> int:
     """Where the node at `depth` lies against a position under the same leaf."""
     path, stored = search.stack.path, search.task.stored
@@ -188,22 +188,22 @@ def _extend(search: Search, depth: int) -> int:
         return PAUSED
     stack.work += _NODE_COST
 
+    supported = after_lemma = intersected = candidates
     if depth == 1:
         if not _find_rows(search, depth):
             stack.root_leaves_from, stack.root_leaves_to = stack.leaf, stack.leaf + 1
             return NEEDS_ROWS
         entries = pair_with_root(search)
-    else:
+    elif not is_leaf:
         entries = join_siblings(search, depth)
-    supported = after_lemma = intersected = candidates
-    if is_leaf and depth > 1:
-        entries = support_test(search, depth, entries)
-        supported = after_lemma = intersected = count_items(search, depth, entries)
+    else:
+        entries, supported = support_test(search, depth)
+        after_lemma = intersected = supported
         if last and task.bounds and entries:
-            entries = lemma(search, depth, entries)
-            after_lemma = count_items(search, depth, entries)
-            entries = corollary(search, depth, entries)
-            intersected = count_items(search, depth, entries)
+            entries, after_lemma = lemma(search, depth, entries)
+            intersected = after_lemma
+            if stack.support[depth - 1] >= task.corollary_from:
+                entries, intersected = corollary(search, depth, entries)
         if search.trie.missing >= 0:
             return NEEDS_PAGE
 

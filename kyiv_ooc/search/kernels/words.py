@@ -89,6 +89,42 @@ def times(left: int, right: int) -> int:
     return signed(int(left) * right)
 
 
+def _emit_likely(builder: Any, value: Any) -> Any:
+    holds = builder.icmp_signed("!=", value, value.type(0))
+    return call_llvm(builder, "llvm.expect.i1", holds.type, holds, cgutils.true_bit)
+
+
+@compiled_as(types.boolean, _emit_likely)
+def likely(value: int) -> bool:
+    """A condition that nearly always holds."""
+    return bool(value)
+
+
+def _emit_steady(builder: Any, array: Any, index: Any) -> Any:
+    value = builder.load(builder.gep(array, [index]))
+    value.set_metadata("invariant.load", builder.module.add_metadata([]))
+    return builder.zext(value, WORD)
+
+
+@compiled_as(types.int64, _emit_steady)
+def steady(array: Any, index: int) -> int:
+    """An element, not negative, that nothing changes during this call of the kernel."""
+    return array[index]
+
+
+def _emit_prefetch(builder: Any, array: Any, index: Any) -> None:
+    place = builder.bitcast(builder.gep(array, [index]), cgutils.voidptr_t)
+    for_reading, nearest_cache, as_data = map(ir.IntType(32), (0, 3, 1))
+    call_llvm(
+        builder, "llvm.prefetch.p0", ir.VoidType(), place, for_reading, nearest_cache, as_data
+    )
+
+
+@compiled_as(types.void, _emit_prefetch)
+def prefetch(array: Any, index: int) -> None:
+    """Start bringing an element into the processor's cache."""
+
+
 def _emit_word_at(builder: Any, memory: Any, address: Any) -> Any:
     place = builder.bitcast(builder.gep(memory, [address]), WORD.as_pointer())
     return builder.load(place, align=1)
