@@ -1,0 +1,116 @@
+"""Functions that tests run inside a worker process, to watch it or to make it misbehave."""
+
+import contextlib
+import threading
+import time
+from unittest import mock
+
+from distributed.core import Status
+
+import kyiv_ooc
+from kyiv_ooc.cluster import station
+from kyiv_ooc.resources import peak_resident_bytes
+from kyiv_ooc.search.threads import ThreadExecutor
+from kyiv_ooc.search.worker import Worker
+
+_patches = contextlib.ExitStack()
+_gate = threading.Event()
+_seen = {"units": [], "held": [], "levels sent": [], "budgets": []}
+
+
+def seen(what):
+    return list(_seen[what])
+
+
+def stations():
+    return len(station._stations)
+
+
+def peak():
+    return peak_resident_bytes()
+
+
+def open_gate():
+    _gate.set()
+
+
+def restore():
+    _gate.set()
+    _patches.close()
+    for each in _seen.values():
+        each.clear()
+
+
+def _wrap(owner, name, wrapper):
+    original = getattr(owner, name)
+    _patches.enter_context(mock.patch.object(owner, name, lambda *all: wrapper(original, *all)))
+
+
+def watch():
+    def work(original, self, order, edition):
+        _seen["levels sent"].append((edition, bool(order.sweep.levels)))
+        return original(self, order, edition)
+
+    def run(original, self, order):
+        if not order.samples:
+            _seen["units"].append((order.sweep.base, order.start))
+        return original(self, order)
+
+    def open_(original, self, context, *rest):
+        _seen["budgets"].append(context.mem_budget)
+        return original(self, context, *rest)
+
+    _wrap(station.Station, "work", work)
+    _wrap(Worker, "run", run)
+    _wrap(ThreadExecutor, "open", open_)
+
+
+def hold(after=0):
+    """Do one unit of the pass over level 2, but keep back its outcome until the gate opens."""
+    _gate.clear()
+    done = []
+
+    def run(original, self, order):
+        outcome = original(self, order)
+        if order.sweep.base == 2 and not order.samples:
+            done.append(order)
+            if len(done) == after + 1:
+                _seen["held"].append(outcome.unit)
+                _gate.wait()
+        return outcome
+
+    _wrap(Worker, "run", run)
+
+
+def set_up_slowly(seconds):
+    def open_(original, *arguments):
+        deadline = time.monotonic() + seconds
+        while time.monotonic() < deadline:  # busy in Python, as the compiler is
+            pass
+        return original(*arguments)
+
+    _wrap(ThreadExecutor, "open", open_)
+
+
+def fail_with(error):
+    def run(*_):
+        raise error
+
+    _wrap(Worker, "run", run)
+
+
+def pretend_version(version):
+    _patches.enter_context(mock.patch.object(kyiv_ooc, "__version__", version))
+
+
+def hide_package():
+    _patches.enter_context(mock.patch.dict("sys.modules", kyiv_ooc=None))
+
+
+def limit_memory(limit, dask_worker):
+    _patches.enter_context(mock.patch.object(dask_worker.memory_manager, "memory_limit", limit))
+
+
+def set_running(running, dask_worker):
+    """What Dask's memory monitor does to a worker, which then keeps its running tasks."""
+    dask_worker.status = Status.running if running else Status.paused

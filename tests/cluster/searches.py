@@ -1,0 +1,78 @@
+"""A small table, mined in units so short that every pass has many."""
+
+import io
+from concurrent.futures import ThreadPoolExecutor
+
+from kyiv_ooc.events import Observer
+from kyiv_ooc.mining import open_mining
+from kyiv_ooc.resources import Resources
+from kyiv_ooc.results.export import write_itemsets
+from kyiv_ooc.search.tuning import Tuning
+from kyiv_ooc.settings import Settings
+from kyiv_ooc.table.options import ReadOptions
+from tests.cluster.processes import until
+from tests.command import PATIENCE
+
+KMAX = 4
+BUDGET = 3 << 30
+"""Roomy, since it covers whatever earlier tests left in this process."""
+
+
+class Stopped(Exception):
+    pass
+
+
+class Search(Observer):
+    """Runs in the background, so that the test can act on the cluster meanwhile."""
+
+    def __init__(self, table, run_dir, scheduler, *, unit_leaves=30, **settings):
+        self.notices, self.most_slots, self.job, self._stopping = [], 0, None, False
+        settings = Settings(**{"kmax": KMAX, "skip_after": KMAX, **settings})
+        opening = open_mining(
+            table,
+            ReadOptions(),
+            settings,
+            Resources(BUDGET, None, 2),
+            run_dir,
+            self,
+            scheduler=scheduler,
+            tuning=Tuning(unit_leaves=unit_leaves),
+        )
+        pool = ThreadPoolExecutor(1)
+        self._future = pool.submit(self._run, opening)
+        pool.shutdown(wait=False)
+
+    def _run(self, opening):
+        with opening as self.job:
+            self.job.run()
+            findings, out = self.job.findings(), io.BytesIO()
+            batches = findings.itemsets()
+            write_itemsets(findings.table, batches, KMAX, out, "csv", False, 80 << 20)
+            return out.getvalue(), findings.counts, findings.exposure().tobytes()
+
+    def notice(self, text):
+        self.notices.append(text)
+
+    def check(self):
+        if self._stopping:
+            raise Stopped
+        if self.job is not None:
+            self.most_slots = max(self.most_slots, self.job.executor.slots)
+
+    def told(self, *words):
+        return [text for text in self.notices if all(word in text for word in words)]
+
+    def reaches(self, condition):
+        """Wait for a condition, unless the search ends first."""
+        until(lambda: self._future.done() or condition())
+        assert not self._future.done(), self.result()
+
+    def stop(self):
+        self._stopping = True
+
+    def result(self):
+        """The exported bytes, the counts by size, and each row's exposure."""
+        try:
+            return self._future.result(PATIENCE)
+        finally:
+            self.stop()
