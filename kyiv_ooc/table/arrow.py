@@ -15,6 +15,8 @@ from kyiv_ooc.table.encoded import string_array
 from kyiv_ooc.table.objects import laid_out, text_of
 
 BLOCK_BYTES = 4 << 20
+DAMAGE = (pa.ArrowException, OSError, ValueError)
+"""What Arrow raises for a damaged file."""
 _LIBRARY_BYTES = 40 << 20
 """Arrow's code as it is paged in, and what its allocator keeps back."""
 
@@ -51,8 +53,10 @@ class ArrowReader(Reader):
             raise ResourceError(
                 f"There is not enough memory to unpack {self._label}. Save it in smaller batches."
             ) from None
-        except (pa.ArrowException, OSError):
+        except DAMAGE:
             raise unreadable(f"After row {done:,}, the input", self._label) from None
+        if self._rows is not None and done != self._rows:
+            raise unreadable(f"After row {done:,}, the input", self._label)
 
 
 def batch_rows(width: int) -> int:

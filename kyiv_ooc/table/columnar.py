@@ -16,13 +16,14 @@ import pyarrow as pa
 
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.store.durable import writing_to
-from kyiv_ooc.table.arrow import BLOCK_BYTES, ArrowReader, batch_rows, repeated
+from kyiv_ooc.table.arrow import BLOCK_BYTES, DAMAGE, ArrowReader, batch_rows, repeated
 from kyiv_ooc.table.cells import Workspace, bounds_of, counted, unreadable
 
 _PAGE_BYTES = 3 << 20
 """What decoding one Parquet column holds: a page, packed and unpacked, and a dictionary."""
 _PROBED_ROWS = 16
 _IPC_MAGIC_BYTES = 8
+_END_OF_STREAM = b"\xff" * 4 + b"\0" * 4
 _PANDAS_INDEX = re.compile(r"__index_level_\d+__")
 
 
@@ -35,9 +36,10 @@ class ParquetReader(ArrowReader):
         rows, header = 0, None
         for file in self._files:
             workspace.check()
-            with self._open(file) as parquet:
+            parquet, stored = self._open(file)
+            with parquet:
                 rows += parquet.metadata.num_rows
-                stored = _own_columns(parquet.schema_arrow.names)
+            stored = _own_columns(stored)
             names = stored + [key for key in self._partition(file) if key not in stored]
             if header is not None and sorted(names) != sorted(header):
                 raise InputError(
@@ -52,8 +54,9 @@ class ParquetReader(ArrowReader):
 
     def batches(self, positions: Sequence[int]) -> Iterator[list[pa.Array]]:
         for file in self._files:
-            with self._open(file) as parquet:
-                stored, partition = parquet.schema_arrow.names, self._partition(file)
+            parquet, stored = self._open(file)
+            with parquet:
+                partition = self._partition(file)
                 fields = _fields_for(self._header, stored)
                 wanted = [fields[position] for position in positions]
                 read = sorted(field for field in wanted if field is not None)
@@ -66,14 +69,15 @@ class ParquetReader(ArrowReader):
                         for at, field in zip(positions, wanted, strict=True)
                     ]
 
-    def _open(self, file: Path) -> Any:
+    def _open(self, file: Path) -> tuple[Any, list[str]]:
         import pyarrow.parquet as pq
 
         try:
-            return pq.ParquetFile(
+            parquet = pq.ParquetFile(
                 file, buffer_size=1 << 16, pre_buffer=False, page_checksum_verification=True
             )
-        except (pa.ArrowException, OSError):
+            return parquet, parquet.schema_arrow.names
+        except DAMAGE:
             raise unreadable(self._name if file == self._path else str(file), "Parquet") from None
 
     def _partition(self, file: Path) -> dict[str, str]:
@@ -92,11 +96,13 @@ class ParquetReader(ArrowReader):
             if not fields or not group.num_rows:
                 yield from ((rows, []) for rows in _lengths(group.num_rows, batch_rows(1)))
                 continue
+            # Repeated values take no room in the file, so a few rows are unpacked to see. That
+            # comes first because it raises on damaged metadata, where `group.column` aborts.
+            cautious = _bands(leaves, [_PAGE_BYTES] * len(leaves), self._workspace.memory)
+            probes = (islice(_batches(parquet, number, band, _PROBED_ROWS), 1) for band in cautious)
+            row_bytes = sum(batch.nbytes // len(batch) for probe in probes for batch in probe)
             sizes = [sum(group.column(at).total_uncompressed_size for at in run) for run in leaves]
             bands = _bands(leaves, sizes, self._workspace.memory)
-            # Repeated values take no room in the file, so a few rows are unpacked to see.
-            probes = (next(_batches(parquet, number, band, _PROBED_ROWS)) for band in bands)
-            row_bytes = sum(probe.nbytes // len(probe) for probe in probes)
             row_bytes = max(row_bytes, sum(sizes) // group.num_rows, 1)
             rows = max(1, min(batch_rows(len(fields)), BLOCK_BYTES // row_bytes))
             streams = [_batches(parquet, number, band, rows) for band in bands]
@@ -137,8 +143,10 @@ class IpcReader(ArrowReader):
                 pa.ipc.open_file if self._is_file else pa.ipc.open_stream
             )
             stored = self._open(pa.py_buffer(self._map)).schema.names
-        except (pa.ArrowException, OSError, ValueError):
+        except DAMAGE:
             raise unreadable(name, "Arrow") from None
+        if not self._is_file and self._map[-8:] != _END_OF_STREAM:  # a cut between two batches
+            raise unreadable(name, "Arrow")
         header = _own_columns(stored)
         self._fields = _fields_for(header, stored)
         super().__init__(header, "Arrow", "arrow", None)
@@ -164,7 +172,7 @@ class IpcReader(ArrowReader):
         # The file reader copies the columns that it selects, and one batch may be the whole
         # table. Most files also hold a well-formed stream, whose reader copies nothing.
         done = 0
-        with suppress(pa.ArrowException, OSError):
+        with suppress(*DAMAGE):
             stream = pa.ipc.open_stream(content.slice(_IPC_MAGIC_BYTES), options=options)
             for batch in islice(stream, reader.num_record_batches):
                 yield batch

@@ -66,7 +66,12 @@ class _TextReader(Reader):
                 f"The file is not UTF-8, and was read as {self._text.encoding}. If letters look "
                 "wrong, name its code page with --encoding."
             )
-        if self._empty_rows:
+        if self._blank_rows and len(self.names) == 1:
+            self.notices.append(
+                f"Skipped {counted(self._blank_rows, 'blank line')}. To count one as a row with a "
+                'missing cell, write it as "".'
+            )
+        elif self._empty_rows:
             self.notices.append(
                 f"Skipped {counted(self._empty_rows, 'row')} in which every cell is empty. Row "
                 "numbers count only the other rows."

@@ -20,7 +20,7 @@ from kyiv_ooc.table.columns import key_positions
 from kyiv_ooc.table.dictionary import Dictionary, Values
 from kyiv_ooc.table.notices import Inspector, skipped_cells_notice
 from kyiv_ooc.table.options import ReadOptions
-from kyiv_ooc.table.sources import is_path, open_source, source_digest
+from kyiv_ooc.table.sources import file_stamp, is_path, open_source, source_digest
 from kyiv_ooc.table.spill import Spill
 from kyiv_ooc.table.writer import TableWriter, TransactionWriter, ValueWriter, sorted_baskets
 
@@ -48,7 +48,7 @@ def encode(
     Resident memory rises by at most `memory` bytes. docs/input.md lists the description's keys.
     """
     ahead = ReadAhead(observer.check)
-    raw_digest = source_digest(source, observer.check)
+    stamp = file_stamp(source)
     with contextlib.ExitStack() as stack:
         workspace = Workspace(folder, min(memory // 6, _MAX_READER_BYTES), ahead.check)
         reader = stack.enter_context(open_source(source, options, workspace))
@@ -67,8 +67,9 @@ def encode(
         if not encoder.rows:
             raise _no_rows(reader)
         description = encoder.finish()
+    raw_digest = source_digest(source, observer.check)  # last, so that bad input is refused at once
     return description | {
-        "source_digest": raw_digest,
+        "source_digest": raw_digest if file_stamp(source) == stamp else None,
         "read_as": reader.describe(),
         "notices": reader.notices + description["notices"],
         "source": reader.details() | {"columns": reader.names, "key_positions": keys},

@@ -26,6 +26,10 @@ from kyiv_ooc.table.objects import laid_out
 from kyiv_ooc.table.options import ReadOptions
 
 _BLOCK_CHARACTERS = 1 << 20
+_DAMAGE = (
+    *(zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, OSError, SyntaxError),
+    *(AttributeError, LookupError, TypeError, ValueError, struct.error),
+)
 
 
 class ExcelReader(Reader):
@@ -125,18 +129,9 @@ class ExcelReader(Reader):
     @contextmanager
     def _reading(self) -> Iterator[None]:
         """A damaged workbook fails in the zip, the XML or openpyxl, each in its own way."""
-        faults = (
-            OSError,
-            EOFError,
-            ValueError,
-            LookupError,
-            TypeError,
-            AttributeError,
-            SyntaxError,
-        )
         try:
             yield
-        except (*faults, struct.error, zipfile.BadZipFile, zlib.error):
+        except _DAMAGE:
             raise unreadable(self._name, "an Excel workbook") from None
 
 

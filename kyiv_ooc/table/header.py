@@ -54,7 +54,7 @@ def find_layout(rows: list[list[str]], options: ReadOptions) -> Layout:
     if header is None:
         odds = _header_odds([row[:width] for row in rows])
         header = odds > 0
-        if abs(odds) < _CLEAR:
+        if -_CLEAR < odds < _PRIOR + _CLEAR / 2:
             taken, flag = ("a header", "--no-header") if header else ("data", "--header")
             notices.append(
                 f"The first row could be a header or data, and was read as {taken}. If that is "

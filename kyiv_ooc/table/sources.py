@@ -14,7 +14,7 @@ from kyiv_ooc.table.options import ReadOptions
 from kyiv_ooc.table.streams import Input
 
 _SIGNATURES = {
-    "parquet": rb"PAR[1E][\x00-\x1f]",
+    "parquet": rb"PAR[1E][\x00-\x08\x0e-\x1f]",
     "arrow": rb"ARROW1\x00\x00|\xff\xff\xff\xff...\x00",
     "stata": rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01",
     "spss": rb"\$FL[23]@\(#\)",
@@ -96,6 +96,15 @@ def _check_flags(kind: str, options: ReadOptions) -> None:
     for flag, (given, kinds) in flags.items():
         if given and kind not in kinds:
             raise InputError(f"{flag} does not apply to {kind} input. Leave it out.")
+
+
+def file_stamp(source: Any) -> tuple[int, int, int] | None:
+    """Changes when a file is written to or replaced."""
+    with contextlib.suppress(OSError, ValueError):
+        if is_path(source):
+            status = os.stat(source)
+            return status.st_ino, status.st_size, status.st_mtime_ns
+    return None
 
 
 def source_digest(source: Any, check: Callable[[], None] = lambda: None) -> str | None:

@@ -26,6 +26,7 @@ _COMPRESSIONS = {
 }
 _ENDINGS = (".gz", ".gzip", ".bz2", ".xz", ".zst", ".zstd", ".zip")
 _MAX_LAYERS = 3
+_WAIT_MILLISECONDS = 200
 _PIECE = 1 << 19
 
 
@@ -125,7 +126,7 @@ class Input:
         while True:
             self._check()
             try:
-                if waits and not select.select([self._file], [], [], 0.2)[0]:
+                if waits and not _becomes_readable(self._file):
                     continue
                 if (piece := self._file.read(size)) is not None:
                     return piece
@@ -159,7 +160,7 @@ class Input:
             else:
                 unpacked, history = open_packed(kind, self.stream, self._memory)
                 self.buffer_bytes += history
-        except faults:
+        except (*faults, NotImplementedError):
             raise damaged from None
         if unpacked is None:
             self.is_workbook = True
@@ -203,3 +204,9 @@ class Input:
             raise InputError(
                 f"{self.name} is encrypted, or packed by an unusual method. Unpack it first."
             ) from None
+
+
+def _becomes_readable(pipe: io.FileIO) -> bool:
+    poll = select.poll()
+    poll.register(pipe, select.POLLIN)
+    return bool(poll.poll(_WAIT_MILLISECONDS))

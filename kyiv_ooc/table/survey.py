@@ -65,8 +65,6 @@ class SurveyReader(ArrowReader):
             yield arrays
             done += rows
             step = max(1, min(self._memory // row_bytes, _MAX_CHUNK_CELLS // len(names)))
-        if self._rows is not None and done != self._rows:
-            raise unreadable(self._name, self._program)
 
     def _read(self, **arguments: Any) -> Any:
         if self._encoding:

@@ -61,6 +61,7 @@ def test_a_first_row_of_data_is_kept(read, table):
 
 def test_a_close_call_gets_a_notice(read):
     assert "add --header" in read.notices("M,red\nM,blue\nF,red\nM,big\nF,red\n")
+    assert "add --no-header" in read.notices("Ann,Lyon\nBob,Nice\n")
     assert read.notices("sex,age\nM,1\nF,2\n") == ""
 
 

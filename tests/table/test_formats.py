@@ -54,7 +54,8 @@ def test_random_tables_come_back_from_columnar_files(read, tiny_blocks, write):
         write(arrow_table(rows), path)
         assert read(path) == rows
         assert read(gzip.compress(path.read_bytes()), columns=["age"]) == [r[1:2] for r in rows]
-    assert "cut off" in read.error(path.read_bytes()[:-30])
+    for lost in (8, 30):
+        assert "cut off" in read.error(path.read_bytes()[:-lost])
 
 
 def test_files_from_polars_and_pandas(read):

@@ -82,6 +82,15 @@ def test_the_source_digest_follows_the_bytes(read):
     assert source_digest(path) != source_digest(read.file(CONTENT + b"\n", "other.csv"))
 
 
+def test_a_file_that_changes_during_reading_gets_no_digest(read):
+    class Meddler(Observer):
+        def progress(self, fraction, detail=""):
+            path.write_bytes(b"a\n1\n")
+
+    path = read.file(CONTENT)
+    assert encode(path, ReadOptions(), read.folder, 200 << 20, Meddler())["source_digest"] is None
+
+
 @pytest.mark.parametrize("threads", [1, 2])
 def test_a_stalled_pipe_can_be_interrupted(read, threads):
     class Impatient(Observer):
