@@ -80,7 +80,7 @@ class Lines:
         self._due = time.monotonic() + self._interval
 
     def show(self, stage: Stage) -> None:
-        if time.monotonic() < self._due:
+        if time.monotonic() < self._due or stage.fraction == 1:
             return
         self._interval = min(2 * self._interval, self._LONGEST)
         self._due = time.monotonic() + self._interval

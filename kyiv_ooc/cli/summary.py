@@ -160,15 +160,17 @@ def describe_protection(summary: Summary) -> str:
     )
     ranked = sorted(summary["blanks_by_column"].items(), key=lambda entry: -entry[1])
     by_column = [[name, f"{count:,}", share(count, rows)] for name, count in ranked if count]
+    blanks_are = "skipped" if summary["missing"] == "skip" else "counted as values"
     promise = (
-        f"What this promises: in the key columns of the copy, with blanks skipped, no row holds "
-        f"{_combination(summary)} that {_rarity(summary)}."
+        f"What this promises: in the key columns of the copy, with blanks {blanks_are}, no row "
+        f"holds {_combination(summary)} that {_rarity(summary)}."
     )
     limits = (
         "What it does not: larger combinations and other columns may still single a person out, "
         "so may the pattern of blanks itself, and outside knowledge may fill a blank in."
     )
     return _paragraphs(
+        _wrapped(f"Read as {summary['read_as']}."),
         [printable(f"Wrote {summary['output']}."), *_wrapped(outcome)],
         table([["column", "blanks", "of its cells"], *by_column], "<>>") if blanks else [],
         _wrapped(promise) + _wrapped(limits),
