@@ -2,6 +2,7 @@
 
 import contextlib
 import tempfile
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,7 @@ from kyiv_ooc.search.work import Executor
 from kyiv_ooc.settings import Settings
 from kyiv_ooc.store.directory import owning
 from kyiv_ooc.store.journal import Journal
-from kyiv_ooc.store.manifest import Manifest, Position, read_manifest
+from kyiv_ooc.store.manifest import Manifest, Pass, Position, read_manifest
 from kyiv_ooc.table.encoded import EncodedTable
 from kyiv_ooc.table.options import ReadOptions
 
@@ -70,7 +71,7 @@ class Job:
             pass
         self.executor.close()
 
-    def _under_way(self, size: int) -> Any:
+    def _under_way(self, size: int) -> Pass | None:
         current = self.journal.current
         return current if current and current.reports(size) else None
 
@@ -95,7 +96,9 @@ def open_mining(
 ) -> Iterator[Job]:
     """Lock the directory, and read the input or pick up the run that is there."""
     with _executor(resources, scheduler, observer) as executor, owning(run_dir):
+        began = time.monotonic()
         manifest = manifest_for(source, options, settings, resources, run_dir, observer, restart)
+        manifest.seconds += time.monotonic() - began
         for notice in manifest.notices:
             observer.notice(notice)
         yield from _job(run_dir, manifest, resources, executor, observer, tuning)
@@ -121,13 +124,14 @@ def plan(
     source: Any, options: ReadOptions, settings: Settings, resources: Resources, observer: Observer
 ) -> dict[str, Any]:
     """Estimate a run, in a private folder that is removed afterwards."""
-    from kyiv_ooc.search.forecast import forecast
+    from kyiv_ooc.search.forecast import forecast, planned_summary
 
     with (
         _scratch_folder() as folder,
         open_mining(source, options, settings, resources, Path(folder), observer) as job,
     ):
-        return forecast(job.coordinator(), job.journal, job.executor, job.findings, observer)
+        ahead = forecast(job.coordinator(), job.journal, job.executor, observer)
+        return planned_summary(job.findings().summary, job.journal, ahead)
 
 
 def _scratch_folder() -> "tempfile.TemporaryDirectory[str]":

@@ -11,6 +11,7 @@ from kyiv_ooc.store.manifest import LevelPart
 Levels = tuple[tuple[LevelPart, ...], ...]
 
 _NEGLIGIBLE_SECONDS = 0.03
+_FEW_LEAVES = 256
 _SHARE_FOR_SAMPLING = 0.004
 _MOST_SAMPLING_SECONDS = 2.0
 _STRATA = 24
@@ -58,7 +59,8 @@ class Planner:
             return self._estimated(storing)
 
         (store,) = first_look(self._executor, [storing], self._observer)
-        if store.seconds < _NEGLIGIBLE_SECONDS and store.level_bytes < disk_room // 16:
+        negligible = store.seconds < _NEGLIGIBLE_SECONDS or storing.leaves < _FEW_LEAVES
+        if negligible and store.level_bytes < disk_room // 16:
             return Decision(storing, store)
         (skip,) = first_look(self._executor, [skipping], self._observer)
         store, skip = self._refined([store, skip], min(skip.seconds, 8 * store.seconds))

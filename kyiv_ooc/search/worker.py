@@ -41,7 +41,7 @@ class Worker:
 
     def run(self, order: Order) -> Outcome:
         began = time.perf_counter()
-        self._setup_seconds, self._work = 0.0, 0
+        self._setup_seconds, self._kernel_seconds, self._work = 0.0, 0.0, 0
         self._most_bytes = min(order.most_bytes, self._engine.plan.shard_bytes)
         reached, leaves = order.start, 0.0
         try:
@@ -70,6 +70,8 @@ class Worker:
             (order.sweep.base + 2) * state.COUNTERS + state.PROOF_WORK
         ]
         seconds, share = time.perf_counter() - began, proofs / max(1, self._work)
+        if order.samples:  # in stretches this short, anything but the kernel's own time is noise
+            self._setup_seconds = seconds - self._kernel_seconds
         return Outcome(
             unit, seconds, self._setup_seconds, self._name, leaves, *sizes, recorder.entries, share
         )
@@ -157,7 +159,9 @@ class Worker:
         stack.update(work=0, quota=0)  # pause at the first node, to time the way there apart
         while True:
             with self._cache.reading(search.trie):
+                clock = time.thread_time()
                 status = advance(search)
+                self._kernel_seconds += 0 if arriving else time.thread_time() - clock
             if arriving and status in (state.PAUSED, state.DONE):
                 arriving, self._setup_seconds = False, setup_before + time.perf_counter() - began
                 stack.update(work=0, quota=min(self._tuning.call_work, 1 << 20))

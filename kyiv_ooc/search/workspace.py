@@ -24,6 +24,7 @@ def make_alphabet(shape: Shape, table: EncodedTable) -> state.Alphabet:
     has_twins = np.packbits(twins > 1, bitorder="little").view("<u4").astype(np.int64)
     return state.Alphabet(
         blocks=items.blocks,
+        any_twins=has_twins.any(),
         column=column,
         cells_below=((np.cumsum(items.support) - items.support) // shape.rows).astype(np.int32),
         twins=twins,
@@ -41,18 +42,20 @@ def new_search(
         return np.zeros(length, np.int64)
 
     by_depth = "path support frame row_words child_entries next_entry next_mask next_rank node"
-    by_depth += " first_child subset_from subset_to"
+    by_depth += " first_child"
     stack = state.Stack(
         height=height,
         children=untouched(height * blocks + 1, np.int64),
         counts=untouched(height * blocks * LANES, np.int32),
-        subset_entry=np.full(sweep.base * blocks, -1, np.int64),
+        cursor=ints(height**2),
+        subset_lists=untouched(2 * sweep.base * blocks * LANES, np.int64),
+        subset_entry=ints(sweep.base * blocks),
+        common=ints(2 * blocks),
         cell_tally=untouched(blocks * LANES, np.int64),
         rare=ints(blocks + 1),
         rare_tally=ints(blocks + 1),
         scratch=ints(LANES),
         **{name: ints() for name in by_depth.split()},
-        **{name: ints(height**2) for name in ("cursor", "cursor_entry", "cursor_first")},
     )
     level_room = max(context.tuning.buffer_room, blocks * LANES) if sweep.stores else 0
     output = state.Output(

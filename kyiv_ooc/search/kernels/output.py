@@ -57,7 +57,7 @@ def _count_with_twins(search: Search, depth: int, rare_entries: int) -> None:
     stack, alphabet, output = search.stack, search.alphabet, search.output
     involved_at = (depth - search.task.stored) * alphabet.blocks * LANES
     copies, rough_copies = 1, 1.0
-    for at in range(depth):
+    for at in range(depth if alphabet.any_twins else 0):
         copies *= alphabet.twins[stack.path[at]]
         rough_copies *= alphabet.twins[stack.path[at]]
     endings = 0

@@ -12,11 +12,10 @@ from kyiv_ooc.search.kernels.state import (
     DIRECT,
     FIRST,
     MASK,
-    START,
     SUPPORT,
     Search,
 )
-from kyiv_ooc.search.kernels.trie import entry_at, fetch, has_entries, subset_child
+from kyiv_ooc.search.kernels.trie import entry_at, fetch, has_entries
 from kyiv_ooc.search.kernels.words import lowest, popcount, without_lowest
 
 
@@ -54,36 +53,38 @@ def pair_with_root(search: Search) -> int:
 def support_test(search: Search, depth: int) -> tuple[int, int]:
     """The join, less the candidates that have a subset which is not stored.
 
-    That is an intersection of the subsets' child lists. Returns its entries and its items.
+    That is the intersection of the siblings with each subset's children. It is kept by block in
+    `stack.common`, where a stamp in place of the block tells this round's masks from older ones.
+    Returns the entries and the items that are left.
     """
     trie, stack, blocks = search.trie, search.stack, search.alphabet.blocks
+    common, lists = stack.common, stack.subset_lists
+    lists_at = 2 * stack.next_rank[depth - 1] * (depth - 1)
+    source, wanted, stamp = 0, stack.group_stamp, stack.stamp
+    stack.stamp += depth
+    kept = supported = 0
     # The subset without the first item comes last, since only it lies far away in the level.
-    for dropped in range(depth - 2, -1, -1):
-        subset = subset_child(search, depth - 1, dropped, stack.path[depth - 1])
-        begin = stack.subset_from[dropped] = fetch(trie, depth * ARRAYS + START, subset)
-        end = stack.subset_to[dropped] = fetch(trie, depth * ARRAYS + START, subset + 1)
-        if trie.missing >= 0 or not has_entries(trie, depth, begin, end):
+    dropped = depth - 2
+    while dropped >= 0:
+        place, end = lists[lists_at + 2 * dropped], lists[lists_at + 2 * dropped + 1]
+        if not has_entries(trie, depth, place, end):
             return 0, 0
-        while begin < end:
-            stack.subset_entry[dropped * blocks + (entry_at(trie, depth, begin) >> 32)] = begin
-            begin += 1
-    siblings_at, last = (depth - 1) * blocks, stack.next_entry[depth - 1]
-    kept = supported = offset = 0
-    while offset <= last:
-        candidate = stack.children[siblings_at + offset]
-        mask = candidate & (MASK if offset < last else MASK & ~stack.next_mask[depth - 1])
-        dropped = 0
-        while dropped < depth - 1:
-            # A stale place is pulled into the subset's range, where its block gives it away.
-            place = stack.subset_entry[dropped * blocks + (candidate >> 32)]
-            place = min(max(place, stack.subset_from[dropped]), stack.subset_to[dropped] - 1)
+        stamp += 1
+        kept = supported = 0
+        while place < end:
             entry = entry_at(trie, depth, place)
-            mask &= entry & -int((entry ^ candidate) <= MASK)
-            dropped += 1
-        stack.children[depth * blocks + kept] = candidate & ~MASK | mask
-        kept += mask != 0
-        supported += popcount(mask)
-        offset += 1
+            block = entry >> 32
+            so_far = common[source + block]
+            mask = so_far & entry & MASK if so_far >> 32 == wanted else 0
+            common[blocks + block] = stamp << 32 | mask
+            stack.subset_entry[dropped * blocks + block] = place
+            stack.children[depth * blocks + kept] = block << 32 | mask
+            kept += mask != 0
+            supported += popcount(mask)
+            place += 1
+        if kept == 0:
+            break
+        source, wanted, dropped = blocks, stamp, dropped - 1
     return kept, supported
 
 

@@ -48,6 +48,7 @@ class Alphabet(Struct):
     """The items of the search, by number."""
 
     blocks: int
+    any_twins: int
     column: Int32s  # items of one column share no row
     cells_below: Int32s  # how many lower numbers a row holds, on average
     twins: Int32s  # how many items of the table this one stands for
@@ -132,13 +133,14 @@ class Stack(Struct):
     node: Int64s
     first_child: Int64s
     cursor: Int64s
-    cursor_entry: Int64s
-    cursor_first: Int64s
-    # For the node being extended: by dropped item, the entries that hold that subset's children,
-    # and by block which of them it is (stale where outside that range); and the rare extensions.
-    subset_from: Int64s
-    subset_to: Int64s
+    # For the support test. By leaf of the group and dropped item: the range of entries that holds
+    # that subset's children. By dropped item and block: which of them it is for the current leaf.
+    subset_lists: Int64s
     subset_entry: Int64s
+    common: Int64s
+    stamp: Changing
+    group_stamp: Changing
+    # For the node being extended.
     tallied: Changing  # its counts are in `cell_tally`, with the sum of each item's rows above them
     cell_tally: Int64s
     row_list: Int32s

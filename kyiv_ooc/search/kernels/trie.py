@@ -4,10 +4,20 @@ A read from an absent page notes the page in `trie.missing` and gives 0. Callers
 `trie.missing` before they change anything that a second attempt would depend on.
 """
 
-from kyiv_ooc.jit import inlined, step
+from kyiv_ooc.jit import inlined
 from kyiv_ooc.search.kernels.lanes import LANES
 from kyiv_ooc.search.kernels.state import ARRAYS, ENTRY, FIRST, MASK, START, SUPPORT, Search, Trie
-from kyiv_ooc.search.kernels.words import likely, lowest, popcount, steady, without_lowest, word_at
+from kyiv_ooc.search.kernels.words import (
+    likely,
+    lowest,
+    popcount,
+    prefetch,
+    steady,
+    without_lowest,
+    word_at,
+)
+
+_MOST_STAMPS = 1 << 29
 
 
 @inlined
@@ -54,7 +64,7 @@ def first_leaf(trie: Trie, size: int, node: int, stored: int) -> int:
     return node
 
 
-@step
+@inlined
 def open_node(search: Search, depth: int) -> None:
     """Copy the children of the stored node at `depth`, with their supports, onto the stack."""
     trie, stack, blocks = search.trie, search.stack, search.alphabet.blocks
@@ -78,7 +88,7 @@ def open_node(search: Search, depth: int) -> None:
 
 
 @inlined
-def subset_child(search: Search, depth: int, dropped: int, item: int) -> int:
+def _subset_child(search: Search, depth: int, dropped: int, item: int) -> int:
     """The node of the prefix at `depth`, less its item `dropped`, plus `item`.
 
     It exists, because every subset of a stored itemset is stored. Items are asked for in
@@ -86,26 +96,62 @@ def subset_child(search: Search, depth: int, dropped: int, item: int) -> int:
     """
     if depth == 1:
         return item
-    trie, stack = search.trie, search.stack
-    at = depth * stack.height + dropped
-    while stack.cursor_entry[at] >> 32 < item >> 5:
-        entry = fetch(trie, depth * ARRAYS + ENTRY, stack.cursor[at])
-        first = fetch(trie, depth * ARRAYS + FIRST, stack.cursor[at])
-        if trie.missing >= 0:
-            return 0
-        stack.cursor_entry[at], stack.cursor_first[at] = entry, first
-        stack.cursor[at] += 1
-    return stack.cursor_first[at] + popcount(stack.cursor_entry[at] & ((1 << (item & 31)) - 1))
+    trie, at = search.trie, depth * search.stack.height + dropped
+    cursor = search.stack.cursor[at]
+    entry = fetch(trie, depth * ARRAYS + ENTRY, cursor)
+    while entry >> 32 < item >> 5 and trie.missing < 0:
+        cursor = search.stack.cursor[at] = cursor + 1
+        entry = fetch(trie, depth * ARRAYS + ENTRY, cursor)
+    return fetch(trie, depth * ARRAYS + FIRST, cursor) + popcount(entry & ((1 << (item & 31)) - 1))
 
 
-@step
+@inlined
 def place_cursors(search: Search, depth: int) -> None:
     """Point a cursor at the children of each subset of the stored node at `depth`."""
-    stack = search.stack
+    trie, stack = search.trie, search.stack
     for dropped in range(depth):
         subset = stack.node[depth - 1]
         if dropped < depth - 1:
-            subset = subset_child(search, depth - 1, dropped, stack.path[depth - 1])
-        at = depth * stack.height + dropped
-        stack.cursor[at] = fetch(search.trie, depth * ARRAYS + START, subset)
-        stack.cursor_entry[at] = -1
+            subset = _subset_child(search, depth - 1, dropped, stack.path[depth - 1])
+        if trie.missing >= 0:
+            return
+        stack.cursor[depth * stack.height + dropped] = fetch(trie, depth * ARRAYS + START, subset)
+
+
+@inlined
+def find_subset_lists(search: Search, depth: int) -> None:
+    """For every leaf of the prefix group at `depth`, find the child lists of its subsets.
+
+    Doing a whole group at once lets the processor wait for many far-away lists together.
+    """
+    trie, stack, blocks = search.trie, search.stack, search.alphabet.blocks
+    lists, level = stack.subset_lists, depth * ARRAYS
+    leaves_at, leaves_end = depth * blocks, depth * blocks + stack.child_entries[depth]
+    if stack.stamp > _MOST_STAMPS:
+        stack.stamp = 0
+        for at in range(2 * blocks):
+            stack.common[at] = 0
+    stack.group_stamp = stack.stamp = stack.stamp + 1
+    for at in range(leaves_at, leaves_end):
+        stack.common[stack.children[at] >> 32] = stack.stamp << 32 | stack.children[at] & MASK
+    for dropped in range(depth):
+        cursor, to, at = stack.cursor[depth * stack.height + dropped], 2 * dropped, leaves_at
+        while at < leaves_end:
+            leaves = stack.children[at]
+            if depth == 1:
+                cursor = leaves >> 32
+            entry = fetch(trie, level + ENTRY, cursor)
+            while entry >> 32 < leaves >> 32 and trie.missing < 0:
+                cursor += 1
+                entry = fetch(trie, level + ENTRY, cursor)
+            first, mask = fetch(trie, level + FIRST, cursor), leaves & MASK
+            if trie.missing >= 0:
+                return
+            while mask:
+                subset = first + popcount(entry & ~mask & (mask - 1))
+                lists[to] = fetch(trie, level + ARRAYS + START, subset)
+                lists[to + 1] = fetch(trie, level + ARRAYS + START, subset + 1)
+                prefetch(trie.memory, steady(trie.base, level + ARRAYS + ENTRY) + lists[to] * 8)
+                to += 2 * depth
+                mask = without_lowest(mask)
+            at += 1

@@ -41,7 +41,7 @@ from kyiv_ooc.search.kernels.state import (
     Search,
 )
 from kyiv_ooc.search.kernels.struct import Int64s
-from kyiv_ooc.search.kernels.trie import first_leaf, open_node, place_cursors
+from kyiv_ooc.search.kernels.trie import find_subset_lists, first_leaf, open_node, place_cursors
 from kyiv_ooc.search.kernels.words import lowest, without_lowest
 
 _NODE_COST = 80
@@ -102,6 +102,8 @@ def _open_stored(search: Search, depth: int, leaves_from: int) -> int:
     task, trie, stack = search.task, search.trie, search.stack
     open_node(search, depth)
     place_cursors(search, depth)
+    if 0 < depth == task.stored - 1 and trie.missing < 0:
+        find_subset_lists(search, depth)
     low = 0
     if leaves_from < task.start_leaf and trie.missing < 0:
         high = count_items(search, depth, stack.child_entries[depth])

@@ -1,0 +1,158 @@
+"""`plan`: run the passes that take moments, and estimate the rest from a sample of their work."""
+
+import time
+from typing import Any, NamedTuple
+
+from kyiv_ooc.events import Observer
+from kyiv_ooc.resources import format_size, peak_resident_bytes
+from kyiv_ooc.search.coordinator import Coordinator
+from kyiv_ooc.search.estimates import Estimate, first_look, refine
+from kyiv_ooc.search.planner import LOOKUP_BYTES_PER_ENTRY, Decision
+from kyiv_ooc.search.work import Capacity, Executor, Sweep
+from kyiv_ooc.store.journal import Journal
+
+_RUNNING_SECONDS = 2.5
+_SAMPLING_SECONDS = 0.5
+_STRATA = 128
+_FEWEST_LEAVES = 16
+"""A sample that finished fewer leaves than this says nothing of the total."""
+
+
+class SizeForecast(NamedTuple):
+    """None stands for a figure that cannot be known."""
+
+    size: int
+    mode: str | None = None
+    candidates: int | None = None
+    itemsets: int | None = None
+    seconds: float | None = None
+    disk_bytes: int | None = None
+    memory_bytes: int | None = None
+
+
+def forecast(
+    coordinator: Coordinator, journal: Journal, executor: Executor, observer: Observer
+) -> list[SizeForecast]:
+    """Estimates for the sizes that are not in the journal when this returns."""
+    deadline = time.monotonic() + _RUNNING_SECONDS
+    while (decision := coordinator.next_pass()) is not None:
+        expected = decision.estimate.seconds / executor.slots if decision.estimate else 0
+        if time.monotonic() + expected > deadline or not _finishes(coordinator, decision, deadline):
+            break
+    else:
+        return []
+    observer.stage("estimating")
+    manifest, capacity, sweep = journal.manifest, coordinator.capacity(), decision.sweep
+    if decision.reason and decision.reason not in manifest.decisions:
+        manifest.decisions.append(decision.reason)
+    last_size = min(manifest.size_limit, manifest.largest_possible())
+    sweeps = [sweep]
+    if sweep.stores and capacity.can_skip:
+        sweeps.append(Sweep(sweep.levels, sweep.first_size, last_size, False))
+    estimates = first_look(executor, sweeps, observer)
+    for seconds in (_SAMPLING_SECONDS / 10, _SAMPLING_SECONDS):
+        estimates = refine(executor, estimates, seconds, _STRATA, observer)
+    sizes = _by_size(estimates[0], capacity, executor.slots)
+    if len(estimates) > 1:
+        sizes += _after_storing(estimates[0], estimates[1], capacity, executor.slots)
+    sizes += [SizeForecast(size) for size in range(sizes[-1].size + 1, last_size + 1)]
+    return sizes
+
+
+def _finishes(coordinator: Coordinator, decision: Decision, deadline: float) -> bool:
+    """Run a pass that was expected to be quick, and give up if it is far from it."""
+    steps = coordinator.carry_out(decision)
+    return all(time.monotonic() < deadline + 2 * _RUNNING_SECONDS for _ in steps)
+
+
+def _by_size(estimate: Estimate, capacity: Capacity, slots: int) -> list[SizeForecast]:
+    sweep = estimate.sweep
+    mode = "stored" if sweep.stores else "skipped" if sweep.skips else "last"
+    sizes = range(sweep.base + 1, sweep.last_size + 1)
+    entries = sum(part.entries for parts in sweep.levels for part in parts)
+    memory = _memory(entries, capacity)
+    if estimate.leaves_tried < min(_FEWEST_LEAVES, sweep.leaves):
+        return [SizeForecast(size, mode, memory_bytes=memory) for size in sizes]
+    candidates = sum(counters.candidates for counters in estimate.counters) + 1
+    itemsets = sum(counters.itemsets for counters in estimate.counters) + 1
+    return [
+        SizeForecast(
+            size,
+            mode,
+            counters.candidates,
+            counters.itemsets,
+            estimate.seconds * counters.candidates / candidates / slots,
+            estimate.found_bytes * counters.itemsets // itemsets + estimate.level_bytes,
+            memory,
+        )
+        for size, counters in zip(sizes, estimate.counters, strict=True)
+    ]
+
+
+def _after_storing(
+    store: Estimate, skip: Estimate, capacity: Capacity, slots: int
+) -> list[SizeForecast]:
+    """The sizes beyond the next stored level. Only a skipping trial can see that far, so its
+    counts are used; its times hold unless storing on, at the present pace, would be quicker."""
+    sizes, entries = _by_size(skip, capacity, slots)[1:], store.level_entries
+    nodes, storing = store.counters[0].frequent, True
+    for at, (size, counters) in enumerate(zip(sizes, skip.counters[1:], strict=True)):
+        last = size.size == skip.sweep.last_size
+        pace = store.seconds / max(1, store.counters[0].frequent + store.sweep.leaves)
+        seconds = pace * (nodes + counters.frequent) / slots
+        sizes[at] = size = size._replace(memory_bytes=_memory(entries, capacity))
+        storing = storing and size.seconds is not None and seconds < size.seconds
+        if storing and size.disk_bytes is not None:
+            growth = counters.frequent / max(1, store.counters[0].frequent)
+            entries += round(store.level_entries * growth)
+            disk_bytes = size.disk_bytes + round(store.level_bytes * growth)
+            mode = "last" if last else "stored"
+            sizes[at] = size._replace(mode=mode, seconds=seconds, disk_bytes=disk_bytes)
+            storing = entries * LOOKUP_BYTES_PER_ENTRY < capacity.cache_bytes
+        nodes = counters.frequent
+    return sizes
+
+
+def _memory(entries: int, capacity: Capacity) -> int:
+    return capacity.memory_bytes + min(2 * entries * LOOKUP_BYTES_PER_ENTRY, capacity.cache_bytes)
+
+
+def planned_summary(
+    summary: dict[str, Any], journal: Journal, ahead: list[SizeForecast]
+) -> dict[str, Any]:
+    """The summary of the part that was run, continued with the estimates for the rest."""
+    manifest, peak = journal.manifest, peak_resident_bytes()
+    levels = summary["levels"]
+    for level in levels:
+        source = manifest.source_of(level["size"])
+        assert source is not None
+        written = sum(file.size for unit in source.units for file in unit.files())
+        sizes = source.last_size - source.base
+        level.update(disk_bytes=written // sizes, memory_bytes=peak, estimated=False)
+    levels += [{**size._asdict(), "estimated": True} for size in ahead]
+
+    def total(name: str, so_far: float) -> Any:
+        parts = [getattr(size, name) for size in ahead]
+        return None if None in parts else so_far + sum(parts)
+
+    unfinished = [unit for each in manifest.passes if not each.complete for unit in each.units]
+    on_disk = summary["disk_bytes"] - sum(file.size for unit in unfinished for file in unit.files())
+    skipped = [level["size"] for level in levels if level["mode"] == "skipped"]
+    for name in ("run_dir", "state", "progress", "itemsets_by_column", "rows_at_risk_by_size"):
+        summary.pop(name, None)
+    summary.update(
+        complete=False,
+        itemsets=total("itemsets", summary["itemsets"]),
+        rows_at_risk=None if ahead else summary["rows_at_risk"],
+        seconds=total("seconds", summary["seconds"]),
+        disk_bytes=total("disk_bytes", on_disk),
+        peak_rss_bytes=max([peak, *(size.memory_bytes or 0 for size in ahead)]),
+        skip_after=skipped[0] - 1 if skipped else None,
+    )
+    summary["itemsets_by_size"] |= {str(size.size): size.itemsets for size in ahead}
+    if (summary["disk_bytes"] or 0) > journal.disk_budget:
+        summary["decisions"].append(
+            f"That is more than the disk budget of {format_size(journal.disk_budget)}; "
+            "--count-only keeps just the counts and the rows at risk."
+        )
+    return summary

@@ -1,0 +1,129 @@
+"""Seeded tables with awkward features, and ways to mine them and read the answer back."""
+
+import csv
+import random
+from dataclasses import replace
+
+import numpy as np
+
+from kyiv_ooc.events import Observer
+from kyiv_ooc.mining import open_mining
+from kyiv_ooc.resources import Resources
+from kyiv_ooc.search.tuning import Tuning
+from kyiv_ooc.settings import Settings
+from kyiv_ooc.table.options import ReadOptions
+from tests.oracle import minimal_infrequent, table_baskets
+
+ROOMY = 16 << 30
+
+# Prefix groups straddle chunks, pages, kernel calls and units, and pages are evicted.
+TINY = Tuning(
+    chunk_bytes=48, page_shift=5, buffer_room=8, call_work=300, unit_leaves=45, cache_bytes=2048
+)
+# Units end at the first chance, which in a skipping pass is below a leaf.
+HASTY = Tuning(call_work=6000, unit_seconds=0)
+# The rows do not fit: some roots get a window of rows, the others go block by block.
+WINDOWS = Tuning(row_bytes=30_000, tally_entries=150)
+BLOCKS = Tuning(row_bytes=100, tally_entries=150, buffer_room=64)
+
+
+def random_table(seed, rows=None, columns=None):
+    """Skewed values, with twins, constant columns, duplicate rows and missing cells mixed in."""
+    chance = random.Random(seed)
+    rows = rows or chance.choice([2, 7, 20, 63, 64, 65, 127, 128, 129, 200])
+    table = []
+    for _ in range(columns or chance.randint(2, 7)):
+        kind = chance.choice(["plain"] * 6 + ["constant", "twin", "coarser", "gappy"])
+        values = [f"v{value}" for value in range(chance.choice([2, 2, 3, 5, 12, 40]))]
+        weights = [chance.random() ** 2 + 0.02 for _ in values]
+        column = chance.choices(values, weights, k=rows)
+        if kind == "constant":
+            column = ["same"] * rows
+        elif kind == "twin" and table:
+            column = [f"t{cell}" for cell in chance.choice(table)]
+        elif kind == "coarser" and table:
+            column = [cell if cell < "v2" else "rest" for cell in chance.choice(table)]
+        elif kind == "gappy":
+            column = [cell if chance.random() < 0.7 else "" for cell in column]
+        table.append(column)
+    records = [list(record) for record in zip(*table, strict=True)]
+    for _ in range(chance.choice([0, 0, rows // 4])):
+        records[chance.randrange(rows)] = chance.choice(records)
+    return [record if any(record) else ["v0", *record[1:]] for record in records]
+
+
+def names_of(records):
+    return [f"k{at}" for at in range(len(records[0]))]
+
+
+def save(folder, records):
+    path = folder / "table.csv"
+    with path.open("w", newline="") as out:
+        csv.writer(out).writerows([names_of(records), *records])
+    return path
+
+
+def mining(
+    path, run_dir, tuning=None, observer=None, threads=1, disk=None, restart=False, **settings
+):
+    return open_mining(
+        path,
+        ReadOptions(header=True, delimiter=","),
+        Settings(**settings),
+        Resources(ROOMY, disk, threads),
+        run_dir,
+        observer or Observer(),
+        restart,
+        tuning=tuning,
+    )
+
+
+def mine(*arguments, **options):
+    with mining(*arguments, **options) as job:
+        job.run()
+        return job.findings()
+
+
+def listed(table, batches):
+    """[(items, rows)] in the order given, with rows from 1."""
+    values = table.values(0, table.items).to_pylist()
+    columns = [table.columns[at] for at in table.column_of(np.arange(table.items))]
+    return [
+        (tuple((columns[item], values[item]) for item in items), (rows + 1).tolist())
+        for batch in batches
+        for items, rows in zip(
+            batch.items.tolist(), np.split(batch.rows, np.cumsum(batch.support)[:-1]), strict=True
+        )
+    ]
+
+
+def check(findings, records):
+    """Everything that a run reports agrees with the oracle. Returns the itemsets in order."""
+    names = names_of(records)
+    truth = minimal_infrequent(table_baskets(names, records), findings.kmax, findings.tau)
+    summary = findings.summary
+    assert summary["complete"]
+    by_size = {str(size): 0 for size in range(1, findings.kmax + 1)}
+    by_column, smallest = dict.fromkeys(names, 0), [0] * len(records)
+    for itemset, rows in sorted(truth.items(), key=lambda entry: -len(entry[0])):
+        by_size[str(len(itemset))] += 1
+        for name, _ in itemset:
+            by_column[name] += 1
+        for row in rows:
+            smallest[row - 1] = len(itemset)
+    assert summary["itemsets_by_size"] == by_size
+    assert summary["itemsets_by_column"] == by_column
+    assert findings.exposure().tolist() == smallest
+    assert summary["rows_at_risk"] == np.count_nonzero(smallest)
+    if findings.count_only:
+        return None
+    found = listed(findings.table, findings.itemsets())
+    assert len(found) == len(truth)
+    assert {frozenset(items): rows for items, rows in found} == truth
+    assert all(list(items) == sorted(items, key=lambda i: names.index(i[0])) for items, _ in found)
+    assert [len(items) for items, _ in found] == sorted(len(items) for items, _ in found)
+    return found
+
+
+def coarse(tuning, unit_leaves):
+    return replace(tuning, unit_leaves=unit_leaves)

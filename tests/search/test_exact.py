@@ -1,0 +1,144 @@
+"""The miner against the brute-force oracle."""
+
+import os
+import random
+import subprocess
+import sys
+
+import pytest
+
+from kyiv_ooc.errors import InputError
+from tests.command import REPOSITORY
+from tests.search.cases import (
+    BLOCKS,
+    HASTY,
+    TINY,
+    WINDOWS,
+    check,
+    coarse,
+    listed,
+    mine,
+    mining,
+    random_table,
+    save,
+)
+
+SEEDS = int(os.environ.get("KYIV_TEST_SEEDS", "60"))
+
+
+@pytest.mark.parametrize("seed", range(SEEDS))
+def test_random_tables_under_random_settings(tmp_path, seed):
+    chance, records = random.Random(-seed), random_table(seed)
+    findings = mine(
+        save(tmp_path, records),
+        tmp_path / "run",
+        [None, TINY, HASTY, WINDOWS, BLOCKS][seed % 5],
+        threads=chance.choice([1, 2, 3]),
+        kmax=chance.choice([2, 3, 4, 5, 9, None]),
+        tau=chance.choice([1, 1, 1, 2, 3, 9]),
+        order=chance.choice(["ascending", "descending", "random"]),
+        skip_after=chance.choice([None, 1, 2, 3]),
+        bounds=chance.random() < 0.7,
+        count_only=chance.random() < 0.15,
+    )
+    check(findings, records)
+
+
+@pytest.mark.parametrize("seed", range(SEEDS // 15))
+def test_order_is_the_same_at_every_skip_point_and_budget(tmp_path, seed):
+    records = random_table(1000 + seed, rows=90, columns=6)
+    path, settings = save(tmp_path, records), {"kmax": 6, "tau": 1 + seed % 2}
+    ways = [(None, None), (WINDOWS, None), (BLOCKS, 2)]
+    ways += [([HASTY, TINY][skip % 2 == 0], skip) for skip in range(1, 7)]
+    orders = [
+        check(
+            mine(path, tmp_path / str(at), tuning, threads=1 + at % 2, skip_after=skip, **settings),
+            records,
+        )
+        for at, (tuning, skip) in enumerate(ways)
+    ]
+    assert all(order == orders[0] for order in orders)
+
+
+@pytest.mark.parametrize("tau", [1, 3])
+@pytest.mark.parametrize("skip_after", [1, 2, 4])
+def test_enough_rows_for_frames_within_frames(tmp_path, tau, skip_after):
+    chance = random.Random(tau)
+    domains = [2, 3, 4, 6, 9, 14]
+    records = [[str(int(n * chance.random() ** 2)) for n in domains] for _ in range(3000)]
+    path = save(tmp_path, records)
+    check(mine(path, tmp_path / "run", kmax=6, tau=tau, skip_after=skip_after), records)
+
+
+@pytest.mark.parametrize("tau", [1, 2])
+def test_sparse_rows_are_tallied(tmp_path, tau):
+    chance = random.Random(5)
+    records = [[str(chance.randrange(n)) for n in (8, 60, 300, 400)] for _ in range(6000)]
+    check(mine(save(tmp_path, records), tmp_path / "run", kmax=4, tau=tau), records)
+
+
+@pytest.mark.parametrize("values", [300, 66_000])
+def test_many_values_in_a_column(tmp_path, values):
+    chance = random.Random(values)
+    records = [[str(row // 2), chance.choice("ab")] for row in range(2 * values)]
+    check(mine(save(tmp_path, records), tmp_path / "run", kmax=2), records)
+
+
+@pytest.mark.parametrize(
+    ("records", "tau"),
+    [
+        ([["a", "b", "c"]], 1),
+        ([["a"], ["a"], ["b"]], 1),
+        ([["a", "b"]] * 5, 1),
+        ([["a", "b"]] * 5, 5),
+        ([["a", "b"], ["a", "c"]], 1000),
+        ([["a", ""], ["a", ""], ["b", ""]], 1),
+    ],
+)
+def test_degenerate_tables(tmp_path, records, tau):
+    findings = mine(save(tmp_path, records), tmp_path / "run", kmax=5, tau=tau)
+    check(findings, records)
+    assert findings.exhausted
+    assert any("every value is rare" in text for text in findings.summary["notices"]) == (
+        tau >= len(records)
+    )
+
+
+def test_every_combination_of_twins_is_reported(tmp_path):
+    records = [list(row) for row in ("xxpp", "xxqq", "yypp", "yyqq")]
+    findings = mine(save(tmp_path, records), tmp_path / "run", kmax=4)
+    assert len(check(findings, records)) == 16
+
+
+def test_more_twins_than_can_be_counted_are_refused(tmp_path):
+    records = [[str(row >> bit & 1) for bit in range(8)] * 256 for row in range(256)]
+    with pytest.raises(InputError, match="copies"):
+        mine(save(tmp_path, records), tmp_path / "run", kmax=8, count_only=True)
+
+
+@pytest.mark.parametrize("skip_after", [None, 1, 2])
+def test_streaming_gives_the_export_order(tmp_path, skip_after):
+    records = random_table(77, rows=129, columns=6)
+    path, tuning = save(tmp_path, records), coarse(TINY, 20)
+    with mining(path, tmp_path / "run", tuning, threads=2, kmax=None, skip_after=skip_after) as job:
+        streamed = listed(job.table, job.stream())
+        assert streamed == check(job.findings(), records)
+
+
+@pytest.mark.parametrize(
+    "variables",
+    [{"NUMBA_DISABLE_JIT": "1"}, {"NUMBA_CPU_NAME": "generic"}],
+    ids=["jit off", "no vector instructions"],
+)
+def test_kernels_in_other_forms(variables):
+    chosen = (
+        "random_tables or degenerate or every_combination or (frames_within and 2-1) or tallied"
+    )
+    done = subprocess.run(
+        [sys.executable, "-m", "pytest", "-qx", "-p", "no:cacheprovider", __file__, "-k", chosen],
+        cwd=REPOSITORY,
+        env={**os.environ, "KYIV_TEST_SEEDS": "20", **variables},
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stdout[-3000:]
