@@ -1,0 +1,5 @@
+"""A copy of a table, with few cells blanked, in which the search finds nothing."""
+
+from kyiv_ooc.protection.rounds import protect
+
+__all__ = ["protect"]

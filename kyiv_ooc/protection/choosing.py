@@ -1,0 +1,52 @@
+"""Which of the two ways of choosing blanks a round takes, and the memory that it may use."""
+
+from collections.abc import Sequence
+
+from kyiv_ooc.events import Observer
+from kyiv_ooc.protection import bargain, cover
+from kyiv_ooc.protection.blanks import Blanks, find_places
+from kyiv_ooc.resources import release_memory, require_memory, resident_bytes
+from kyiv_ooc.results.findings import Findings
+
+_USUAL_FLOOR = 280 << 20
+"""Reckoning with at least this much held keeps the choice the same from run to run."""
+_SLACK = 56 << 20
+"""For compiling, and for the batches and blocks on their way through."""
+
+
+def make_room(budget: int) -> None:
+    """Collecting garbage takes longer than a small table's round, so only when memory is short."""
+    if resident_bytes() > budget // 4:
+        release_memory()
+
+
+def choose_blanks(
+    findings: Findings,
+    spared: Sequence[int],
+    budget: int,
+    first_round: bool,
+    blanks: Blanks,
+    observer: Observer,
+) -> None:
+    """Add at least one blank for a search that found something."""
+    table = findings.table
+    make_room(budget)
+    held = (
+        resident_bytes()
+        + _SLACK
+        + table.rows
+        + cover.PLACE_BYTES * table.items * table.transactions
+    )
+    require_memory(budget, held + cover.LEAST_MEMORY, "choosing the blanks of this table")
+    places = find_places(table, spared, findings.options["missing"], observer.check)
+    kmax = min(findings.kmax, table.widest)
+    if first_round and kmax > 1 and bargain.within_reach(table, places, kmax):
+        memory = budget - max(held, _USUAL_FLOOR + _SLACK)
+        if not bargain.bargain(table, places, findings.tau, kmax, memory, blanks, observer):
+            observer.notice(
+                "The count of every itemset does not fit in the memory budget, so blanks are "
+                "chosen row by row. A larger --mem-budget may give fewer of them."
+            )
+            make_room(budget)
+    if not blanks.count:
+        cover.cover(findings, places, budget - held, blanks, observer)

@@ -1,0 +1,215 @@
+"""Search, blank, copy, and search the copy, until a search finds nothing.
+
+Every round blanks at least one cell, so the rounds end. Whatever chose the blanks, the file that
+is published is one that the miner has read and found clean.
+"""
+
+import contextlib
+import os
+import sys
+import tempfile
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from kyiv_ooc.errors import InputError
+from kyiv_ooc.events import Observer
+from kyiv_ooc.mining import open_mining, reopen_mining
+from kyiv_ooc.protection import drafts
+from kyiv_ooc.protection.blanks import Blanks
+from kyiv_ooc.protection.choosing import choose_blanks, make_room
+from kyiv_ooc.protection.drafts import Draft
+from kyiv_ooc.protection.output import Output, compress, copy_bytes, output_for
+from kyiv_ooc.protection.scratch import scratch_folder
+from kyiv_ooc.protection.telling import Account, Aside, Recording
+from kyiv_ooc.resources import Resources, resident_bytes
+from kyiv_ooc.results.destination import open_destination
+from kyiv_ooc.results.findings import Findings
+from kyiv_ooc.settings import Settings
+from kyiv_ooc.store.durable import writing_to
+from kyiv_ooc.table.cells import Workspace
+from kyiv_ooc.table.columns import find_columns, listed
+from kyiv_ooc.table.encoded import EncodedTable
+from kyiv_ooc.table.options import ReadOptions
+from kyiv_ooc.table.sources import is_path
+
+_READER_BYTES = 32 << 20
+_ASKED_FOR_READING = 244 << 20
+"""The miner reads no table without this much to spare, mostly for imports and kernels. By the
+second round they are loaded, so a draft is read on credit, and searched within the true budget."""
+
+
+def protect(
+    source: Any,
+    destination: Path,
+    options: ReadOptions,
+    settings: Settings,
+    resources: Resources,
+    observer: Observer,
+    keep: tuple[str, ...] = (),
+    run_dir: Path | None = None,
+    restart: bool = False,
+) -> dict[str, Any]:
+    """Write the copy and return the summary. `run_dir`, if given, keeps the search of the input."""
+    output = output_for(destination)
+    if is_path(source) and destination.resolve().is_relative_to(Path(source).resolve()):
+        raise InputError(f"{destination} would become part of the input. Give -o another path.")
+    recording = Recording(observer)
+    if settings.count_only:
+        recording.notice("--count-only has no effect on `protect`.")
+    settings = replace(settings, count_only=False)
+    with scratch_folder(run_dir, destination) as scratch:
+        job = _Protection(scratch, output, settings, resources, recording)
+        account, draft = job.start(source, options, keep, run_dir, restart)
+        copy = job.finish(account, draft)
+        with open(copy, "rb") as clean, open_destination(destination, None) as out:
+            copy_bytes(clean.read, out, observer.check)
+    return {"output": os.fspath(destination), **account.summary(), "notices": recording.notices}
+
+
+class _Protection:
+    def __init__(
+        self,
+        scratch: Path,
+        output: Output,
+        settings: Settings,
+        resources: Resources,
+        observer: Observer,
+    ) -> None:
+        self._scratch, self._output, self._observer = scratch, output, observer
+        self._settings, self._resources = settings, resources
+        self._workspace = Workspace(scratch, _READER_BYTES, observer.check)
+        self._run_dir = scratch / "run"
+        self._spared: list[int] = []
+
+    def start(
+        self,
+        source: Any,
+        options: ReadOptions,
+        keep: tuple[str, ...],
+        run_dir: Path | None,
+        restart: bool,
+    ) -> tuple[Account, Draft]:
+        """The first round, which reads the input twice and is the only one to see it."""
+        self._observer.stage("reading")
+        draft = drafts.first_draft(source, options, self._workspace)
+        before = drafts.fingerprint(draft.source, self._workspace)
+        name = "The input" if not is_path(source) or source == "-" else os.fspath(source)
+        reading = (draft.source, draft.options, self._settings, self._resources)
+        with (
+            _known_as(draft.source, name),
+            open_mining(*reading, run_dir or self._run_dir, self._observer, restart) as job,
+        ):
+            self._check_request(job.table, options, keep)
+            job.run()
+            findings = job.findings()
+            account = Account(findings)
+            try:
+                return account, self._blank(draft, findings, account)
+            finally:  # a change may also show as any fault in the copying
+                stopped = not isinstance(sys.exception(), Exception | None)
+                if not stopped and drafts.fingerprint(draft.source, self._workspace) != before:
+                    raise InputError(
+                        f"{name} changed while it was being read. Run the command again."
+                    )
+
+    def finish(self, account: Account, draft: Draft) -> Path:
+        """The other rounds. Returns a file that holds the clean copy."""
+        while account.rows_left:
+            findings = self._search(draft.source, draft.options, f"round {account.rounds + 1}")
+            if not account.describes(findings.table):
+                raise InputError(
+                    "The copy does not read back as it was written, so it cannot be checked. Save "
+                    "the input as plain CSV, and protect that."
+                )
+            if not any(findings.counts.values()):
+                break
+            earlier, draft = draft, self._blank(draft, findings, account)
+            earlier.source.unlink()
+        copy = self._packed(draft.source)
+        if account.rows_left:
+            self._confirm(copy, draft)
+        for notice in account.caveats(draft, self._spared):
+            self._observer.notice(notice)
+        return copy
+
+    def _check_request(
+        self, table: EncodedTable, options: ReadOptions, keep: tuple[str, ...]
+    ) -> None:
+        if table.transactions:
+            if keep:
+                raise InputError("Transactions have no columns for --keep. Leave it out.")
+            if self._output.is_parquet:
+                raise InputError("A copy of transactions is text, not Parquet. Change -o.")
+            return
+        if options.missing == "value" and table.rows <= self._settings.tau:
+            raise InputError(
+                f"With --missing value a blank is a value too, and in {table.rows:,} rows every "
+                f"value is rare at --tau {self._settings.tau}. Lower --tau, or use --missing skip."
+            )
+        names, keys = (table.description["source"][key] for key in ("columns", "key_positions"))
+        kept = set(find_columns(names, keep, "--keep"))
+        self._spared = [column for column, position in enumerate(keys) if position in kept]
+        if others := [names[position] for position in sorted(kept - set(keys))]:
+            self._observer.notice(
+                f"--keep is not needed for {listed(others)}: only key columns are ever blanked."
+            )
+
+    def _search(self, path: Path, options: ReadOptions, stage: str, fresh: bool = True) -> Findings:
+        make_room(self._resources.mem_budget)
+        aside = Aside(self._observer, stage)
+        budget = max(self._resources.mem_budget, resident_bytes() + _ASKED_FOR_READING)
+        reading = (path, options, self._settings, replace(self._resources, mem_budget=budget))
+        with _known_as(path, "The copy"), open_mining(*reading, self._run_dir, aside, fresh):
+            pass
+        with reopen_mining(self._run_dir, self._resources, aside) as job:
+            job.run()
+            return job.findings()
+
+    def _blank(self, draft: Draft, findings: Findings, account: Account) -> Draft:
+        observer, table, number = self._observer, findings.table, account.rounds + 1
+        with writing_to(self._scratch), tempfile.TemporaryFile(dir=self._scratch) as file:
+            blanks = Blanks(file, table)
+            if any(findings.counts.values()):
+                observer.stage(f"round {number}, choosing blanks")
+                budget = self._resources.mem_budget
+                choose_blanks(findings, self._spared, budget, number == 1, blanks, observer)
+            make_room(self._resources.mem_budget)
+            observer.stage(f"round {number}, copying")
+            path = self._scratch / f"draft-{number}"
+            copy = drafts.next_draft(draft, table, blanks, self._output, path, self._workspace)
+        account.add(blanks, copy.lost_rows)
+        return copy
+
+    def _packed(self, draft: Path) -> Path:
+        """The draft as it will be published, under an ending that a reader takes the same way."""
+        path = self._scratch / f"copy{self._output.suffix}{self._output.compression}"
+        if not self._output.compression:
+            return draft.rename(path)
+        self._observer.stage("compressing")
+        with drafts.new_file(path) as out:
+            compress(draft, out, self._output, self._observer.check)
+        return path
+
+    def _confirm(self, copy: Path, draft: Draft) -> None:
+        """Read the finished file as the user will. The clean run accepts only the same table."""
+        try:
+            self._search(copy, draft.asked, "checking", fresh=False)
+        except InputError:
+            self._search(copy, draft.options, "checking", fresh=False)
+            self._observer.notice(
+                "The copy's layout is not detected as the input's was. To mine it, add: "
+                + drafts.settling_flags(draft)
+            )
+
+
+@contextlib.contextmanager
+def _known_as(source: Any, name: str) -> Iterator[None]:
+    """Keep the names of scratch files out of errors."""
+    try:
+        yield
+    except InputError as error:
+        if not isinstance(source, Path) or os.fspath(source) == name:
+            raise
+        raise InputError(str(error).replace(os.fspath(source), name)) from None

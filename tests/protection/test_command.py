@@ -1,0 +1,70 @@
+"""`protect` through the real command."""
+
+import gzip
+import signal
+import subprocess
+import time
+
+import pytest
+
+TEXT = "town,age\nKyiv,30\nKyiv,30\nLviv,30\n"
+COPY = "town,age\nKyiv,30\nKyiv,30\n,30\n"
+
+
+def names_in(folder):
+    return sorted(path.name for path in folder.iterdir())
+
+
+def test_adult(kyiv, shared, tmp_path):
+    flags = ("--columns", "c1,c2,c4,c6,c7,c9,c10,c14", "--mem-budget", "512M")
+    summary = kyiv.json("protect", shared / "data/adult.data.xz", "-o", "safe.csv", *flags)
+    assert summary["rows_at_risk"] == 6880
+    assert 7608 <= summary["blanks"] <= 8700
+    assert summary["peak_rss_bytes"] <= 512 << 20
+    assert names_in(tmp_path) == ["safe.csv"]
+    after = kyiv.json("mine", "safe.csv", *flags)
+    assert (after["rows"], after["itemsets"]) == (summary["rows"], 0)
+
+
+def test_a_pipe_is_protected_within_the_least_budget(kyiv, tmp_path):
+    packed = gzip.compress(TEXT.encode())
+    said = kyiv("protect", "-", "-o", "safe.csv", "--mem-budget", "400M", stdin=packed).stdout
+    assert "Blanked 1 cell" in said
+    assert (tmp_path / "safe.csv").read_text() == COPY
+    assert names_in(tmp_path) == ["safe.csv"]
+
+
+def test_a_fault_in_a_pipe_names_no_scratch_file(kyiv, tmp_path):
+    complaint = kyiv("protect", "-", "-o", "safe.csv", stdin=TEXT + "x,y,z\n", status=2).stderr
+    assert "The input, line 5" in complaint
+    assert names_in(tmp_path) == []
+
+
+def test_runs_of_the_user_are_reused_only_when_named_and_never_lost(kyiv, tmp_path):
+    (tmp_path / "t.csv").write_text(TEXT)
+    kyiv("mine", "t.csv", "--tau", "2")
+    kyiv("protect", "t.csv", "-o", "safe.csv")
+    refusal = kyiv("protect", "t.csv", "-o", "safe.csv", "--run-dir", "t.kyiv", status=2).stderr
+    assert "--tau was 2" in refusal
+    kyiv("protect", "t.csv", "-o", "safe.csv", "--run-dir", "t.kyiv", "--tau", "2")
+    assert kyiv.json("status", "t.kyiv")["rows_at_risk"] == 3
+    assert names_in(tmp_path) == ["safe.csv", "t.csv", "t.kyiv"]
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
+def test_scratch_does_not_outlast_the_next_job(number, kyiv, tmp_path):
+    (tmp_path / "t.csv").write_text(TEXT)
+    with kyiv.start("protect", "-", "-o", "other.csv", stdin=subprocess.PIPE) as waiting:
+        try:
+            while not (locks := list(tmp_path.glob(".protect-*/protect.lock"))):
+                assert waiting.poll() is None
+                time.sleep(0.02)
+            if number == signal.SIGKILL:
+                kyiv("protect", "t.csv", "-o", "safe.csv")
+                assert locks[0].exists()
+        finally:
+            waiting.send_signal(number)
+            waiting.wait()
+    if number == signal.SIGKILL:
+        kyiv("protect", "t.csv", "-o", "safe.csv")
+    assert set(names_in(tmp_path)) <= {"t.csv", "safe.csv"}
