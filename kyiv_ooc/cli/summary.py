@@ -18,6 +18,7 @@ from kyiv_ooc.resources import format_size
 Summary = dict[str, Any]
 
 _COLUMNS_SHOWN = 5
+_SIZES_ALWAYS_SHOWN = 10
 _WIDTH = 80
 
 
@@ -126,21 +127,20 @@ def describe_plan(plan: Summary) -> str:
         ("disk_bytes", format_size),
     ]
     levels = plan["levels"]
+    largest = max((level["size"] for level in levels if level["itemsets"] != 0), default=0)
     rows = [
-        [str(level["size"]), level.get("mode") or "?"]
-        + ["?" if level.get(key) is None else show(level[key]) for key, show in columns]
+        [str(level["size"]), level["mode"] or "?"]
+        + ["?" if level[key] is None else show(level[key]) for key, show in columns]
         for level in levels
+        # A long tail of sizes with nothing to find and nothing to wait for is left out.
+        if level["size"] <= max(largest + 1, _SIZES_ALWAYS_SHOWN) or (level["seconds"] or 0) > 0.5
     ]
     total = {**plan, "memory_bytes": plan.get("peak_rss_bytes")}
     totals = ["?" if total.get(key) is None else show(total[key]) for key, show in columns]
     grid = [["size", "mode", "itemsets", "time", "memory", "disk"], *rows, ["all", "", *totals]]
-    skip_after = plan.get("skip_after")
-    remarks = [
-        "No level would be skipped."
-        if skip_after is None
-        else f"Levels would be stored up to size {skip_after}, and skipping would start there.",
-        *plan.get("decisions", ()),
-    ]
+    remarks = _plan_remarks(plan)
+    if len(rows) < len(levels):
+        remarks.append(f"No itemsets are expected in the other sizes, up to {levels[-1]['size']}.")
     if any("?" in row for row in grid):
         remarks.append("A ? marks what the sample was too small to tell.")
     heading = (
@@ -150,6 +150,16 @@ def describe_plan(plan: Summary) -> str:
     return _paragraphs(
         _what_was_read(plan), [heading], table(grid, "><>>>>"), _wrapped(" ".join(remarks))
     )
+
+
+def _plan_remarks(plan: Summary) -> list[str]:
+    counted_sizes = [level["size"] for level in plan["levels"] if not level["estimated"]]
+    remarks = [f"Counts up to size {max(counted_sizes)} are exact."] if counted_sizes else []
+    if plan["skip_after"] is None and all(level["mode"] for level in plan["levels"]):
+        remarks.append("No level would be skipped.")
+    elif plan["skip_after"] is not None and not plan["decisions"]:
+        remarks.append(f"Skipping would start after size {plan['skip_after']}.")
+    return remarks + plan["decisions"]
 
 
 def describe_protection(summary: Summary) -> str:
