@@ -13,6 +13,9 @@ from kyiv_ooc.store.shard import Shard
 _READ_ITEMSETS = 1 << 18
 _BATCH_VALUES = 1 << 19
 
+_index = np.uint64
+"""numba checks a signed index for being negative, which here would double the time."""
+
 
 class Itemsets(NamedTuple):
     """Itemsets of one size. Where batches begin and end varies; their order does not."""
@@ -97,36 +100,42 @@ def _expand(
     member_start, members = classes
     out_items, out_support, out_rows = batch
     at, numbers_at, rows_at = cursor[0], cursor[1], cursor[2]
-    last, count, listed, changed = len(path) - 1, 0, 0, 0
-    while at < len(shared) and count < len(out_support) and listed + supports[at] <= len(out_rows):
-        common, support = np.int64(shared[at]), np.int64(supports[at])
-        for place in range(common, last + 1):
-            path[place] = numbers[numbers_at + place - common]
-        if min(changed, common) < last:  # sort the prefix, by insertion
-            for place in range(last):
-                item, to = members[member_start[path[place]] + choice[place]], place
-                while to and prefix[to - 1] > item:
-                    prefix[to] = prefix[to - 1]
-                    to -= 1
-                prefix[to] = item
-        item = members[member_start[path[last]] + choice[last]]
-        for place in range(last):
-            out_items[count, place] = min(item, prefix[place])
-            item = max(item, prefix[place])
-        out_items[count, last], out_support[count] = item, support
-        for offset in range(support):
-            out_rows[listed + offset] = rows[rows_at + offset]
+    last, count, listed = len(path) - 1, 0, 0
+    resort, twin_prefix = True, False
+    while at < len(shared) and count < len(out_support):
+        common, support = np.int64(shared[_index(at)]), np.int64(supports[_index(at)])
+        if listed + support > len(out_rows):
+            break
+        if resort or common < last:
+            resort = twin_prefix = False
+            for place in range(last):  # sort the prefix, by insertion
+                if place >= common:
+                    path[_index(place)] = numbers[_index(numbers_at + place - common)]
+                first = member_start[_index(path[_index(place)])]
+                twin_prefix |= member_start[_index(path[_index(place)] + 1)] > first + 1
+                item = members[_index(first + choice[_index(place)])]
+                for lower in range(_index(place)):
+                    prefix[lower], item = min(item, prefix[lower]), max(item, prefix[lower])
+                prefix[_index(place)] = item
+        number = path[_index(last)] = numbers[_index(numbers_at + last - common)]
+        first = member_start[_index(number)]
+        item, place = members[_index(first + choice[_index(last)])], 0
+        while place < last:
+            out_items[_index(count), _index(place)] = min(item, prefix[_index(place)])
+            item, place = max(item, prefix[_index(place)]), place + 1
+        out_items[_index(count), _index(last)], out_support[_index(count)] = item, support
+        out_rows[_index(listed)] = rows[_index(rows_at)]
+        for offset in range(1, support):
+            out_rows[_index(listed + offset)] = rows[_index(rows_at + offset)]
         count, listed = count + 1, listed + support
 
-        # Step to the next choice of twins like an odometer; when it rolls over, to the next itemset.
-        place = changed = last
+        # Step through the choices of twins like an odometer, then on to the next itemset.
+        place = last if twin_prefix or member_start[_index(number + 1)] > first + 1 else -1
         while place >= 0:
-            twins = member_start[path[place] + 1] - member_start[path[place]]
-            if twins > 1:
-                changed, choice[place] = place, (choice[place] + 1) % twins
-                if choice[place]:
-                    break
-            place -= 1
+            choice[place] += 1
+            if choice[place] < member_start[path[place] + 1] - member_start[path[place]]:
+                break
+            choice[place], place, resort = 0, place - 1, twin_prefix
         if place < 0:
             at, numbers_at, rows_at = at + 1, numbers_at + last + 1 - common, rows_at + support
     cursor[0], cursor[1], cursor[2] = at, numbers_at, rows_at

@@ -191,7 +191,11 @@ class Manifest:
     def next_size(self) -> int | None:
         """The smallest size that is still to be found."""
         sizes = range(1, min(self.size_limit, self.largest_possible()) + 1)
-        return next((size for size in sizes if self.source_of(size) is None), None)
+        # Sizes from 2 are written in item numbers, and mean nothing without the list of items.
+        missing = (
+            size for size in sizes if not self.source_of(size) or (size > 1 and not self.items)
+        )
+        return next(missing, None)
 
     def table_files(self) -> list[FileRecord]:
         return [

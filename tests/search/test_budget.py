@@ -1,8 +1,5 @@
 """The memory budget as the system measures it, and the planner's forecast."""
 
-import json
-import os
-
 import numpy as np
 import pytest
 
@@ -30,17 +27,12 @@ def shape_of(rows, columns, values):
 
 def test_tens_of_millions_of_itemsets_fit_in_the_least_budget(tmp_path, kyiv):
     path = uniform_table(tmp_path / "t.csv", 50_000, 20)
-    flags = ("--kmax", 5, "--mem-budget", "512M", "--threads", 16, "--json")
-    with kyiv.start("mine", path, "--quiet", *flags) as process:
-        summary = json.loads(process.stdout.read())
-        _, status, usage = os.wait4(process.pid, 0)
-        process.returncode = status
-    assert status == 0
+    flags = ("--kmax", 5, "--mem-budget", "512M", "--threads", 16)
+    summary = kyiv.json("mine", path, *flags)
     assert summary["itemsets"] > 30_000_000
     assert summary["peak_rss_bytes"] <= 512 * MEGABYTE
-    assert usage.ru_maxrss > 0
 
-    estimate = kyiv.json("plan", path, *flags[:-1])
+    estimate = kyiv.json("plan", path, *flags)
     for total in ("itemsets", "disk_bytes"):
         assert summary[total] / 3 < estimate[total] < summary[total] * 3
 

@@ -94,7 +94,7 @@ def test_stock_h5py_reads_every_shard(tmp_path, tuning):
     files = read_manifest(run_dir).files()
     assert {file.name.split("/")[1].split("-")[0] for file in files} >= {"level3", "found"}
     for file in files:
-        with h5py.File(run_dir / file.name) as theirs, Shard(run_dir, file) as ours:
+        with h5py.File(run_dir / file.name, locking=False) as theirs, Shard(run_dir, file) as ours:
             assert (theirs.attrs["format"], theirs.attrs["version"]) == (b"kyiv-ooc", 1)
             names = []
             theirs.visit(names.append)
