@@ -11,21 +11,23 @@ from collections.abc import Callable
 
 from distributed import Client
 
-from kyiv_ooc.cluster.member import VERSION_QUESTION, Lost, Member, require_version
+from kyiv_ooc.cluster.member import Lost, Member
+from kyiv_ooc.cluster.roll import ROLL_CALL_SECONDS, patient_roll_call
 from kyiv_ooc.cluster.station import Readiness
-from kyiv_ooc.errors import KyivError, ResourceError
+from kyiv_ooc.errors import ResourceError
 from kyiv_ooc.search.planner import Levels
 from kyiv_ooc.search.work import Capacity, Context, Order, Outcome
 
 RECOVERY_SECONDS = 20.0
 """How long a search outlasts a silent scheduler, or the loss of its last worker."""
 
-STRAGGLER_SECONDS = 5.0
+_STRAGGLER_SECONDS = 5.0
 """How long the start waits for more once one worker is ready. The rest join as they can."""
 
-_ROLL_CALL_SECONDS = 0.25
 _LONG_WAIT_SECONDS = 8.0
-_MOST_LOSSES = 4
+MOST_LOSSES = 4
+"""A unit, or a set-up, that has gone down with this many workers is taken to be the cause."""
+
 _KEPT = "Finished work is kept: run the same command again, with or without --scheduler."
 
 
@@ -37,6 +39,7 @@ class Crew:
         self._members: dict[str, Member] = {}
         self._admissions: dict[Member, asyncio.Task[None]] = {}
         self._checked: set[Member] = set()
+        """Those that are ready or being set up. While there is one, there is hope."""
         self._ready: dict[Member, Readiness] = {}
         self._free: asyncio.Queue[Member | None] = asyncio.Queue()
         """A member for each of its idle threads, and None once the crew has stopped."""
@@ -48,39 +51,12 @@ class Crew:
         self._edition = 0
         self._told: set[str] = set()
 
-    async def inspect(self, seconds: float) -> None:
-        """What can be checked before there is a run directory."""
-        addresses: list[str] | None = None
-        deadline = asyncio.get_running_loop().time() + seconds
-        try:
-            async with asyncio.timeout_at(deadline):
-                await self._check_scheduler()
-                while not (addresses := await self._roll_call()):
-                    await asyncio.sleep(_ROLL_CALL_SECONDS)
-        except OSError:
-            fault = "does not answer" if addresses is None else "has no workers"
-            raise ResourceError(
-                f"The Dask scheduler at {self._address} {fault}. Start workers with `dask worker "
-                f"{self._address}`, or wait for yours to start, and run the command again."
-            ) from None
-        members = [Member(self._client, address, self._run) for address in addresses]
-        checks = [asyncio.create_task(member.check_version()) for member in members]
-        try:
-            await asyncio.wait(checks, timeout=min(seconds, STRAGGLER_SECONDS) / 2)
-            errors = [check.exception() for check in checks if check.done()]
-        finally:
-            for check in checks:
-                check.cancel()
-        for error in errors:
-            if isinstance(error, KyivError):
-                raise error
-
     async def open(self, context: Context) -> Capacity:
         """Check and set up the workers that are there. If one of them is unfit, nothing starts."""
         self._watcher = asyncio.create_task(self._watch(context))
         began = none_ready = time.monotonic()
         while not self._ready or (
-            self._admissions and time.monotonic() < none_ready + STRAGGLER_SECONDS
+            self._admissions and time.monotonic() < none_ready + _STRAGGLER_SECONDS
         ):
             await asyncio.sleep(0.01)
             if self._failure:
@@ -106,7 +82,7 @@ class Crew:
         if order.sweep.levels != self._levels:
             self._edition += 1
         self._levels, edition = order.sweep.levels, self._edition
-        for _ in range(_MOST_LOSSES):
+        for _ in range(MOST_LOSSES):
             member = await self._free_member()
             try:
                 outcome = await member.work(order, edition)
@@ -118,7 +94,7 @@ class Crew:
         raise self._failure or _workers_die("running the same unit")
 
     async def interrupt(self) -> None:
-        self._stop(asyncio.InvalidStateError("The search was stopped."))
+        self._stop(ResourceError(f"The search was stopped. {_KEPT}"))
         for member in self._members.values():
             member.end_lease()
 
@@ -135,27 +111,16 @@ class Crew:
         self._free.put_nowait(None)  # wakes the next in line
         raise self._failure
 
-    async def _check_scheduler(self) -> None:
-        """It unpickles the tasks that it passes on."""
-        try:
-            answer = await self._client.run_on_scheduler(*VERSION_QUESTION)
-        except (ImportError, AttributeError) as error:
-            answer = error
-        require_version(f"The Dask scheduler at {self._address}", answer)
-
-    async def _roll_call(self) -> list[str]:
-        """The workers that take tasks, which leaves out the paused and the retiring."""
-        if self._client.status != "running":
-            raise ConnectionError
-        return sorted(await self._client.scheduler.ncores_running())
-
     async def _watch(self, context: Context) -> None:
         try:
             unmanned = 0.0  # counted rather than timed, as this process may have been suspended
             while unmanned < RECOVERY_SECONDS:
-                self._muster(await self._patient_roll_call(), context)
-                await asyncio.sleep(_ROLL_CALL_SECONDS)
-                unmanned = 0.0 if self._checked else unmanned + _ROLL_CALL_SECONDS
+                addresses = await patient_roll_call(self._client, RECOVERY_SECONDS)
+                if addresses is None:
+                    raise ResourceError(f"Lost the Dask scheduler at {self._address}. {_KEPT}")
+                self._muster(addresses, context)
+                await asyncio.sleep(ROLL_CALL_SECONDS)
+                unmanned = 0.0 if self._checked else unmanned + ROLL_CALL_SECONDS
             raise ResourceError(
                 f"The Dask scheduler at {self._address} has had no workers that can run the "
                 f"search for {RECOVERY_SECONDS:.0f} seconds. {_KEPT}"
@@ -163,27 +128,14 @@ class Crew:
         except Exception as error:
             self._fail(error)
 
-    async def _patient_roll_call(self) -> list[str]:
-        call = asyncio.ensure_future(self._roll_call())
-        try:
-            for _ in range(int(RECOVERY_SECONDS / _ROLL_CALL_SECONDS)):
-                await asyncio.wait([call], timeout=_ROLL_CALL_SECONDS)
-                if call.done() or self._client.status != "running":
-                    break
-            if call.done() and not call.cancelled() and not call.exception():
-                return call.result()
-        finally:
-            call.cancel()
-        raise ResourceError(f"Lost the Dask scheduler at {self._address}. {_KEPT}")
-
     def _muster(self, addresses: list[str], context: Context) -> None:
         for address in self._members.keys() - addresses:
             self._drop(self._members[address])
-        if not self._ready and self._failed_starts >= _MOST_LOSSES * max(1, len(addresses)):
+        if not self._ready and self._failed_starts >= MOST_LOSSES * max(1, len(addresses)):
             raise _workers_die("being set up")
         for address in addresses:
             if address not in self._members:
-                member = self._members[address] = Member(self._client, address, self._run)
+                member = self._members[address] = Member(self._client, address)
                 self._admissions[member] = asyncio.create_task(self._admit(member, context))
 
     async def _admit(self, member: Member, context: Context) -> None:
@@ -191,7 +143,7 @@ class Crew:
             await member.check_version()
             await member.check_directory(context.run_dir)
             self._checked.add(member)
-            self._enlist(member, await member.set_up(context))
+            self._enlist(member, await member.set_up(self._run, context))
         except Lost:
             self._drop(member)
         except Exception as error:

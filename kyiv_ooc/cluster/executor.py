@@ -7,6 +7,7 @@ from typing import Any
 
 from kyiv_ooc.cluster.crew import Crew
 from kyiv_ooc.cluster.link import Link
+from kyiv_ooc.cluster.roll import inspect
 from kyiv_ooc.errors import ResourceError
 from kyiv_ooc.events import Observer
 from kyiv_ooc.resources import require_memory, resident_bytes
@@ -24,7 +25,8 @@ class ClusterExecutor:
         self._crew = Crew(self._link.client, self._link.address, observer.notice)
         self._closed = False
         try:
-            self._link.call(self._crew.inspect(max(1.0, deadline - time.monotonic())))
+            left = max(1.0, deadline - time.monotonic())
+            self._link.call(inspect(self._link.client, self._link.address, left))
         except BaseException:
             self.close()
             raise

@@ -17,6 +17,7 @@ from distributed import Client
 from distributed.comm import get_address_host_port
 from distributed.versions import VersionMismatchWarning
 
+from kyiv_ooc.cluster.roll import no_answer
 from kyiv_ooc.errors import InputError, ResourceError
 
 Result = TypeVar("Result")
@@ -91,10 +92,7 @@ class Link:
                 self.client = Client(self.address, asynchronous=True, set_as_default=False)
                 await self.client
         except TimeoutError:
-            raise ResourceError(
-                f"The Dask scheduler at {self.address} did not answer within {seconds:.0f} "
-                "seconds. Check the address, and that `dask scheduler` is running there."
-            ) from None
+            raise no_answer(self.address) from None
         except Exception as error:
             cause = str(error.__cause__ or error).partition("\n")[0].rstrip(".")
             raise ResourceError(

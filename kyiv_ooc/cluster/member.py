@@ -39,10 +39,10 @@ def require_version(who: str, answer: object) -> None:
 
 
 class Member:
-    def __init__(self, client: Client, address: str, run: str) -> None:
-        self._client, self.address, self._run = client, address, run
+    def __init__(self, client: Client, address: str) -> None:
+        self._client, self.address = client, address
         self._name = f"Worker {address}"
-        self._id = ""
+        self._id = self._run = ""
         self._lease: Future | None = None
         self._edition = 0
         self._gone: asyncio.Future[None] = asyncio.get_running_loop().create_future()
@@ -81,9 +81,10 @@ class Member:
             return f"wrote a file to {run_dir} that cannot be read from here"
         return None
 
-    async def set_up(self, context: Context) -> station.Readiness:
+    async def set_up(self, run: str, context: Context) -> station.Readiness:
         """Takes as long as it takes: the worker may have to compile, and to load a large table."""
-        self._lease = self._submit(partial(station.open_station, self._run, context, LEAST_BUDGET))
+        self._run = run
+        self._lease = self._submit(partial(station.open_station, run, context, LEAST_BUDGET))
         return await self._reply(self._lease)
 
     async def work(self, order: Order, edition: int) -> Outcome:

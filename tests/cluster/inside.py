@@ -1,6 +1,7 @@
 """Functions that tests run inside a worker process, to watch it or to make it misbehave."""
 
 import contextlib
+import os
 import threading
 import time
 from unittest import mock
@@ -97,6 +98,10 @@ def fail_with(error):
         raise error
 
     _wrap(Worker, "run", run)
+
+
+def die_in_every_unit():
+    _wrap(Worker, "run", lambda *_: os._exit(1))
 
 
 def pretend_version(version):

@@ -45,7 +45,10 @@ def test_what_is_no_address_is_bad_input(scheduler):
 
 @pytest.mark.parametrize("listening", [False, True])
 def test_a_scheduler_that_does_not_answer(impatient, listening, capfd):
-    with own_port(listening) as address, pytest.raises(ResourceError, match="did not answer") as it:
+    with (
+        own_port(listening) as address,
+        pytest.raises(ResourceError, match="does not answer") as it,
+    ):
         connect(address, Observer())
     assert address in str(it.value)
     assert capfd.readouterr().err == ""
@@ -64,6 +67,15 @@ def test_a_worker_of_another_version_is_named(cluster, kyiv, table, tmp_path):
     assert f"Worker {odd} has kyiv-ooc 0.0.1" in said
     assert sound not in said
     assert os.listdir(tmp_path) == []
+
+
+def test_a_scheduler_without_the_package_is_named(cluster):
+    cluster.client.run_on_scheduler(inside.hide_package)
+    try:
+        with pytest.raises(ResourceError, match=f"scheduler at {cluster.address} cannot import"):
+            connect(cluster.address, Observer())
+    finally:
+        cluster.client.run_on_scheduler(inside.restore)
 
 
 def test_a_worker_without_the_package_is_named(cluster):

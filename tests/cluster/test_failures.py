@@ -153,6 +153,16 @@ def test_losing_every_worker_ends_the_run(cluster, search, local, monkeypatch):
     assert search(None).result() == local
 
 
+def test_a_unit_that_kills_its_workers_is_not_tried_for_ever(cluster, search, monkeypatch):
+    monkeypatch.setattr(crew, "MOST_LOSSES", 2)
+    workers = cluster.workers
+    cluster.everywhere(inside.die_in_every_unit)
+    with pytest.raises(ResourceError, match="One worker after another was lost"):
+        search(cluster.address).result()
+    for worker in workers:
+        cluster.kill(worker)
+
+
 def test_losing_the_scheduler_ends_the_run(own_cluster, kyiv, table, local, search):
     own_cluster.add_workers()
     with mining(kyiv, table, own_cluster) as process:
