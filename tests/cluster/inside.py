@@ -93,6 +93,10 @@ def set_up_slowly(seconds):
     _wrap(ThreadExecutor, "open", open_)
 
 
+def pretend_can_skip(can_skip):
+    _wrap(ThreadExecutor, "open", lambda open_, *all: open_(*all)._replace(can_skip=can_skip))
+
+
 def fail_with(error):
     def run(*_):
         raise error

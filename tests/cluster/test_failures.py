@@ -77,16 +77,23 @@ def test_a_worker_restarted_at_its_address_is_checked_again(cluster, search, loc
     assert running.result() == local
 
 
-def test_an_unfit_latecomer_is_left_out(cluster, search, local):
+@pytest.mark.parametrize(
+    ("fault", "words"),
+    [
+        ((inside.pretend_version, "0.0.1"), "has kyiv-ooc 0.0.1"),
+        ((inside.pretend_can_skip, False), "too little memory"),
+    ],
+)
+def test_an_unfit_latecomer_is_left_out(cluster, search, local, fault, words):
     late, other = cluster.workers
     cluster.on(late, inside.set_running, False)
     until(lambda: cluster.client.scheduler_info()["workers"][late]["status"] == "paused")
-    cluster.on(late, inside.pretend_version, "0.0.1")
+    cluster.on(late, *fault)
     cluster.on(other, inside.hold)
     running = search(cluster.address, unit_leaves=1000)
     held_by(cluster, running, other)
     cluster.on(late, inside.set_running, True)
-    running.reaches(lambda: running.told(late, "has kyiv-ooc 0.0.1", "goes on without it"))
+    running.reaches(lambda: running.told(late, words, "goes on without it"))
     cluster.on(other, inside.open_gate)
     assert running.result() == local
     assert running.most_slots == 1
