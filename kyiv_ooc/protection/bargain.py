@@ -16,12 +16,11 @@ from kyiv_ooc.protection.kernels import bargaining as rules
 from kyiv_ooc.table.encoded import EncodedTable
 
 _MOST_SUBSETS_IN_A_ROW = 1 << 17
-_MOST_SUBSETS = 1_500_000_000
+_MOST_SUBSETS, _MOST_SUBSETS_AT_RISK = 800_000_000, 150_000_000
 _EFFORT = 600_000_000
 """Subsets to look at while the fines rise. It buys between these numbers of turns."""
 _FEWEST_TURNS, _MOST_TURNS = 12, 100
 _TOTAL_RISE = 400
-_MOST_CLOSING_TURNS = 200
 _ROLL_CALL = 12
 """Rows with nothing at stake get one turn in so many."""
 _SUBSETS_IN_A_CALL = 1 << 19
@@ -30,13 +29,17 @@ _LOAD = 0.7
 _SLOT_BYTES, _ROW_BYTES, _ITEM_BYTES = 12, 26, 40
 
 
-def within_reach(table: EncodedTable, places: Places, kmax: int) -> bool:
+def within_reach(table: EncodedTable, places: Places, kmax: int, rows_at_risk: int) -> bool:
     """Whether rows have few enough subsets to look at them all, many times."""
     if table.widest > rules.MOST_CELLS:
         return False
     widest = _subsets(table.widest, kmax, places)
     usual = _subsets(-(-table.cells // table.rows), kmax, places)
-    return widest <= _MOST_SUBSETS_IN_A_ROW and usual * table.rows <= _MOST_SUBSETS
+    return (
+        widest <= _MOST_SUBSETS_IN_A_ROW
+        and usual * table.rows <= _MOST_SUBSETS
+        and usual * rows_at_risk <= _MOST_SUBSETS_AT_RISK
+    )
 
 
 def bargain(
@@ -113,17 +116,16 @@ class _Market:
 
     def negotiate(self) -> None:
         self._turn(rules.Terms(self._kmax, 0, _TOTAL_RISE // _MOST_TURNS, False), True)
-        rows = int(self._rows.restless.sum()) + len(self._everyone) // _ROLL_CALL + 1
-        turns = min(max(_EFFORT // (rows * self._subsets), _FEWEST_TURNS), _MOST_TURNS)
+        turns = self._affordable_turns()
         for turn in range(1, turns):
             self._observer.progress(turn / turns)
             terms = rules.Terms(self._kmax, turn, _TOTAL_RISE // turns, False)
             self._turn(terms, turn % _ROLL_CALL in (0, 2))
 
     def close(self) -> None:
-        """Forbid what is still rare, until no row has anything to change."""
+        """Forbid what is still rare, until no row changes. The next round ends a long tail."""
         roll_call = True
-        for turn in range(_MOST_CLOSING_TURNS):
+        for turn in range(self._affordable_turns() // 2):
             changed = self._turn(rules.Terms(self._kmax, turn, rules.BLANK, True), roll_call)
             if roll_call and not changed:
                 return
@@ -139,6 +141,10 @@ class _Market:
             items = self._rows.items[offsets[0] : offsets[-1]]
             blanked = self._doomed[items] | (self._rows.shown[rows] >> positions & 1 == 0)
             yield cell_numbers(rows[blanked], self._place[items[blanked]])
+
+    def _affordable_turns(self) -> int:
+        rows = int(self._rows.restless.sum()) + len(self._everyone) // _ROLL_CALL + 1
+        return min(max(_EFFORT // (rows * self._subsets), _FEWEST_TURNS), _MOST_TURNS)
 
     def _keys(self, places: Places, blank_anyway: np.ndarray) -> np.ndarray:
         random = np.random.default_rng(0)

@@ -24,11 +24,11 @@ def choose_blanks(
     findings: Findings,
     spared: Sequence[int],
     budget: int,
-    first_round: bool,
+    may_bargain: bool,
     blanks: Blanks,
     observer: Observer,
-) -> None:
-    """Add at least one blank for a search that found something."""
+) -> bool:
+    """Add at least one blank for a search that found something. True if the rows bargained."""
     table = findings.table
     make_room(budget)
     held = (
@@ -40,7 +40,8 @@ def choose_blanks(
     require_memory(budget, held + cover.LEAST_MEMORY, "choosing the blanks of this table")
     places = find_places(table, spared, findings.options["missing"], observer.check)
     kmax = min(findings.kmax, table.widest)
-    if first_round and kmax > 1 and bargain.within_reach(table, places, kmax):
+    at_risk = findings.summary["rows_at_risk"]
+    if may_bargain and kmax > 1 and bargain.within_reach(table, places, kmax, at_risk):
         memory = budget - max(held, _USUAL_FLOOR + _SLACK)
         if not bargain.bargain(table, places, findings.tau, kmax, memory, blanks, observer):
             observer.notice(
@@ -48,5 +49,7 @@ def choose_blanks(
                 "chosen row by row. A larger --mem-budget may give fewer of them."
             )
             make_room(budget)
-    if not blanks.count:
-        cover.cover(findings, places, budget - held, blanks, observer)
+    if blanks.count:
+        return True
+    cover.cover(findings, places, budget - held, blanks, observer)
+    return False

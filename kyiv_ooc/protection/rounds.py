@@ -2,6 +2,9 @@
 
 Every round blanks at least one cell, so the rounds end. Whatever chose the blanks, the file that
 is published is one that the miner has read and found clean.
+
+Bargaining usually needs far fewer blanks, but where nearly every row is exposed, covering can do
+better by wiping out whole columns. So that is tried too, for as long as it is ahead.
 """
 
 import contextlib
@@ -9,7 +12,7 @@ import os
 import sys
 import tempfile
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -61,11 +64,25 @@ def protect(
     settings = replace(settings, count_only=False)
     with scratch_folder(run_dir, destination) as scratch:
         job = _Protection(scratch, output, settings, resources, recording)
-        account, draft = job.start(source, options, keep, run_dir, restart)
-        copy = job.finish(account, draft)
+        best, *rivals = job.start(source, options, keep, run_dir, restart)
+        job.clean(best)
+        for rival in rivals:
+            best = rival if job.clean(rival, best.account.cost) else best
+        copy = job.finish(best)
         with open(copy, "rb") as clean, open_destination(destination, None) as out:
             copy_bytes(clean.read, out, observer.check)
-    return {"output": os.fspath(destination), **account.summary(), "notices": recording.notices}
+    summary = best.account.summary()
+    return {"output": os.fspath(destination), **summary, "notices": recording.notices}
+
+
+@dataclass
+class _Attempt:
+    """One line of drafts."""
+
+    folder: Path
+    draft: Draft
+    account: Account
+    bargained: bool = False
 
 
 class _Protection:
@@ -80,7 +97,6 @@ class _Protection:
         self._scratch, self._output, self._observer = scratch, output, observer
         self._settings, self._resources = settings, resources
         self._workspace = Workspace(scratch, _READER_BYTES, observer.check)
-        self._run_dir = scratch / "run"
         self._spared: list[int] = []
 
     def start(
@@ -90,23 +106,25 @@ class _Protection:
         keep: tuple[str, ...],
         run_dir: Path | None,
         restart: bool,
-    ) -> tuple[Account, Draft]:
-        """The first round, which reads the input twice and is the only one to see it."""
+    ) -> list[_Attempt]:
+        """The first round, which is the only one to read the input."""
         self._observer.stage("reading")
         draft = drafts.first_draft(source, options, self._workspace)
         before = drafts.fingerprint(draft.source, self._workspace)
         name = "The input" if not is_path(source) or source == "-" else os.fspath(source)
         reading = (draft.source, draft.options, self._settings, self._resources)
+        run_dir = run_dir or self._scratch / "input-run"
         with (
             _known_as(draft.source, name),
-            open_mining(*reading, run_dir or self._run_dir, self._observer, restart) as job,
+            open_mining(*reading, run_dir, self._observer, restart) as job,
         ):
             self._check_request(job.table, options, keep)
             job.run()
-            findings = job.findings()
-            account = Account(findings)
             try:
-                return account, self._blank(draft, findings, account)
+                attempts = [self._begin(draft, job.findings(), may_bargain=True)]
+                if attempts[0].bargained and not attempts[0].account.is_least:
+                    attempts.append(self._begin(draft, job.findings(), may_bargain=False))
+                return attempts
             finally:  # a change may also show as any fault in the copying
                 stopped = not isinstance(sys.exception(), Exception | None)
                 if not stopped and drafts.fingerprint(draft.source, self._workspace) != before:
@@ -114,25 +132,40 @@ class _Protection:
                         f"{name} changed while it was being read. Run the command again."
                     )
 
-    def finish(self, account: Account, draft: Draft) -> Path:
-        """The other rounds. Returns a file that holds the clean copy."""
-        while account.rows_left:
-            findings = self._search(draft.source, draft.options, f"round {account.rounds + 1}")
+    def clean(self, attempt: _Attempt, ceiling: tuple[int, int] | None = None) -> bool:
+        """The other rounds. False if they were given up because the cost reached the ceiling."""
+        account = attempt.account
+        while ceiling is None or account.cost < ceiling:
+            if not account.rows_left:
+                return True
+            path, options = attempt.draft.source, attempt.draft.options
+            findings = self._search(attempt, path, options, f"round {account.rounds + 1}")
             if not account.describes(findings.table):
                 raise InputError(
                     "The copy does not read back as it was written, so it cannot be checked. Save "
                     "the input as plain CSV, and protect that."
                 )
             if not any(findings.counts.values()):
-                break
-            earlier, draft = draft, self._blank(draft, findings, account)
-            earlier.source.unlink()
-        copy = self._packed(draft.source)
-        if account.rows_left:
-            self._confirm(copy, draft)
-        for notice in account.caveats(draft, self._spared):
+                return True
+            self._blank(attempt, findings, may_bargain=False)
+            path.unlink()
+        return False
+
+    def finish(self, attempt: _Attempt) -> Path:
+        """The file to publish, for an attempt that is clean."""
+        copy = self._packed(attempt.draft.source)
+        if attempt.account.rows_left:
+            self._confirm(attempt, copy)
+        for notice in attempt.account.caveats(attempt.draft):
             self._observer.notice(notice)
         return copy
+
+    def _begin(self, draft: Draft, findings: Findings, may_bargain: bool) -> _Attempt:
+        with writing_to(self._scratch):
+            folder = Path(tempfile.mkdtemp(dir=self._scratch))
+        attempt = _Attempt(folder, draft, Account(findings, self._spared))
+        self._blank(attempt, findings, may_bargain)
+        return attempt
 
     def _check_request(
         self, table: EncodedTable, options: ReadOptions, keep: tuple[str, ...]
@@ -156,31 +189,36 @@ class _Protection:
                 f"--keep is not needed for {listed(others)}: only key columns are ever blanked."
             )
 
-    def _search(self, path: Path, options: ReadOptions, stage: str, fresh: bool = True) -> Findings:
+    def _search(
+        self, attempt: _Attempt, path: Path, options: ReadOptions, stage: str, fresh: bool = True
+    ) -> Findings:
         make_room(self._resources.mem_budget)
-        aside = Aside(self._observer, stage)
+        run_dir, aside = attempt.folder / "run", Aside(self._observer, stage)
         budget = max(self._resources.mem_budget, resident_bytes() + _ASKED_FOR_READING)
         reading = (path, options, self._settings, replace(self._resources, mem_budget=budget))
-        with _known_as(path, "The copy"), open_mining(*reading, self._run_dir, aside, fresh):
+        with _known_as(path, "The copy"), open_mining(*reading, run_dir, aside, fresh):
             pass
-        with reopen_mining(self._run_dir, self._resources, aside) as job:
+        with reopen_mining(run_dir, self._resources, aside) as job:
             job.run()
             return job.findings()
 
-    def _blank(self, draft: Draft, findings: Findings, account: Account) -> Draft:
-        observer, table, number = self._observer, findings.table, account.rounds + 1
+    def _blank(self, attempt: _Attempt, findings: Findings, may_bargain: bool) -> None:
+        observer, budget, table = self._observer, self._resources.mem_budget, findings.table
+        number = attempt.account.rounds + 1
         with writing_to(self._scratch), tempfile.TemporaryFile(dir=self._scratch) as file:
             blanks = Blanks(file, table)
             if any(findings.counts.values()):
                 observer.stage(f"round {number}, choosing blanks")
-                budget = self._resources.mem_budget
-                choose_blanks(findings, self._spared, budget, number == 1, blanks, observer)
-            make_room(self._resources.mem_budget)
+                attempt.bargained |= choose_blanks(
+                    findings, self._spared, budget, may_bargain, blanks, observer
+                )
+            make_room(budget)
             observer.stage(f"round {number}, copying")
-            path = self._scratch / f"draft-{number}"
-            copy = drafts.next_draft(draft, table, blanks, self._output, path, self._workspace)
-        account.add(blanks, copy.lost_rows)
-        return copy
+            path = attempt.folder / f"draft-{number}"
+            attempt.draft = drafts.next_draft(
+                attempt.draft, table, blanks, self._output, path, self._workspace
+            )
+        attempt.account.add(blanks, attempt.draft.lost_rows)
 
     def _packed(self, draft: Path) -> Path:
         """The draft as it will be published, under an ending that a reader takes the same way."""
@@ -192,15 +230,15 @@ class _Protection:
             compress(draft, out, self._output, self._observer.check)
         return path
 
-    def _confirm(self, copy: Path, draft: Draft) -> None:
+    def _confirm(self, attempt: _Attempt, copy: Path) -> None:
         """Read the finished file as the user will. The clean run accepts only the same table."""
         try:
-            self._search(copy, draft.asked, "checking", fresh=False)
+            self._search(attempt, copy, attempt.draft.asked, "checking", fresh=False)
         except InputError:
-            self._search(copy, draft.options, "checking", fresh=False)
+            self._search(attempt, copy, attempt.draft.options, "checking", fresh=False)
             self._observer.notice(
                 "The copy's layout is not detected as the input's was. To mine it, add: "
-                + drafts.settling_flags(draft)
+                + drafts.settling_flags(attempt.draft)
             )
 
 

@@ -52,8 +52,9 @@ class Aside(Recording):
 class Account:
     """What the rounds have done to the table so far."""
 
-    def __init__(self, findings: Findings) -> None:
+    def __init__(self, findings: Findings, spared: Sequence[int]) -> None:
         self.rounds = 0
+        self._spared = list(spared)
         self._before = findings.summary
         self._keys = findings.table.description["source"]["key_positions"]
         self._options = findings.options
@@ -65,6 +66,16 @@ class Account:
     def rows_left(self) -> int:
         """The rows that a reader finds in the draft. Only transactions can lose any."""
         return len(self._changed)
+
+    @property
+    def cost(self) -> tuple[int, int]:
+        """The blanks in kept columns, and then all blanks. It never goes down."""
+        return int(self._by_column[self._spared].sum()), self._blanks
+
+    @property
+    def is_least(self) -> bool:
+        """Whether there are no more blanks than rows that were at risk."""
+        return self._blanks <= self._before["rows_at_risk"]
 
     def add(self, blanks: Blanks, lost_rows: np.ndarray) -> None:
         self.rounds += 1
@@ -79,9 +90,9 @@ class Account:
         shape = table.rows, table.description["source"]["key_positions"], _filled_cells(table)
         return shape == (self.rows_left, self._keys, self._filled - self._blanks)
 
-    def caveats(self, draft: Draft, spared: Sequence[int]) -> list[str]:
+    def caveats(self, draft: Draft) -> list[str]:
         notices, names = [], self._before["columns"]
-        if touched := [names[column] for column in spared if self._by_column[column]]:
+        if touched := [names[column] for column in self._spared if self._by_column[column]]:
             notices.append(
                 f"Cells of {listed(touched)} were blanked in spite of --keep, where a rare "
                 "combination lay wholly in kept columns."

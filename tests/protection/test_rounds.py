@@ -111,6 +111,15 @@ def test_counting_every_itemset_saves_blanks(monkeypatch):
     assert bargained["blanks"] < protected(names, rows)[0]["blanks"]
 
 
+def test_covering_wins_when_it_needs_fewer_blanks(monkeypatch):
+    names, rows = random_table(5, rows=100, width=4)
+    monkeypatch.setattr(bargain.rules, "take_turns", lambda rows, *_: rows.shown.fill(0) or 0)
+    summary, copy = protected(names, rows)
+    monkeypatch.setattr(bargain, "within_reach", lambda *_: False)
+    assert protected(names, rows)[1] == copy
+    assert 0 < summary["blanks"] < 200
+
+
 def test_the_copy_does_not_depend_on_threads_or_windows(method, monkeypatch):
     names, rows = random_table(5, rows=300, width=6)
     monkeypatch.setattr(cover, "_MOST_ENTRIES_IN_A_ROW", 30)
