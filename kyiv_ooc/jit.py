@@ -16,12 +16,15 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core.caching import FunctionCache
+from numba.core.caching import FunctionCache, NullCache
 from numba.core.runtime import rtsys
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-DISABLED = bool(numba.config.DISABLE_JIT)
+_config: Any = numba.config
+_njit: Any = numba.njit
+
+DISABLED = bool(_config.DISABLE_JIT)
 compile_listeners: list[Callable[[], None]] = []
 """Called whenever a kernel is about to be compiled because the cache lacks it."""
 
@@ -30,22 +33,22 @@ _config_lock = threading.Lock()
 
 def kernel(function: Function) -> Function:
     """A cached entry point that releases the GIL. It may allocate arrays."""
-    return _cached(function, numba.njit(nogil=True, error_model="numpy")(function))
+    return _cached(function, _njit(nogil=True, error_model="numpy")(function))
 
 
 def lean_kernel(function: Function) -> Function:
     """A `kernel` that allocates nothing, and so pays for no reference counting."""
-    return _cached(function, numba.njit(nogil=True, error_model="numpy", _nrt=False)(function))
+    return _cached(function, _njit(nogil=True, error_model="numpy", _nrt=False)(function))
 
 
 def step(function: Function) -> Function:
     """A function that only kernels call. It allocates nothing."""
-    return cast(Function, numba.njit(**_STEP_OPTIONS)(function))
+    return cast(Function, _njit(**_STEP_OPTIONS)(function))
 
 
 def inlined(function: Function) -> Function:
     """A `step` that is always inlined into its caller."""
-    return cast(Function, numba.njit(forceinline=True, **_STEP_OPTIONS)(function))
+    return cast(Function, _njit(forceinline=True, **_STEP_OPTIONS)(function))
 
 
 _STEP_OPTIONS: dict[str, Any] = {
@@ -68,26 +71,36 @@ class _ForgivingCache(FunctionCache):
             compiled = None
             with contextlib.suppress(OSError):
                 self.flush()
-        if compiled is None:
-            for listener in compile_listeners:
-                listener()
-        return compiled
+        return compiled or _announce_compiling()
 
     def save_overload(self, sig: Any, data: Any) -> None:
         with contextlib.suppress(OSError):
             super().save_overload(sig, data)
 
 
+class _NoCache(NullCache):
+    def load_overload(self, sig: Any, target_context: Any) -> None:
+        _announce_compiling()
+
+
+def _announce_compiling() -> Any:
+    for listener in compile_listeners:
+        listener()
+
+
 def _cached(function: Function, dispatcher: Any) -> Function:
-    folder = None if DISABLED else _cache_folder(Path(function.__code__.co_filename).parent)
+    if DISABLED:
+        return function
+    dispatcher._cache = _NoCache()
+    folder = _cache_folder(Path(function.__code__.co_filename).parent)
     if folder is not None:
         with _config_lock:
-            theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+            theirs, _config.CACHE_DIR = _config.CACHE_DIR, str(folder)
             try:
                 with contextlib.suppress(RuntimeError):  # no source file, as in a zipped install
                     dispatcher._cache = _ForgivingCache(function)
             finally:
-                numba.config.CACHE_DIR = theirs
+                _config.CACHE_DIR = theirs
     return cast(Function, dispatcher)
 
 

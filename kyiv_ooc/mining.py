@@ -60,12 +60,13 @@ class Job:
             source = None
             while size <= manifest.largest_possible():
                 source = source or manifest.source_of(size) or self._under_way(size)
-                for unit in source.in_order() if source else ():
-                    if unit.start == reached:
-                        yield from decoder.itemsets(unit, source.base, size)
-                        reached = unit.stop
-                if source and reached == (source.leaves,):
-                    break
+                if source is not None:
+                    for unit in source.in_order():
+                        if unit.start == reached:
+                            yield from decoder.itemsets(unit, source.base, size)
+                            reached = unit.stop
+                    if reached == (source.leaves,):
+                        break
                 next(steps, None)
         for _ in steps:
             pass

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from kyiv_ooc.store.shard import Shard
 _READ_ITEMSETS = 1 << 18
 _BATCH_VALUES = 1 << 19
 
+_signed: Any = np.int64
 _index = np.uint64
 """numba checks a signed index for being negative, which here would double the time."""
 
@@ -103,7 +104,7 @@ def _expand(
     last, count, listed = len(path) - 1, 0, 0
     resort, twin_prefix = True, False
     while at < len(shared) and count < len(out_support):
-        common, support = np.int64(shared[_index(at)]), np.int64(supports[_index(at)])
+        common, support = _signed(shared[_index(at)]), _signed(supports[_index(at)])
         if listed + support > len(out_rows):
             break
         if resort or common < last:

@@ -161,10 +161,10 @@ class Coordinator:
 
     def _stored_levels(self, deepest: int) -> Levels:
         """The levels from 1 that are whole, as far as `deepest`."""
-        levels = []
+        levels: Levels = ()
         while len(levels) < deepest and (parts := self._manifest.level(len(levels) + 1)):
-            levels.append(tuple(parts))
-        return tuple(levels)
+            levels += (tuple(parts),)
+        return levels
 
     def _pass_for(self, sweep: Sweep) -> Pass:
         """The unfinished pass that does this, or a new one. Only one pass stores each level."""

@@ -32,8 +32,22 @@ def untouched(length: int, dtype: type = np.uint8) -> np.ndarray:
     return np.frombuffer(_reserve(length * np.dtype(dtype).itemsize), dtype, length)
 
 
+def to_fill(length: int, dtype: type = np.uint8) -> np.ndarray:
+    """Zeros that will all be written, then read at random, which is quicker in huge pages."""
+    memory = _reserve(length * np.dtype(dtype).itemsize)
+    _advise_huge_pages(memory, len(memory) > 2 * _HUGE_PAGE)
+    return np.frombuffer(memory, dtype, length)
+
+
+def _advise_huge_pages(memory: mmap.mmap, wanted: bool) -> None:
+    with contextlib.suppress(AttributeError, OSError):  # only Linux has them
+        memory.madvise(mmap.MADV_HUGEPAGE if wanted else mmap.MADV_NOHUGEPAGE)
+
+
 def _reserve(size: int) -> mmap.mmap:
-    return mmap.mmap(-1, max(1, size), flags=mmap.MAP_PRIVATE | mmap.MAP_ANON | _NO_RESERVE)
+    memory = mmap.mmap(-1, max(1, size), flags=mmap.MAP_PRIVATE | mmap.MAP_ANON | _NO_RESERVE)
+    _advise_huge_pages(memory, False)
+    return memory
 
 
 def narrowest(largest: int) -> np.dtype:
@@ -83,10 +97,7 @@ class PageCache:
         self._first_page = [0, *itertools.accumulate(pages)]
         self._map = _reserve((self._first_page[-1] << page_shift) + 8)
         self._memory = np.frombuffer(self._map, np.uint8)
-        if hasattr(mmap, "MADV_HUGEPAGE"):
-            fits = _HUGE_PAGE * 8 < len(self._map) < capacity - 2 * _HUGE_PAGE
-            with contextlib.suppress(OSError):
-                self._map.madvise(mmap.MADV_HUGEPAGE if fits else mmap.MADV_NOHUGEPAGE)
+        _advise_huge_pages(self._map, _HUGE_PAGE * 8 < len(self._map) < capacity - 2 * _HUGE_PAGE)
         self.capacity = max(1, capacity >> page_shift)
         self._present = np.zeros(self._first_page[-1], np.uint8)
         self._loaded: list[int] = []

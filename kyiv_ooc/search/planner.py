@@ -1,4 +1,4 @@
-"""Deciding, before each pass, whether to store the next level or to skip (the paper's k* + delta)."""
+"""Deciding before each pass whether to store the next level, or skip (the paper's k* + delta)."""
 
 from typing import NamedTuple
 
@@ -12,6 +12,7 @@ Levels = tuple[tuple[LevelPart, ...], ...]
 
 _NEGLIGIBLE_SECONDS = 0.03
 _FEW_LEAVES = 256
+_FAR_SLOWER = 12
 _SHARE_FOR_SAMPLING = 0.004
 _MOST_SAMPLING_SECONDS = 2.0
 _STRATA = 24
@@ -22,6 +23,7 @@ LOOKUP_BYTES_PER_ENTRY = 12
 # What storing a level costs and saves; see `_storing_pays`.
 _SECONDS_PER_STORED_NODE = 12e-9
 _SECONDS_PER_LOOKUP = 5e-9
+_SECONDS_PER_GROUP = 100e-9
 _SAVING_ON_DEEPER_SIZES = 0.15
 
 
@@ -63,7 +65,9 @@ class Planner:
         if negligible and store.level_bytes < disk_room // 16:
             return Decision(storing, store)
         (skip,) = first_look(self._executor, [skipping], self._observer)
-        store, skip = self._refined([store, skip], min(skip.seconds, 8 * store.seconds))
+        if skip.seconds > _FAR_SLOWER * store.seconds and self._fits_easily(store, skip, disk_room):
+            return Decision(storing, store)
+        store, skip = self._refined([store, skip], min(skip.seconds, 3 * store.seconds))
         reason = self._reason_to_skip(store, skip, disk_room)
         if reason is None:
             return Decision(storing, store, result_bytes=skip.found_bytes)
@@ -82,6 +86,12 @@ class Planner:
         seconds = at_stake * _SHARE_FOR_SAMPLING / self._executor.slots
         seconds = min(max(seconds, 0.003), _MOST_SAMPLING_SECONDS)
         return refine(self._executor, rough, seconds, _STRATA, self._observer)
+
+    def _fits_easily(self, store: Estimate, skip: Estimate, disk_room: int) -> bool:
+        """With a margin for a rough estimate."""
+        lookups = store.level_entries * LOOKUP_BYTES_PER_ENTRY
+        written = store.level_bytes + skip.found_bytes
+        return 4 * lookups < self._capacity.cache_bytes and 4 * written < disk_room
 
     def _reason_to_skip(self, store: Estimate, skip: Estimate, disk_room: int) -> str | None:
         size = store.sweep.last_size
@@ -116,6 +126,7 @@ def _storing_pays(store: Estimate, skip: Estimate) -> bool:
     """
     nodes, size = store.counters[0].frequent, store.sweep.last_size
     cost = nodes * (_SECONDS_PER_STORED_NODE + _SECONDS_PER_LOOKUP * size)
+    cost += store.sweep.leaves * _SECONDS_PER_GROUP
     deeper = max(0.0, skip.seconds - store.seconds)
     import os
 

@@ -14,7 +14,7 @@ from kyiv_ooc.search.kernels.lanes import LANES
 from kyiv_ooc.search.kernels.scans import Block, fill_whole_frame, list_holders, renumber
 from kyiv_ooc.search.kernels.state import Rows
 from kyiv_ooc.search.memory import Shape
-from kyiv_ooc.search.pages import untouched
+from kyiv_ooc.search.pages import to_fill
 
 Check = Callable[[], None]
 
@@ -27,12 +27,12 @@ class RowStore:
 
     def __init__(self, shape: Shape, rows: int, cells: int, partial: bool = True) -> None:
         self.shape = shape
-        cell_bytes = untouched(cells * shape.cell_width + 8)
+        cell_bytes = to_fill(cells * shape.cell_width + 8)
         self._cells = cell_bytes[:-8].view(f"u{shape.cell_width}")
         self._arrays = {
             "partial": partial,
-            "number": untouched(rows, np.int32),
-            "offsets": untouched(rows + 1, np.int64),
+            "number": to_fill(rows if partial else 0, np.int32),
+            "offsets": to_fill(rows + 1, np.int64),
             "cells": cell_bytes,
             "unsorted": np.empty(shape.widest + LANES + 1, np.int32),
             "cell_width": shape.cell_width,
@@ -89,7 +89,7 @@ def load_all(shape: Shape, scanner: Scanner, check: Check) -> RowStore:
 def list_roots(rows: Rows, first: int, supports: np.ndarray, check: Check) -> None:
     """Note which of `rows` hold each root from `first` on, given how many do."""
     start = np.concatenate([[0], np.cumsum(supports)]).astype(np.int64)
-    holders = untouched(start[-1], np.int32)
+    holders = to_fill(start[-1], np.int32)
     rows.update(first_root=first, end_root=first + len(supports))
     rows.update(holder_start=start, holders=holders)
     cursor = start.copy()

@@ -42,6 +42,8 @@ class Worker:
     def run(self, order: Order) -> Outcome:
         began = time.perf_counter()
         self._setup_seconds, self._kernel_seconds, self._work = 0.0, 0.0, 0
+        # A trial is too short to average out the moments when this thread was not running.
+        self._kernel_clock = time.thread_time if order.samples else time.perf_counter
         self._most_bytes = min(order.most_bytes, self._engine.plan.shard_bytes)
         reached, leaves = order.start, 0.0
         try:
@@ -159,9 +161,9 @@ class Worker:
         stack.update(work=0, quota=0)  # pause at the first node, to time the way there apart
         while True:
             with self._cache.reading(search.trie):
-                clock = time.thread_time()
+                clock = self._kernel_clock()
                 status = advance(search)
-                self._kernel_seconds += 0 if arriving else time.thread_time() - clock
+                self._kernel_seconds += 0 if arriving else self._kernel_clock() - clock
             if arriving and status in (state.PAUSED, state.DONE):
                 arriving, self._setup_seconds = False, setup_before + time.perf_counter() - began
                 stack.update(work=0, quota=min(self._tuning.call_work, 1 << 20))

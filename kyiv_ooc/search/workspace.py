@@ -5,7 +5,7 @@ import numpy as np
 from kyiv_ooc.search.kernels import state
 from kyiv_ooc.search.kernels.lanes import LANES
 from kyiv_ooc.search.memory import Shape
-from kyiv_ooc.search.pages import untouched
+from kyiv_ooc.search.pages import to_fill, untouched
 from kyiv_ooc.search.work import Context, Sweep
 from kyiv_ooc.store.manifest import Position
 from kyiv_ooc.table.encoded import EncodedTable
@@ -50,6 +50,7 @@ def new_search(
         cursor=ints(height**2),
         subset_lists=untouched(2 * sweep.base * blocks * LANES, np.int64),
         subset_entry=ints(sweep.base * blocks),
+        first_block=ints(LANES),
         common=ints(2 * blocks),
         cell_tally=untouched(blocks * LANES, np.int64),
         rare=ints(blocks + 1),
@@ -126,7 +127,7 @@ def size_frames(search: state.Search, most_rows: int, frame_bytes: int) -> None:
         row_bits=untouched(height * words, np.int64),
     )
     search.frames.update(
-        bits=untouched(frame_bytes // 8, np.int64),
+        bits=to_fill(frame_bytes // 8, np.int64),
         bits_room=frame_bytes // 8,
         row_numbers=untouched(3 * words * 64, np.int32),
         row_room=3 * words * 64,

@@ -158,7 +158,8 @@ class Shard:
         offsets = range(first, stop, chunk)
         values = np.empty(len(offsets) * chunk, dtype)
         for offset in offsets:
-            frame = blosc2.schunk_from_cframe(dataset.read_direct_chunk((offset,))[1])
+            packed = dataset.read_direct_chunk((offset,))[1]  # older blosc2 only borrows it
+            frame = blosc2.schunk_from_cframe(packed)
             place = values[offset - first : offset - first + chunk]
             blosc2.decompress2(frame.get_chunk(0), dst=place, nthreads=1)
         return values[start - first : stop - first]

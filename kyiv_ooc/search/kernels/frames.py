@@ -193,7 +193,7 @@ def enter_root(search: Search) -> bool:
     return True
 
 
-@step
+@inlined
 def reframe_if_it_pays(search: Search, depth: int, nodes_below: int) -> None:
     """Move to a frame of the prefix's own rows when the work below it repays the copy."""
     stack, frames = search.stack, search.frames
@@ -203,21 +203,31 @@ def reframe_if_it_pays(search: Search, depth: int, nodes_below: int) -> None:
     saved = nodes_below * (words - packed) * (AND_COST + COUNT_COST * min(slots, 4)) // 4
     cost = words * (PLAN_PACK_COST + slots * PACK_COST) + count * CELL_COST + 200
     if (
-        saved <= cost
-        or search.task.counting != DIRECT  # `count` is of the table, not of the rows at hand
-        or frames.bits_end[old] + slots * packed * LANES > frames.bits_room
-        or (frames.words_before[old] + frames.words[old] + packed) * 64 > frames.row_room
+        saved > cost
+        and search.task.counting == DIRECT  # else `count` is not that of the rows at hand
+        and frames.bits_end[old] + slots * packed * LANES <= frames.bits_room
+        and (frames.words_before[old] + frames.words[old] + packed) * 64 <= frames.row_room
     ):
-        return
+        _reframe(search, depth, slots)
+        stack.work += cost
+
+
+@step
+def _reframe(search: Search, depth: int, slots: int) -> None:
+    stack, frames = search.stack, search.frames
+    old, words, count = stack.frame[depth], stack.row_words[depth], stack.support[depth]
+    packed = (count + 63) >> 6
     _push_frame(search, depth, old, count, slots)
     source, bits, moves = bits_of(search, old), frames.bits, stack.scratch
-    filled = 0
-    for at in range(depth * stack.row_stride, depth * stack.row_stride + words):
+    filled, end = 0, depth * stack.row_stride + words
+    for at in range(end - words, end):
         word, chosen = stack.row_index[at], stack.row_bits[at]
         _plan_packing(chosen, moves)
-        offset = filled & 63
+        offset, ahead = filled & 63, stack.row_index[min(at + 4, end - 1)] - word
         for slot in range(slots):
             source_at = frames.bits_at[old] + (slot * frames.words[old] + word) * LANES
+            for line in range(0, LANES, 8):
+                prefetch(source, source_at + ahead * LANES + line)
             block = lanes.within(lanes.load(source, source_at), chosen)
             for stage in range(6):
                 block = lanes.move_down(block, moves[stage], 1 << stage)
@@ -233,7 +243,6 @@ def reframe_if_it_pays(search: Search, depth: int, nodes_below: int) -> None:
             filled += 1
             chosen = without_lowest(chosen)
     hold_all_rows(search, depth, count)
-    stack.work += cost
 
 
 @inlined

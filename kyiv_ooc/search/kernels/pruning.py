@@ -50,6 +50,11 @@ def pair_with_root(search: Search) -> int:
 
 
 @inlined
+def _lists_at(search: Search, depth: int) -> int:
+    return 2 * search.stack.next_rank[depth - 1] * (depth - 1)
+
+
+@inlined
 def support_test(search: Search, depth: int) -> tuple[int, int]:
     """The join, less the candidates that have a subset which is not stored.
 
@@ -58,8 +63,10 @@ def support_test(search: Search, depth: int) -> tuple[int, int]:
     Returns the entries and the items that are left.
     """
     trie, stack, blocks = search.trie, search.stack, search.alphabet.blocks
-    common, lists = stack.common, stack.subset_lists
-    lists_at = 2 * stack.next_rank[depth - 1] * (depth - 1)
+    if stack.path[depth - 1] < LANES:
+        mask = stack.children[depth * blocks] = stack.first_block[stack.path[depth - 1]]
+        return int(mask != 0), popcount(mask)
+    common, lists, lists_at = stack.common, stack.subset_lists, _lists_at(search, depth)
     source, wanted, stamp = 0, stack.group_stamp, stack.stamp
     stack.stamp += depth
     kept = supported = 0
@@ -115,7 +122,9 @@ def lemma(search: Search, depth: int, entries: int) -> tuple[int, int]:
 @inlined
 def _subset_children(search: Search, depth: int, dropped: int, block: int) -> tuple[int, int]:
     """The entry and first node of a subset's children in a block that passed the support test."""
-    place = search.stack.subset_entry[dropped * search.alphabet.blocks + block]
+    place = search.stack.subset_lists[_lists_at(search, depth) + 2 * dropped]
+    if block:
+        place = search.stack.subset_entry[dropped * search.alphabet.blocks + block]
     return entry_at(search.trie, depth, place), fetch(search.trie, depth * ARRAYS + FIRST, place)
 
 

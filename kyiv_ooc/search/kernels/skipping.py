@@ -42,7 +42,7 @@ def _rows_without(search: Search, depth: int, dropped: int) -> int:
 
 @step
 def prove_minimal(search: Search, depth: int, rare_entries: int) -> int:
-    """Keep the rare candidates whose subsets are all frequent. Their two parents are known to be."""
+    """Keep the rare candidates whose subsets are all frequent, as their two parents are."""
     stack, proofs = search.stack, search.proofs
     for dropped in range(depth - 2, -1, -1):
         place, kept = _rows_without(search, depth, dropped), 0

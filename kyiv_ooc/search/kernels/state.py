@@ -137,6 +137,7 @@ class Stack(Struct):
     # that subset's children. By dropped item and block: which of them it is for the current leaf.
     subset_lists: Int64s
     subset_entry: Int64s
+    first_block: Int64s  # by leaf among the first 32 items: the candidates that pass the test
     common: Int64s
     stamp: Changing
     group_stamp: Changing

@@ -89,7 +89,7 @@ class _StructModel(models.PrimitiveModel):
 class _FieldTypes(AttributeTemplate):
     key = _StructType
 
-    def generic_resolve(self, kind: _StructType, name: str) -> types.Type | None:
+    def resolve(self, kind: Any, name: Any) -> Any:
         return kind.fields.get(name)
 
 

@@ -125,7 +125,7 @@ def find_subset_lists(search: Search, depth: int) -> None:
     Doing a whole group at once lets the processor wait for many far-away lists together.
     """
     trie, stack, blocks = search.trie, search.stack, search.alphabet.blocks
-    lists, level = stack.subset_lists, depth * ARRAYS
+    lists, level, below = stack.subset_lists, depth * ARRAYS, (depth + 1) * ARRAYS
     leaves_at, leaves_end = depth * blocks, depth * blocks + stack.child_entries[depth]
     if stack.stamp > _MOST_STAMPS:
         stack.stamp = 0
@@ -135,7 +135,8 @@ def find_subset_lists(search: Search, depth: int) -> None:
     for at in range(leaves_at, leaves_end):
         stack.common[stack.children[at] >> 32] = stack.stamp << 32 | stack.children[at] & MASK
     for dropped in range(depth):
-        cursor, to, at = stack.cursor[depth * stack.height + dropped], 2 * dropped, leaves_at
+        cursor = stack.cursor[depth * stack.height + dropped]
+        to, at = 2 * (depth + dropped), leaves_at
         while at < leaves_end:
             leaves = stack.children[at]
             if depth == 1:
@@ -147,11 +148,18 @@ def find_subset_lists(search: Search, depth: int) -> None:
             first, mask = fetch(trie, level + FIRST, cursor), leaves & MASK
             if trie.missing >= 0:
                 return
+            if at == leaves_at:  # the first leaf has no sibling to join
+                mask = without_lowest(mask)
             while mask:
                 subset = first + popcount(entry & ~mask & (mask - 1))
-                lists[to] = fetch(trie, level + ARRAYS + START, subset)
-                lists[to + 1] = fetch(trie, level + ARRAYS + START, subset + 1)
-                prefetch(trie.memory, steady(trie.base, level + ARRAYS + ENTRY) + lists[to] * 8)
+                begin = lists[to] = fetch(trie, below + START, subset)
+                end = lists[to + 1] = fetch(trie, below + START, subset + 1)
+                if leaves >> 32:
+                    prefetch(trie.memory, steady(trie.base, below + ENTRY) + begin * 8)
+                else:  # the list is one entry at most, so the test is done here and now
+                    so_far = stack.first_block[lowest(mask)] if dropped else leaves
+                    children = fetch(trie, below + ENTRY, begin) & -int(begin < end)
+                    stack.first_block[lowest(mask)] = so_far & children
                 to += 2 * depth
                 mask = without_lowest(mask)
             at += 1
