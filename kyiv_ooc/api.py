@@ -21,13 +21,13 @@ from kyiv_ooc.request import (
     PathLike,
     check_output,
     default_run_dir,
-    is_path,
     refuse_unknown,
     resolve_budgets,
     resolve_request,
 )
 from kyiv_ooc.resources import peak_resident_bytes, release_memory
 from kyiv_ooc.run import Run
+from kyiv_ooc.table.options import is_path
 
 if TYPE_CHECKING:
     from kyiv_ooc.results.findings import Findings

@@ -11,12 +11,10 @@ from kyiv_ooc.errors import InputError
 from kyiv_ooc.events import Observer
 from kyiv_ooc.resources import Resources, resolve_resources
 from kyiv_ooc.settings import Settings
-from kyiv_ooc.table.options import ReadOptions
+from kyiv_ooc.table.options import COMPRESSION_SUFFIXES, ReadOptions, is_path
 
 PathLike = str | os.PathLike[str]
 Names = str | Iterable[str]
-
-_COMPRESSION_SUFFIXES = (".gz", ".bz2", ".xz", ".zst", ".zstd", ".zip")
 
 
 class Budgets(TypedDict, total=False):
@@ -83,16 +81,12 @@ def refuse_unknown(flags: Iterable[str], known: type) -> None:
             raise TypeError(f"unexpected keyword argument {name!r}{hint}")
 
 
-def is_path(source: Any) -> bool:
-    return isinstance(source, str | os.PathLike)
-
-
 def default_run_dir(source: PathLike) -> Path:
     """`./<input stem>.kyiv`, so adult.data.xz gives adult.kyiv."""
     if os.fspath(source) == "-":
         return Path("stdin.kyiv")
     name = Path(os.path.abspath(source))
-    if name.suffix.lower() in _COMPRESSION_SUFFIXES:
+    if name.suffix.lower() in COMPRESSION_SUFFIXES:
         name = name.with_suffix("")
     return Path(f"{name.stem or 'table'}.kyiv")
 

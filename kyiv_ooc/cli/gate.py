@@ -5,8 +5,9 @@ from fractions import Fraction
 from typing import Any
 
 from kyiv_ooc.cli.summary import most_involved
-from kyiv_ooc.cli.text import counted, printable, share
+from kyiv_ooc.cli.text import printable, share
 from kyiv_ooc.errors import InputError
+from kyiv_ooc.wording import counted
 
 
 class Gate:

@@ -6,7 +6,6 @@ from typing import Any
 
 from kyiv_ooc.cli.text import (
     command_line,
-    counted,
     duration,
     path_argument,
     printable,
@@ -14,6 +13,7 @@ from kyiv_ooc.cli.text import (
     table,
 )
 from kyiv_ooc.resources import format_size
+from kyiv_ooc.wording import counted
 
 Summary = dict[str, Any]
 
@@ -105,7 +105,8 @@ def _blame(summary: Summary) -> list[str]:
         [name, f"{count:,}", share(count, summary["itemsets"])]
         for name, count in most_involved(summary)
     ]
-    return table([["columns most involved", "itemsets", "share"], *rows], "<>>") if rows else []
+    heading = ["columns most involved", "itemsets", "of all itemsets"]
+    return table([heading, *rows], "<>>") if rows else []
 
 
 def _next_steps(summary: Summary, run_dir: str) -> list[str]:

@@ -49,10 +49,6 @@ def _quoted(argument: str) -> str:
     return f"$'{''.join(escaped)}'"
 
 
-def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
 def share(part: float, whole: float) -> str:
     """A percentage that rounds neither some to none nor most to all."""
     percent = 100 * part / whole if whole else 0

@@ -17,7 +17,8 @@ import pyarrow as pa
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.store.durable import writing_to
 from kyiv_ooc.table.arrow import BLOCK_BYTES, DAMAGE, ArrowReader, batch_rows, repeated
-from kyiv_ooc.table.cells import Workspace, bounds_of, counted, unreadable
+from kyiv_ooc.table.cells import Workspace, bounds_of, unreadable
+from kyiv_ooc.wording import counted
 
 _PAGE_BYTES = 3 << 20
 """What decoding one Parquet column holds: a page, packed and unpacked, and a dictionary."""

@@ -19,8 +19,8 @@ from kyiv_ooc.table.cells import MAX_COUNT, Cells, Reader, Workspace, bounds_of
 from kyiv_ooc.table.columns import key_positions
 from kyiv_ooc.table.dictionary import Dictionary, Values
 from kyiv_ooc.table.notices import Inspector, skipped_cells_notice
-from kyiv_ooc.table.options import ReadOptions
-from kyiv_ooc.table.sources import file_stamp, is_path, open_source, source_digest
+from kyiv_ooc.table.options import ReadOptions, is_path
+from kyiv_ooc.table.sources import file_stamp, open_source, source_digest
 from kyiv_ooc.table.spill import Spill
 from kyiv_ooc.table.writer import TableWriter, TransactionWriter, ValueWriter, sorted_baskets
 

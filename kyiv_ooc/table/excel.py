@@ -15,7 +15,6 @@ from kyiv_ooc.table.cells import (
     Cells,
     Reader,
     Workspace,
-    counted,
     import_extra,
     padded,
     unreadable,
@@ -24,6 +23,7 @@ from kyiv_ooc.table.columns import listed
 from kyiv_ooc.table.header import SAMPLE_ROWS, find_layout
 from kyiv_ooc.table.objects import laid_out
 from kyiv_ooc.table.options import ReadOptions
+from kyiv_ooc.wording import counted
 
 _BLOCK_CHARACTERS = 1 << 20
 _DAMAGE = (

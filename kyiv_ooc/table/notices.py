@@ -5,9 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kyiv_ooc.table.cells import bounds_of, counted, strings_of
+from kyiv_ooc.table.cells import bounds_of, strings_of
 from kyiv_ooc.table.columns import listed
 from kyiv_ooc.table.dictionary import Values
+from kyiv_ooc.wording import counted
 
 MISSING_CODES = frozenset(
     ["", "?", ".", "..", "-", "--", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "\\n"]

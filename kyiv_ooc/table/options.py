@@ -1,6 +1,7 @@
 """How to read a table: the input flags, checked before any file is opened."""
 
 import codecs
+import os
 from dataclasses import dataclass
 from decimal import Decimal, InvalidOperation
 
@@ -8,6 +9,7 @@ from kyiv_ooc.errors import InputError
 
 MISSING_MODES = ("skip", "value")
 INPUT_FORMATS = ("csv", "transactions", "parquet", "arrow", "stata", "spss", "sas", "xpt", "excel")
+COMPRESSION_SUFFIXES = (".gz", ".gzip", ".bz2", ".xz", ".zst", ".zstd", ".zip")
 DELIMITER_NAMES = {",": "comma", ";": "semicolon", "\t": "tab", "|": "pipe", " ": "space"}
 
 _DELIMITER_SPELLINGS = {name: mark for mark, name in DELIMITER_NAMES.items()} | {"\\t": "\t"}
@@ -110,3 +112,8 @@ def _known_encoding(text: str) -> str:
             f"--encoding {text!r} is not a known encoding. Try utf-8, utf-16, cp1252 (Western "
             "Windows), cp1250, cp1251, shift_jis or gb18030."
         ) from None
+
+
+def is_path(source: object) -> bool:
+    """Whether a source names a file, pipe or folder, and is not a table in memory."""
+    return isinstance(source, str | os.PathLike)

@@ -10,7 +10,7 @@ from typing import Any
 
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.table.cells import Reader, Workspace
-from kyiv_ooc.table.options import ReadOptions
+from kyiv_ooc.table.options import ReadOptions, is_path
 from kyiv_ooc.table.streams import Input
 
 _SIGNATURES = {
@@ -40,10 +40,6 @@ def open_source(source: Any, options: ReadOptions, workspace: Workspace) -> Iter
             yield ParquetReader(Path(source), os.fspath(source), workspace)
         else:
             yield _open_file(Input(os.fspath(source), workspace, stack), options, workspace, stack)
-
-
-def is_path(source: Any) -> bool:
-    return isinstance(source, str | os.PathLike)
 
 
 def _open_file(

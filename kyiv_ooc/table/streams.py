@@ -16,6 +16,7 @@ from typing import Any
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.store.durable import writing_to
 from kyiv_ooc.table.cells import Workspace
+from kyiv_ooc.table.options import COMPRESSION_SUFFIXES
 
 _COMPRESSIONS = {
     "gzip": rb"\x1f\x8b",
@@ -24,7 +25,6 @@ _COMPRESSIONS = {
     "zstd": rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18",
     "zip": rb"PK(\x03\x04|\x05\x06)",
 }
-_ENDINGS = (".gz", ".gzip", ".bz2", ".xz", ".zst", ".zstd", ".zip")
 _MAX_LAYERS = 3
 _WAIT_MILLISECONDS = 200
 _PIECE = 1 << 19
@@ -76,7 +76,7 @@ class Input:
     def suffix(self) -> str:
         """The content's file ending, under those of any compression."""
         stem, suffix = os.path.splitext(self._inner_name)
-        while suffix in _ENDINGS:
+        while suffix in COMPRESSION_SUFFIXES:
             stem, suffix = os.path.splitext(stem)
         return suffix
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from kyiv_ooc.results.report.facts import BAND_EDGES
 from kyiv_ooc.results.report.markup import Html, brief, percent, tag
-from kyiv_ooc.table.cells import counted
+from kyiv_ooc.wording import counted
 
 _MOST_BANDS = 10
 

@@ -17,7 +17,7 @@ from kyiv_ooc.results.report.markup import (
     tag,
 )
 from kyiv_ooc.results.scoring import Scoring
-from kyiv_ooc.table.cells import counted
+from kyiv_ooc.wording import counted
 
 # These limits, with those on the length of a text, hold the page under 2 MB.
 _BLAMED_COLUMNS = 10

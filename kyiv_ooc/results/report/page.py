@@ -12,7 +12,7 @@ from kyiv_ooc.results.report.evidence import Evidence, column_name
 from kyiv_ooc.results.report.facts import Facts
 from kyiv_ooc.results.report.markup import Html, join, listed, percent, shortened, tag
 from kyiv_ooc.results.scoring import Scoring
-from kyiv_ooc.table.cells import counted
+from kyiv_ooc.wording import counted
 
 _NAMED_COLUMNS = 60
 _MOST_NOTES = 20
