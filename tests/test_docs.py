@@ -29,13 +29,21 @@ def examples(tmp_path):
 
 @pages_in("sh")
 def test_commands(page, kyiv):
-    """A command that is meant to fail ends in a comment such as `# exit 1`."""
+    """A command that is meant to fail ends in a comment such as `# exit 1`.
+
+    Every line of a `text output` block must be one that the page's commands print.
+    """
     script = "".join(blocks(page, "sh")).replace("\\\n", " ")
     commands = re.findall(r"(?:^|\.venv/bin/)kyiv-ooc (.*)", script, re.MULTILINE)
     assert commands
+    printed = set()
     for command in commands:
         expected = re.search(r"# exit (\d+)", command)
-        kyiv(*shlex.split(command, comments=True), status=int(expected[1]) if expected else 0)
+        status = int(expected[1]) if expected else 0
+        done = kyiv(*shlex.split(command, comments=True), status=status)
+        printed.update(done.stdout.splitlines(), done.stderr.splitlines())
+    shown = "".join(blocks(page, "text output")).splitlines()
+    assert [line for line in shown if line not in printed] == []
 
 
 @pages_in("python")
