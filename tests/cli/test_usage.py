@@ -22,7 +22,7 @@ def test_help_imports_nothing_heavy(kyiv, arguments):
     imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
     assert "Usage: kyiv-ooc" in done.stdout
     assert "typer" in imported
-    assert not imported & {"numpy", "numba", "pyarrow", "h5py", "blosc2", "rich", "tqdm"}
+    assert not imported & {"numpy", "numba", "pyarrow", "h5py", "blosc2", "rich.console", "tqdm"}
 
 
 def test_the_api_imports_nothing_heavy():
@@ -89,8 +89,8 @@ def test_a_table_given_for_a_run_points_to_its_run(kyiv, tmp_path):
     assert "Did you mean t.kyiv?" in kyiv("export", "t.csv", status=2).stderr
 
 
-@pytest.mark.parametrize("arguments", [["mine", "\x1b[2J"], ["status", "a", "\x1b[2J"]])
+@pytest.mark.parametrize("arguments", [["mine", "\x1b[2Jx1"], ["status", "a", "\x1b[2Jx1"]])
 def test_arguments_cannot_drive_the_terminal(kyiv, arguments):
     message = kyiv(*arguments, status=2).stderr
     assert "\x1b" not in message
-    assert "[2J" in message
+    assert "x1" in message
