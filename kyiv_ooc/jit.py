@@ -16,8 +16,12 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import cgutils, compiler, types
 from numba.core.caching import FunctionCache, NullCache
+from numba.core.codegen import JITCodeLibrary
+from numba.core.registry import cpu_target
 from numba.core.runtime import rtsys
+from numba.extending import intrinsic
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -42,21 +46,57 @@ def lean_kernel(function: Function) -> Function:
 
 
 def step(function: Function) -> Function:
-    """A function that only kernels call. It allocates nothing."""
-    return cast(Function, _njit(**_STEP_OPTIONS)(function))
+    """A function that only kernels call, with positional arguments. It allocates nothing."""
+    return _subroutine(function, always_inline=False)
 
 
 def inlined(function: Function) -> Function:
     """A `step` that is always inlined into its caller."""
-    return cast(Function, _njit(forceinline=True, **_STEP_OPTIONS)(function))
+    return _subroutine(function, always_inline=True)
 
 
-_STEP_OPTIONS: dict[str, Any] = {
-    "error_model": "numpy",
-    "_nrt": False,
-    "no_cpython_wrapper": True,
-    "no_cfunc_wrapper": True,
-}
+class _Fragment(JITCodeLibrary):
+    """Code that is only ever linked into a kernel, and optimised there.
+
+    numba would also optimise it and make machine code of it by itself, at every level of nested
+    calls, which doubles the time to compile.
+    """
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+def _subroutine(function: Function, always_inline: bool) -> Function:
+    if DISABLED:
+        return function
+
+    @functools.cache
+    def compiled(argument_types: tuple[Any, ...]) -> Any:
+        flags: Any = compiler.Flags()
+        flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
+        flags.nrt, flags.error_model, flags.forceinline = False, "numpy", always_inline
+        typing, target = cpu_target.typing_context, cpu_target.target_context
+        library = _Fragment(target.codegen(), function.__name__)
+        return compiler.compile_internal(
+            typing, target, library, function, argument_types, None, flags, {}
+        )
+
+    def call(context: Any, builder: Any, signature: Any, packed: Any) -> Any:
+        callee = compiled(tuple(signature.args[0]))
+        context.add_linking_libs([callee.library])
+        arguments = cgutils.unpack_tuple(builder, packed[0])
+        return context.call_internal(builder, callee.fndesc, callee.signature, arguments)
+
+    def typed(_: Any, *given: Any) -> Any:
+        argument_types = tuple(map(types.unliteral, given))
+        result = compiled(argument_types).signature.return_type
+        return result(types.StarArgTuple.from_types(argument_types)), call
+
+    typed.__name__ = typed.__qualname__ = function.__name__
+    return cast(Function, intrinsic(typed))
 
 
 class _ForgivingCache(FunctionCache):

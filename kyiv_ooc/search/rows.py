@@ -65,7 +65,7 @@ class RowStore:
     def build_whole_frame(self, check: Check) -> None:
         with self._building:
             if self._whole is None:
-                whole = np.zeros(self.shape.whole_frame_bytes // 8, np.int64)
+                whole = to_fill(self.shape.whole_frame_bytes // 8, np.int64)
                 rows = Rows(**self._arrays, whole=whole)
                 for begin, end in _stretches(self.rows, check):
                     fill_whole_frame(rows, self.shape.words, begin, end)

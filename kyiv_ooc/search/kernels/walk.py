@@ -219,7 +219,8 @@ def _extend(search: Search, depth: int) -> int:
             gather(search, depth, entries, last)
             return LEAVE
         rare_entries, child_entries = classify(search, depth, entries, last)
-        if is_leaf and child_entries:
+        # Without storing, an only child is not visited, redundant or not.
+        if is_leaf and count_items(search, depth, child_entries) > (not task.store):
             child_entries = drop_redundant(search, depth, child_entries)
             if search.trie.missing >= 0:
                 return NEEDS_PAGE
