@@ -1,6 +1,7 @@
 """What every reader yields, whatever the format: blocks of cells as UTF-8 text."""
 
 import importlib
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -18,6 +19,8 @@ MAX_ROW_BYTES = 8 << 20
 MAX_COUNT = 2**32 - 2
 """Rows and items are numbered in 32 bits."""
 
+PIECES = 3
+"""`Workspace.largest_piece` is one in this many parts of the memory offered for reading."""
 BLOCK_CELLS = 1 << 18
 PADDING = 64
 """Kernels load whole words and vectors, so text is followed by this many readable bytes."""
@@ -43,6 +46,8 @@ class Workspace(NamedTuple):
     """Bytes for its own buffers."""
     check: Callable[[], None]
     """To call while it waits or works; raises to stop it."""
+    largest_piece: int = sys.maxsize
+    """Bytes for one thing that cannot be unpacked in parts, which may be more than `memory`."""
 
 
 class Reader(ABC):

@@ -14,15 +14,17 @@ from urllib.parse import unquote
 import numpy as np
 import pyarrow as pa
 
-from kyiv_ooc.errors import InputError
+from kyiv_ooc.errors import InputError, ResourceError
+from kyiv_ooc.resources import format_size
 from kyiv_ooc.store.durable import writing_to
 from kyiv_ooc.table.arrow import BLOCK_BYTES, DAMAGE, ArrowReader, batch_rows, repeated
-from kyiv_ooc.table.cells import Workspace, bounds_of, unreadable
+from kyiv_ooc.table.cells import PIECES, Workspace, bounds_of, unreadable
+from kyiv_ooc.table.pages import USUAL_BYTES, decoding_bytes
 from kyiv_ooc.wording import counted
 
-_PAGE_BYTES = 3 << 20
-"""What decoding one Parquet column holds: a page, packed and unpacked, and a dictionary."""
 _PROBED_ROWS = 16
+_SLACK = 32 << 20
+"""What the process holds before reading varies a little from run to run."""
 _IPC_MAGIC_BYTES = 8
 _END_OF_STREAM = b"\xff" * 4 + b"\0" * 4
 _PANDAS_INDEX = re.compile(r"__index_level_\d+__")
@@ -61,7 +63,7 @@ class ParquetReader(ArrowReader):
                 fields = _fields_for(self._header, stored)
                 wanted = [fields[position] for position in positions]
                 read = sorted(field for field in wanted if field is not None)
-                for rows, arrays in self._read(parquet, read):
+                for rows, arrays in self._read(file, parquet, read):
                     by_field = dict(zip(read, arrays, strict=True))
                     yield [
                         repeated(partition[self._header[at]], rows)
@@ -79,7 +81,12 @@ class ParquetReader(ArrowReader):
             )
             return parquet, parquet.schema_arrow.names
         except DAMAGE:
-            raise unreadable(self._name if file == self._path else str(file), "Parquet") from None
+            if file == self._path:
+                raise unreadable(self._name, "Parquet") from None
+            raise InputError(
+                f"{self._name} is a folder, so its files are read as parts of one Parquet table, "
+                f"but {file} is damaged or not Parquet. Mend or move it, or name the table's file."
+            ) from None
 
     def _partition(self, file: Path) -> dict[str, str]:
         parts = [part.partition("=") for part in file.relative_to(self._path).parts[:-1]]
@@ -89,7 +96,9 @@ class ParquetReader(ArrowReader):
             if equals
         }
 
-    def _read(self, parquet: Any, fields: list[int]) -> Iterator[tuple[int, list[pa.Array]]]:
+    def _read(
+        self, file: Path, parquet: Any, fields: list[int]
+    ) -> Iterator[tuple[int, list[pa.Array]]]:
         first_leaf = bounds_of(np.array([_leaves(field.type) for field in parquet.schema_arrow]))
         leaves = [range(first_leaf[field], first_leaf[field + 1]) for field in fields]
         for number in range(parquet.num_row_groups):
@@ -97,14 +106,17 @@ class ParquetReader(ArrowReader):
             if not fields or not group.num_rows:
                 yield from ((rows, []) for rows in _lengths(group.num_rows, batch_rows(1)))
                 continue
-            # Repeated values take no room in the file, so a few rows are unpacked to see. That
-            # comes first because it raises on damaged metadata, where `group.column` aborts.
-            cautious = _bands(leaves, [_PAGE_BYTES] * len(leaves), self._workspace.memory)
-            probes = (islice(_batches(parquet, number, band, _PROBED_ROWS), 1) for band in cautious)
+            # A batch of no rows unpacks nothing, but raises on damaged metadata, where
+            # `group.column` aborts.
+            for band in _bands(leaves, [USUAL_BYTES] * len(leaves), self._workspace.memory):
+                next(_batches(parquet, number, band, 0), None)
+            chunks = [[group.column(at) for at in run] for run in leaves]
+            bands = _bands(leaves, self._costs(file, chunks), self._workspace.memory)
+            # Repeated values take no room in the file, so a few rows are unpacked to see.
+            probes = (islice(_batches(parquet, number, band, _PROBED_ROWS), 1) for band in bands)
             row_bytes = sum(batch.nbytes // len(batch) for probe in probes for batch in probe)
-            sizes = [sum(group.column(at).total_uncompressed_size for at in run) for run in leaves]
-            bands = _bands(leaves, sizes, self._workspace.memory)
-            row_bytes = max(row_bytes, sum(sizes) // group.num_rows, 1)
+            stored = sum(chunk.total_uncompressed_size for run in chunks for chunk in run)
+            row_bytes = max(row_bytes, stored // group.num_rows, 1)
             rows = max(1, min(batch_rows(len(fields)), BLOCK_BYTES // row_bytes))
             streams = [_batches(parquet, number, band, rows) for band in bands]
             with ExitStack() as stack:
@@ -112,6 +124,18 @@ class ParquetReader(ArrowReader):
                     streams = self._staged(streams, stack)
                 for parts in zip(*streams, strict=True):
                     yield len(parts[0]), [array for part in parts for array in part.columns]
+
+    def _costs(self, file: Path, chunks: list[list[Any]]) -> list[int]:
+        """The memory that each field takes while it is being decoded."""
+        with open(file, "rb", buffering=0) as content:
+            costs = [sum(decoding_bytes(content, chunk) for chunk in run) for run in chunks]
+        if (lacking := max(costs) - self._workspace.largest_piece) > 0:
+            raise ResourceError(
+                f"{self._name} has a Parquet page that takes {format_size(max(costs))} to unpack. "
+                f"Raise --mem-budget by {format_size(PIECES * lacking + _SLACK)}, or save the "
+                "table in smaller row groups."
+            )
+        return costs
 
     def _staged(self, streams: list[Iterator[Any]], stack: ExitStack) -> list[Iterator[Any]]:
         """Unpack one band of columns after another to disk, when all at once would not fit."""
@@ -218,11 +242,11 @@ def _leaves(kind: pa.DataType) -> int:
     return sum(_leaves(kind.field(at).type) for at in range(kind.num_fields)) or 1
 
 
-def _bands(leaves: list[range], sizes: list[int], memory: int) -> list[list[int]]:
+def _bands(leaves: list[range], costs: list[int], memory: int) -> list[list[int]]:
     bands: list[list[int]] = [[]]
     held = 0
-    for run, size in zip(leaves, sizes, strict=True):
-        cost = min(3 * size, _PAGE_BYTES) + (1 << 14)
+    for run, decoding in zip(leaves, costs, strict=True):
+        cost = decoding + (1 << 14)
         if held and held + cost > memory:
             bands.append([])
             held = 0

@@ -15,7 +15,7 @@ from kyiv_ooc.resources import release_memory
 from kyiv_ooc.table import kernels
 from kyiv_ooc.table.ahead import ReadAhead
 from kyiv_ooc.table.bins import Bins
-from kyiv_ooc.table.cells import MAX_COUNT, Cells, Reader, Workspace, bounds_of
+from kyiv_ooc.table.cells import MAX_COUNT, PIECES, Cells, Reader, Workspace, bounds_of
 from kyiv_ooc.table.columns import key_positions
 from kyiv_ooc.table.dictionary import Dictionary, Values
 from kyiv_ooc.table.notices import Inspector, skipped_cells_notice
@@ -50,7 +50,8 @@ def encode(
     ahead = ReadAhead(observer.check)
     stamp = file_stamp(source)
     with contextlib.ExitStack() as stack:
-        workspace = Workspace(folder, min(memory // 6, _MAX_READER_BYTES), ahead.check)
+        buffers = min(memory // 6, _MAX_READER_BYTES)
+        workspace = Workspace(folder, buffers, ahead.check, memory // PIECES)
         reader = stack.enter_context(open_source(source, options, workspace))
         keys = [] if reader.transactions else key_positions(reader.names, options)
         names = [reader.names[position] for position in keys]

@@ -12,6 +12,7 @@ import pyarrow.feather
 import pyarrow.parquet as pq
 import pytest
 
+from kyiv_ooc.errors import ResourceError
 from tests.table.reading import SHARED, as_csv, needs_shared, random_table, split
 
 PLAIN = ["01", "1", "NA", "a,b", 'say "hi"', "Київ", "a longer value"]
@@ -103,6 +104,17 @@ def test_a_parquet_folder(read):
     assert read(root, columns=["town"])[1:] == [["Le Mans"], ["Le Mans"], [None]]
     pq.write_table(pa.table({"other": [1]}), root / "stray")
     assert "other columns" in read.error(root)
+    (root / "stray").write_text("age,sex\n")
+    assert "is a folder" in read.error(root)
+
+
+def test_a_parquet_page_too_large_for_memory_is_refused(read):
+    table, path = pa.table({"note": ["x" * (1 << 20)] * 80}), read.folder / "table"
+    pq.write_table(table, path, use_dictionary=False, data_page_size=1 << 30)
+    with pytest.raises(ResourceError, match="Raise --mem-budget by"):
+        read.table(path)
+    pq.write_table(table, path, use_dictionary=False, write_batch_size=1)
+    assert read.table(path).rows == 80
 
 
 @pytest.mark.parametrize(
