@@ -25,9 +25,13 @@ class Stage:
         if self.fraction is not None and (self._first is None or self.fraction <= self._first[1]):
             self._first = (time.monotonic(), self.fraction)
 
+    @property
+    def age(self) -> float:
+        return time.monotonic() - self._began
+
     def describe(self) -> str:
         now = time.monotonic()
-        timing = f"{duration(now - self._began)} so far"
+        timing = f"{duration(self.age)} so far"
         if self.fraction is not None and self._first and self.fraction > self._first[1]:
             pace = (now - self._first[0]) / (self.fraction - self._first[1])
             timing = f"{duration(pace * (1 - self.fraction))} left"
@@ -73,6 +77,7 @@ class Lines:
     """A line now and then: soon at first, to show life, and later once a minute."""
 
     _FIRST, _LONGEST = 2.0, 60.0
+    _YOUNGEST = 0.5  # a stage that has only just begun has nothing to tell
 
     def __init__(self, say: Callable[[str], None]) -> None:
         self._say = say
@@ -80,7 +85,7 @@ class Lines:
         self._due = time.monotonic() + self._interval
 
     def show(self, stage: Stage) -> None:
-        if time.monotonic() < self._due or stage.fraction == 1:
+        if time.monotonic() < self._due or stage.fraction == 1 or stage.age < self._YOUNGEST:
             return
         self._interval = min(2 * self._interval, self._LONGEST)
         self._due = time.monotonic() + self._interval
