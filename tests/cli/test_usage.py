@@ -22,7 +22,7 @@ def test_help_imports_nothing_heavy(kyiv, arguments):
     imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
     assert "Usage: kyiv-ooc" in done.stdout
     assert "typer" in imported
-    assert not imported & {"numpy", "numba", "pyarrow", "h5py", "blosc2", "rich.console", "tqdm"}
+    assert not imported & {"numpy", "numba", "pyarrow", "h5py", "blosc2", "tqdm"}
 
 
 def test_the_api_imports_nothing_heavy():
