@@ -16,7 +16,7 @@ from kyiv_ooc.protection.kernels import bargaining as rules
 from kyiv_ooc.table.encoded import EncodedTable
 
 _MOST_SUBSETS_IN_A_ROW = 1 << 17
-_MOST_SUBSETS, _MOST_SUBSETS_AT_RISK = 800_000_000, 150_000_000
+_MOST_SUBSETS, _MOST_SUBSETS_AT_RISK = 300_000_000, 150_000_000
 _EFFORT = 600_000_000
 """Subsets to look at while the fines rise. It buys between these numbers of turns."""
 _FEWEST_TURNS, _MOST_TURNS = 12, 100

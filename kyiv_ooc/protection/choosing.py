@@ -8,8 +8,9 @@ from kyiv_ooc.protection.blanks import Blanks, find_places
 from kyiv_ooc.resources import release_memory, require_memory, resident_bytes
 from kyiv_ooc.results.findings import Findings
 
-_USUAL_FLOOR = 280 << 20
-"""Reckoning with at least this much held keeps the choice the same from run to run."""
+_USUAL_FLOOR = 312 << 20
+"""What a process holds after compiling the search. Reckoning with it even when the kernels come
+from the cache keeps the choice the same from run to run."""
 _SLACK = 56 << 20
 """For compiling, and for the batches and blocks on their way through."""
 
@@ -31,13 +32,8 @@ def choose_blanks(
     """Add at least one blank for a search that found something. True if the rows bargained."""
     table = findings.table
     make_room(budget)
-    held = (
-        resident_bytes()
-        + _SLACK
-        + table.rows
-        + cover.PLACE_BYTES * table.items * table.transactions
-    )
-    require_memory(budget, held + cover.LEAST_MEMORY, "choosing the blanks of this table")
+    held = resident_bytes() + _SLACK + table.rows
+    require_memory(budget, held + cover.fixed_bytes(table), "choosing the blanks of this table")
     places = find_places(table, spared, findings.options["missing"], observer.check)
     kmax = min(findings.kmax, table.widest)
     at_risk = findings.summary["rows_at_risk"]

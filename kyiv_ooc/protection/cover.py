@@ -13,16 +13,20 @@ from kyiv_ooc.protection.blanks import Blanks, Places, cell_numbers
 from kyiv_ooc.protection.kernels import covering
 from kyiv_ooc.results.findings import Findings
 from kyiv_ooc.table.cells import bounds_of
-
-LEAST_MEMORY = 48 << 20
-PLACE_BYTES = 40
+from kyiv_ooc.table.encoded import EncodedTable
 
 _ROWS_IN_A_SPAN = 1 << 20
-_SPAN_BYTES = 32 * _ROWS_IN_A_SPAN
+_ROW_BYTES, _PLACE_BYTES = 32, 40
 _MOST_ENTRIES_IN_A_ROW = 1 << 20
 """A row's other itemsets wait for the next round, and so do those past the next limit."""
 _MOST_RECRUITING = 1 << 12
 _ENTRIES_IN_A_CALL = 1 << 19
+
+
+def fixed_bytes(table: EncodedTable) -> int:
+    """What covering needs besides the entries of a window."""
+    places = table.items if table.transactions else len(table.columns)
+    return _ROW_BYTES * min(table.rows, _ROWS_IN_A_SPAN) + _PLACE_BYTES * places
 
 
 def cover(
@@ -36,7 +40,7 @@ def cover(
         np.zeros(count, np.int64), np.zeros(count, np.uint8), preference.astype(np.float64)
     )
     recruits = _recruits(findings, places, observer)
-    for window in _windows(findings, places, memory - _SPAN_BYTES, observer):
+    for window in _windows(findings, places, memory - fixed_bytes(table), observer):
         for first, stop in _runs(window.starts, _ENTRIES_IN_A_CALL):
             observer.check()
             cells = np.empty(window.starts[stop] - window.starts[first], np.int64)

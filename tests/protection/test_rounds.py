@@ -125,7 +125,8 @@ def test_the_copy_does_not_depend_on_threads_or_windows(method, monkeypatch):
     monkeypatch.setattr(cover, "_MOST_ENTRIES_IN_A_ROW", 30)
     _, first = protected(names, rows, threads=1)
     monkeypatch.setattr(cover, "_ROWS_IN_A_SPAN", 70)
-    monkeypatch.setattr(cover, "_SPAN_BYTES", 1 << 60)
+    windows = cover._windows
+    monkeypatch.setattr(cover, "_windows", lambda found, at, _, seen: windows(found, at, 0, seen))
     monkeypatch.setattr(cover, "_ENTRIES_IN_A_CALL", 5)
     assert protected(names, rows, threads=2)[1] == first
 
