@@ -72,8 +72,7 @@ class Coordinator:
         planner = Planner(self._executor, capacity, self._settings["skip_after"], self._observer)
         if self._abandoned_level == len(levels) + 1:
             return planner.skip_now(levels, size, last_size)
-        room = self._journal.disk_budget - self._journal.disk_bytes
-        return planner.decide(levels, size, last_size, room)
+        return planner.decide(levels, size, last_size, self._journal.disk_room)
 
     def carry_out(self, decision: Decision) -> Iterator[None]:
         sweep, journal = decision.sweep, self._journal
@@ -118,6 +117,8 @@ class Coordinator:
         """Size 1, and level 1 if anything larger is asked for."""
         manifest, table, tau = self._manifest, self._table, self._settings["tau"]
         if manifest.source_of(1) is None:
+            if self._journal.disk_room < 0:
+                raise self._disk_error()
             self._observer.stage("size 1")
             self._find_rare_items()
         if manifest.items is None and manifest.next_size() is not None:
@@ -152,7 +153,7 @@ class Coordinator:
                 self._tuning.chunk_bytes,
                 self._observer.check,
             )
-            if unit.found and journal.disk_bytes + unit.found.size > journal.disk_budget:
+            if unit.found and unit.found.size > journal.disk_room:
                 journal.discard(unit)
                 raise self._disk_error()
             journal.add(current, unit)
@@ -232,7 +233,7 @@ class Coordinator:
             self._observer.notice(decision)
 
     def _warn_of_results(self, result_bytes: int) -> None:
-        room = self._journal.disk_budget - self._journal.disk_bytes
+        room = self._journal.disk_room
         if result_bytes > room and not self._warned:
             self._warned = True
             self._observer.notice(

@@ -127,8 +127,9 @@ def planned_summary(
         source = manifest.source_of(level["size"])
         assert source is not None
         written = sum(file.size for unit in source.units for file in unit.files())
-        sizes = source.last_size - source.base
-        level.update(disk_bytes=written // sizes, memory_bytes=peak, estimated=False)
+        together = sum(size.itemsets for unit in source.units for size in unit.counters)
+        share = level["itemsets"] / together if together else level["size"] == source.first_size
+        level.update(disk_bytes=round(written * share), memory_bytes=peak, estimated=False)
     levels += [{**size._asdict(), "estimated": True} for size in ahead]
 
     def total(name: str, so_far: float) -> Any:

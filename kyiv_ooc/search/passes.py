@@ -67,7 +67,7 @@ class PassRunner:
     def _fill(self, backlog: Backlog) -> None:
         slots = self._executor.slots
         while backlog and len(self._running) < slots:
-            room = (self._journal.disk_budget - self._journal.disk_bytes) // (2 * slots)
+            room = self._journal.disk_room // (2 * slots)
             order = backlog.take(slots, slots - len(self._running))._replace(most_bytes=room)
             self._running[self._executor.submit(order)] = order
 
@@ -77,7 +77,7 @@ class PassRunner:
         self._busy[outcome.worker] += outcome.seconds
         if unit.stop == unit.start:
             return True
-        if journal.disk_bytes + outcome.found_bytes + outcome.level_bytes > journal.disk_budget:
+        if outcome.found_bytes + outcome.level_bytes > max(0, journal.disk_room):
             journal.discard(unit)
             return False
         journal.add(self._pass, unit)

@@ -128,24 +128,6 @@ def _storing_pays(store: Estimate, skip: Estimate) -> bool:
     cost = nodes * (_SECONDS_PER_STORED_NODE + _SECONDS_PER_LOOKUP * size)
     cost += store.sweep.leaves * _SECONDS_PER_GROUP
     deeper = max(0.0, skip.seconds - store.seconds)
-    import os
-
-    if os.environ.get("KDEBUG"):
-        print(
-            size,
-            "store",
-            round(store.seconds, 2),
-            "skip",
-            round(skip.seconds, 2),
-            "nodes",
-            nodes,
-            "proof",
-            round(skip.proof_share, 2),
-            "cost",
-            round(cost, 2),
-            store.leaves_tried,
-            skip.leaves_tried,
-        )
     return skip.seconds * skip.proof_share + deeper * _SAVING_ON_DEEPER_SIZES > cost
 
 

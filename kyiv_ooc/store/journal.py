@@ -42,10 +42,15 @@ class Journal:
         manifest.disk_budget = resources.disk_budget
         self.disk_bytes = manifest.disk_bytes()
         free = int(shutil.disk_usage(run_dir).free * _SHARE_OF_FREE_DISK)
-        self.disk_budget = resources.disk_budget or self.disk_bytes + free
+        self.disk_budget = min(resources.disk_budget or 1 << 62, self.disk_bytes + free)
         self._exposure = np.zeros(manifest.table["rows"], np.uint8)
         self._rows_by_size = np.zeros(256, np.int64)
         self._clock = time.monotonic()
+
+    @property
+    def disk_room(self) -> int:
+        """What new shards may take, leaving a little for the manifest."""
+        return self.disk_budget - self.disk_bytes - min(self.disk_budget // 16, 1 << 20)
 
     def recover(self, check: Callable[[], None], notice: Callable[[str], None]) -> None:
         """Verify the search's files, and put any damaged unit back on the list of work."""
