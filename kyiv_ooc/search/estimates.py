@@ -23,7 +23,7 @@ class Estimate(NamedTuple):
     found_bytes: int
     level_bytes: int
     level_entries: int
-    proof_share: float
+    proof_shares: tuple[float, ...]
     leaves_tried: float
 
     @property
@@ -85,6 +85,6 @@ def _scaled(sweep: Sweep, trial: Outcome) -> Estimate:
         round(trial.found_bytes * scale),
         round(trial.level_bytes * scale),
         round(trial.level_entries * scale),
-        trial.proof_share,
+        trial.proof_shares,
         trial.leaves,
     )

@@ -12,6 +12,7 @@ from kyiv_ooc.search.work import Capacity, Executor, Sweep
 from kyiv_ooc.store.journal import Journal
 
 _RUNNING_SECONDS = 2.5
+_BLIND_SECONDS = 10
 _SAMPLING_SECONDS = 0.5
 _STRATA = 128
 _FEWEST_LEAVES = 16
@@ -37,7 +38,10 @@ def forecast(
     deadline = time.monotonic() + _RUNNING_SECONDS
     while (decision := coordinator.next_pass()) is not None:
         expected = decision.estimate.seconds / executor.slots if decision.estimate else 0
-        if time.monotonic() + expected > deadline or not _finishes(coordinator, decision, deadline):
+        # Without skipping, a trial cannot see past a level that has not been stored.
+        blind = decision.sweep.stores and not coordinator.capacity().can_skip
+        limit = deadline + _BLIND_SECONDS * blind
+        if time.monotonic() + expected > limit or not _finishes(coordinator, decision, limit):
             break
     else:
         return []

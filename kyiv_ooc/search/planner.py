@@ -20,11 +20,10 @@ _STRATA = 24
 LOOKUP_BYTES_PER_ENTRY = 12
 """What the support test sweeps again and again: a level's entries and their offsets."""
 
-# What storing a level costs and saves; see `_storing_pays`.
-_SECONDS_PER_STORED_NODE = 12e-9
-_SECONDS_PER_LOOKUP = 5e-9
+# What storing a level costs; see `_storing_pays`.
+_SECONDS_PER_STORED_NODE = 30e-9
+_SECONDS_PER_LOOKUP = 15e-9
 _SECONDS_PER_GROUP = 100e-9
-_SAVING_ON_DEEPER_SIZES = 0.15
 
 
 class Decision(NamedTuple):
@@ -120,15 +119,18 @@ class Planner:
 
 
 def _storing_pays(store: Estimate, skip: Estimate) -> bool:
-    """A stored level replaces the next size's proofs by look-ups, and prunes what lies below.
+    """A stored level replaces the next size's proofs by look-ups. Where proofs of larger sizes
+    are most of the work, it is also a step towards replacing those.
 
     Against that, each of its nodes is written, read back and looked up once for each item.
     """
     nodes, size = store.counters[0].frequent, store.sweep.last_size
     cost = nodes * (_SECONDS_PER_STORED_NODE + _SECONDS_PER_LOOKUP * size)
     cost += store.sweep.leaves * _SECONDS_PER_GROUP
-    deeper = max(0.0, skip.seconds - store.seconds)
-    return skip.seconds * skip.proof_share + deeper * _SAVING_ON_DEEPER_SIZES > cost
+    share, all_proofs = skip.proof_shares[1], sum(skip.proof_shares)
+    if all_proofs > 0.5:
+        share = max(share, all_proofs / 4)
+    return skip.seconds * share > cost
 
 
 def describe_sizes(first: int, last: int) -> str:

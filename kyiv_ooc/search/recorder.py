@@ -22,7 +22,7 @@ class Recorder:
     ) -> None:
         self._search, self._shape, self._sweep, self._start = search, shape, sweep, start
         self.found, self.level = ShardBuilder(chunk_bytes), ShardBuilder(chunk_bytes)
-        self.entries = self._nodes = self._largest = 0
+        self.entries = self.nodes = self._largest = 0
         self._parent = start[0]
         self._support_type = narrowest(max(part.largest_support for part in sweep.levels[-1]))
         output = search.output
@@ -83,18 +83,23 @@ class Recorder:
         self.level.append("start", np.repeat(indexes, np.diff(parents, prepend=self._parent - 1)))
         self.level.append("entry", entries.view(np.uint64))
         children = np.bitwise_count(entries.astype(np.uint32))
-        self.level.append("first", self._nodes + np.cumsum(children, dtype=np.uint32) - children)
+        self.level.append("first", self.nodes + np.cumsum(children, dtype=np.uint32) - children)
         self.level.append("support", supports.astype(self._support_type))
         self._parent = int(parents[-1]) + 1
         self.entries += len(entries)
-        self._nodes += len(supports)
+        self.nodes += len(supports)
         self._largest = max(self._largest, int(supports.max()))
         output.update(entry_count=0, node_count=0)
 
     def counters(self) -> tuple[Counters, ...]:
+        return tuple(Counters(*size[: state.PROOF_WORK]) for size in self._by_size())
+
+    def proof_work(self) -> list[int]:
+        return [size[state.PROOF_WORK] for size in self._by_size()]
+
+    def _by_size(self) -> list[list[int]]:
         table = np.asarray(self._search.output.counters).reshape(-1, state.COUNTERS)
-        sizes = table[self._sweep.base + 1 : self._sweep.last_size + 1, : len(Counters._fields)]
-        return tuple(Counters(*size) for size in sizes.tolist())
+        return table[self._sweep.base + 1 : self._sweep.last_size + 1].tolist()
 
     def write(
         self, run_dir: Path, stop: Position, member_columns: np.ndarray, columns: int
@@ -113,7 +118,7 @@ class Recorder:
                 self.level.append(name, np.empty(0, np.uint8))
             file = self.level.write(run_dir, shard_name(f"level{self._sweep.base + 1}"))
             parents = stop[0] - self._start[0]
-            part = LevelPart(file, parents, self.entries, self._nodes, self._largest)
+            part = LevelPart(file, parents, self.entries, self.nodes, self._largest)
             unit = unit._replace(level=part)
         return unit
 

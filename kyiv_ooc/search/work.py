@@ -72,8 +72,8 @@ class Outcome(NamedTuple):
     found_bytes: int
     level_bytes: int
     level_entries: int
-    proof_share: float
-    """The share of the work that went to proving minimality at size base + 2."""
+    proof_shares: tuple[float, ...]
+    """For each size of the sweep, the share of all the work that went to proving minimality."""
 
 
 class Capacity(NamedTuple):

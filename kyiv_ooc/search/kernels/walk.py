@@ -150,6 +150,10 @@ def _enter(search: Search, depth: int) -> int:
         return NEEDS_ROWS
     if task.last_size > task.stored + 1:
         forget_proofs(search, depth)
+        for _ in range(hopeless_children(search, depth) - stack.next_rank[depth]):
+            _next_child(search, depth)
+        if stack.next_mask[depth] == 0:
+            return LEAVE
     if task.counting != SETTLE:
         growth = 1 << 2 * min(task.last_size - task.stored - 1, 3)
         reframe_if_it_pays(search, depth, (leaves_to - leaves_from) * growth)
