@@ -16,8 +16,8 @@ from kyiv_ooc.store.durable import writing_to
 from kyiv_ooc.table.cells import Workspace
 from kyiv_ooc.table.copies import string_batches, write_blanked
 from kyiv_ooc.table.encoded import EncodedTable
-from kyiv_ooc.table.options import DELIMITER_NAMES, ReadOptions
-from kyiv_ooc.table.sources import is_path, source_digest
+from kyiv_ooc.table.options import DELIMITER_NAMES, ReadOptions, is_path
+from kyiv_ooc.table.sources import source_digest
 from kyiv_ooc.table.streams import Input
 
 _TEXT_FORMATS = ("csv", "transactions")

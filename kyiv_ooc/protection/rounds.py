@@ -34,8 +34,7 @@ from kyiv_ooc.store.durable import writing_to
 from kyiv_ooc.table.cells import Workspace
 from kyiv_ooc.table.columns import find_columns, listed
 from kyiv_ooc.table.encoded import EncodedTable
-from kyiv_ooc.table.options import ReadOptions
-from kyiv_ooc.table.sources import is_path
+from kyiv_ooc.table.options import ReadOptions, is_path
 
 _READER_BYTES = 32 << 20
 _ASKED_FOR_READING = 244 << 20

@@ -9,9 +9,9 @@ from kyiv_ooc.events import Observer
 from kyiv_ooc.protection.blanks import Blanks
 from kyiv_ooc.protection.drafts import Draft
 from kyiv_ooc.results.findings import Findings
-from kyiv_ooc.table.cells import counted
 from kyiv_ooc.table.columns import listed
 from kyiv_ooc.table.encoded import EncodedTable
+from kyiv_ooc.wording import counted
 
 
 class Recording(Observer):

@@ -113,8 +113,3 @@ def strings_of(text: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> list[s
     view = text.data
     spans = zip(starts.tolist(), ends.tolist(), strict=True)
     return [str(view[start:end], "utf-8", "replace") for start, end in spans]
-
-
-def counted(count: int, noun: str) -> str:
-    """As in "1 row" and "1,200 rows"."""
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
