@@ -21,11 +21,15 @@ from kyiv_ooc.store.manifest import (
 from kyiv_ooc.table.encode import encode, source_digest
 from kyiv_ooc.table.options import ReadOptions
 
-LEAST_BUDGET = 400 << 20
-"""Imports, compiling and the smallest useful buffers."""
+_LOADED_BYTES = 264 << 20
+"""A process with every reader imported and its kernels compiled."""
+_HEADROOM = 48 << 20
+_LEAST_BUFFERS = 152 << 20
 
-_LEAST_FOR_READING = 150 << 20
-_READERS_IMPORTS = 90 << 20
+READING_BYTES = _HEADROOM + _LEAST_BUFFERS
+"""What the budget must leave, beyond what the process holds, for a table to be read."""
+LEAST_BUDGET = _LOADED_BYTES + _LEAST_BUFFERS
+
 _MOST_ROWS = (1 << 31) - 64
 
 _FIXED_SETTINGS = {"tau": "--tau", "count_only": "--count-only", "order": "--order"}
@@ -98,8 +102,10 @@ def _earlier_run(run_dir: Path, restart: bool) -> Manifest | None:
 def _read(
     source: Any, options: ReadOptions, resources: Resources, folder: Path, observer: Observer
 ) -> dict[str, Any]:
-    held = resident_bytes() + _READERS_IMPORTS
-    require_memory(resources.mem_budget, held + _LEAST_FOR_READING, "reading a table")
+    if resident_bytes() + _HEADROOM > _LOADED_BYTES:
+        release_memory()
+    held = max(resident_bytes() + _HEADROOM, _LOADED_BYTES)
+    require_memory(resources.mem_budget, held + _LEAST_BUFFERS, "reading a table")
     memory = resources.mem_budget - held
     table = encode(source, options, folder, memory, observer, resources.threads)
     if max(table["rows"], table["items"]) > _MOST_ROWS:

@@ -19,6 +19,7 @@ from typing import Any
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.events import Observer
 from kyiv_ooc.mining import open_mining, reopen_mining
+from kyiv_ooc.opening import READING_BYTES
 from kyiv_ooc.protection import drafts
 from kyiv_ooc.protection.blanks import Blanks
 from kyiv_ooc.protection.choosing import choose_blanks, make_room
@@ -37,9 +38,6 @@ from kyiv_ooc.table.encoded import EncodedTable
 from kyiv_ooc.table.options import ReadOptions, is_path
 
 _READER_BYTES = 32 << 20
-_ASKED_FOR_READING = 244 << 20
-"""The miner reads no table without this much to spare, mostly for imports and kernels. By the
-second round they are loaded, so a draft is read on credit, and searched within the true budget."""
 
 
 def protect(
@@ -193,7 +191,9 @@ class _Protection:
     ) -> Findings:
         make_room(self._resources.mem_budget)
         run_dir, aside = attempt.folder / "run", Aside(self._observer, stage)
-        budget = max(self._resources.mem_budget, resident_bytes() + _ASKED_FOR_READING)
+        # Most of what reading asks for is for imports, kernels and dictionaries that the first
+        # round has shown to fit. So a draft is read on credit, and searched within the true budget.
+        budget = max(self._resources.mem_budget, resident_bytes() + READING_BYTES + _READER_BYTES)
         reading = (path, options, self._settings, replace(self._resources, mem_budget=budget))
         with _known_as(path, "The copy"), open_mining(*reading, run_dir, aside, fresh):
             pass

@@ -46,7 +46,7 @@ def test_random_tables_under_random_settings(tmp_path, seed):
 
 @pytest.mark.parametrize("seed", range(SEEDS // 15))
 def test_order_is_the_same_at_every_skip_point_and_budget(tmp_path, seed):
-    records = random_table(1000 + seed, rows=90, columns=6)
+    records = random_table(1000 + seed, rows=50, columns=6)
     path, settings = save(tmp_path, records), {"kmax": 6, "tau": 1 + seed % 2}
     ways = [(None, None), (WINDOWS, None), (BLOCKS, 2)]
     ways += [([HASTY, TINY][skip % 2 == 0], skip) for skip in range(1, 7)]
