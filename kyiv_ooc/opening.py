@@ -21,7 +21,7 @@ from kyiv_ooc.store.manifest import (
 from kyiv_ooc.table.encode import encode, source_digest
 from kyiv_ooc.table.options import ReadOptions
 
-_LOADED_BYTES = 264 << 20
+_LOADED_BYTES = 248 << 20
 """A process with every reader imported and its kernels compiled."""
 _HEADROOM = 48 << 20
 _LEAST_BUFFERS = 152 << 20

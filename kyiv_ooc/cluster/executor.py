@@ -19,6 +19,8 @@ CONTACT_SECONDS = 9.0
 
 
 class ClusterExecutor:
+    spare = 0
+
     def __init__(self, scheduler: Any, observer: Observer) -> None:
         deadline = time.monotonic() + CONTACT_SECONDS
         self._link = Link(scheduler, CONTACT_SECONDS, observer.check)

@@ -91,7 +91,7 @@ def plan_memory(shape: Shape, budget: int, held: int, threads: int, tuning: Tuni
     pages = 6 * min(shape.size_limit, 8) << tuning.page_shift
     least_cache = pages + len(shape.items) * 8
     stack = shape.height * shape.items.blocks * (16 + LANES * 28) + len(shape.items) * 32
-    thread = 3 * shard_bytes + tuning.buffer_room * 48 + stack + shape.rows + 2 * MEGABYTE
+    thread = 4 * shard_bytes + tuning.buffer_room * 48 + stack + shape.rows + 2 * MEGABYTE
 
     largest = int(shape.items.support.max(initial=0))
     frame_bytes = int(shape.root_frame_bytes().max(initial=0)) * 2 + MEGABYTE

@@ -66,8 +66,9 @@ class PassRunner:
 
     def _fill(self, backlog: Backlog) -> None:
         slots = self._executor.slots
-        while backlog and len(self._running) < slots:
-            room = self._journal.disk_room // (2 * slots)
+        most = slots + self._executor.spare
+        while backlog and len(self._running) < most:
+            room = self._journal.disk_room // (2 * most)
             order = backlog.take(slots, slots - len(self._running))._replace(most_bytes=room)
             self._running[self._executor.submit(order)] = order
 

@@ -20,7 +20,7 @@ class Recorder:
     def __init__(
         self, search: state.Search, shape: Shape, sweep: Sweep, start: Position, chunk_bytes: int
     ) -> None:
-        self._search, self._shape, self._sweep, self._start = search, shape, sweep, start
+        self._search, self._shape, self._sweep = search, shape, sweep
         self.found, self.level = ShardBuilder(chunk_bytes), ShardBuilder(chunk_bytes)
         self.entries = self.nodes = self._largest = 0
         self._parent = start[0]
@@ -101,25 +101,28 @@ class Recorder:
         table = np.asarray(self._search.output.counters).reshape(-1, state.COUNTERS)
         return table[self._sweep.base + 1 : self._sweep.last_size + 1].tolist()
 
-    def write(
-        self, run_dir: Path, stop: Position, member_columns: np.ndarray, columns: int
-    ) -> Unit:
-        """Write the shards of the unit, which ended at `stop`."""
-        self.drain()
-        unit = Unit(self._start, stop, self.counters())
+    def finish(self, unit: Unit, member_columns: np.ndarray, columns: int) -> None:
+        """Take the last that the drained unit needs from the kernels' buffers."""
         if any(size.itemsets for size in unit.counters):
             self.found.append("exposure", np.asarray(self._search.output.exposure))
             if columns:
                 self._add_involvement(member_columns, columns)
-            unit = unit._replace(found=self.found.write(run_dir, shard_name("found")))
-        if self._sweep.stores and stop > self._start:
-            self.level.append("start", np.full(stop[0] - self._parent, self.entries, np.uint32))
+        if self._sweep.stores:
+            childless = unit.stop[0] - self._parent
+            self.level.append("start", np.full(childless, self.entries, np.uint32))
             for name in ("entry", "first", "support"):
                 self.level.append(name, np.empty(0, np.uint8))
+
+    def write(self, run_dir: Path, unit: Unit) -> Unit:
+        """Write the finished unit's shards."""
+        if any(size.itemsets for size in unit.counters):
+            unit = unit._replace(found=self.found.write(run_dir, shard_name("found")))
+        if self._sweep.stores and unit.stop > unit.start:
             file = self.level.write(run_dir, shard_name(f"level{self._sweep.base + 1}"))
-            parents = stop[0] - self._start[0]
-            part = LevelPart(file, parents, self.entries, self.nodes, self._largest)
-            unit = unit._replace(level=part)
+            parents = unit.stop[0] - unit.start[0]
+            unit = unit._replace(
+                level=LevelPart(file, parents, self.entries, self.nodes, self._largest)
+            )
         return unit
 
     def _add_involvement(self, member_columns: np.ndarray, columns: int) -> None:

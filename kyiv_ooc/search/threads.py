@@ -1,5 +1,6 @@
 """The executor for one machine: a pool of threads, which run kernels without the GIL."""
 
+import contextlib
 import queue
 import threading
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -11,6 +12,8 @@ from kyiv_ooc.search.worker import Worker
 
 
 class ThreadExecutor:
+    spare = 1
+
     def __init__(self, threads: int) -> None:
         self.slots = threads
         self._interrupted = threading.Event()
@@ -29,7 +32,7 @@ class ThreadExecutor:
             self.slots = self._engine.plan.threads
         for number in range(self.slots):
             self._idle.put(Worker(self._engine, f"thread {number + 1}", self._interrupted))
-        self._pool = ThreadPoolExecutor(self.slots, "kyiv-ooc")
+        self._pool = ThreadPoolExecutor(self.slots + self.spare, "kyiv-ooc")
         return self._engine.capacity
 
     def submit(self, order: Order) -> "Future[Outcome]":
@@ -44,10 +47,9 @@ class ThreadExecutor:
 
     def _run(self, order: Order) -> Outcome:
         worker = self._idle.get()
-        try:
-            return worker.run(order)
-        finally:
-            self._idle.put(worker)
+        with contextlib.ExitStack() as borrowed:
+            borrowed.callback(self._idle.put, worker)
+            return worker.run(order, borrowed.close)
 
     def interrupt(self) -> None:
         self._interrupted.set()

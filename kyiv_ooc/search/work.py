@@ -88,6 +88,9 @@ class Capacity(NamedTuple):
 class Executor(Protocol):
     """Runs units somewhere. Only the coordinator commits what they write."""
 
+    spare: int
+    """How many more units than slots to submit, so that one runs while another is written."""
+
     @property
     def slots(self) -> int:
         """How many units can run at once."""

@@ -2,6 +2,7 @@
 
 import threading
 import time
+from collections.abc import Callable
 
 import numpy as np
 
@@ -34,9 +35,10 @@ class Worker:
         self._walker: Walker | None = None
         self._rows = self._no_roots()
 
-    def run(self, order: Order) -> Outcome:
+    def run(self, order: Order, computed: Callable[[], None]) -> Outcome:
+        """After `computed` is called only files are written, and the worker may take a new unit."""
         try:
-            return self._run(order)
+            return self._run(order, computed)
         except BaseException as failure:
             self.release()  # the buffers may hold part of this unit
             if not isinstance(failure, _Abandoned):
@@ -47,26 +49,30 @@ class Worker:
         """Let go of the last pass's buffers and pages."""
         self._walker = None
 
-    def _run(self, order: Order) -> Outcome:
+    def _run(self, order: Order, computed: Callable[[], None]) -> Outcome:
         began, engine = time.perf_counter(), self._engine
         walker = self._walker_for(order.sweep)
         walker.begin_unit(order.start, trial=bool(order.samples))
         recorder, meter = walker.recorder, walker.meter
         meter.setup_seconds = time.perf_counter() - began
         if order.samples:
-            leaves = self._try_samples(walker, order)
-            recorder.drain()
-            unit = Unit(order.start, order.stop, recorder.counters())
-            sizes = recorder.found.written_size(), recorder.level.written_size()
+            reached, leaves = order.stop, self._try_samples(walker, order)
         else:
             reached = self._cover(walker, order)
-            leaves, columns = _leaves_between(order.start, reached), len(engine.table.columns)
-            unit = recorder.write(engine.context.run_dir, reached, engine.member_columns, columns)
-            sizes = unit.found.size if unit.found else 0, unit.level.file.size if unit.level else 0
-        seconds = time.perf_counter() - began
-        # In a trial's short stretches, anything but the kernel's own time is noise.
-        setup = seconds - meter.kernel_seconds if order.samples else meter.setup_seconds
+            leaves = _leaves_between(order.start, reached)
+        recorder.drain()
+        unit = Unit(order.start, reached, recorder.counters())
         shares = tuple(work / max(1, meter.work) for work in recorder.proof_work())
+        if order.samples:
+            sizes = recorder.found.written_size(), recorder.level.written_size()
+            seconds = time.perf_counter() - began
+            setup = seconds - meter.kernel_seconds  # in stretches so short, the rest is noise
+        else:
+            recorder.finish(unit, engine.member_columns, len(engine.table.columns))
+            seconds, setup = time.perf_counter() - began, meter.setup_seconds
+            computed()
+            unit = recorder.write(engine.context.run_dir, unit)
+            sizes = unit.found.size if unit.found else 0, unit.level.file.size if unit.level else 0
         return Outcome(unit, seconds, setup, self._name, leaves, *sizes, recorder.entries, shares)
 
     def _check(self) -> None:

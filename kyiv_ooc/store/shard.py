@@ -19,7 +19,7 @@ FORMAT_VERSION = 1
 CHUNK_BYTES = 1 << 18
 
 _BLOSC2_FILTER = 32026
-_LEVEL = 5
+_LEVEL = 1
 
 blosc2.set_releasegil(True)
 

@@ -52,10 +52,10 @@ def watch():
         _seen["levels sent"].append((edition, bool(order.sweep.levels)))
         return original(self, order, edition)
 
-    def run(original, self, order):
+    def run(original, self, order, computed):
         if not order.samples:
             _seen["units"].append((order.sweep.base, order.start))
-        return original(self, order)
+        return original(self, order, computed)
 
     def open_(original, self, context, *rest):
         _seen["budgets"].append(context.mem_budget)
@@ -71,8 +71,8 @@ def hold(after=0):
     _gate.clear()
     done = []
 
-    def run(original, self, order):
-        outcome = original(self, order)
+    def run(original, self, order, computed):
+        outcome = original(self, order, computed)
         if order.sweep.base == 2 and not order.samples:
             done.append(order)
             if len(done) == after + 1:

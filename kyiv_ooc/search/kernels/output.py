@@ -153,9 +153,13 @@ def _write_unique(search: Search, depth: int, rare_entries: int) -> None:
         lanes.store(rows, located, 0)
         while mask:
             output.items[items_at + written] = block * LANES + lowest(mask)
-            output.rows[rows_at + written] = row_number(search, numbering, located[lowest(mask)])
+            output.rows[rows_at + written] = located[lowest(mask)]
             written += 1
             mask = without_lowest(mask)
+    at = rows_at
+    while at < rows_at + written:
+        output.rows[at] = row_number(search, numbering, output.rows[at])
+        at += 1
     output.itemset_count[stream] += written
     output.item_count[stream] += written
     output.row_count[stream] += written

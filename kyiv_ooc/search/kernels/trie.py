@@ -21,8 +21,18 @@ _MOST_STAMPS = 1 << 29
 
 
 @inlined
+def _address(trie: Trie, array: int, index: int) -> int:
+    return steady(trie.base, array) + (index << steady(trie.shift, array))
+
+
+@inlined
+def _prefetch(trie: Trie, array: int, index: int) -> None:
+    prefetch(trie.memory, _address(trie, array, index))
+
+
+@inlined
 def fetch(trie: Trie, array: int, index: int) -> int:
-    address = steady(trie.base, array) + (index << steady(trie.shift, array))
+    address = _address(trie, array, index)
     if _is_present(trie, address >> trie.page_shift):
         return word_at(trie.memory, address) & steady(trie.mask, array)
     return 0
@@ -136,7 +146,7 @@ def find_subset_lists(search: Search, depth: int) -> None:
         stack.common[stack.children[at] >> 32] = stack.stamp << 32 | stack.children[at] & MASK
     for dropped in range(depth):
         cursor = stack.cursor[depth * stack.height + dropped]
-        to, at = 2 * (depth + dropped), leaves_at
+        to, at, first = 2 * (depth + dropped), leaves_at, 0
         while at < leaves_end:
             leaves = stack.children[at]
             if depth == 1:
@@ -155,7 +165,7 @@ def find_subset_lists(search: Search, depth: int) -> None:
                 begin = lists[to] = fetch(trie, below + START, subset)
                 end = lists[to + 1] = fetch(trie, below + START, subset + 1)
                 if leaves >> 32:
-                    prefetch(trie.memory, steady(trie.base, below + ENTRY) + begin * 8)
+                    _prefetch(trie, below + ENTRY, begin)
                 else:  # the list is one entry at most, so the test is done here and now
                     so_far = stack.first_block[lowest(mask)] if dropped else leaves
                     children = fetch(trie, below + ENTRY, begin) & -int(begin < end)
@@ -163,3 +173,8 @@ def find_subset_lists(search: Search, depth: int) -> None:
                 to += 2 * depth
                 mask = without_lowest(mask)
             at += 1
+        # The next groups mostly look a little further on, in more streams than the CPU follows.
+        _prefetch(trie, level + ENTRY, cursor + 16)
+        _prefetch(trie, below + START, first + 48)
+        _prefetch(trie, below + ENTRY, lists[to - 2 * depth] + 16)
+        _prefetch(trie, below + ENTRY, lists[to - 2 * depth] + 24)
