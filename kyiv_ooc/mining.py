@@ -23,8 +23,8 @@ from kyiv_ooc.store.manifest import Manifest, Pass, Position, read_manifest
 from kyiv_ooc.table.encoded import EncodedTable
 from kyiv_ooc.table.options import ReadOptions
 
-_CONSUMER_BYTES = 130 << 20
-"""What a streaming search leaves for decoding itemsets and writing them, imports included."""
+_CONSUMER_BYTES = 96 << 20
+"""What a streaming search leaves for decoding itemsets and writing them."""
 
 
 class Job:

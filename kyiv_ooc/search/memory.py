@@ -11,7 +11,7 @@ from kyiv_ooc.search.pages import narrowest
 from kyiv_ooc.search.tuning import Tuning
 
 MEGABYTE = 1 << 20
-SLACK = 40 * MEGABYTE
+SLACK = 32 * MEGABYTE
 """For what no one counts: the interpreter, HDF5's caches, fragments of the heap."""
 
 BLOCK_BYTES = LANES * 8
@@ -46,6 +46,12 @@ class Shape:
     @property
     def words(self) -> int:
         return -(-self.rows // 64)
+
+    @property
+    def most_children(self) -> int:
+        """Of any node. Each child is a lower number, and takes over tau of the node's cells."""
+        by_cells = self.items.support * self.widest // (self.tau + 1)
+        return int(np.minimum(np.arange(len(self.items)), by_cells).max(initial=0))
 
     @property
     def whole_frame_bytes(self) -> int:
@@ -90,7 +96,8 @@ def plan_memory(shape: Shape, budget: int, held: int, threads: int, tuning: Tuni
     # One node's look-ups must fit in the cache together, whatever else is there.
     pages = 6 * min(shape.size_limit, 8) << tuning.page_shift
     least_cache = pages + len(shape.items) * 8
-    stack = shape.height * shape.items.blocks * (16 + LANES * 28) + len(shape.items) * 32
+    stack = shape.size_limit * (shape.items.blocks * (16 + LANES * 12) + shape.most_children * 16)
+    stack += len(shape.items) * 16
     thread = 4 * shard_bytes + tuning.buffer_room * 48 + stack + shape.rows + 2 * MEGABYTE
 
     largest = int(shape.items.support.max(initial=0))
@@ -116,9 +123,8 @@ def plan_memory(shape: Shape, budget: int, held: int, threads: int, tuning: Tuni
     least_rows = shape.items.blocks * (2 * BLOCK_BYTES + 3 * LANES * 4 * (1 + shape.tau))
     least_rows = max(least_rows + 256 * shape.bytes_per_row, 24 * MEGABYTE)
     thread += _SCAN_BYTES
-    require_memory(
-        budget, budget - free + least_cache + thread + least_rows, "searching this table"
-    )
+    least = min(thread + least_rows, table + with_rows)
+    require_memory(budget, budget - free + least_cache + least, "searching this table")
     threads = int(np.clip((free - least_cache) // (thread + 2 * least_rows), 1, threads))
     spare = free - least_cache - threads * (thread + least_rows)
     cache = least_cache + (spare // 3 if shape.size_limit > 2 else 0)

@@ -13,6 +13,8 @@ from kyiv_ooc.search.workspace import size_buffers
 from kyiv_ooc.store.manifest import Counters, LevelPart, Position, Unit, shard_name
 from kyiv_ooc.store.shard import ShardBuilder
 
+_ITEMS_AT_ONCE = 1 << 16
+
 
 class Recorder:
     """Collects one unit's output, compressed."""
@@ -127,9 +129,13 @@ class Recorder:
 
     def _add_involvement(self, member_columns: np.ndarray, columns: int) -> None:
         """Twins share their class's itemsets equally."""
-        twins = np.diff(self._shape.items.member_start)
+        member_start = self._shape.items.member_start
         sizes = self._sweep.last_size - self._sweep.base
         for by_item in np.asarray(self._search.output.involvement).reshape(sizes, -1):
             by_column = np.zeros(columns, np.int64)
-            np.add.at(by_column, member_columns, np.repeat(by_item[: len(twins)] // twins, twins))
+            for at in range(0, len(self._shape.items), _ITEMS_AT_ONCE):
+                bounds = member_start[at : at + _ITEMS_AT_ONCE + 1]
+                twins = np.diff(bounds)
+                shares = np.repeat(by_item[at : at + len(twins)] // twins, twins)
+                np.add.at(by_column, member_columns[bounds[0] : bounds[-1]], shares)
             self.found.append("involvement", by_column.view(np.uint64))
