@@ -16,6 +16,8 @@ from kyiv_ooc.search.walker import Walker
 from kyiv_ooc.search.workspace import size_frames
 from kyiv_ooc.store.manifest import Position
 
+_FEW_ROOTS = 8 * LANES
+
 
 def tally_entry_bytes(tau: int) -> int:
     """A count and tau rows for each item of a block."""
@@ -33,7 +35,10 @@ def cover_in_blocks(
 ) -> Position:
     """Walk once for each block to gather counts, then once more to judge them."""
     search, shape, room = walker.search, engine.shape, engine.plan.row_bytes // 2
-    blocks = shape.items.blocks
+    # Frames grow with the root's number, and far later roots may be better served by a window.
+    first_root = search.stack.path[0]
+    end_root = min(len(shape.items), 2 * first_root + _FEW_ROOTS)
+    blocks = -(-end_root // LANES)
     entries = min(room // tally_entry_bytes(shape.tau), engine.context.tuning.tally_entries)
     entries = max(blocks, entries)
     search.tally.update(
@@ -44,8 +49,8 @@ def cover_in_blocks(
     row_bytes = shape.bytes_per_row + 4 * shape.widest + blocks * BLOCK_BYTES // 64
     most_rows = min(shape.rows, max(4, room // row_bytes))
     size_frames(search, most_rows, -(-most_rows // 64) * blocks * BLOCK_BYTES)
-    first_root, end_root, began = search.stack.path[0], len(shape.items), time.perf_counter()
-    for number, store in enumerate(in_blocks(shape, engine.scanner, most_rows, check)):
+    began = time.perf_counter()
+    for number, store in enumerate(in_blocks(shape, engine.scanner, most_rows, end_root, check)):
         list_roots(store.rows, first_root, store.supports(end_root)[first_root:], check)
         search.rows, loaded = store.rows, time.perf_counter()
         walker.meter.setup_seconds += loaded - began
@@ -53,7 +58,8 @@ def cover_in_blocks(
         allowed = max(seconds * store.rows.count / shape.rows, loaded - began)
         deadline = loaded + allowed if number == 0 else np.inf
         stop = walker.walk(start, stop, state.GATHER, partial(_is_past, deadline, check))
-        end_root, began = max(first_root, search.stack.path[0]) + 1, time.perf_counter()
+        end_root = min(end_root, max(first_root, search.stack.path[0]) + 1)
+        began = time.perf_counter()
         if not search.tally.unsettled:
             break
     reached = walker.walk(start, stop, state.SETTLE, enough)

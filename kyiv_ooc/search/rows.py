@@ -117,12 +117,14 @@ def load_window(shape: Shape, scanner: Scanner, first: int, end: int, check: Che
     return store.rows
 
 
-def in_blocks(shape: Shape, scanner: Scanner, most_rows: int, check: Check) -> Iterator[RowStore]:
-    """The whole table, at most `most_rows` at a time, in one store that is used again."""
+def in_blocks(
+    shape: Shape, scanner: Scanner, most_rows: int, end: int, check: Check
+) -> Iterator[RowStore]:
+    """The table's items before `end`, at most `most_rows` rows at a time, in one reused store."""
     store = RowStore(shape, most_rows, most_rows * shape.widest)
     for block in scanner.blocks(check, max(1, most_rows // 4)):
         if store.rows.count + block.count > most_rows:
             yield store
             store.rows.count = 0
-        store.append(block)
+        store.append(block, end=end)
     yield store

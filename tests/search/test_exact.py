@@ -4,6 +4,7 @@ import os
 import random
 import subprocess
 import sys
+from dataclasses import replace
 
 import pytest
 
@@ -77,11 +78,13 @@ def test_sparse_rows_are_tallied(tmp_path, tau):
     check(mine(save(tmp_path, records), tmp_path / "run", kmax=4, tau=tau), records)
 
 
-@pytest.mark.parametrize("values", [300, 66_000])
-def test_many_values_in_a_column(tmp_path, values):
+@pytest.mark.parametrize(
+    ("values", "tuning"), [(300, None), (900, replace(BLOCKS, row_bytes=4000)), (66_000, None)]
+)
+def test_many_values_in_a_column(tmp_path, values, tuning):
     chance = random.Random(values)
     records = [[str(row // 2), chance.choice("ab")] for row in range(2 * values)]
-    check(mine(save(tmp_path, records), tmp_path / "run", kmax=2), records)
+    check(mine(save(tmp_path, records), tmp_path / "run", tuning, kmax=2), records)
 
 
 @pytest.mark.parametrize(
