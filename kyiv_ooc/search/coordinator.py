@@ -71,7 +71,7 @@ class Coordinator:
             return Decision(Sweep(levels, size, len(levels) + 1, True))
         planner = Planner(self._executor, capacity, self._settings["skip_after"], self._observer)
         if self._abandoned_level == len(levels) + 1:
-            return planner.skip_now(levels, size, last_size)
+            return planner.skip_now(levels, size, last_size, self._journal.disk_room)
         return planner.decide(levels, size, last_size, self._journal.disk_room)
 
     def carry_out(self, decision: Decision) -> Iterator[None]:

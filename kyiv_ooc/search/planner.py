@@ -13,7 +13,7 @@ Levels = tuple[tuple[LevelPart, ...], ...]
 _NEGLIGIBLE_SECONDS = 0.03
 _FEW_LEAVES = 256
 _FAR_SLOWER = 12
-_SHARE_FOR_SAMPLING = 0.004
+_SHARE_FOR_SAMPLING = 0.002
 _MOST_SAMPLING_SECONDS = 2.0
 _STRATA = 24
 
@@ -48,16 +48,18 @@ class Planner:
         storing = Sweep(levels, size, base + 1, True)
         skipping = Sweep(levels, size, last_size, False)
         if last_size == base + 1:
-            return self._estimated(skipping)
+            return self._estimated(skipping, disk_room)
         if self._skip_after is not None and base >= self._skip_after:
             if self._capacity.can_skip:
-                return self._skip(self._estimated(skipping), f"--skip-after is {self._skip_after}")
-            return self._estimated(storing)._replace(
+                return self._skip(
+                    self._estimated(skipping, disk_room), f"--skip-after is {self._skip_after}"
+                )
+            return self._estimated(storing, disk_room)._replace(
                 reason="Storing every level despite --skip-after: skipping needs the whole table "
                 "in memory, and the budget is too small for that."
             )
         if not self._capacity.can_skip:
-            return self._estimated(storing)
+            return self._estimated(storing, disk_room)
 
         (store,) = first_look(self._executor, [storing], self._observer)
         negligible = store.seconds < _NEGLIGIBLE_SECONDS or storing.leaves < _FEW_LEAVES
@@ -72,12 +74,12 @@ class Planner:
             return Decision(storing, store, result_bytes=skip.found_bytes)
         return self._skip(Decision(skipping, skip, result_bytes=skip.found_bytes), reason)
 
-    def skip_now(self, levels: Levels, size: int, last_size: int) -> Decision:
-        return self._estimated(Sweep(levels, size, last_size, False))
+    def skip_now(self, levels: Levels, size: int, last_size: int, disk_room: int) -> Decision:
+        return self._estimated(Sweep(levels, size, last_size, False), disk_room)
 
-    def _estimated(self, sweep: Sweep) -> Decision:
+    def _estimated(self, sweep: Sweep, disk_room: int) -> Decision:
         (estimate,) = first_look(self._executor, [sweep], self._observer)
-        if estimate.seconds > 10:  # long enough for an early warning to be worth a better look
+        if estimate.found_bytes > disk_room // 8:  # a warning may be due, and should be right
             (estimate,) = self._refined([estimate], estimate.seconds)
         return Decision(sweep, estimate, result_bytes=estimate.found_bytes)
 

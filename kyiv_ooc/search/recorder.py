@@ -64,12 +64,12 @@ class Recorder:
                 self.found.append(f"{size}/shared", shared)
                 shared[:] = size - 1
                 items = np.asarray(output.items)[at : at + output.item_count[stream]]
-                self.found.append(f"{size}/items", items.astype(narrowest(len(shape.items) - 1)))
+                self.found.append(f"{size}/items", items, narrowest(len(shape.items) - 1))
                 rows = np.asarray(output.rows)[at : at + output.row_count[stream]]
-                self.found.append(f"{size}/rows", rows.astype(narrowest(shape.rows - 1)))
+                self.found.append(f"{size}/rows", rows, narrowest(shape.rows - 1))
                 if shape.tau > 1:
                     supports = np.asarray(output.supports)[at : at + itemsets]
-                    self.found.append(f"{size}/support", supports.astype(narrowest(shape.tau)))
+                    self.found.append(f"{size}/support", supports, narrowest(shape.tau))
                 output.itemset_count[stream] = output.item_count[stream] = 0
                 output.row_count[stream] = 0
         if output.entry_count:
@@ -86,7 +86,7 @@ class Recorder:
         self.level.append("entry", entries.view(np.uint64))
         children = np.bitwise_count(entries.astype(np.uint32))
         self.level.append("first", self.nodes + np.cumsum(children, dtype=np.uint32) - children)
-        self.level.append("support", supports.astype(self._support_type))
+        self.level.append("support", supports, self._support_type)
         self._parent = int(parents[-1]) + 1
         self.entries += len(entries)
         self.nodes += len(supports)

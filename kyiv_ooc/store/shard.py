@@ -30,33 +30,41 @@ class _Column:
     def __init__(self, dtype: np.dtype, chunk_bytes: int) -> None:
         self.dtype = dtype
         self.chunk = max(1, chunk_bytes // dtype.itemsize)
-        self.length = 0
+        self.length = self.compressed_bytes = 0
         self.frames: list[bytes] = []
-        self.tail = np.empty(0, dtype)
+        self._buffer = np.empty(0, dtype)
+
+    @property
+    def tail(self) -> np.ndarray:
+        return self._buffer[: self.length % self.chunk]
 
     def append(self, values: np.ndarray) -> None:
-        self.length += len(values)
-        if len(self.tail):
-            room = self.chunk - len(self.tail)
-            self.tail, values = np.concatenate([self.tail, values[:room]]), values[room:]
-            if len(self.tail) < self.chunk:
-                return
-            self.frames.append(_compress(self.tail))
-        whole = len(values) - len(values) % self.chunk
-        self.frames += [
-            _compress(values[at : at + self.chunk]) for at in range(0, whole, self.chunk)
-        ]
-        self.tail = values[whole:].copy()
+        while len(values):
+            filled = self.length % self.chunk
+            piece, values = values[: self.chunk - filled], values[self.chunk - filled :]
+            if filled + len(piece) > len(self._buffer):  # it grows, since most arrays stay short
+                room = min(self.chunk, 4 * (filled + len(piece)))
+                self._buffer = np.concatenate([self.tail, np.empty(room - filled, self.dtype)])
+            self._buffer[filled : filled + len(piece)] = piece
+            self.length += len(piece)
+            if self.length % self.chunk == 0:
+                self.frames.append(_compress(self._buffer))
+                self.compressed_bytes += len(self.frames[-1])
+
+    def last_frame(self) -> list[bytes]:
+        """The tail, if any. hdf5plugin misreads a short chunk without an error, so it is padded."""
+        if not len(self.tail):
+            return []
+        values = np.zeros(min(self.chunk, self.length), self.dtype)
+        values[: len(self.tail)] = self.tail
+        return [_compress(values)]
 
     def store(self, file: h5py.File, name: str) -> None:
         if not self.length:
             file.create_dataset(name, (0,), self.dtype)
             return
-        # hdf5plugin misreads a short chunk without an error, so the last one is padded.
         chunk = min(self.chunk, self.length)
-        if len(self.tail):
-            padding = np.zeros(chunk - len(self.tail), self.dtype)
-            self.frames.append(_compress(np.concatenate([self.tail, padding])))
+        self.frames += self.last_frame()
         width = self.dtype.itemsize
         dataset = file.create_dataset(
             name,
@@ -92,24 +100,24 @@ class ShardBuilder:
         self._chunk_bytes = chunk_bytes
         self._columns: dict[str, _Column] = {}
 
-    def append(self, name: str, values: np.ndarray) -> None:
-        """Extend the array `name`; its first piece sets its type. `values` may be reused after."""
+    def append(self, name: str, values: np.ndarray, dtype: np.dtype | None = None) -> None:
+        """Extend the array `name`. Its first piece sets its type, unless `dtype` does.
+
+        `values` may be reused afterwards.
+        """
         if name not in self._columns:
-            self._columns[name] = _Column(values.dtype, self._chunk_bytes)
-        column = self._columns[name]
-        column.append(np.ascontiguousarray(values, column.dtype))
+            self._columns[name] = _Column(dtype or values.dtype, self._chunk_bytes)
+        self._columns[name].append(values)
 
     @property
     def nbytes(self) -> int:
         """The memory held now. Writing needs as much again for a moment."""
-        return sum(sum(map(len, c.frames)) + c.tail.nbytes for c in self._columns.values())
+        return sum(each.compressed_bytes + each.tail.nbytes for each in self._columns.values())
 
     def written_size(self) -> int:
         """About how large the arrays would be on disk, without writing them."""
-        tails = (
-            len(_compress(c.tail)) - c.tail.nbytes for c in self._columns.values() if len(c.tail)
-        )
-        return self.nbytes + sum(tails)
+        columns = self._columns.values()
+        return sum(each.compressed_bytes + sum(map(len, each.last_frame())) for each in columns)
 
     def write(self, folder: Path, name: str) -> FileRecord:
         """Write the shard durably. The builder is spent afterwards."""

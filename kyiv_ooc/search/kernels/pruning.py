@@ -169,7 +169,8 @@ def drop_redundant(search: Search, depth: int, entries: int) -> int:
     for at in range(begin, begin + entries):
         child, block = stack.children[at], stack.children[at] >> 32
         counts_at, redundant = (begin + block) * LANES, 0
-        for dropped in range(depth - 1):
+        # A skipping pass may keep a redundant child, and is quicker without the far look-up.
+        for dropped in range(1 - search.task.store, depth - 1):
             entry, first = _subset_children(search, depth, dropped, block)
             mask = child & MASK
             while mask:
