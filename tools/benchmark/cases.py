@@ -25,9 +25,10 @@ _PUBLIC = {
     "poker": ("poker", 7, "oracle"),
     "chess": ("chess", 37, "baseline 1 4"),
     "random1m": ("random1m", 3, "baseline"),
+    "uscensus6": ("uscensus", 6, "baseline 1 3"),
 }
-_SMALL = ("adult", "connect6")
-"""Mostly start-up, so timed only when asked for."""
+_ON_REQUEST = ("adult", "connect6", "uscensus6")
+"""Two that are mostly start-up, and a long one for timing a cluster."""
 
 # name: (rows, columns, kmax, reference)
 _GENERATED = {
@@ -43,7 +44,7 @@ def choose_cases(names: list[str] | None, data: Path | None, scratch: Path) -> l
     if unknown := set(names or ()) - set(known):
         raise typer.BadParameter(f"no case {min(unknown)}; there are {', '.join(known)}")
     cases = []
-    for name in names or [name for name in known if name not in _SMALL]:
+    for name in names or [name for name in known if name not in _ON_REQUEST]:
         if data:
             stem, kmax, reference = _PUBLIC[name]
             table = data / f"{stem}.csv"
