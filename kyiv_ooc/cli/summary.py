@@ -29,7 +29,7 @@ def describe_run(summary: Summary) -> str:
     memory, budget, disk = (
         format_size(summary[key]) for key in ("peak_rss_bytes", "mem_budget", "disk_bytes")
     )
-    cost = f"Search {duration(summary['seconds'])}, peak memory {memory} of {budget}, disk {disk}."
+    cost = f"Took {duration(summary['seconds'])}, peak memory {memory} of {budget}, disk {disk}."
     return _paragraphs(
         _what_was_read(summary),
         _finding(summary),

@@ -24,6 +24,7 @@ class Meter:
         # A trial is too short to average out the moments when this thread was not running.
         self.clock = time.thread_time if trial else time.perf_counter
         self.setup_seconds = 0.0
+        """Getting to the first node, and scans of the table: a longer unit would take no more."""
         self.kernel_seconds = 0.0
         self.work = 0
 
@@ -58,7 +59,7 @@ class Walker:
         """Extend the nodes from `start`, until `stop` or `enough`. Returns the position reached."""
         search, stack, meter = self.search, self.search.stack, self.meter
         begin_walk(search, start, stop, counting)
-        began, setup_before, arriving, misses = time.perf_counter(), meter.setup_seconds, True, 0
+        began, arriving, misses = time.perf_counter(), True, 0
         quota = min(self._call_work, _FIRST_CALL_WORK)
         stack.update(work=0, quota=0)  # pause at the first node, to time the way there apart
         while True:
@@ -66,23 +67,22 @@ class Walker:
                 clock = meter.clock()
                 status = advance(search)
                 meter.kernel_seconds += 0 if arriving else meter.clock() - clock
-            returned = time.perf_counter()
             if status == state.NEEDS_PAGE:
                 misses += 1
                 # If one node needs more pages than the cache has, evicting would never end.
                 self._cache.load(search.trie.missing, misses < 4 * self._cache.capacity)
                 stack.quota -= self._call_work // 64
-                meter.setup_seconds += time.perf_counter() - returned
             elif status == state.NEEDS_ROWS:
                 if search.rows.partial and (stack.root_leaves_from,) > start:
                     return min(stop, (stack.root_leaves_from,))  # a scan starts a new unit
                 assert bring_rows is not None
                 bring_rows()
-                meter.setup_seconds += time.perf_counter() - returned
+                stack.quota = 0
             elif status == state.TALLY_FULL:
                 return position_of(search)
             elif arriving:
-                meter.setup_seconds, arriving = setup_before + returned - began, False
+                meter.setup_seconds += time.perf_counter() - began
+                arriving = False
                 stack.update(work=0, quota=quota)
             else:
                 meter.work += stack.work

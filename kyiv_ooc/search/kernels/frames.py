@@ -200,7 +200,7 @@ def reframe_if_it_pays(search: Search, depth: int, nodes_below: int) -> None:
     old, words, count = stack.frame[depth], stack.row_words[depth], stack.support[depth]
     packed = (count + 63) >> 6
     slots = frames.slot[stack.path[depth - 1] >> 5] + 1
-    saved = nodes_below * (words - packed) * (AND_COST + COUNT_COST * min(slots, 4)) // 4
+    saved = nodes_below * (words - packed) * (AND_COST + COUNT_COST * min(slots, 4)) // 8
     cost = words * (PLAN_PACK_COST + slots * PACK_COST) + count * CELL_COST + 200
     if (
         saved > cost

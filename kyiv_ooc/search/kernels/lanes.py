@@ -64,7 +64,8 @@ def _store(builder: Any, lanes: Any, array: Any, at: Any) -> None:
 
 
 def _less(builder: Any, left: Any, right: Any) -> Any:
-    flags = builder.icmp_signed("<", left, right)
+    halves = ir.VectorType(_INDEX, LANES)  # half the registers to compare
+    flags = builder.icmp_signed("<", builder.trunc(left, halves), builder.trunc(right, halves))
     return builder.zext(builder.bitcast(flags, ir.IntType(LANES)), WORD)
 
 
@@ -123,7 +124,7 @@ def only(lanes: Lanes, mask: int) -> Lanes:
 
 @compiled_as(types.int64, _less)
 def less(left: Lanes, right: Lanes) -> int:
-    """The mask of the lanes where `left` is the smaller."""
+    """The mask of the lanes where `left` is the smaller. Both must fit in 32 bits."""
     return sum(1 << lane for lane in range(LANES) if left[lane] < right[lane])
 
 

@@ -222,7 +222,9 @@ def _extend(search: Search, depth: int) -> int:
                 return TALLY_FULL
             gather(search, depth, entries, last)
             return LEAVE
-        rare_entries, child_entries = classify(search, depth, entries, last)
+        # A child has over tau rows and fewer than its parent, so the smallest nodes have none.
+        childless = last or stack.support[depth] == task.tau + 1
+        rare_entries, child_entries = classify(search, depth, entries, childless)
         # Without storing, an only child is not visited, redundant or not.
         if is_leaf and count_items(search, depth, child_entries) > (not task.store):
             child_entries = drop_redundant(search, depth, child_entries)
