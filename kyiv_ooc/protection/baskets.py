@@ -8,13 +8,12 @@ import pyarrow.compute as pc
 
 from kyiv_ooc.protection.blanks import Blanks, cell_numbers
 from kyiv_ooc.table.cells import Workspace, bounds_of
-from kyiv_ooc.table.dialect import take_lines
+from kyiv_ooc.table.copies import begin_copy
 from kyiv_ooc.table.dictionary import gathered
 from kyiv_ooc.table.encoded import EncodedTable, string_array
 from kyiv_ooc.table.options import ReadOptions
 from kyiv_ooc.table.records import Records, read_records
 from kyiv_ooc.table.streams import Input
-from kyiv_ooc.table.text import Text
 
 
 def write_baskets(
@@ -33,11 +32,7 @@ def write_baskets(
     quoting = dialect["delimiter"] is not None
     lost = [np.empty(0, np.int64)]
     with contextlib.ExitStack() as stack:
-        opened = Input(path, workspace, stack)
-        text = Text(opened.stream, options.encoding, opened.name)
-        out.write(text.mark)
-        for piece in take_lines(text, dialect["skipped_lines"]):
-            out.write(text.restore(piece))
+        text = begin_copy(Input(path, workspace, stack), options, dialect, out)
         last_row = -1 - dialect["header"]
         for raw in read_records(text, dialect["delimiter"]):
             cleaned = raw._replace(starts=raw.starts.copy(), ends=raw.ends.copy())

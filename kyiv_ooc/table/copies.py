@@ -49,6 +49,15 @@ def string_batches(
             yield pa.RecordBatch.from_arrays(arrays, names=reader.names)
 
 
+def begin_copy(opened: Input, options: ReadOptions, dialect: dict[str, Any], out: BinaryIO) -> Text:
+    """Copy the byte-order mark and the lines above the table. Returns the text that follows."""
+    text = Text(opened.stream, options.encoding, opened.name)
+    out.write(text.mark)
+    for piece in take_lines(text, dialect["skipped_lines"]):
+        out.write(text.restore(piece))
+    return text
+
+
 def write_blanked(
     path: str,
     options: ReadOptions,
@@ -62,10 +71,7 @@ def write_blanked(
     keys = np.array(dialect["key_positions"])
     with contextlib.ExitStack() as stack:
         opened = Input(path, workspace, stack)
-        text = Text(opened.stream, options.encoding, opened.name)
-        out.write(text.mark)
-        for piece in take_lines(text, dialect["skipped_lines"]):
-            out.write(text.restore(piece))
+        text = begin_copy(opened, options, dialect, out)
         row = -1 if dialect["header"] else 0
         for records in read_records(text, dialect["delimiter"]):
             cleaned = records._replace(starts=records.starts.copy(), ends=records.ends.copy())
