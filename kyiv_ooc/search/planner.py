@@ -16,6 +16,7 @@ _FAR_SLOWER = 12
 _SHARE_FOR_SAMPLING = 0.002
 _MOST_SAMPLING_SECONDS = 2.0
 _STRATA = 24
+_ENOUGH_LEAVES = 2 * _STRATA
 
 LOOKUP_BYTES_PER_ENTRY = 12
 """What the support test sweeps again and again: a level's entries and their offsets."""
@@ -126,6 +127,8 @@ def _storing_pays(store: Estimate, skip: Estimate) -> bool:
 
     Against that, each of its nodes is written, read back and looked up once for each item.
     """
+    if skip.leaves_tried < min(_ENOUGH_LEAVES, skip.sweep.leaves / 2):
+        return True  # so much lies below each leaf that the trial says little, and a level is cheap
     nodes, size = store.counters[0].frequent, store.sweep.last_size
     cost = nodes * (_SECONDS_PER_STORED_NODE + _SECONDS_PER_LOOKUP * size)
     cost += store.sweep.leaves * _SECONDS_PER_GROUP

@@ -4,9 +4,13 @@ import numpy as np
 import pytest
 
 from kyiv_ooc.errors import ResourceError
+from kyiv_ooc.search.estimates import Estimate
 from kyiv_ooc.search.items import Items
 from kyiv_ooc.search.memory import Shape, plan_memory
+from kyiv_ooc.search.planner import _storing_pays
 from kyiv_ooc.search.tuning import Tuning
+from kyiv_ooc.search.work import Sweep
+from kyiv_ooc.store.manifest import Counters, LevelPart
 
 MEGABYTE = 1 << 20
 
@@ -44,6 +48,15 @@ def test_a_budget_too_small_to_start_names_one_that_would_do(tmp_path, kyiv):
     least = refusal.split("--mem-budget")[-1].strip(" .\n")
     summary = kyiv.json("mine", path, "--mem-budget", least)
     assert summary["peak_rss_bytes"] <= summary["mem_budget"]
+
+
+def test_a_trial_that_hardly_began_is_no_reason_to_skip():
+    level = ((LevelPart(None, 1, 64, 2000, 10**5),),)
+    counters = (Counters(frequent=2_000_000), Counters())
+    store = Estimate(Sweep(level, 2, 2, True), 3.0, counters, 0, 0, 0, (0,), 12)
+    skip = Estimate(Sweep(level, 2, 3, False), 4.0, counters, 0, 0, 0, (0, 0), 0.5)
+    assert _storing_pays(store, skip)
+    assert not _storing_pays(store, skip._replace(leaves_tried=500))
 
 
 def test_threads_give_way_before_the_budget_does():

@@ -25,9 +25,9 @@ _PUBLIC = {
     "poker": ("poker", 7, "oracle"),
     "chess": ("chess", 37, "baseline 1 4"),
     "random1m": ("random1m", 3, "baseline"),
-    "uscensus6": ("uscensus", 6, "baseline 1 3"),
+    "uscensus7": ("uscensus", 7, "baseline 1 3"),
 }
-_ON_REQUEST = ("adult", "connect6", "uscensus6")
+_ON_REQUEST = ("adult", "connect6", "uscensus7")
 """Two that are mostly start-up, and a long one for timing a cluster."""
 
 # name: (rows, columns, kmax, reference)
