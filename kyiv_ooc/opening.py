@@ -7,7 +7,7 @@ from typing import Any
 from kyiv_ooc import __version__
 from kyiv_ooc.errors import DamagedFileError, InputError, RunError
 from kyiv_ooc.events import Observer
-from kyiv_ooc.resources import Resources, release_memory, require_memory, resident_bytes
+from kyiv_ooc.resources import Resources, make_room, require_memory, resident_bytes
 from kyiv_ooc.settings import Settings
 from kyiv_ooc.store.directory import new_table_folder, sweep
 from kyiv_ooc.store.durable import verify
@@ -103,15 +103,14 @@ def _read(
     source: Any, options: ReadOptions, resources: Resources, folder: Path, observer: Observer
 ) -> dict[str, Any]:
     if resident_bytes() + _HEADROOM > _LOADED_BYTES:
-        release_memory()
+        make_room(resources.mem_budget)
     held = max(resident_bytes() + _HEADROOM, _LOADED_BYTES)
     require_memory(resources.mem_budget, held + _LEAST_BUFFERS, "reading a table")
     memory = resources.mem_budget - held
     table = encode(source, options, folder, memory, observer, resources.threads)
     if max(table["rows"], table["items"]) > _MOST_ROWS:
         raise InputError(f"A table may have at most {_MOST_ROWS:,} rows and as many values.")
-    if resident_bytes() > resources.mem_budget // 8:
-        release_memory()
+    make_room(resources.mem_budget)
     return table
 
 

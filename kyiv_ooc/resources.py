@@ -195,6 +195,12 @@ def release_memory() -> None:
         ctypes.CDLL(None).malloc_trim(0)
 
 
+def make_room(budget: int) -> None:
+    """Collecting garbage takes longer than a small job, so do it only when memory is short."""
+    if resident_bytes() > budget // 8:
+        release_memory()
+
+
 def require_memory(budget: int, needed: int, what: str) -> None:
     """Refuse a budget below `needed`. `what` is the job, such as "reading this table"."""
     if budget < needed:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from kyiv_ooc.events import Observer
 from kyiv_ooc.protection import bargain, cover
 from kyiv_ooc.protection.blanks import Blanks, find_places
-from kyiv_ooc.resources import release_memory, require_memory, resident_bytes
+from kyiv_ooc.resources import make_room, require_memory, resident_bytes
 from kyiv_ooc.results.findings import Findings
 
 _USUAL_FLOOR = 312 << 20
@@ -13,12 +13,6 @@ _USUAL_FLOOR = 312 << 20
 from the cache keeps the choice the same from run to run."""
 _SLACK = 56 << 20
 """For compiling, and for the batches and blocks on their way through."""
-
-
-def make_room(budget: int) -> None:
-    """Collecting garbage takes longer than a small table's round, so only when memory is short."""
-    if resident_bytes() > budget // 4:
-        release_memory()
 
 
 def choose_blanks(

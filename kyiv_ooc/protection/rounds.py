@@ -22,12 +22,12 @@ from kyiv_ooc.mining import open_mining, reopen_mining
 from kyiv_ooc.opening import READING_BYTES
 from kyiv_ooc.protection import drafts
 from kyiv_ooc.protection.blanks import Blanks
-from kyiv_ooc.protection.choosing import choose_blanks, make_room
+from kyiv_ooc.protection.choosing import choose_blanks
 from kyiv_ooc.protection.drafts import Draft
 from kyiv_ooc.protection.output import Output, compress, copy_bytes, output_for
 from kyiv_ooc.protection.scratch import scratch_folder
 from kyiv_ooc.protection.telling import Account, Aside, Recording
-from kyiv_ooc.resources import Resources, resident_bytes
+from kyiv_ooc.resources import Resources, make_room, resident_bytes
 from kyiv_ooc.results.destination import open_destination
 from kyiv_ooc.results.findings import Findings
 from kyiv_ooc.settings import Settings

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from kyiv_ooc.resources import release_memory, resident_bytes
+from kyiv_ooc.resources import make_room, resident_bytes
 from kyiv_ooc.search.items import Items, Scanner
 from kyiv_ooc.search.kernels.state import Search
 from kyiv_ooc.search.kernels.walk import advance
@@ -31,8 +31,7 @@ class Engine:
         self.alphabet = make_alphabet(self.shape, self.table)
         self.member_columns = self.table.column_of(items.members)
         self.scanner = Scanner(self.table, items.first_members, np.arange(len(items)))
-        if resident_bytes() > context.mem_budget // 8:
-            release_memory()
+        make_room(context.mem_budget)
         held = resident_bytes() + reserved
         self.plan = plan_memory(self.shape, context.mem_budget, held, threads, context.tuning)
         self.store: RowStore | None = None
