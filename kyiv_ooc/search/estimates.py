@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from concurrent.futures import wait
 from typing import NamedTuple
 
+import numpy as np
+
 from kyiv_ooc.events import Observer
 from kyiv_ooc.search.work import Executor, Order, Outcome, Sweep
 from kyiv_ooc.store.manifest import Counters
@@ -32,9 +34,12 @@ class Estimate(NamedTuple):
 
 
 def first_look(executor: Executor, sweeps: Sequence[Sweep], observer: Observer) -> list[Estimate]:
-    """Rough estimates, good for sizing a proper sample."""
+    """Rough estimates, good for sizing a proper sample.
+
+    The first leaves tried bring in most of the level's pages, so every worker takes some.
+    """
     orders = [_trial(sweep, 12, 4, _FIRST_LOOK_SECONDS) for sweep in sweeps]
-    return _run(executor, orders, observer)
+    return _run(executor, orders, executor.slots, observer)
 
 
 def refine(
@@ -50,7 +55,7 @@ def refine(
         )
         for each in rough
     ]
-    return _run(executor, orders, observer)
+    return _run(executor, orders, 1, observer)
 
 
 def _trial(sweep: Sweep, strata: int, length: int, seconds: float) -> Order:
@@ -65,26 +70,40 @@ def _trial(sweep: Sweep, strata: int, length: int, seconds: float) -> Order:
     return Order(sweep, (0,), (length,), seconds, samples=shifts)
 
 
-def _run(executor: Executor, orders: list[Order], observer: Observer) -> list[Estimate]:
-    futures = [executor.submit(order) for order in orders]
-    while wait(futures, 0.1).not_done:
+def _run(
+    executor: Executor, orders: list[Order], workers: int, observer: Observer
+) -> list[Estimate]:
+    """Share each trial's samples among that many workers."""
+    futures = [
+        [
+            executor.submit(order._replace(samples=order.samples[first::workers]))
+            for first in range(min(workers, len(order.samples)))
+        ]
+        for order in orders
+    ]
+    while wait([future for shares in futures for future in shares], 0.1).not_done:
         observer.check()
     return [
-        _scaled(order.sweep, future.result()) for order, future in zip(orders, futures, strict=True)
+        _scaled(order.sweep, [future.result() for future in shares])
+        for order, shares in zip(orders, futures, strict=True)
     ]
 
 
-def _scaled(sweep: Sweep, trial: Outcome) -> Estimate:
-    scale = sweep.leaves / max(trial.leaves, 0.5)
-    written = trial.found_bytes + trial.level_bytes
-    seconds = trial.seconds - trial.setup_seconds + written * _WRITE_SECONDS_PER_BYTE
+def _scaled(sweep: Sweep, trials: list[Outcome]) -> Estimate:
+    leaves = sum(trial.leaves for trial in trials)
+    scale = sweep.leaves / max(leaves, 0.5)
+    found_bytes = sum(trial.found_bytes for trial in trials)
+    level_bytes = sum(trial.level_bytes for trial in trials)
+    seconds = sum(trial.seconds - trial.setup_seconds for trial in trials)
+    seconds += (found_bytes + level_bytes) * _WRITE_SECONDS_PER_BYTE
+    counters = np.sum([trial.unit.counters for trial in trials], axis=0, dtype=float) * scale
     return Estimate(
         sweep,
         max(seconds, 0) * scale,
-        tuple(Counters(*(round(count * scale) for count in size)) for size in trial.unit.counters),
-        round(trial.found_bytes * scale),
-        round(trial.level_bytes * scale),
-        round(trial.level_entries * scale),
-        trial.proof_shares,
-        trial.leaves,
+        tuple(Counters(*map(round, size)) for size in counters.tolist()),
+        round(found_bytes * scale),
+        round(level_bytes * scale),
+        round(sum(trial.level_entries for trial in trials) * scale),
+        tuple(np.mean([trial.proof_shares for trial in trials], axis=0).tolist()),
+        leaves,
     )

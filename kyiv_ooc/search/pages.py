@@ -103,7 +103,8 @@ class PageCache:
         self._loaded: list[int] = []
         self._shards: OrderedDict[str, Shard] = OrderedDict()
         self._verified: set[str] = set()
-        self._loading = threading.Lock()
+        self._claimed: set[int] = set()
+        self._loading = threading.Condition()
         self._idle = threading.Condition()
         self._readers = 0
         self._evicting = False
@@ -137,23 +138,48 @@ class PageCache:
                 self._idle.notify_all()
 
     def load(self, page: int, may_evict: bool = True) -> None:
-        with self._loading:
-            if self._present[page]:
+        """Threads load side by side. One that must wait for a page loads the next meanwhile."""
+        while (claimed := self._claim(page, may_evict)) is not None:
+            try:
+                number = bisect.bisect_right(self._first_page, claimed) - 1
+                array = self._arrays[number]
+                values = self._memory[claimed << self._shift :][: self._page].view(array.dtype)
+                self._read(array, (claimed - self._first_page[number]) * len(values), values)
+                with self._loading, self._idle:
+                    self._loaded.append(claimed)
+                    self._present[claimed] = 1
+            finally:
+                with self._loading:
+                    self._claimed.remove(claimed)
+                    self._loading.notify_all()
+            if claimed == page:
                 return
-            if may_evict and len(self._loaded) >= self.capacity:
-                self._evict()
-            number = bisect.bisect_right(self._first_page, page) - 1
-            array = self._arrays[number]
-            values = self._memory[page << self._shift :][: self._page].view(array.dtype)
-            self._read(array, (page - self._first_page[number]) * len(values), values)
-            self._loaded.append(page)
-            with self._idle:
-                self._present[page] = 1
 
     def close(self) -> None:
         with self._loading:
-            while self._shards:
-                self._shards.popitem()[1].close()
+            self._shards.clear()  # a shard closes once no thread is reading it
+
+    def _claim(self, wanted: int, may_evict: bool) -> int | None:
+        """A page for this thread to read, or None once `wanted` is present."""
+        with self._loading:
+            while wanted in self._claimed:
+                if len(self._present) <= self.capacity:
+                    absent = wanted + np.flatnonzero(self._present[wanted:] == 0)
+                    for page in absent[: len(self._claimed) + 1].tolist():
+                        if page not in self._claimed:
+                            self._claimed.add(page)
+                            return page
+                self._loading.wait()
+            if self._present[wanted]:
+                return None
+            if (
+                may_evict
+                and self._loaded
+                and len(self._loaded) + len(self._claimed) >= self.capacity
+            ):
+                self._evict()
+            self._claimed.add(wanted)
+            return wanted
 
     def _read(self, array: _Array, start: int, values: np.ndarray) -> None:
         at, stop = start, min(start + len(values), array.bounds[-1])
@@ -170,13 +196,16 @@ class PageCache:
 
     def _open(self, part: LevelPart) -> Shard:
         name = part.file.name
-        if name not in self._shards:
-            if len(self._shards) >= _OPEN_SHARDS:
-                self._shards.popitem(last=False)[1].close()
-            self._shards[name] = Shard(self._run_dir, part.file, name in self._verified)
+        with self._loading:
+            shard = self._shards.get(name)
+        shard = shard or Shard(self._run_dir, part.file, name in self._verified)
+        with self._loading:
             self._verified.add(name)
-        self._shards.move_to_end(name)
-        return self._shards[name]
+            self._shards[name] = shard
+            self._shards.move_to_end(name)
+            if len(self._shards) > _OPEN_SHARDS:
+                self._shards.popitem(last=False)
+        return shard
 
     def _evict(self) -> None:
         """Free an eighth of the cache, at random among all but the newest pages.

@@ -104,8 +104,13 @@ def fail_with(error):
     _wrap(Worker, "run", run)
 
 
-def die_in_every_unit():
-    _wrap(Worker, "run", lambda *_: os._exit(1))
+def die_in_the_first_unit():
+    def run(original, self, order, computed):
+        if order.start == (0,) and not order.samples:
+            os._exit(1)
+        return original(self, order, computed)
+
+    _wrap(Worker, "run", run)
 
 
 def pretend_version(version):

@@ -79,6 +79,7 @@ class Cluster:
         process.wait()
 
     def keep_workers(self, count):
+        self.processes = {at: it for at, it in self.processes.items() if it.poll() is None}
         for address in list(self.processes)[count:]:
             self.kill(address)
         if len(self.processes) < count:

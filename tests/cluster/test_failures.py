@@ -163,7 +163,7 @@ def test_losing_every_worker_ends_the_run(cluster, search, local, monkeypatch):
 def test_a_unit_that_kills_its_workers_is_not_tried_for_ever(cluster, search, monkeypatch):
     monkeypatch.setattr(crew, "MOST_LOSSES", 2)
     workers = cluster.workers
-    cluster.everywhere(inside.die_in_every_unit)
+    cluster.everywhere(inside.die_in_the_first_unit)
     with pytest.raises(ResourceError, match="One worker after another was lost"):
         search(cluster.address).result()
     for worker in workers:
