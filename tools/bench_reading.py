@@ -1,6 +1,6 @@
 """Time reading and encoding against pyarrow, which only reads as dictionary-encoded strings.
 
-    python tools/bench_reading.py kdd.csv random1m.csv
+    python -m tools.bench_reading kdd.csv random1m.csv
 
 Both run on one thread, in turn, and the best of several rounds counts. Exits with 1 when
 encoding takes more than --limit times as long as pyarrow.
