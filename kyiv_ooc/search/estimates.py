@@ -27,6 +27,9 @@ class Estimate(NamedTuple):
     level_entries: int
     proof_shares: tuple[float, ...]
     leaves_tried: float
+    cut_share: float
+    """The share of the trial spent on unfinished stretches. These hide the heaviest leaves, so
+    the larger it is, the more the estimate errs on the low side."""
 
     @property
     def seconds_per_leaf(self) -> float:
@@ -106,4 +109,5 @@ def _scaled(sweep: Sweep, trials: list[Outcome]) -> Estimate:
         round(sum(trial.level_entries for trial in trials) * scale),
         tuple(np.mean([trial.proof_shares for trial in trials], axis=0).tolist()),
         leaves,
+        sum(trial.cut_seconds for trial in trials) / max(seconds, 1e-9),
     )

@@ -12,11 +12,12 @@ from kyiv_ooc.search.work import Capacity, Executor, Sweep
 from kyiv_ooc.store.journal import Journal
 
 _RUNNING_SECONDS = 2.5
-_BLIND_SECONDS = 10
+_UNSURE_SECONDS = 12
 _SAMPLING_SECONDS = 0.5
 _STRATA = 128
 _FEWEST_LEAVES = 16
 """A sample that finished fewer leaves than this says nothing of the total."""
+_MOST_CUT_SHARE = 0.25
 
 
 class SizeForecast(NamedTuple):
@@ -38,18 +39,34 @@ def forecast(
     deadline = time.monotonic() + _RUNNING_SECONDS
     while (decision := coordinator.next_pass()) is not None:
         expected = decision.estimate.seconds / executor.slots if decision.estimate else 0
-        # Without skipping, a trial cannot see past a level that has not been stored.
-        blind = decision.sweep.stores and not coordinator.capacity().can_skip
-        limit = deadline + _BLIND_SECONDS * blind
-        if time.monotonic() + expected > limit or not _finishes(coordinator, decision, limit):
-            break
-    else:
-        return []
-    observer.stage("estimating")
-    manifest, capacity, sweep = journal.manifest, coordinator.capacity(), decision.sweep
-    if decision.reason and decision.reason not in manifest.decisions:
-        manifest.decisions.append(decision.reason)
-    last_size = min(manifest.size_limit, manifest.largest_possible())
+        if _finishes(coordinator, decision, expected, deadline):
+            continue
+        observer.stage("estimating")
+        sizes = _sampled(decision.sweep, journal, coordinator.capacity(), executor, observer)
+        # One more stored level shows a size further, and has less work below each leaf.
+        unsure = decision.sweep.stores and any(size.itemsets is None for size in sizes)
+        if unsure and _finishes(coordinator, decision, expected, deadline + _UNSURE_SECONDS):
+            continue
+        if decision.reason and decision.reason not in journal.manifest.decisions:
+            journal.manifest.decisions.append(decision.reason)
+        return sizes
+    return []
+
+
+def _finishes(
+    coordinator: Coordinator, decision: Decision, expected: float, deadline: float
+) -> bool:
+    """Run a pass if it is expected to end in time, and give up if it is far from it."""
+    if time.monotonic() + expected > deadline:
+        return False
+    steps = coordinator.carry_out(decision)
+    return all(time.monotonic() < deadline + 2 * _RUNNING_SECONDS for _ in steps)
+
+
+def _sampled(
+    sweep: Sweep, journal: Journal, capacity: Capacity, executor: Executor, observer: Observer
+) -> list[SizeForecast]:
+    last_size = min(journal.manifest.size_limit, journal.manifest.largest_possible())
     sweeps = [sweep]
     if sweep.stores and capacity.can_skip:
         sweeps.append(Sweep(sweep.levels, sweep.first_size, last_size, False))
@@ -59,14 +76,7 @@ def forecast(
     sizes = _by_size(estimates[0], capacity, executor.slots)
     if len(estimates) > 1:
         sizes += _after_storing(estimates[0], estimates[1], capacity, executor.slots)
-    sizes += [SizeForecast(size) for size in range(sizes[-1].size + 1, last_size + 1)]
-    return sizes
-
-
-def _finishes(coordinator: Coordinator, decision: Decision, deadline: float) -> bool:
-    """Run a pass that was expected to be quick, and give up if it is far from it."""
-    steps = coordinator.carry_out(decision)
-    return all(time.monotonic() < deadline + 2 * _RUNNING_SECONDS for _ in steps)
+    return sizes + [SizeForecast(size) for size in range(sizes[-1].size + 1, last_size + 1)]
 
 
 def _by_size(estimate: Estimate, capacity: Capacity, slots: int) -> list[SizeForecast]:
@@ -75,7 +85,8 @@ def _by_size(estimate: Estimate, capacity: Capacity, slots: int) -> list[SizeFor
     sizes = range(sweep.base + 1, sweep.last_size + 1)
     entries = sum(part.entries for parts in sweep.levels for part in parts)
     memory = _memory(entries, capacity)
-    if estimate.leaves_tried < min(_FEWEST_LEAVES, sweep.leaves):
+    too_few = estimate.leaves_tried < min(_FEWEST_LEAVES, sweep.leaves)
+    if too_few or estimate.cut_share > _MOST_CUT_SHARE:
         return [SizeForecast(size, mode, memory_bytes=memory) for size in sizes]
     candidates = sum(counters.candidates for counters in estimate.counters) + 1
     itemsets = sum(counters.itemsets for counters in estimate.counters) + 1
@@ -97,13 +108,15 @@ def _after_storing(
     store: Estimate, skip: Estimate, capacity: Capacity, slots: int
 ) -> list[SizeForecast]:
     """The sizes beyond the next stored level. Only a skipping trial can see that far, so its
-    counts are used; its times hold unless storing on, at the present pace, would be quicker."""
+    counts are used; its times hold unless storing on, at the present pace, would be quicker.
+    Storing saves the proofs of minimality, but not the counting."""
     sizes, entries = _by_size(skip, capacity, slots)[1:], store.level_entries
     nodes, storing = store.counters[0].frequent, True
     for at, (size, counters) in enumerate(zip(sizes, skip.counters[1:], strict=True)):
         last = size.size == skip.sweep.last_size
         pace = store.seconds / max(1, store.counters[0].frequent + store.sweep.leaves)
-        seconds = pace * (nodes + counters.frequent) / slots
+        counting = (size.seconds or 0) * (1 - sum(skip.proof_shares))
+        seconds = max(counting, pace * (nodes + counters.frequent) / slots)
         sizes[at] = size = size._replace(memory_bytes=_memory(entries, capacity))
         storing = storing and size.seconds is not None and seconds < size.seconds
         if storing and size.disk_bytes is not None:

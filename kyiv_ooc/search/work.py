@@ -74,6 +74,8 @@ class Outcome(NamedTuple):
     level_entries: int
     proof_shares: tuple[float, ...]
     """For each size of the sweep, the share of all the work that went to proving minimality."""
+    cut_seconds: float = 0.0
+    """The time that a trial spent on stretches which it had to leave unfinished."""
 
 
 class Capacity(NamedTuple):

@@ -56,10 +56,10 @@ class Worker:
         recorder, meter = walker.recorder, walker.meter
         meter.setup_seconds = time.perf_counter() - began
         if order.samples:
-            reached, leaves = order.stop, self._try_samples(walker, order)
+            reached, (leaves, cut) = order.stop, self._try_samples(walker, order)
         else:
             reached = self._cover(walker, order)
-            leaves = _leaves_between(order.start, reached)
+            leaves, cut = _leaves_between(order.start, reached), 0.0
         recorder.drain()
         unit = Unit(order.start, reached, recorder.counters())
         shares = tuple(work / max(1, meter.work) for work in recorder.proof_work())
@@ -73,7 +73,8 @@ class Worker:
             computed()
             unit = recorder.write(engine.context.run_dir, unit)
             sizes = unit.found.size if unit.found else 0, unit.level.file.size if unit.level else 0
-        return Outcome(unit, seconds, setup, self._name, leaves, *sizes, recorder.entries, shares)
+        entries = recorder.entries
+        return Outcome(unit, seconds, setup, self._name, leaves, *sizes, entries, shares, cut)
 
     def _check(self) -> None:
         if self._interrupted.is_set():
@@ -94,9 +95,12 @@ class Worker:
             self._walker = walker
         return self._walker
 
-    def _try_samples(self, walker: Walker, order: Order) -> float:
-        """Run scattered stretches until the time is up. Returns how many leaves that covered."""
-        leaves, deadline = 0.0, time.perf_counter() + order.seconds
+    def _try_samples(self, walker: Walker, order: Order) -> tuple[float, float]:
+        """Run scattered stretches until the time is up.
+
+        Returns how many leaves that covered, and the seconds spent on stretches left unfinished.
+        """
+        leaves, cut_seconds, deadline = 0.0, 0.0, time.perf_counter() + order.seconds
         for done, shift in enumerate(order.samples):
             left = max(0, deadline - time.perf_counter())
             if leaves and (not left or self._is_full(walker, order)):
@@ -104,9 +108,12 @@ class Worker:
             start, stop = (order.start[0] + shift,), (order.stop[0] + shift,)
             seconds = left * min(1, 8 / (len(order.samples) - done))
             walker.recorder.jump_to(start[0])
+            before = walker.meter.kernel_seconds
             reached = self._cover(walker, order._replace(start=start, stop=stop, seconds=seconds))
             leaves += _leaves_between(start, reached)
-        return leaves
+            if reached < stop:
+                cut_seconds += walker.meter.kernel_seconds - before
+        return leaves, cut_seconds
 
     def _is_full(self, walker: Walker, order: Order) -> bool:
         most_bytes = min(order.most_bytes, self._engine.plan.shard_bytes)

@@ -53,8 +53,8 @@ def test_a_budget_too_small_to_start_names_one_that_would_do(tmp_path, kyiv):
 def test_a_trial_that_hardly_began_is_no_reason_to_skip():
     level = ((LevelPart(None, 1, 64, 2000, 10**5),),)
     counters = (Counters(frequent=2_000_000), Counters())
-    store = Estimate(Sweep(level, 2, 2, True), 3.0, counters, 0, 0, 0, (0,), 12)
-    skip = Estimate(Sweep(level, 2, 3, False), 4.0, counters, 0, 0, 0, (0, 0), 0.5)
+    store = Estimate(Sweep(level, 2, 2, True), 3.0, counters, 0, 0, 0, (0,), 12, 0)
+    skip = Estimate(Sweep(level, 2, 3, False), 4.0, counters, 0, 0, 0, (0, 0), 0.5, 1)
     assert _storing_pays(store, skip)
     assert not _storing_pays(store, skip._replace(leaves_tried=500))
 
