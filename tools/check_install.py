@@ -12,7 +12,11 @@ from typing import Annotated, Any
 import typer
 
 REPOSITORY = Path(__file__).resolve().parents[1]
+# Permissions do not bind root, so root hands the read-only run to nobody.
 _NOBODY = 65534
+_UNPRIVILEGED: dict[str, Any] = (
+    {"user": _NOBODY, "group": _NOBODY, "extra_groups": []} if os.getuid() == 0 else {}
+)
 
 
 def main(
@@ -21,6 +25,10 @@ def main(
     ] = sys.executable,
 ) -> None:
     """Try a wheel, a git URL, and a read-only install run by a user with no home."""
+    try:
+        subprocess.run([python, "-c", ""], check=True, **_UNPRIVILEGED)
+    except OSError as error:
+        sys.exit(f"An ordinary user cannot run {python}: {error.strerror}. Try another --python.")
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         folder.chmod(0o755)
@@ -65,11 +73,9 @@ def _mine(environment: Path, work: Path, home: Path | None = None, **user: Any) 
 
 
 def _mine_without_a_home(environment: Path, work: Path) -> dict[str, int]:
-    # Permissions do not bind root, so root hands the run to nobody.
-    user = {"user": _NOBODY, "group": _NOBODY, "extra_groups": []} if os.getuid() == 0 else {}
     subprocess.run(["chmod", "-R", "a+rX,a-w", environment], check=True)
     try:
-        return _mine(environment, work, Path("/nonexistent"), **user)
+        return _mine(environment, work, Path("/nonexistent"), **_UNPRIVILEGED)
     finally:
         subprocess.run(["chmod", "-R", "u+w", environment], check=True)
 
