@@ -22,7 +22,7 @@ class FileRecord(NamedTuple):
     crc32: int
 
 
-def write_file(folder: Path, name: str, content: bytes | memoryview) -> FileRecord:
+def write_file(folder: Path, name: str, content: bytes) -> FileRecord:
     """Write one private file durably."""
     with replacing(folder / name) as out:
         out.write(content)

@@ -128,7 +128,7 @@ class ShardBuilder:
             for array, column in self._columns.items():
                 column.store(file, array)
         self._columns.clear()
-        return write_file(folder, name, image.getbuffer())
+        return write_file(folder, name, image.getvalue())  # shares the bytes: no copy
 
 
 class Shard:

@@ -63,6 +63,7 @@ def fail_nth(patch, operation, number):
     return fired
 
 
+@pytest.mark.filterwarnings("error::pytest.PytestUnraisableExceptionWarning")
 @pytest.mark.parametrize("operation", ["write", "fsync", "replace"])
 def test_every_operation_can_fail(tmp_path, monkeypatch, operation):
     path = save(tmp_path, RECORDS)
