@@ -8,6 +8,7 @@ import hashlib
 import itertools
 import os
 import random
+import shutil
 import signal
 import subprocess
 import sys
@@ -114,16 +115,20 @@ def _kill_once(
                 time.sleep(0.0002)
             process.kill()
             _, stderr = process.communicate()
-        if process.returncode == -signal.SIGKILL:
-            break
-        if process.returncode:
+        if process.returncode not in (0, -signal.SIGKILL):
             sys.exit(f"A resumed run ended with status {process.returncode}:\n{stderr.decode()}")
-        delay, in_commit = min(delay, timeline.starting) * 0.8, False
+        if moment < timeline.reading <= timeline.position(run_dir):
+            shutil.rmtree(run_dir)  # too late: a committed table would never be read again
+            delay *= 0.9
+        elif process.returncode:
+            break
+        else:
+            delay, in_commit = min(delay, timeline.starting) * 0.8, False
     position = timeline.position(run_dir)
     if position >= timeline.reading + sum(timeline.passes.values()):
         return "after the search had finished"
     if _partial_files(run_dir) - stale:
-        return "committing"
+        return "committing a level" if position else "committing the table"
     return "searching or picking up" if position else "starting or reading"
 
 
