@@ -13,8 +13,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.events import Observer
-from kyiv_ooc.notices import SEARCHING, observing, or_logging
-from kyiv_ooc.request import (
+from kyiv_ooc.jobs.observing import SEARCHING, observing, or_logging
+from kyiv_ooc.jobs.request import (
     Budgets,
     Flags,
     Names,
@@ -25,9 +25,9 @@ from kyiv_ooc.request import (
     resolve_budgets,
     resolve_request,
 )
-from kyiv_ooc.resources import peak_resident_bytes, release_memory
-from kyiv_ooc.run import Run
-from kyiv_ooc.table.options import is_path
+from kyiv_ooc.jobs.run import Run
+from kyiv_ooc.options.reading import is_path
+from kyiv_ooc.system.resources import peak_resident_bytes, release_memory
 
 if TYPE_CHECKING:
     from kyiv_ooc.results.findings import Findings
@@ -62,7 +62,7 @@ def mine(
             run_dir = Path(cleanup.enter_context(_private_folder()), "table.kyiv")
         folder = Path(run_dir)
         delivery = _delivery(output, format, raw, source, folder, request.settings.count_only)
-        from kyiv_ooc.mining import open_mining
+        from kyiv_ooc.jobs.mining import open_mining
 
         with (
             observing(observer) as observer,
@@ -87,7 +87,7 @@ def resume(
     """Carry on from a run directory alone. The run's own budgets hold unless others are given."""
     refuse_unknown(budgets, Budgets)
     folder = _existing_run(run_dir)
-    from kyiv_ooc.mining import reopen_mining
+    from kyiv_ooc.jobs.mining import reopen_mining
     from kyiv_ooc.store.manifest import read_manifest
 
     before = read_manifest(folder, repair=True)
@@ -117,7 +117,7 @@ def plan(
 ) -> dict[str, Any]:
     """Estimate the itemsets, time, memory and disk of `mine` with the same arguments."""
     request = resolve_request(source, flags, or_logging(observer))
-    from kyiv_ooc import mining
+    from kyiv_ooc.jobs import mining
 
     with observing(observer) as observer:
         return mining.plan(source, *request, observer)
@@ -183,7 +183,7 @@ def _delivery(
     if count_only:
         raise InputError("--count-only keeps no itemsets for -o to write. Leave one of them out.")
     check_output(output, source, run_dir)
-    from kyiv_ooc.results.export import output_format
+    from kyiv_ooc.results.export.itemsets import output_format
 
     return _Delivery(os.fspath(output), output_format(os.fspath(output), format), raw)
 
@@ -194,7 +194,7 @@ def _finish(job: Any, delivery: _Delivery | None, observer: Observer) -> "Findin
         job.run()
         return job.findings()
     from kyiv_ooc.results.destination import open_destination
-    from kyiv_ooc.results.export import export, write_itemsets
+    from kyiv_ooc.results.export.itemsets import export, write_itemsets
 
     destination, format, raw = delivery
     if destination == "-":

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pytest
 
 import kyiv_ooc
-from kyiv_ooc.request import default_run_dir
+from kyiv_ooc.jobs.request import default_run_dir
 from tests.oracle import minimal_infrequent, table_baskets
 
 NAMES = ["a", "b", "c", "d"]

@@ -16,8 +16,8 @@ import pyarrow.csv
 import typer
 
 from kyiv_ooc.events import Observer
-from kyiv_ooc.table.encode import encode
-from kyiv_ooc.table.options import ReadOptions
+from kyiv_ooc.options.reading import ReadOptions
+from kyiv_ooc.table.encoding.encode import encode
 
 MEMORY = 250 << 20
 

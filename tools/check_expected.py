@@ -6,7 +6,7 @@ from typing import Annotated, NamedTuple
 
 import typer
 
-from kyiv_ooc.resources import format_size
+from kyiv_ooc.system.resources import format_size
 from tools.measure import measure_mine, scratch_folder, trimmed
 
 

@@ -29,8 +29,8 @@ from kyiv_ooc.cli.resuming import way_to_resume
 from kyiv_ooc.cli.summary import Summary, describe_plan, describe_protection, describe_run
 from kyiv_ooc.cli.text import PROGRAM
 from kyiv_ooc.errors import InputError
-from kyiv_ooc.request import default_run_dir
-from kyiv_ooc.resources import parse_size, peak_resident_bytes
+from kyiv_ooc.jobs.request import default_run_dir
+from kyiv_ooc.system.resources import parse_size, peak_resident_bytes
 
 app = typer.Typer(
     add_completion=False,

@@ -12,7 +12,7 @@ from kyiv_ooc.cli.progress import Bar, Lines, Stage
 from kyiv_ooc.cli.resuming import same_command
 from kyiv_ooc.cli.text import printable
 from kyiv_ooc.events import Observer
-from kyiv_ooc.notices import SEARCHING
+from kyiv_ooc.jobs.observing import SEARCHING
 
 
 class Console(Observer):

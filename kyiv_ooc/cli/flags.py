@@ -7,7 +7,7 @@ from typing import Annotated, Any, TypeVar
 
 from typer import Argument, Option
 
-from kyiv_ooc.table.options import INPUT_FORMATS
+from kyiv_ooc.options.reading import INPUT_FORMATS
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 

@@ -12,7 +12,7 @@ from kyiv_ooc.cli.text import (
     share,
     table,
 )
-from kyiv_ooc.resources import format_size
+from kyiv_ooc.system.resources import format_size
 from kyiv_ooc.wording import counted
 
 Summary = dict[str, Any]

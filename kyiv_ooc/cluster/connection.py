@@ -17,7 +17,7 @@ from distributed import Client
 from distributed.comm import get_address_host_port
 from distributed.versions import VersionMismatchWarning
 
-from kyiv_ooc.cluster.roll import no_answer
+from kyiv_ooc.cluster.discovery import no_answer
 from kyiv_ooc.errors import InputError, ResourceError
 
 Result = TypeVar("Result")

@@ -4,7 +4,7 @@ import asyncio
 
 from distributed import Client
 
-from kyiv_ooc.cluster.member import VERSION_QUESTION, Member, require_version
+from kyiv_ooc.cluster.remote_worker import VERSION_QUESTION, Member, require_version
 from kyiv_ooc.errors import KyivError, ResourceError
 
 ROLL_CALL_SECONDS = 0.25

@@ -5,14 +5,14 @@ import time
 from concurrent.futures import Future
 from typing import Any
 
-from kyiv_ooc.cluster.crew import Crew
-from kyiv_ooc.cluster.link import Link
-from kyiv_ooc.cluster.roll import inspect
+from kyiv_ooc.cluster.connection import Link
+from kyiv_ooc.cluster.discovery import inspect
+from kyiv_ooc.cluster.pool import Crew
 from kyiv_ooc.errors import ResourceError
 from kyiv_ooc.events import Observer
-from kyiv_ooc.resources import require_memory, resident_bytes
 from kyiv_ooc.search.memory import SLACK
 from kyiv_ooc.search.work import Capacity, Context, Order, Outcome
+from kyiv_ooc.system.resources import require_memory, resident_bytes
 
 CONTACT_SECONDS = 9.0
 """For the scheduler to answer and to have a worker, together."""

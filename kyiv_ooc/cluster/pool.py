@@ -11,9 +11,9 @@ from collections.abc import Callable
 
 from distributed import Client
 
-from kyiv_ooc.cluster.member import Lost, Member
-from kyiv_ooc.cluster.roll import ROLL_CALL_SECONDS, patient_roll_call
-from kyiv_ooc.cluster.station import Readiness
+from kyiv_ooc.cluster.discovery import ROLL_CALL_SECONDS, patient_roll_call
+from kyiv_ooc.cluster.remote_worker import Lost, Member
+from kyiv_ooc.cluster.worker_state import Readiness
 from kyiv_ooc.errors import ResourceError
 from kyiv_ooc.search.planner import Levels
 from kyiv_ooc.search.work import Capacity, Context, Order, Outcome

@@ -13,12 +13,13 @@ from typing import Any
 from distributed import Client, Future
 
 from kyiv_ooc import __version__
-from kyiv_ooc.cluster import station, tasks
+from kyiv_ooc.cluster import tasks
+from kyiv_ooc.cluster import worker_state
 from kyiv_ooc.errors import DamagedFileError, KyivError, ResourceError
-from kyiv_ooc.opening import LEAST_BUDGET
+from kyiv_ooc.jobs.opening import LEAST_BUDGET
 from kyiv_ooc.search.work import Context, Order, Outcome
-from kyiv_ooc.store.durable import verify
 from kyiv_ooc.store.manifest import shard_name
+from kyiv_ooc.system.durable import verify
 
 # Asked with the standard library alone, since the other side may have no kyiv-ooc at all.
 VERSION_QUESTION = pkgutil.resolve_name, "kyiv_ooc:__version__"
@@ -81,17 +82,17 @@ class Member:
             return f"wrote a file to {run_dir} that cannot be read from here"
         return None
 
-    async def set_up(self, run: str, context: Context) -> station.Readiness:
+    async def set_up(self, run: str, context: Context) -> worker_state.Readiness:
         """Takes as long as it takes: the worker may have to compile, and to load a large table."""
         self._run = run
-        self._lease = self._submit(partial(station.open_station, run, context, LEAST_BUDGET))
+        self._lease = self._submit(partial(worker_state.open_station, run, context, LEAST_BUDGET))
         return await self._reply(self._lease)
 
     async def work(self, order: Order, edition: int) -> Outcome:
         """A level can have thousands of parts, so each edition of the levels is sent just once."""
         if edition == self._edition:
-            order = station.with_levels(order, ())
-        task = self._submit(partial(station.run_unit, self._run, order, edition))
+            order = worker_state.with_levels(order, ())
+        task = self._submit(partial(worker_state.run_unit, self._run, order, edition))
         try:
             outcome: Outcome = await self._reply(task)
         finally:

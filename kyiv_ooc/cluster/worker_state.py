@@ -17,10 +17,10 @@ from distributed.core import Status
 
 from kyiv_ooc.errors import ResourceError
 from kyiv_ooc.events import Observer
-from kyiv_ooc.resources import format_size, release_memory, require_memory, resolve_resources
 from kyiv_ooc.search.planner import Levels
 from kyiv_ooc.search.threads import ThreadExecutor
 from kyiv_ooc.search.work import Capacity, Context, Order, Outcome
+from kyiv_ooc.system.resources import format_size, release_memory, require_memory, resolve_resources
 
 _WATCH_SECONDS = 0.1
 

@@ -150,7 +150,7 @@ def _cache_folder(package: Path) -> Path | None:
     digest = hashlib.sha256(Path(__file__).read_bytes())
     for path in sorted(package.glob("*.py")):
         source = path.read_bytes()
-        if package.name == "kernels" or b"kyiv_ooc.jit" in source:
+        if package.name == "kernels" or b"kyiv_ooc.compiling.jit" in source:
             digest.update(source)
     candidates = [
         os.environ.get("NUMBA_CACHE_DIR", ""),

@@ -10,8 +10,8 @@ from llvmlite import ir
 from numba.core import types
 from numba.extending import models, register_model
 
-from kyiv_ooc.search.kernels.struct import Int32s, Int64s
-from kyiv_ooc.search.kernels.words import (
+from kyiv_ooc.compiling.struct import Int32s, Int64s
+from kyiv_ooc.compiling.words import (
     ALL_BITS,
     WORD,
     call_llvm,

@@ -11,7 +11,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from kyiv_ooc.jit import DISABLED
+from kyiv_ooc.compiling.jit import DISABLED
 
 VECTOR_BYTES = 64
 

@@ -7,8 +7,8 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
-from kyiv_ooc.jit import DISABLED
-from kyiv_ooc.search.kernels.struct import Bytes
+from kyiv_ooc.compiling.jit import DISABLED
+from kyiv_ooc.compiling.struct import Bytes
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

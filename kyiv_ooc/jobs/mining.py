@@ -8,20 +8,20 @@ from pathlib import Path
 from typing import Any
 
 from kyiv_ooc.events import Observer
-from kyiv_ooc.opening import LEAST_BUDGET, manifest_for, verify_table
-from kyiv_ooc.resources import Resources, require_memory
+from kyiv_ooc.jobs.opening import LEAST_BUDGET, manifest_for, verify_table
+from kyiv_ooc.options.reading import ReadOptions
+from kyiv_ooc.options.search import Settings
 from kyiv_ooc.results.decode import Decoder, Itemsets
 from kyiv_ooc.results.findings import Findings
 from kyiv_ooc.search.coordinator import Coordinator
 from kyiv_ooc.search.threads import ThreadExecutor
 from kyiv_ooc.search.tuning import Tuning
 from kyiv_ooc.search.work import Executor
-from kyiv_ooc.settings import Settings
 from kyiv_ooc.store.directory import owning
 from kyiv_ooc.store.journal import Journal
 from kyiv_ooc.store.manifest import Manifest, Pass, Position, read_manifest
+from kyiv_ooc.system.resources import Resources, require_memory
 from kyiv_ooc.table.encoded import EncodedTable
-from kyiv_ooc.table.options import ReadOptions
 
 _CONSUMER_BYTES = 96 << 20
 """What a streaming search leaves for decoding itemsets and writing them."""

@@ -20,7 +20,7 @@ class _LoggingObserver(Observer):
 @contextlib.contextmanager
 def observing(observer: Observer | None) -> Iterator[Observer]:
     """The observer of a job that runs kernels. It is told once if any must be compiled."""
-    from kyiv_ooc.jit import compile_listeners
+    from kyiv_ooc.compiling.jit import compile_listeners
 
     listener = or_logging(observer)
     untold = threading.Lock()  # kernels compile on whichever thread needs them first

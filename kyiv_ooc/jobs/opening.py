@@ -7,10 +7,9 @@ from typing import Any
 from kyiv_ooc import __version__
 from kyiv_ooc.errors import DamagedFileError, InputError, RunError
 from kyiv_ooc.events import Observer
-from kyiv_ooc.resources import Resources, make_room, require_memory, resident_bytes
-from kyiv_ooc.settings import Settings
+from kyiv_ooc.options.reading import ReadOptions
+from kyiv_ooc.options.search import Settings
 from kyiv_ooc.store.directory import new_table_folder, sweep
-from kyiv_ooc.store.durable import verify
 from kyiv_ooc.store.manifest import (
     MANIFEST,
     Manifest,
@@ -18,8 +17,9 @@ from kyiv_ooc.store.manifest import (
     as_saved,
     read_manifest,
 )
-from kyiv_ooc.table.encode import encode, source_digest
-from kyiv_ooc.table.options import ReadOptions
+from kyiv_ooc.system.durable import verify
+from kyiv_ooc.system.resources import Resources, make_room, require_memory, resident_bytes
+from kyiv_ooc.table.encoding.encode import encode, source_digest
 
 _LOADED_BYTES = 248 << 20
 """A process with every reader imported and its kernels compiled."""

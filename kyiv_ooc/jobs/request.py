@@ -9,9 +9,9 @@ from typing import Any, NamedTuple, TypedDict
 
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.events import Observer
-from kyiv_ooc.resources import Resources, resolve_resources
-from kyiv_ooc.settings import Settings
-from kyiv_ooc.table.options import COMPRESSION_SUFFIXES, ReadOptions, is_path
+from kyiv_ooc.options.reading import COMPRESSION_SUFFIXES, ReadOptions, is_path
+from kyiv_ooc.options.search import Settings
+from kyiv_ooc.system.resources import Resources, resolve_resources
 
 PathLike = str | os.PathLike[str]
 Names = str | Iterable[str]

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypedDict, Unpack
 
 from kyiv_ooc.events import Observer
-from kyiv_ooc.notices import observing
-from kyiv_ooc.request import Names, PathLike, refuse_unknown
+from kyiv_ooc.jobs.observing import observing
+from kyiv_ooc.jobs.request import Names, PathLike, refuse_unknown
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -57,13 +57,13 @@ class Run:
 
     def itemsets(self, **filters: Unpack[Filters]) -> Iterator[dict[str, Any]]:
         """Lazily, smallest first: `{"items": {"age": "39"}, "count": 1, "rows": [17]}`."""
-        from kyiv_ooc.results.export import itemset_dicts
+        from kyiv_ooc.results.export.itemsets import itemset_dicts
 
         return itemset_dicts(self._findings, **_selection(filters))
 
     def record_batches(self, **filters: Unpack[Filters]) -> "pa.RecordBatchReader":
         """The itemsets as a lazy stream of Arrow record batches, with the columns of the CSV."""
-        from kyiv_ooc.results.export import record_batches
+        from kyiv_ooc.results.export.itemsets import record_batches
 
         return record_batches(self._findings, **_selection(filters))
 
@@ -77,7 +77,7 @@ class Run:
         **filters: Unpack[Filters],
     ) -> None:
         """Write the itemsets as CSV, JSON Lines or Parquet. `-` is standard output."""
-        from kyiv_ooc.results.export import export
+        from kyiv_ooc.results.export.itemsets import export
 
         with observing(self._observer) as observer:
             export(
@@ -99,7 +99,7 @@ class Run:
         mem_budget: str | int | None = None,
     ) -> "pa.Table":
         """SUDA and DIS-SUDA scores by `row`, or contributions by `column` or `value`."""
-        from kyiv_ooc.results.risk import risk_table
+        from kyiv_ooc.results.scores.suda import risk_table
 
         with observing(self._observer) as observer:
             return risk_table(self._findings, by, score, sampling_fraction, mem_budget, observer)
@@ -115,7 +115,7 @@ class Run:
         mem_budget: str | int | None = None,
     ) -> None:
         """Stream the table that `risk` returns to a file, for one too large to hold."""
-        from kyiv_ooc.results.risk import write_risk
+        from kyiv_ooc.results.scores.suda import write_risk
 
         with observing(self._observer) as observer:
             scoring = by, score, sampling_fraction

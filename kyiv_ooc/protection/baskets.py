@@ -6,14 +6,14 @@ from typing import BinaryIO
 import numpy as np
 import pyarrow.compute as pc
 
+from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.protection.blanks import Blanks, cell_numbers
 from kyiv_ooc.table.cells import Workspace, bounds_of
-from kyiv_ooc.table.copies import begin_copy
-from kyiv_ooc.table.dictionary import gathered
 from kyiv_ooc.table.encoded import EncodedTable, string_array
-from kyiv_ooc.table.options import ReadOptions
-from kyiv_ooc.table.records import Records, read_records
-from kyiv_ooc.table.streams import Input
+from kyiv_ooc.table.encoding.dictionary import gathered
+from kyiv_ooc.table.read.streams import Input
+from kyiv_ooc.table.read.text.records import Records, read_records
+from kyiv_ooc.table.write.text import begin_copy
 
 
 def write_baskets(

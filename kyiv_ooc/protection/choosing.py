@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 
 from kyiv_ooc.events import Observer
-from kyiv_ooc.protection import bargain, cover
+from kyiv_ooc.protection import greedy as cover
+from kyiv_ooc.protection import local_search as bargain
 from kyiv_ooc.protection.blanks import Blanks, find_places
-from kyiv_ooc.resources import make_room, require_memory, resident_bytes
 from kyiv_ooc.results.findings import Findings
+from kyiv_ooc.system.resources import make_room, require_memory, resident_bytes
 
 _USUAL_FLOOR = 312 << 20
 """What a process holds after compiling the search. Reckoning with it even when the kernels come

@@ -9,12 +9,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from kyiv_ooc.errors import InputError
-from kyiv_ooc.table.arrow import ArrowReader, array_of, as_text, repeated
+from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.table.cells import Workspace, unreadable
 from kyiv_ooc.table.columns import listed
-from kyiv_ooc.table.copies import string_batches
-from kyiv_ooc.table.options import ReadOptions
-from kyiv_ooc.table.sources import open_source
+from kyiv_ooc.table.read.arrow import ArrowReader, array_of, as_text, repeated
+from kyiv_ooc.table.read.sources import open_source
+from kyiv_ooc.table.write.text import string_batches
 
 Batches = Iterator[pa.RecordBatch]
 

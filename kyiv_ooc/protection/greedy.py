@@ -10,7 +10,7 @@ import numpy as np
 
 from kyiv_ooc.events import Observer
 from kyiv_ooc.protection.blanks import Blanks, Places, cell_numbers
-from kyiv_ooc.protection.kernels import covering
+from kyiv_ooc.protection.kernels import greedy as covering
 from kyiv_ooc.results.findings import Findings
 from kyiv_ooc.table.cells import bounds_of
 from kyiv_ooc.table.encoded import EncodedTable

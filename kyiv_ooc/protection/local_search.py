@@ -12,7 +12,7 @@ import numpy as np
 
 from kyiv_ooc.events import Observer
 from kyiv_ooc.protection.blanks import Blanks, Places, cell_numbers
-from kyiv_ooc.protection.kernels import bargaining as rules
+from kyiv_ooc.protection.kernels import local_search as rules
 from kyiv_ooc.table.encoded import EncodedTable
 
 _MOST_SUBSETS_IN_A_ROW = 1 << 17

@@ -18,24 +18,24 @@ from typing import Any
 
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.events import Observer
-from kyiv_ooc.mining import open_mining, reopen_mining
-from kyiv_ooc.opening import READING_BYTES
-from kyiv_ooc.protection import drafts
+from kyiv_ooc.jobs.mining import open_mining, reopen_mining
+from kyiv_ooc.jobs.opening import READING_BYTES
+from kyiv_ooc.options.reading import ReadOptions, is_path
+from kyiv_ooc.options.search import Settings
+from kyiv_ooc.protection import working_copy as drafts
 from kyiv_ooc.protection.blanks import Blanks
 from kyiv_ooc.protection.choosing import choose_blanks
-from kyiv_ooc.protection.drafts import Draft
 from kyiv_ooc.protection.output import Output, compress, copy_bytes, output_for
 from kyiv_ooc.protection.scratch import scratch_folder
-from kyiv_ooc.protection.telling import Account, Aside, Recording
-from kyiv_ooc.resources import Resources, make_room, resident_bytes
+from kyiv_ooc.protection.summary import Account, Aside, Recording
+from kyiv_ooc.protection.working_copy import Draft
 from kyiv_ooc.results.destination import open_destination
 from kyiv_ooc.results.findings import Findings
-from kyiv_ooc.settings import Settings
-from kyiv_ooc.store.durable import writing_to
+from kyiv_ooc.system.durable import writing_to
+from kyiv_ooc.system.resources import Resources, make_room, resident_bytes
 from kyiv_ooc.table.cells import Workspace
 from kyiv_ooc.table.columns import find_columns, listed
 from kyiv_ooc.table.encoded import EncodedTable
-from kyiv_ooc.table.options import ReadOptions, is_path
 
 _READER_BYTES = 32 << 20
 

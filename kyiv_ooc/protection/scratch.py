@@ -8,7 +8,7 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from kyiv_ooc.store.durable import writing_to
+from kyiv_ooc.system.durable import writing_to
 
 _PREFIX, _SUFFIX = ".protect-", ".kyiv"
 _LOCK = "protect.lock"

@@ -7,7 +7,7 @@ import numpy as np
 
 from kyiv_ooc.events import Observer
 from kyiv_ooc.protection.blanks import Blanks
-from kyiv_ooc.protection.drafts import Draft
+from kyiv_ooc.protection.working_copy import Draft
 from kyiv_ooc.results.findings import Findings
 from kyiv_ooc.table.columns import listed
 from kyiv_ooc.table.encoded import EncodedTable

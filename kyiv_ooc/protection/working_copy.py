@@ -10,15 +10,15 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
+from kyiv_ooc.options.reading import DELIMITER_NAMES, ReadOptions, is_path
 from kyiv_ooc.protection.blanks import Blanks
 from kyiv_ooc.protection.output import Output, copy_bytes
-from kyiv_ooc.store.durable import writing_to
+from kyiv_ooc.system.durable import writing_to
 from kyiv_ooc.table.cells import Workspace
-from kyiv_ooc.table.copies import string_batches, write_blanked
 from kyiv_ooc.table.encoded import EncodedTable
-from kyiv_ooc.table.options import DELIMITER_NAMES, ReadOptions, is_path
-from kyiv_ooc.table.sources import source_digest
-from kyiv_ooc.table.streams import Input
+from kyiv_ooc.table.read.sources import source_digest
+from kyiv_ooc.table.read.streams import Input
+from kyiv_ooc.table.write.text import string_batches, write_blanked
 
 _TEXT_FORMATS = ("csv", "transactions")
 

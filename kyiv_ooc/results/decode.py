@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kyiv_ooc.jit import lean_kernel
+from kyiv_ooc.compiling.jit import lean_kernel
 from kyiv_ooc.store.manifest import Manifest, Unit
 from kyiv_ooc.store.shard import Shard
 

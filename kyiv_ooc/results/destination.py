@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from kyiv_ooc.errors import InputError
-from kyiv_ooc.store.durable import replacing, writing_to
+from kyiv_ooc.system.durable import replacing, writing_to
 
 _STANDARD_OUTPUT = ("-", "/dev/stdout")
 # These lead to whatever the shell opened, which may be a regular file that is not ours to replace.

@@ -10,10 +10,10 @@ import numpy as np
 from kyiv_ooc.errors import InputError, RunError
 from kyiv_ooc.results.decode import Decoder, Itemsets
 from kyiv_ooc.store.directory import is_owned
-from kyiv_ooc.store.durable import verify
 from kyiv_ooc.store.journal import merge_exposure
 from kyiv_ooc.store.manifest import Manifest, Pass, read_manifest
 from kyiv_ooc.store.shard import Shard
+from kyiv_ooc.system.durable import verify
 from kyiv_ooc.table.encoded import EncodedTable
 
 __all__ = ["Findings", "Itemsets"]

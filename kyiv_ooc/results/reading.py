@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Iterator
 
 from kyiv_ooc.events import Observer
-from kyiv_ooc.resources import parse_size, release_memory, require_memory, resident_bytes
 from kyiv_ooc.results.findings import Findings, Itemsets
+from kyiv_ooc.system.resources import parse_size, release_memory, require_memory, resident_bytes
 
 # Loading or compiling kernels, the batch being decoded, and the output buffers.
 _RESERVE = 144 << 20

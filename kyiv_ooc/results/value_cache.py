@@ -10,10 +10,10 @@ from collections.abc import Iterator
 import numpy as np
 import pyarrow as pa
 
-from kyiv_ooc.jit import lean_kernel
+from kyiv_ooc.compiling.jit import lean_kernel
+from kyiv_ooc.results.export.escaping import Spelling, Texts, as_arrow
+from kyiv_ooc.results.export.selection import cut
 from kyiv_ooc.results.findings import Itemsets
-from kyiv_ooc.results.selection import cut
-from kyiv_ooc.results.spelling import Spelling, Texts, as_arrow
 from kyiv_ooc.table.encoded import EncodedTable
 
 _MOST_BYTES = 64 << 20

@@ -6,11 +6,11 @@ from functools import partial
 
 import numpy as np
 
+from kyiv_ooc.compiling.lanes import LANES
 from kyiv_ooc.search.engine import Engine
 from kyiv_ooc.search.kernels import state
-from kyiv_ooc.search.kernels.lanes import LANES
 from kyiv_ooc.search.memory import BLOCK_BYTES
-from kyiv_ooc.search.pages import untouched
+from kyiv_ooc.search.page_cache import untouched
 from kyiv_ooc.search.rows import Check, in_blocks, list_roots
 from kyiv_ooc.search.walker import Walker
 from kyiv_ooc.search.workspace import size_frames

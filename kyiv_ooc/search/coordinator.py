@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 from kyiv_ooc.errors import ResourceError
 from kyiv_ooc.events import Observer
-from kyiv_ooc.resources import format_size, require_memory, resident_bytes
 from kyiv_ooc.search import items, rare
 from kyiv_ooc.search.backlog import Backlog
 from kyiv_ooc.search.memory import SLACK
@@ -20,6 +19,7 @@ from kyiv_ooc.search.tuning import Tuning
 from kyiv_ooc.search.work import Capacity, Context, Executor, Sweep
 from kyiv_ooc.store.journal import Journal
 from kyiv_ooc.store.manifest import Pass
+from kyiv_ooc.system.resources import format_size, require_memory, resident_bytes
 from kyiv_ooc.table.encoded import EncodedTable
 
 _MOST_RARE_ROWS = 1 << 21

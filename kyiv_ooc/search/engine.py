@@ -5,15 +5,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from kyiv_ooc.resources import make_room, resident_bytes
 from kyiv_ooc.search.items import Items, Scanner
 from kyiv_ooc.search.kernels.state import Search
 from kyiv_ooc.search.kernels.walk import advance
 from kyiv_ooc.search.memory import MEGABYTE, Shape, plan_memory
-from kyiv_ooc.search.pages import PageCache
+from kyiv_ooc.search.page_cache import PageCache
 from kyiv_ooc.search.rows import RowStore, load_all
 from kyiv_ooc.search.work import Capacity, Context, Sweep
 from kyiv_ooc.search.workspace import make_alphabet
+from kyiv_ooc.system.resources import make_room, resident_bytes
 from kyiv_ooc.table.encoded import EncodedTable
 
 

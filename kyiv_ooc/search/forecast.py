@@ -4,12 +4,12 @@ import time
 from typing import Any, NamedTuple
 
 from kyiv_ooc.events import Observer
-from kyiv_ooc.resources import format_size, peak_resident_bytes
 from kyiv_ooc.search.coordinator import Coordinator
 from kyiv_ooc.search.estimates import Estimate, first_look, refine
 from kyiv_ooc.search.planner import LOOKUP_BYTES_PER_ENTRY, Decision
 from kyiv_ooc.search.work import Capacity, Executor, Sweep
 from kyiv_ooc.store.journal import Journal
+from kyiv_ooc.system.resources import format_size, peak_resident_bytes
 
 _RUNNING_SECONDS = 2.5
 _UNSURE_SECONDS = 12

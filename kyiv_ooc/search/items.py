@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from kyiv_ooc.search.kernels.lanes import LANES
+from kyiv_ooc.compiling.lanes import LANES
 from kyiv_ooc.search.kernels.scans import Block, add_row_hashes, check_twins
 from kyiv_ooc.store.manifest import LevelPart, shard_name
 from kyiv_ooc.store.shard import Shard, ShardBuilder

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kyiv_ooc.resources import require_memory
+from kyiv_ooc.compiling.lanes import LANES
 from kyiv_ooc.search.items import Items
-from kyiv_ooc.search.kernels.lanes import LANES
-from kyiv_ooc.search.pages import narrowest
+from kyiv_ooc.search.page_cache import narrowest
 from kyiv_ooc.search.tuning import Tuning
+from kyiv_ooc.system.resources import require_memory
 
 MEGABYTE = 1 << 20
 SLACK = 32 * MEGABYTE

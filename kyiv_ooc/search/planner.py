@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 from kyiv_ooc.events import Observer
-from kyiv_ooc.resources import format_size
 from kyiv_ooc.search.estimates import Estimate, first_look, refine
 from kyiv_ooc.search.work import Capacity, Executor, Sweep
 from kyiv_ooc.store.manifest import LevelPart
+from kyiv_ooc.system.resources import format_size
 
 Levels = tuple[tuple[LevelPart, ...], ...]
 

@@ -7,7 +7,7 @@ import numpy as np
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.search.kernels import state
 from kyiv_ooc.search.memory import Shape
-from kyiv_ooc.search.pages import narrowest, untouched
+from kyiv_ooc.search.page_cache import narrowest, untouched
 from kyiv_ooc.search.work import Sweep
 from kyiv_ooc.search.workspace import size_buffers
 from kyiv_ooc.store.manifest import Counters, LevelPart, Position, Unit, shard_name

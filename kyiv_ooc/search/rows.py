@@ -9,12 +9,12 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from kyiv_ooc.compiling.lanes import LANES
 from kyiv_ooc.search.items import Scanner
-from kyiv_ooc.search.kernels.lanes import LANES
 from kyiv_ooc.search.kernels.scans import Block, fill_whole_frame, list_holders, renumber
 from kyiv_ooc.search.kernels.state import Rows
 from kyiv_ooc.search.memory import Shape
-from kyiv_ooc.search.pages import to_fill
+from kyiv_ooc.search.page_cache import to_fill
 
 Check = Callable[[], None]
 

@@ -6,10 +6,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from kyiv_ooc.compiling.lanes import LANES
 from kyiv_ooc.search.blockwise import cover_in_blocks, tally_entry_bytes
 from kyiv_ooc.search.engine import Engine
 from kyiv_ooc.search.kernels import state
-from kyiv_ooc.search.kernels.lanes import LANES
 from kyiv_ooc.search.rows import RowStore, list_roots, load_window, window_end
 from kyiv_ooc.search.walker import Walker
 from kyiv_ooc.search.work import Order, Outcome, Sweep

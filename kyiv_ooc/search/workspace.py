@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from kyiv_ooc.compiling.lanes import LANES
 from kyiv_ooc.search.kernels import state
-from kyiv_ooc.search.kernels.lanes import LANES
 from kyiv_ooc.search.memory import Shape
-from kyiv_ooc.search.pages import to_fill, untouched
+from kyiv_ooc.search.page_cache import to_fill, untouched
 from kyiv_ooc.search.work import Context, Sweep
 from kyiv_ooc.store.manifest import Position
 from kyiv_ooc.table.encoded import EncodedTable

@@ -10,8 +10,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from kyiv_ooc.errors import InputError, RunError
-from kyiv_ooc.store.durable import PARTIAL_SUFFIX, sync_folder, writing_to
 from kyiv_ooc.store.manifest import LOCK, MANIFEST, SHARDS, Manifest
+from kyiv_ooc.system.durable import PARTIAL_SUFFIX, sync_folder, writing_to
 
 _TABLE_FOLDER = re.compile(r"table-[0-9a-f]{16}")
 _SHARD_FILE = re.compile(r"[a-z0-9]+-[0-9a-f]{16}\.(h5|json)")

@@ -9,11 +9,11 @@ from pathlib import Path
 import numpy as np
 
 from kyiv_ooc.errors import DamagedFileError
-from kyiv_ooc.resources import Resources, peak_resident_bytes
 from kyiv_ooc.store.directory import sweep
-from kyiv_ooc.store.durable import FileRecord, verify
 from kyiv_ooc.store.manifest import Manifest, Pass, Unit, write_manifest
 from kyiv_ooc.store.shard import Shard
+from kyiv_ooc.system.durable import FileRecord, verify
+from kyiv_ooc.system.resources import Resources, peak_resident_bytes
 
 _PIECE = 1 << 20
 _SHARE_OF_FREE_DISK = 0.9

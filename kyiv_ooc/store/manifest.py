@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 from kyiv_ooc.errors import DamagedFileError, InputError, RunError
-from kyiv_ooc.store.durable import FileRecord, verify, write_file
 from kyiv_ooc.store.shard import FORMAT_NAME, FORMAT_VERSION
+from kyiv_ooc.system.durable import FileRecord, verify, write_file
 
 MANIFEST = "manifest.json"
 LOCK = "kyiv-ooc.lock"

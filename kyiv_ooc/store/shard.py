@@ -12,7 +12,7 @@ import blosc2
 import h5py
 import numpy as np
 
-from kyiv_ooc.store.durable import FileRecord, verify, write_file
+from kyiv_ooc.system.durable import FileRecord, verify, write_file
 
 FORMAT_NAME = "kyiv-ooc"
 FORMAT_VERSION = 1

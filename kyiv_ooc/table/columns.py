@@ -5,8 +5,8 @@ import unicodedata
 from collections.abc import Sequence
 
 from kyiv_ooc.errors import InputError
+from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.table.cells import MAX_COLUMNS
-from kyiv_ooc.table.options import ReadOptions
 
 _LISTED = 12
 

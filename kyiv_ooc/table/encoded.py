@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from kyiv_ooc.store.durable import FileRecord
 from kyiv_ooc.store.shard import CHUNK_BYTES, Shard
+from kyiv_ooc.system.durable import FileRecord
 from kyiv_ooc.table.cells import bounds_of
 
 if TYPE_CHECKING:

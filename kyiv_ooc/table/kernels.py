@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from kyiv_ooc.jit import lean_kernel, step
-from kyiv_ooc.table.machine_words import VECTOR_BYTES, lowest_bit, marks_at, mix, word_at
+from kyiv_ooc.compiling.jit import lean_kernel, step
+from kyiv_ooc.compiling.machine_words import VECTOR_BYTES, lowest_bit, marks_at, mix, word_at
 
 TAB, LF, CR, SPACE, QUOTE = b'\t\n\r "'
 DONE, OPEN_QUOTE, STRAY_QUOTE, FULL = range(4)

@@ -8,12 +8,12 @@ from pathlib import Path
 import psutil
 
 from kyiv_ooc.events import Observer
-from kyiv_ooc.mining import open_mining
-from kyiv_ooc.resources import Resources
+from kyiv_ooc.jobs.mining import open_mining
+from kyiv_ooc.options.reading import ReadOptions
+from kyiv_ooc.options.search import Settings
 from kyiv_ooc.search.work import Order, Sweep
-from kyiv_ooc.settings import Settings
 from kyiv_ooc.store.manifest import LEDGER_UNITS
-from kyiv_ooc.table.options import ReadOptions
+from kyiv_ooc.system.resources import Resources
 from tests.cluster.processes import Cluster
 from tools.tables import generated
 

@@ -9,10 +9,10 @@ from unittest import mock
 from distributed.core import Status
 
 import kyiv_ooc
-from kyiv_ooc.cluster import station
-from kyiv_ooc.resources import peak_resident_bytes
+from kyiv_ooc.cluster import worker_state as station
 from kyiv_ooc.search.threads import ThreadExecutor
 from kyiv_ooc.search.worker import Worker
+from kyiv_ooc.system.resources import peak_resident_bytes
 
 _patches = contextlib.ExitStack()
 _gate = threading.Event()

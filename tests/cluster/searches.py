@@ -4,12 +4,12 @@ import io
 from concurrent.futures import ThreadPoolExecutor
 
 from kyiv_ooc.events import Observer
-from kyiv_ooc.mining import open_mining
-from kyiv_ooc.resources import Resources
-from kyiv_ooc.results.export import write_itemsets
+from kyiv_ooc.jobs.mining import open_mining
+from kyiv_ooc.options.reading import ReadOptions
+from kyiv_ooc.options.search import Settings
+from kyiv_ooc.results.export.itemsets import write_itemsets
 from kyiv_ooc.search.tuning import Tuning
-from kyiv_ooc.settings import Settings
-from kyiv_ooc.table.options import ReadOptions
+from kyiv_ooc.system.resources import Resources
 from tests.cluster.processes import until
 from tests.command import PATIENCE
 

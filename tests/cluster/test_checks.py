@@ -7,7 +7,8 @@ from pathlib import Path
 
 import pytest
 
-from kyiv_ooc.cluster import connect, crew, executor
+from kyiv_ooc.cluster import connect, executor
+from kyiv_ooc.cluster import pool as crew
 from kyiv_ooc.errors import InputError, ResourceError
 from kyiv_ooc.events import Observer
 from tests.cluster import inside

@@ -6,7 +6,7 @@ from collections import Counter
 import pytest
 from distributed import Client
 
-from kyiv_ooc.cluster import crew
+from kyiv_ooc.cluster import pool as crew
 from kyiv_ooc.errors import DamagedFileError, ResourceError
 from kyiv_ooc.store.manifest import read_manifest
 from tests.cluster import inside

@@ -8,7 +8,8 @@ import pytest
 import kyiv_ooc
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.events import Observer
-from kyiv_ooc.protection import bargain, cover
+from kyiv_ooc.protection import greedy as cover
+from kyiv_ooc.protection import local_search as bargain
 from tests.oracle import minimal_infrequent, table_baskets
 
 

@@ -5,10 +5,10 @@ import random
 import pyarrow as pa
 
 from kyiv_ooc.events import Observer
-from kyiv_ooc.mining import open_mining
-from kyiv_ooc.resources import Resources
-from kyiv_ooc.settings import Settings
-from kyiv_ooc.table.options import ReadOptions
+from kyiv_ooc.jobs.mining import open_mining
+from kyiv_ooc.options.reading import ReadOptions
+from kyiv_ooc.options.search import Settings
+from kyiv_ooc.system.resources import Resources
 
 
 def mining(folder, source, options=None, threads=1, **settings):

@@ -12,9 +12,10 @@ import pytest
 
 from kyiv_ooc.errors import InputError, ResourceError
 from kyiv_ooc.events import Observer
-from kyiv_ooc.results import columnar, vocabulary
-from kyiv_ooc.results import export as exporting
-from kyiv_ooc.results.export import (
+from kyiv_ooc.results import value_cache as vocabulary
+from kyiv_ooc.results.export import batches as columnar
+from kyiv_ooc.results.export import itemsets as exporting
+from kyiv_ooc.results.export.itemsets import (
     FORMATS,
     export,
     itemset_dicts,
@@ -22,7 +23,7 @@ from kyiv_ooc.results.export import (
     record_batches,
     write_itemsets,
 )
-from kyiv_ooc.results.selection import cut
+from kyiv_ooc.results.export.selection import cut
 from tests.oracle import minimal_infrequent, table_baskets
 from tests.results.runs import mine_baskets, mine_table, mining, random_baskets, random_table
 
@@ -359,10 +360,10 @@ def test_readers_give_the_same_bytes_with_the_jit_off_and_never_import_pandas(fi
     script = """if True:
         import sys
         from pathlib import Path
-        from kyiv_ooc.results.export import export
+        from kyiv_ooc.results.export.itemsets import export
         from kyiv_ooc.results.findings import Findings
         from kyiv_ooc.results.report import write_report
-        from kyiv_ooc.results.risk import write_risk
+        from kyiv_ooc.results.scores.suda import write_risk
         findings = Findings.open(Path(sys.argv[1]))
         for format in ("csv", "jsonl", "parquet"):
             export(findings, "-", format)

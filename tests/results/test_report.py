@@ -7,11 +7,12 @@ from itertools import combinations
 import pytest
 
 from kyiv_ooc.events import Observer
-from kyiv_ooc.results import tally
-from kyiv_ooc.results.report import blame, write_report
+from kyiv_ooc.results.report import attribution as blame
+from kyiv_ooc.results.report import write_report
 from kyiv_ooc.results.report.facts import gather
 from kyiv_ooc.results.report.markup import brief, percent
-from kyiv_ooc.results.scoring import Scoring
+from kyiv_ooc.results.scores import tally
+from kyiv_ooc.results.scores.weights import Scoring
 from tests.oracle import minimal_infrequent, table_baskets
 from tests.results.runs import mine_baskets, mine_table, random_baskets, random_table
 

@@ -8,9 +8,10 @@ import pytest
 
 from kyiv_ooc.errors import InputError, ResourceError
 from kyiv_ooc.events import Observer
-from kyiv_ooc.results import risk, tally
-from kyiv_ooc.results.lookalikes import rows_in_pairs
-from kyiv_ooc.results.risk import risk_table, write_risk
+from kyiv_ooc.results.scores import suda as risk
+from kyiv_ooc.results.scores import tally
+from kyiv_ooc.results.scores.duplicate_rows import rows_in_pairs
+from kyiv_ooc.results.scores.suda import risk_table, write_risk
 from tests.oracle import minimal_infrequent, table_baskets
 from tests.results.runs import mine_baskets, mine_table, random_baskets, random_table
 

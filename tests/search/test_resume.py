@@ -6,12 +6,12 @@ import pytest
 
 from kyiv_ooc.errors import InputError, ResourceError, RunError
 from kyiv_ooc.events import Observer
-from kyiv_ooc.mining import reopen_mining
-from kyiv_ooc.resources import Resources
+from kyiv_ooc.jobs.mining import reopen_mining
 from kyiv_ooc.results.findings import Findings
 from kyiv_ooc.search import planner
 from kyiv_ooc.search.tuning import Tuning
 from kyiv_ooc.store.manifest import read_manifest
+from kyiv_ooc.system.resources import Resources
 from tests.search.cases import BLOCKS, HASTY, ROOMY, TINY, check, mine, random_table, save
 
 RECORDS = random_table(77, rows=129, columns=6)

@@ -10,11 +10,12 @@ import pytest
 
 from kyiv_ooc.errors import KyivError, ResourceError, RunError
 from kyiv_ooc.events import Observer
-from kyiv_ooc.mining import reopen_mining
-from kyiv_ooc.resources import Resources
+from kyiv_ooc.jobs.mining import reopen_mining
 from kyiv_ooc.results.findings import Findings
 from kyiv_ooc.search.tuning import Tuning
-from kyiv_ooc.store import durable, manifest
+from kyiv_ooc.store import manifest
+from kyiv_ooc.system import durable
+from kyiv_ooc.system.resources import Resources
 from tests.search.cases import ROOMY, check, mine, random_table, save
 
 RECORDS = random_table(77, rows=65, columns=5)

@@ -7,9 +7,9 @@ from pathlib import Path
 import pytest
 
 from kyiv_ooc.events import Observer
-from kyiv_ooc.mining import reopen_mining
-from kyiv_ooc.resources import Resources
+from kyiv_ooc.jobs.mining import reopen_mining
 from kyiv_ooc.results.findings import Findings
+from kyiv_ooc.system.resources import Resources
 from tests.search.cases import ROOMY, check, mine
 
 RELEASED = Path(__file__).parent / "released"

@@ -2,9 +2,9 @@ import os
 
 import pytest
 
-from kyiv_ooc import resources
 from kyiv_ooc.errors import InputError, ResourceError
 from kyiv_ooc.events import Observer
+from kyiv_ooc.system import resources
 
 M, G = 1 << 20, 1 << 30
 

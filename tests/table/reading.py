@@ -11,9 +11,9 @@ import pytest
 
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.events import Observer
-from kyiv_ooc.table.encode import encode
+from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.table.encoded import EncodedTable
-from kyiv_ooc.table.options import ReadOptions
+from kyiv_ooc.table.encoding.encode import encode
 
 SHARED = Path(__file__).resolve().parents[3] / "shared" / "data"
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="../shared is absent")

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 from kyiv_ooc.errors import DamagedFileError, InputError
-from kyiv_ooc.table.bins import band
-from kyiv_ooc.table.options import ReadOptions, parse_bin
+from kyiv_ooc.options.reading import ReadOptions, parse_bin
+from kyiv_ooc.table.recoding.bands import band
 from tests.table.reading import as_csv, decoded, split
 
 
@@ -38,7 +38,7 @@ def test_spilling_and_threads_change_nothing(read, request, monkeypatch, missing
     blank = "" if missing == "value" else None
     assert decoded(spilled) == decoded(roomy) == [[c or blank for c in row] for row in rows[1:]]
     assert spilled.description["notices"] == roomy.description["notices"]
-    monkeypatch.setattr("kyiv_ooc.table.encode._MAX_DICTIONARY_BYTES", 1 << 30)
+    monkeypatch.setattr("kyiv_ooc.table.encoding.encode._MAX_DICTIONARY_BYTES", 1 << 30)
     whole = read.table(as_csv(rows), missing=missing)
     assert spilled.description["digest"] == whole.description["digest"]
 
@@ -151,7 +151,10 @@ def test_text_needs_neither_pandas_nor_pyarrow_nor_the_jit(read, jit_off):
     script = """
 import sys, pathlib
 from kyiv_ooc.events import Observer
-from kyiv_ooc.table import encode, encoded, options, records
+from kyiv_ooc.table.encoding import encode
+from kyiv_ooc.options import reading as options
+from kyiv_ooc.table.read.text import records
+from kyiv_ooc.table import encoded
 records.WINDOW_BYTES, encode._MAX_DICTIONARY_BYTES = 500, 8000
 folder = pathlib.Path(sys.argv[2])
 made = encode.encode(sys.argv[1], options.ReadOptions(na=["a"]), folder, 1 << 28, Observer())

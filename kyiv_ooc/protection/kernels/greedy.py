@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kyiv_ooc.jit import inlined, lean_kernel, step
+from kyiv_ooc.compiling.jit import inlined, lean_kernel, step
 from kyiv_ooc.protection.blanks import Places
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kyiv_ooc.jit import lean_kernel, step
+from kyiv_ooc.compiling.jit import lean_kernel, step
 
 MOST_CELLS = 62
 BLANK = 64

@@ -5,11 +5,11 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import pyarrow as pa
 
-from kyiv_ooc.jit import lean_kernel
+from kyiv_ooc.compiling.jit import lean_kernel
+from kyiv_ooc.results.export.escaping import EXACT, Texts, as_arrow
+from kyiv_ooc.results.export.selection import cut
 from kyiv_ooc.results.findings import Itemsets
-from kyiv_ooc.results.selection import cut
-from kyiv_ooc.results.spelling import EXACT, Texts, as_arrow
-from kyiv_ooc.results.vocabulary import Vocabulary
+from kyiv_ooc.results.value_cache import Vocabulary
 from kyiv_ooc.table.encoded import EncodedTable
 
 # Batches become the row groups of a Parquet file, so none of these may follow the budget.

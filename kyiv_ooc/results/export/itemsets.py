@@ -8,13 +8,13 @@ import pyarrow as pa
 
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.events import Observer
-from kyiv_ooc.results.columnar import arrow_batches, itemset_schema
 from kyiv_ooc.results.destination import open_destination
+from kyiv_ooc.results.export.batches import arrow_batches, itemset_schema
+from kyiv_ooc.results.export.lines import write_csv, write_json_lines
+from kyiv_ooc.results.export.parquet import write_parquet
+from kyiv_ooc.results.export.selection import select
 from kyiv_ooc.results.findings import Findings, Itemsets
-from kyiv_ooc.results.lines import write_csv, write_json_lines
-from kyiv_ooc.results.parquet import write_parquet
 from kyiv_ooc.results.reading import sizes_found, working_memory
-from kyiv_ooc.results.selection import select
 from kyiv_ooc.table.encoded import EncodedTable
 
 FORMATS = ("csv", "jsonl", "parquet")

@@ -8,11 +8,11 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from kyiv_ooc.jit import DISABLED, inlined, lean_kernel
+from kyiv_ooc.compiling.jit import DISABLED, inlined, lean_kernel
 from kyiv_ooc.results.destination import write_all
+from kyiv_ooc.results.export.escaping import JSON, Spelling, Texts, csv_spelling
 from kyiv_ooc.results.findings import Itemsets
-from kyiv_ooc.results.spelling import JSON, Spelling, Texts, csv_spelling
-from kyiv_ooc.results.vocabulary import Vocabulary
+from kyiv_ooc.results.value_cache import Vocabulary
 from kyiv_ooc.table.encoded import EncodedTable
 
 _BUFFER_BYTES = 1 << 19

@@ -12,10 +12,10 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from kyiv_ooc.jit import inlined, lean_kernel
+from kyiv_ooc.compiling.jit import inlined, lean_kernel
 from kyiv_ooc.results.destination import write_all
-from kyiv_ooc.results.spelling import Texts
-from kyiv_ooc.results.thrift import Long, Struct, struct, varint
+from kyiv_ooc.results.export.escaping import Texts
+from kyiv_ooc.results.export.thrift import Long, Struct, struct, varint
 
 # The enumerations of parquet.thrift.
 _INT32, _BYTE_ARRAY = 1, 6

@@ -8,7 +8,7 @@ from kyiv_ooc.results.findings import Findings
 from kyiv_ooc.results.reading import require_itemsets, working_memory
 from kyiv_ooc.results.report.facts import gather
 from kyiv_ooc.results.report.page import render
-from kyiv_ooc.results.scoring import Scoring
+from kyiv_ooc.results.scores.weights import Scoring
 
 __all__ = ["write_report"]
 

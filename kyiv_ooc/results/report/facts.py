@@ -7,13 +7,20 @@ from typing import NamedTuple
 import numpy as np
 
 from kyiv_ooc.events import Observer
+from kyiv_ooc.results.export.selection import select
 from kyiv_ooc.results.findings import Findings, Itemsets
 from kyiv_ooc.results.reading import sizes_found
-from kyiv_ooc.results.report.blame import Blame
-from kyiv_ooc.results.scoring import Scoring
-from kyiv_ooc.results.selection import select
-from kyiv_ooc.results.tally import ROW_BYTES, ItemScores, RowScores, blocks, score_rows, windows
-from kyiv_ooc.results.vocabulary import read_values
+from kyiv_ooc.results.report.attribution import Blame
+from kyiv_ooc.results.scores.tally import (
+    ROW_BYTES,
+    ItemScores,
+    RowScores,
+    blocks,
+    score_rows,
+    windows,
+)
+from kyiv_ooc.results.scores.weights import Scoring
+from kyiv_ooc.results.value_cache import read_values
 from kyiv_ooc.table.encoded import EncodedTable
 
 LONGEST_TEXT = 80

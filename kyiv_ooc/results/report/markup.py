@@ -2,7 +2,7 @@
 
 import html
 
-from kyiv_ooc.results.spelling import visible
+from kyiv_ooc.results.export.escaping import visible
 
 
 class Html(str):

@@ -5,13 +5,13 @@ import hashlib
 from importlib import resources
 from pathlib import PurePath
 
-from kyiv_ooc.resources import format_size
 from kyiv_ooc.results.findings import Findings
 from kyiv_ooc.results.report.charts import dots
 from kyiv_ooc.results.report.evidence import Evidence, column_name
 from kyiv_ooc.results.report.facts import Facts
 from kyiv_ooc.results.report.markup import Html, join, listed, percent, shortened, tag
-from kyiv_ooc.results.scoring import Scoring
+from kyiv_ooc.results.scores.weights import Scoring
+from kyiv_ooc.system.resources import format_size
 from kyiv_ooc.wording import counted
 
 _NAMED_COLUMNS = 60

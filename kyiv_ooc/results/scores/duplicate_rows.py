@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
+from kyiv_ooc.compiling.jit import lean_kernel
 from kyiv_ooc.events import Observer
-from kyiv_ooc.jit import lean_kernel
 from kyiv_ooc.table.encoded import EncodedTable
 
 _MOST_HASHES = 1 << 25

@@ -10,15 +10,13 @@ import pyarrow as pa
 
 from kyiv_ooc.errors import InputError, ResourceError
 from kyiv_ooc.events import Observer
-from kyiv_ooc.resources import format_size
 from kyiv_ooc.results.destination import open_destination, write_all
-from kyiv_ooc.results.export import output_format
+from kyiv_ooc.results.export.escaping import Texts, as_arrow, csv_spelling
+from kyiv_ooc.results.export.itemsets import output_format
 from kyiv_ooc.results.findings import Findings
-from kyiv_ooc.results.lookalikes import rows_in_pairs
 from kyiv_ooc.results.reading import require_itemsets, working_memory
-from kyiv_ooc.results.scoring import Scoring
-from kyiv_ooc.results.spelling import Texts, as_arrow, csv_spelling
-from kyiv_ooc.results.tally import (
+from kyiv_ooc.results.scores.duplicate_rows import rows_in_pairs
+from kyiv_ooc.results.scores.tally import (
     ROW_BYTES,
     ItemScores,
     RowScores,
@@ -27,7 +25,9 @@ from kyiv_ooc.results.tally import (
     score_rows,
     windows,
 )
-from kyiv_ooc.results.vocabulary import read_values
+from kyiv_ooc.results.scores.weights import Scoring
+from kyiv_ooc.results.value_cache import read_values
+from kyiv_ooc.system.resources import format_size
 
 _NUMBER, _COUNT, _TEXT = pa.float64(), pa.int64(), pa.string()
 _NAME_BYTES = 4 << 20

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kyiv_ooc.compiling.jit import lean_kernel
 from kyiv_ooc.events import Observer
-from kyiv_ooc.jit import lean_kernel
 from kyiv_ooc.results.findings import Findings, Itemsets
 from kyiv_ooc.results.reading import observed
 

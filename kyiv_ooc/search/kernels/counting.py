@@ -1,7 +1,10 @@
 """Intersecting rows: the support of each candidate, a block of 32 at a time."""
 
-from kyiv_ooc.jit import inlined, step
-from kyiv_ooc.search.kernels import lanes
+from kyiv_ooc.compiling import lanes
+from kyiv_ooc.compiling.jit import inlined, step
+from kyiv_ooc.compiling.lanes import LANES, Lanes
+from kyiv_ooc.compiling.struct import Int32s, Int64s
+from kyiv_ooc.compiling.words import lowest, without_lowest
 from kyiv_ooc.search.kernels.frames import (
     CELL_COST,
     COUNT_COST,
@@ -12,11 +15,8 @@ from kyiv_ooc.search.kernels.frames import (
     row_at_hand,
     row_number,
 )
-from kyiv_ooc.search.kernels.lanes import LANES, Lanes
 from kyiv_ooc.search.kernels.scans import cell_item
 from kyiv_ooc.search.kernels.state import MASK, SETTLE, Search
-from kyiv_ooc.search.kernels.struct import Int32s, Int64s
-from kyiv_ooc.search.kernels.words import lowest, without_lowest
 
 _WORDS_BETWEEN_LOOKS = 4
 _TALLY_BITS = (1 << 63) - 1

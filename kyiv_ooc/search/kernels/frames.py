@@ -1,12 +1,10 @@
 """The rows of the current prefix, and the frames that hold them as bitsets."""
 
-from kyiv_ooc.jit import inlined, step
-from kyiv_ooc.search.kernels import lanes
-from kyiv_ooc.search.kernels.lanes import LANES
-from kyiv_ooc.search.kernels.scans import cell_item
-from kyiv_ooc.search.kernels.state import DIRECT, WHOLE, Rows, Search
-from kyiv_ooc.search.kernels.struct import Int32s, Int64s
-from kyiv_ooc.search.kernels.words import (
+from kyiv_ooc.compiling import lanes
+from kyiv_ooc.compiling.jit import inlined, step
+from kyiv_ooc.compiling.lanes import LANES
+from kyiv_ooc.compiling.struct import Int32s, Int64s
+from kyiv_ooc.compiling.words import (
     lowest,
     popcount,
     prefetch,
@@ -14,6 +12,8 @@ from kyiv_ooc.search.kernels.words import (
     shift_up,
     without_lowest,
 )
+from kyiv_ooc.search.kernels.scans import cell_item
+from kyiv_ooc.search.kernels.state import DIRECT, WHOLE, Rows, Search
 
 # Costs in clock cycles, near enough to choose between two ways of doing a job.
 CELL_COST = 2  # setting one bit of a frame from a row's cells

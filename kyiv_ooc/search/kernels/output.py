@@ -1,12 +1,12 @@
 """Recording what a node yields: its minimal infrequent extensions, and its children."""
 
-from kyiv_ooc.jit import inlined, step
-from kyiv_ooc.search.kernels import lanes
+from kyiv_ooc.compiling import lanes
+from kyiv_ooc.compiling.jit import inlined, step
+from kyiv_ooc.compiling.lanes import LANES
+from kyiv_ooc.compiling.words import lowest, popcount, without_lowest
 from kyiv_ooc.search.kernels.counting import collect_rows
 from kyiv_ooc.search.kernels.frames import bits_of, block_at, row_number
-from kyiv_ooc.search.kernels.lanes import LANES
 from kyiv_ooc.search.kernels.state import COUNTERS, FOUND, MASK, SETTLE, WHOLE, Search
-from kyiv_ooc.search.kernels.words import lowest, popcount, without_lowest
 
 _COUNTABLE = float(1 << 62)
 

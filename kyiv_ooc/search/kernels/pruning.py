@@ -4,9 +4,10 @@ The candidates of the node at `depth` are `stack.children` at that depth. Each t
 list in place and returns its new number of entries.
 """
 
-from kyiv_ooc.jit import inlined, step
-from kyiv_ooc.search.kernels import lanes
-from kyiv_ooc.search.kernels.lanes import LANES
+from kyiv_ooc.compiling import lanes
+from kyiv_ooc.compiling.jit import inlined, step
+from kyiv_ooc.compiling.lanes import LANES
+from kyiv_ooc.compiling.words import lowest, popcount, without_lowest
 from kyiv_ooc.search.kernels.state import (
     ARRAYS,
     DIRECT,
@@ -16,7 +17,6 @@ from kyiv_ooc.search.kernels.state import (
     Search,
 )
 from kyiv_ooc.search.kernels.trie import entry_at, fetch, has_entries
-from kyiv_ooc.search.kernels.words import lowest, popcount, without_lowest
 
 
 @inlined

@@ -1,11 +1,11 @@
 """Single sweeps over rows: preparing the items, and loading rows for the walk."""
 
-from kyiv_ooc.jit import inlined, lean_kernel
-from kyiv_ooc.search.kernels import lanes
-from kyiv_ooc.search.kernels.lanes import LANES
+from kyiv_ooc.compiling import lanes
+from kyiv_ooc.compiling.jit import inlined, lean_kernel
+from kyiv_ooc.compiling.lanes import LANES
+from kyiv_ooc.compiling.struct import Int32s, Int64s, Struct
+from kyiv_ooc.compiling.words import popcount, shift_down, shift_up, times, word_at
 from kyiv_ooc.search.kernels.state import Rows
-from kyiv_ooc.search.kernels.struct import Int32s, Int64s, Struct
-from kyiv_ooc.search.kernels.words import popcount, shift_down, shift_up, times, word_at
 
 
 class Block(Struct):

@@ -1,12 +1,12 @@
 """Past the stored levels (the paper's k* + delta): minimality is proved against the rows."""
 
-from kyiv_ooc.jit import inlined, step
-from kyiv_ooc.search.kernels import lanes
+from kyiv_ooc.compiling import lanes
+from kyiv_ooc.compiling.jit import inlined, step
+from kyiv_ooc.compiling.lanes import LANES
+from kyiv_ooc.compiling.words import lowest, popcount, without_lowest
 from kyiv_ooc.search.kernels.counting import count_block
 from kyiv_ooc.search.kernels.frames import intersect
-from kyiv_ooc.search.kernels.lanes import LANES
 from kyiv_ooc.search.kernels.state import MASK, Search
-from kyiv_ooc.search.kernels.words import lowest, popcount, without_lowest
 
 
 @inlined

@@ -4,10 +4,9 @@ A read from an absent page notes the page in `trie.missing` and gives 0. Callers
 `trie.missing` before they change anything that a second attempt would depend on.
 """
 
-from kyiv_ooc.jit import inlined
-from kyiv_ooc.search.kernels.lanes import LANES
-from kyiv_ooc.search.kernels.state import ARRAYS, ENTRY, FIRST, MASK, START, SUPPORT, Search, Trie
-from kyiv_ooc.search.kernels.words import (
+from kyiv_ooc.compiling.jit import inlined
+from kyiv_ooc.compiling.lanes import LANES
+from kyiv_ooc.compiling.words import (
     likely,
     lowest,
     popcount,
@@ -16,6 +15,7 @@ from kyiv_ooc.search.kernels.words import (
     without_lowest,
     word_at,
 )
+from kyiv_ooc.search.kernels.state import ARRAYS, ENTRY, FIRST, MASK, START, SUPPORT, Search, Trie
 
 _MOST_STAMPS = 1 << 29
 

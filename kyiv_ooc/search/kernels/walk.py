@@ -4,10 +4,12 @@ A breadth-first pass extends leaves by one item. A skipping pass goes on depth f
 The walk keeps an explicit stack, and can return to Python before any node and carry on later.
 """
 
-from kyiv_ooc.jit import inlined, lean_kernel, step
+from kyiv_ooc.compiling.jit import inlined, lean_kernel, step
+from kyiv_ooc.compiling.lanes import LANES
+from kyiv_ooc.compiling.struct import Int64s
+from kyiv_ooc.compiling.words import lowest, without_lowest
 from kyiv_ooc.search.kernels.counting import classify, gather
 from kyiv_ooc.search.kernels.frames import descend, enter_root, hold_all_rows, reframe_if_it_pays
-from kyiv_ooc.search.kernels.lanes import LANES
 from kyiv_ooc.search.kernels.output import has_room, report, store_children
 from kyiv_ooc.search.kernels.pruning import (
     corollary,
@@ -40,9 +42,7 @@ from kyiv_ooc.search.kernels.state import (
     TALLY_FULL,
     Search,
 )
-from kyiv_ooc.search.kernels.struct import Int64s
 from kyiv_ooc.search.kernels.trie import find_subset_lists, first_leaf, open_node, place_cursors
-from kyiv_ooc.search.kernels.words import lowest, without_lowest
 
 _NODE_COST = 80
 _BEFORE, _ABOVE, _AT_OR_AFTER = range(3)

@@ -11,18 +11,23 @@ import numpy as np
 
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.events import Observer
-from kyiv_ooc.resources import release_memory
+from kyiv_ooc.options.reading import ReadOptions, is_path
+from kyiv_ooc.system.resources import release_memory
 from kyiv_ooc.table import kernels
-from kyiv_ooc.table.ahead import ReadAhead
-from kyiv_ooc.table.bins import Bins
 from kyiv_ooc.table.cells import MAX_COUNT, PIECES, Cells, Reader, Workspace, bounds_of
 from kyiv_ooc.table.columns import key_positions
-from kyiv_ooc.table.dictionary import Dictionary, Values
-from kyiv_ooc.table.notices import Inspector, skipped_cells_notice
-from kyiv_ooc.table.options import ReadOptions, is_path
-from kyiv_ooc.table.sources import file_stamp, open_source, source_digest
-from kyiv_ooc.table.spill import Spill
-from kyiv_ooc.table.writer import TableWriter, TransactionWriter, ValueWriter, sorted_baskets
+from kyiv_ooc.table.encoding.dictionary import Dictionary, Values
+from kyiv_ooc.table.encoding.inspection import Inspector, skipped_cells_notice
+from kyiv_ooc.table.encoding.shards import (
+    TableWriter,
+    TransactionWriter,
+    ValueWriter,
+    sorted_baskets,
+)
+from kyiv_ooc.table.encoding.spill import Spill
+from kyiv_ooc.table.read.read_ahead import ReadAhead
+from kyiv_ooc.table.read.sources import file_stamp, open_source, source_digest
+from kyiv_ooc.table.recoding.bands import Bins
 
 __all__ = ["encode", "source_digest"]
 

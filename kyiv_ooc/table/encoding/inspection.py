@@ -7,7 +7,7 @@ import numpy as np
 
 from kyiv_ooc.table.cells import bounds_of, strings_of
 from kyiv_ooc.table.columns import listed
-from kyiv_ooc.table.dictionary import Values
+from kyiv_ooc.table.encoding.dictionary import Values
 from kyiv_ooc.wording import counted
 
 MISSING_CODES = frozenset(

@@ -9,11 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
-from kyiv_ooc.store.durable import FileRecord
 from kyiv_ooc.store.shard import ShardBuilder
+from kyiv_ooc.system.durable import FileRecord
 from kyiv_ooc.table.cells import bounds_of
-from kyiv_ooc.table.dictionary import Values
 from kyiv_ooc.table.encoded import block_rows
+from kyiv_ooc.table.encoding.dictionary import Values
 
 SHARD_BYTES = 6 << 20
 _SHARD_LENGTH = 1 << 21

@@ -15,10 +15,10 @@ from pathlib import Path
 
 import numpy as np
 
-from kyiv_ooc.store.durable import writing_to
+from kyiv_ooc.system.durable import writing_to
 from kyiv_ooc.table import kernels
 from kyiv_ooc.table.cells import Cells, bounds_of, padded
-from kyiv_ooc.table.dictionary import ENTRY_BYTES, Dictionary, Values, gathered, pieces_of
+from kyiv_ooc.table.encoding.dictionary import ENTRY_BYTES, Dictionary, Values, gathered, pieces_of
 
 _BUCKET_BITS = 12
 _SCATTER = np.uint64(0x9E3779B97F4A7C15)

@@ -7,8 +7,8 @@ from typing import Any
 import pyarrow as pa
 
 from kyiv_ooc.errors import InputError
-from kyiv_ooc.table.arrow import ArrowReader, batch_rows, from_pandas_objects
 from kyiv_ooc.table.cells import Reader
+from kyiv_ooc.table.read.arrow import ArrowReader, batch_rows, from_pandas_objects
 
 
 def open_frame(source: Any) -> Reader:

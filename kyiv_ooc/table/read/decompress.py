@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 from kyiv_ooc.errors import ResourceError
-from kyiv_ooc.resources import format_size
+from kyiv_ooc.system.resources import format_size
 
 _USUAL_HISTORY = 8 << 20
 _ALWAYS_ALLOWED = 65 << 20

@@ -6,9 +6,9 @@ from collections import Counter
 from itertools import pairwise
 from typing import NamedTuple
 
+from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.table.columns import check_width, numbered_names, unique_names
-from kyiv_ooc.table.notices import MISSING_CODES
-from kyiv_ooc.table.options import ReadOptions
+from kyiv_ooc.table.encoding.inspection import MISSING_CODES
 from kyiv_ooc.wording import counted
 
 SAMPLE_ROWS = 200

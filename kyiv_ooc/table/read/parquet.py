@@ -15,11 +15,11 @@ import numpy as np
 import pyarrow as pa
 
 from kyiv_ooc.errors import InputError, ResourceError
-from kyiv_ooc.resources import format_size
-from kyiv_ooc.store.durable import writing_to
-from kyiv_ooc.table.arrow import BLOCK_BYTES, DAMAGE, ArrowReader, batch_rows, repeated
+from kyiv_ooc.system.durable import writing_to
+from kyiv_ooc.system.resources import format_size
 from kyiv_ooc.table.cells import PIECES, Workspace, bounds_of, unreadable
-from kyiv_ooc.table.pages import USUAL_BYTES, decoding_bytes
+from kyiv_ooc.table.read.arrow import BLOCK_BYTES, DAMAGE, ArrowReader, batch_rows, repeated
+from kyiv_ooc.table.read.parquet_memory import USUAL_BYTES, decoding_bytes
 from kyiv_ooc.wording import counted
 
 _PROBED_ROWS = 16

@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from kyiv_ooc.errors import InputError
+from kyiv_ooc.options.reading import ReadOptions, is_path
 from kyiv_ooc.table.cells import Reader, Workspace
-from kyiv_ooc.table.options import ReadOptions, is_path
-from kyiv_ooc.table.streams import Input
+from kyiv_ooc.table.read.streams import Input
 
 _SIGNATURES = {
     "parquet": rb"PAR[1E][\x00-\x08\x0e-\x1f]",
@@ -29,12 +29,12 @@ def open_source(source: Any, options: ReadOptions, workspace: Workspace) -> Iter
     """Each reader is imported only when it is needed, since most bring a heavy library."""
     with contextlib.ExitStack() as stack:
         if not is_path(source):
-            from kyiv_ooc.table.frames import open_frame
+            from kyiv_ooc.table.read.dataframes import open_frame
 
             _check_flags("data frame", options)
             yield open_frame(source)
         elif os.fspath(source) != "-" and os.path.isdir(source):
-            from kyiv_ooc.table.columnar import ParquetReader
+            from kyiv_ooc.table.read.parquet import ParquetReader
 
             _check_flags("parquet", options)
             yield ParquetReader(Path(source), os.fspath(source), workspace)
@@ -53,22 +53,22 @@ def _open_file(
         )
     _check_flags(kind, options)
     if kind in ("csv", "transactions"):
-        from kyiv_ooc.table.delimited import open_text
+        from kyiv_ooc.table.read.text.delimited import open_text
 
         if opened.is_workbook:
             raise InputError(f"{opened.name} is an Excel workbook. Leave --input-format out.")
         return open_text(opened, options)
     if kind == "excel":
-        from kyiv_ooc.table.excel import ExcelReader
+        from kyiv_ooc.table.read.workbook.reader import ExcelReader
 
         return ExcelReader(opened.as_file(), opened.name, options, workspace, stack)
     if kind in ("parquet", "arrow"):
-        from kyiv_ooc.table.columnar import IpcReader, ParquetReader
+        from kyiv_ooc.table.read.parquet import IpcReader, ParquetReader
 
         if kind == "arrow":
             return IpcReader(opened.as_file(), opened.name)
         return ParquetReader(opened.as_file(), opened.name, workspace)
-    from kyiv_ooc.table.survey import SurveyReader
+    from kyiv_ooc.table.read.survey import SurveyReader
 
     return SurveyReader(opened.as_file(), opened.name, kind, options.encoding, workspace)
 

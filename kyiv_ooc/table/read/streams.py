@@ -14,9 +14,9 @@ from pathlib import Path
 from typing import Any
 
 from kyiv_ooc.errors import InputError
-from kyiv_ooc.store.durable import writing_to
+from kyiv_ooc.options.reading import COMPRESSION_SUFFIXES
+from kyiv_ooc.system.durable import writing_to
 from kyiv_ooc.table.cells import Workspace
-from kyiv_ooc.table.options import COMPRESSION_SUFFIXES
 
 _COMPRESSIONS = {
     "gzip": rb"\x1f\x8b",
@@ -147,7 +147,7 @@ class Input:
         import lzma
         import zipfile
 
-        from kyiv_ooc.table.packed import open_packed
+        from kyiv_ooc.table.read.decompress import open_packed
 
         faults = (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
         damaged = InputError(

@@ -10,9 +10,9 @@ import numpy as np
 import pyarrow as pa
 
 from kyiv_ooc.errors import InputError
-from kyiv_ooc.table.arrow import ArrowReader, array_of, as_text, from_objects
 from kyiv_ooc.table.cells import Workspace, import_extra, unreadable
 from kyiv_ooc.table.objects import text_of
+from kyiv_ooc.table.read.arrow import ArrowReader, array_of, as_text, from_objects
 
 _KINDS = {
     "stata": ("Stata", "read_dta"),

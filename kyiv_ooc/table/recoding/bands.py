@@ -7,11 +7,11 @@ from decimal import Decimal
 import numpy as np
 
 from kyiv_ooc.errors import InputError
+from kyiv_ooc.options.reading import ReadOptions, parse_bin
 from kyiv_ooc.table.cells import Cells, padded, strings_of
 from kyiv_ooc.table.columns import find_columns, listed
-from kyiv_ooc.table.dictionary import Dictionary
+from kyiv_ooc.table.encoding.dictionary import Dictionary
 from kyiv_ooc.table.objects import laid_out
-from kyiv_ooc.table.options import ReadOptions, parse_bin
 
 _NUMBER = re.compile(r"[-+]?(\d{1,40}\.?\d{0,40}|\.\d{1,40})([eE][-+]?\d{1,2})?", re.ASCII)
 _EXACT = decimal.Context(prec=400)  # binary floats would put 0.3 in the band below 0.3

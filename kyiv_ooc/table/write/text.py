@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING, Any, BinaryIO
 import numpy as np
 
 from kyiv_ooc.errors import InputError
+from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.table.cells import Workspace, bounds_of
-from kyiv_ooc.table.dialect import take_lines
-from kyiv_ooc.table.dictionary import gathered
 from kyiv_ooc.table.encoded import string_array
+from kyiv_ooc.table.encoding.dictionary import gathered
 from kyiv_ooc.table.kernels import QUOTE
-from kyiv_ooc.table.options import ReadOptions
-from kyiv_ooc.table.records import Records, read_records
-from kyiv_ooc.table.sources import open_source
-from kyiv_ooc.table.streams import Input
-from kyiv_ooc.table.text import Text
+from kyiv_ooc.table.read.sources import open_source
+from kyiv_ooc.table.read.streams import Input
+from kyiv_ooc.table.read.text.decoding import Text
+from kyiv_ooc.table.read.text.dialect import take_lines
+from kyiv_ooc.table.read.text.records import Records, read_records
 
 if TYPE_CHECKING:
     import pyarrow as pa

@@ -12,8 +12,8 @@ import pyarrow as pa
 import pytest
 
 from kyiv_ooc.events import Observer
-from kyiv_ooc.table.encode import encode, source_digest
-from kyiv_ooc.table.options import ReadOptions
+from kyiv_ooc.options.reading import ReadOptions
+from kyiv_ooc.table.encoding.encode import encode, source_digest
 from tests.table.reading import as_csv
 
 ROWS = [["id", "square"], *([str(n), str(n * n)] for n in range(2000))]

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from kyiv_ooc.errors import InputError
+from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.table.cells import Workspace
-from kyiv_ooc.table.copies import string_batches, write_blanked
-from kyiv_ooc.table.options import ReadOptions
+from kyiv_ooc.table.write.text import string_batches, write_blanked
 from tests.table.reading import as_csv, random_table
 
 

@@ -4,7 +4,7 @@ import codecs
 import re
 
 from kyiv_ooc.errors import InputError
-from kyiv_ooc.table.streams import Stream
+from kyiv_ooc.table.read.streams import Stream
 
 _MARKS = {
     "utf-32-le": codecs.BOM_UTF32_LE,

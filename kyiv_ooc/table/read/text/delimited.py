@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from kyiv_ooc.errors import InputError
+from kyiv_ooc.options.reading import DELIMITER_NAMES, ReadOptions
 from kyiv_ooc.table.cells import Cells, Reader, bounds_of
-from kyiv_ooc.table.dialect import Dialect, find_dialect
-from kyiv_ooc.table.options import DELIMITER_NAMES, ReadOptions
-from kyiv_ooc.table.records import Records, read_records
-from kyiv_ooc.table.streams import Input
-from kyiv_ooc.table.text import Text
+from kyiv_ooc.table.read.streams import Input
+from kyiv_ooc.table.read.text.decoding import Text
+from kyiv_ooc.table.read.text.dialect import Dialect, find_dialect
+from kyiv_ooc.table.read.text.records import Records, read_records
 from kyiv_ooc.wording import counted
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.table import kernels
 from kyiv_ooc.table.cells import MAX_COLUMNS, MAX_ROW_BYTES, MAX_TOKENS, padded
-from kyiv_ooc.table.text import Text
+from kyiv_ooc.table.read.text.decoding import Text
 
 WINDOW_BYTES = 1 << 19
 _END_OF_FILE = b"\x1a"  # DOS programs still write it

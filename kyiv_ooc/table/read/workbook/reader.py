@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from kyiv_ooc.errors import InputError
+from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.table.cells import (
     BLOCK_CELLS,
     Cells,
@@ -20,9 +21,8 @@ from kyiv_ooc.table.cells import (
     unreadable,
 )
 from kyiv_ooc.table.columns import listed
-from kyiv_ooc.table.header import SAMPLE_ROWS, find_layout
 from kyiv_ooc.table.objects import laid_out
-from kyiv_ooc.table.options import ReadOptions
+from kyiv_ooc.table.read.header import SAMPLE_ROWS, find_layout
 from kyiv_ooc.wording import counted
 
 _BLOCK_CHARACTERS = 1 << 20
@@ -37,7 +37,7 @@ class ExcelReader(Reader):
         self, path: Path, name: str, options: ReadOptions, workspace: Workspace, stack: ExitStack
     ) -> None:
         import_extra("openpyxl", "excel", "Excel")
-        from kyiv_ooc.table.workbook import Workbook
+        from kyiv_ooc.table.read.workbook.xlsx import Workbook
 
         self._name = name
         self._blank_rows = 0

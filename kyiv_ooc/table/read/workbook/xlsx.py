@@ -22,7 +22,7 @@ from openpyxl.worksheet._reader import WorkSheetParser
 from openpyxl.xml.constants import SHARED_STRINGS, SHEET_MAIN_NS
 
 from kyiv_ooc.errors import InputError
-from kyiv_ooc.store.durable import writing_to
+from kyiv_ooc.system.durable import writing_to
 from kyiv_ooc.table.cells import MAX_ROW_BYTES, Workspace
 from kyiv_ooc.table.objects import text_of
 

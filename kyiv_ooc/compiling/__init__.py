@@ -1,0 +1,1 @@
+"""The JIT and its cache, and the machine operations that kernels share."""

@@ -1,0 +1,1 @@
+"""Every option, declared once: its flag, its Python keyword, its check and its saved form."""

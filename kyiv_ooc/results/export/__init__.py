@@ -1,0 +1,1 @@
+"""The itemsets of a run, as files and as Python objects."""

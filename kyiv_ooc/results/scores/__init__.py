@@ -1,0 +1,1 @@
+"""Risk by row, column and value."""

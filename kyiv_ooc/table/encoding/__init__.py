@@ -1,0 +1,1 @@
+"""From values to item numbers, in one pass and in bounded memory."""

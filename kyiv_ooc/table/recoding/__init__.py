@@ -1,0 +1,1 @@
+"""Coarsening values, between reading and encoding."""
