@@ -1,4 +1,4 @@
-"""Reading the encoded table. docs/input.md gives the layout."""
+"""Reading the encoded table. docs/format.md gives the layout."""
 
 from bisect import bisect_right
 from collections.abc import Iterator
@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from kyiv_ooc.store.shard import CHUNK_BYTES, Shard
+from kyiv_ooc.store.table_description import SideColumn, TableDescription
 from kyiv_ooc.system.durable import FileRecord
 from kyiv_ooc.table.cells import bounds_of
 
@@ -30,24 +31,84 @@ def block_rows(width: int) -> int:
     return max(1, ROW_BLOCK_CELLS // width)
 
 
+class _ShardSeries:
+    """Shards that hold consecutive rows, or consecutive items. Each is verified once."""
+
+    def __init__(self, folder: Path, files: list[FileRecord], starts: list[int]) -> None:
+        self.starts = starts
+        self._folder, self._files = folder, files
+        self._verified: set[int] = set()
+
+    def open(self, number: int) -> Shard:
+        shard = Shard(self._folder, self._files[number], verified=number in self._verified)
+        self._verified.add(number)
+        return shard
+
+    def spans(self, start: int, stop: int) -> Iterator[tuple[Shard, int, int, int]]:
+        """Each shard that a range touches, with its own start and its part of the range."""
+        start, stop = int(start), min(int(stop), self.starts[-1])
+        while start < stop:
+            number = bisect_right(self.starts, start) - 1
+            first, end = self.starts[number], min(self.starts[number + 1], stop)
+            with self.open(number) as shard:
+                yield shard, first, start - first, end - first
+            start = end
+
+    def read(self, array: str, start: int, stop: int, dtype: type) -> np.ndarray:
+        """A range of an array that has one value for each row or item."""
+        pieces = [shard.read(array, low, high) for shard, _, low, high in self.spans(start, stop)]
+        return np.concatenate([np.empty(0, dtype), *pieces], dtype=dtype)
+
+
+class CodedColumn:
+    """A column beside the keys. A missing cell has the code 0, and values have 1, 2, …"""
+
+    def __init__(self, folder: Path, column: SideColumn) -> None:
+        self.name = column.name
+        self.largest_code = column.largest_code
+        self.distinct = column.distinct
+        self._shards = _ShardSeries(folder, column.files, column.row_starts)
+
+    def read(self, start_row: int, stop_row: int) -> np.ndarray:
+        return self._shards.read("code", start_row, stop_row, np.uint32)
+
+
+class WeightColumn:
+    """Each row's weight, a finite number of at least 1."""
+
+    def __init__(self, folder: Path, column: SideColumn) -> None:
+        self.name = column.name
+        self._shards = _ShardSeries(folder, column.files, column.row_starts)
+
+    def read(self, start_row: int, stop_row: int) -> np.ndarray:
+        return self._shards.read("weight", start_row, stop_row, np.float64)
+
+
 class EncodedTable:
     """A table as item numbers. Every call opens its own files, so threads may share one."""
 
-    def __init__(self, folder: Path, description: dict[str, Any]) -> None:
-        self.folder = Path(folder)
+    def __init__(self, folder: Path, description: TableDescription | dict[str, Any]) -> None:
+        if isinstance(description, dict):
+            description = TableDescription.from_saved(description)
+        self.folder = folder = Path(folder)
         self.description = description
-        self.rows: int = description["rows"]
-        self.columns: list[str] = list(description["columns"])
-        self.transactions: bool = description["transactions"]
-        self.items: int = description["items"]
-        self.cells: int = description["cells"]
-        self.widest: int = description["widest"]
-        self.column_start = np.array(description["column_start"], np.int64)
+        self.rows = description.rows
+        self.columns = description.columns
+        self.transactions = description.transactions
+        self.items = description.items
+        self.cells = description.cells
+        self.widest = description.widest
+        self.column_start = np.array(description.column_start, np.int64)
         """The first item of each column, and then the number of items."""
-        files = [FileRecord(*record) for record in description["files"]]
-        row_shards = len(description["row_starts"]) - 1
-        self._series = {"row_starts": files[:row_shards], "item_starts": files[row_shards:]}
-        self._verified: set[str] = set()
+        counted = description.person or description.sensitive
+        self.counted = CodedColumn(folder, counted) if counted else None
+        """The column of --person or --sensitive, whose different values make up a support."""
+        household, weight = description.household, description.weight
+        self.household = CodedColumn(folder, household) if household else None
+        self.weight = WeightColumn(folder, weight) if weight else None
+        files, row_shards = description.files, len(description.row_starts) - 1
+        self._rows = _ShardSeries(folder, files[:row_shards], description.row_starts)
+        self._values = _ShardSeries(folder, files[row_shards:], description.item_starts)
 
     def column_of(self, items: np.ndarray) -> np.ndarray:
         return np.searchsorted(self.column_start, items, side="right") - 1
@@ -55,18 +116,16 @@ class EncodedTable:
     def blocks(self, start_row: int = 0) -> Iterator[RowBlock]:
         """The rows in order, from `start_row` on."""
         read = self._baskets if self.transactions else self._table_rows
-        for shard, first, start, stop in self._spans("row_starts", start_row, self.rows):
+        for shard, first, start, stop in self._rows.spans(start_row, self.rows):
             yield from read(shard, first, start, stop)
 
     def supports(self, start: int, stop: int) -> np.ndarray:
         """The number of rows that hold each item of a range."""
-        spans = self._spans("item_starts", start, stop)
-        pieces = [shard.read("support", low, high) for shard, _, low, high in spans]
-        return np.concatenate([np.empty(0, np.uint32), *pieces])
+        return self._values.read("support", start, stop, np.uint32)
 
     def values(self, start: int, stop: int) -> "pa.Array":
         """The text of each item of a range."""
-        spans = self._spans("item_starts", start, stop)
+        spans = self._values.spans(start, stop)
         return _joined(
             [_strings(shard, shard.read("offset", low, high + 1)) for shard, _, low, high in spans]
         )
@@ -76,11 +135,11 @@ class EncodedTable:
         import pyarrow as pa
 
         items = np.asarray(items, np.int64)
-        starts, pieces = self.description["item_starts"], []
+        starts, pieces = self._values.starts, []
         cuts = np.searchsorted(items, starts)
         for number in np.flatnonzero(np.diff(cuts)):
             wanted = items[cuts[number] : cuts[number + 1]] - starts[number]
-            with self._open(self._series["item_starts"][number]) as shard:
+            with self._values.open(number) as shard:
                 offsets = shard.read("offset", int(wanted[0]), int(wanted[-1]) + 2)
                 wanted -= wanted[0]
                 gaps = np.flatnonzero(np.diff(offsets[wanted]) > CHUNK_BYTES) + 1
@@ -89,22 +148,6 @@ class EncodedTable:
                     indices = pa.Array.from_buffers(pa.int64(), len(run), [None, places])
                     pieces.append(_strings(shard, offsets[run[0] : run[-1] + 2]).take(indices))
         return _joined(pieces)
-
-    def _open(self, record: FileRecord) -> Shard:
-        shard = Shard(self.folder, record, verified=record.name in self._verified)
-        self._verified.add(record.name)
-        return shard
-
-    def _spans(self, series: str, start: int, stop: int) -> Iterator[tuple[Shard, int, int, int]]:
-        """Each shard that a range touches, with its own start and its part of the range."""
-        starts = self.description[series]
-        start, stop = int(start), min(int(stop), starts[-1])
-        while start < stop:
-            number = bisect_right(starts, start) - 1
-            first, end = starts[number], min(starts[number + 1], stop)
-            with self._open(self._series[series][number]) as shard:
-                yield shard, first, start - first, end - first
-            start = end
 
     def _table_rows(self, shard: Shard, first: int, start: int, stop: int) -> Iterator[RowBlock]:
         width = len(self.columns)

@@ -1,0 +1,114 @@
+"""What the manifest says of the encoded table. docs/format.md gives the layout."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any, Self
+
+from kyiv_ooc.system.durable import FileRecord
+
+ROLES = ("person", "sensitive", "household", "weight")
+"""What a column beside the keys can be kept as. Each is also a flag and a field."""
+
+
+@dataclass(frozen=True)
+class SourceDescription:
+    """The input that the table was read from."""
+
+    format: str
+    columns: list[str]
+    """Every column's name, key or not."""
+    key_positions: list[int]
+    details: dict[str, Any] = field(default_factory=dict)
+    """What the format's reader resolved, such as the sheet or the delimiter."""
+
+    def to_saved(self) -> dict[str, Any]:
+        columns = {"columns": self.columns, "key_positions": self.key_positions}
+        return {"format": self.format} | self.details | columns
+
+    @classmethod
+    def from_saved(cls, saved: dict[str, Any]) -> Self:
+        details = dict(saved)
+        return cls(
+            details.pop("format"), details.pop("columns"), details.pop("key_positions"), details
+        )
+
+
+@dataclass(frozen=True)
+class SideColumn:
+    """A column that is kept beside the keys: as codes, or for a weight as numbers."""
+
+    name: str
+    position: int
+    """Among all columns of the input."""
+    files: list[FileRecord]
+    row_starts: list[int]
+    largest_code: int = 0
+    """Values have the codes 1, 2, … in order of first appearance. A missing cell has 0."""
+    missing_cells: int = 0
+
+    @property
+    def distinct(self) -> int:
+        """The number of different values. The missing cells together count as one."""
+        return self.largest_code + (self.missing_cells > 0)
+
+    @classmethod
+    def from_saved(cls, saved: dict[str, Any]) -> Self:
+        return cls(**saved | {"files": [FileRecord(*file) for file in saved["files"]]})
+
+
+@dataclass(frozen=True)
+class TableDescription:
+    rows: int
+    columns: list[str]
+    """The key columns' names in file order. Transactions have none."""
+    transactions: bool
+    items: int
+    cells: int
+    """The number of pairs of a row and an item that it holds."""
+    widest: int
+    """The most items in one row."""
+    column_start: list[int]
+    """The first item of each column, and then the number of items."""
+    files: list[FileRecord]
+    """The row shards, and then the value shards."""
+    row_starts: list[int]
+    item_starts: list[int]
+    digest: str
+    """Equal for equal tables, whatever their format."""
+    missing_cells: int
+    notices: list[str]
+    source_digest: str | None
+    """Of the input's bytes. None if it cannot be read twice."""
+    read_as: str
+    source: SourceDescription
+    person: SideColumn | None = None
+    sensitive: SideColumn | None = None
+    household: SideColumn | None = None
+    weight: SideColumn | None = None
+
+    @property
+    def side_columns(self) -> dict[str, SideColumn]:
+        """Those that are kept, by their role."""
+        return {role: column for role in ROLES if (column := getattr(self, role))}
+
+    @property
+    def all_files(self) -> list[FileRecord]:
+        """The files of the keys and of the side columns, by their names in the table's folder."""
+        return self.files + [file for side in self.side_columns.values() for file in side.files]
+
+    def to_saved(self) -> dict[str, Any]:
+        """As JSON holds it. A table with no side columns has only the keys of format 1."""
+        saved = asdict(self) | {"source": self.source.to_saved()}
+        return {key: value for key, value in saved.items() if value or key not in ROLES}
+
+    @classmethod
+    def from_saved(cls, saved: dict[str, Any]) -> Self:
+        typed: dict[str, Any] = {
+            "files": [FileRecord(*file) for file in saved["files"]],
+            "source": SourceDescription.from_saved(saved["source"]),
+        }
+        typed |= {role: SideColumn.from_saved(saved[role]) for role in ROLES if role in saved}
+        return cls(**saved | typed)
+
+    def __getitem__(self, key: str) -> Any:
+        """For callers that have yet to move to the fields."""
+        return self.to_saved()[key]
