@@ -1,12 +1,15 @@
 """Naming a table's columns, and finding the ones that the flags mean."""
 
+import contextlib
 import difflib
 import unicodedata
 from collections.abc import Sequence
+from dataclasses import replace
 
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.table.cells import MAX_COLUMNS
+from kyiv_ooc.table.schema import Column
 
 _LISTED = 12
 
@@ -28,6 +31,16 @@ def unique_names(header: Sequence[str]) -> tuple[list[str], list[str]]:
     if not invented:
         return names, []
     return names, [f"Columns with an empty or repeated name are called {listed(invented)}."]
+
+
+def with_unique_names(columns: Sequence[Column]) -> tuple[list[Column], list[str]]:
+    """The same for columns, which remember the name that the file gave them."""
+    names, notices = unique_names([column.name for column in columns])
+    renamed = [
+        column if name == column.name else replace(column, name=name, stored_name=column.name)
+        for column, name in zip(columns, names, strict=True)
+    ]
+    return renamed, notices
 
 
 def numbered_names(width: int) -> list[str]:
@@ -76,6 +89,17 @@ def find_columns(names: list[str], typed: Sequence[str], flag: str) -> list[int]
                     raise _unknown(name.strip(), names, flag)
             start = stop
     return positions
+
+
+def split_column(names: list[str], typed: str, flag: str) -> tuple[list[int], str]:
+    """The positions that COLUMN:REST names, and the rest. Either part may hold colons."""
+    colons = [at for at, letter in enumerate(typed) if letter == ":"]
+    if not colons:
+        raise InputError(f"{flag} needs a column's name and a colon before {typed!r}.")
+    for at in reversed(colons[1:]):
+        with contextlib.suppress(InputError):
+            return find_columns(names, [typed[:at]], flag), typed[at + 1 :]
+    return find_columns(names, [typed[: colons[0]]], flag), typed[colons[0] + 1 :]
 
 
 def listed(names: Sequence[str]) -> str:

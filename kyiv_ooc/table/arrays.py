@@ -1,0 +1,87 @@
+"""Arrow arrays to and from NumPy and `Cells`.
+
+`pa.array`, `pa.scalar` and `to_numpy` import pandas where it is installed, which takes 60 MB and
+half a second. These functions never do.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+
+from kyiv_ooc.table.cells import Cells, bounds_of, padded
+from kyiv_ooc.table.objects import laid_out
+
+
+def array_of(numbers: np.ndarray, valid: np.ndarray | None = None) -> pa.Array:
+    """Numbers or booleans, with null where `valid` is false."""
+    content = _bits(numbers) if numbers.dtype == bool else pa.py_buffer(numbers)
+    kind = pa.from_numpy_dtype(numbers.dtype)
+    return pa.Array.from_buffers(kind, len(numbers), [_bits(valid), content])
+
+
+def array_of_strings(texts: Sequence[str | None]) -> pa.Array:
+    offsets, letters = laid_out([text or "" for text in texts])
+    valid = np.fromiter((text is not None for text in texts), bool, len(texts))
+    return _strings(offsets, letters, valid)
+
+
+def repeated(text: str | None, rows: int) -> pa.Array:
+    return array_of_strings([text]).take(array_of(np.zeros(rows, np.int32)))
+
+
+def numbers_of(array: pa.Array) -> np.ndarray:
+    """The numbers of an array of integers or floats. A null leaves any number in its place."""
+    letter = "f" if pa.types.is_floating(array.type) else "i"
+    letter = "u" if pa.types.is_unsigned_integer(array.type) else letter
+    dtype = np.dtype(f"{letter}{array.type.byte_width}")
+    return np.frombuffer(array.buffers()[1], dtype, len(array), array.offset * dtype.itemsize)
+
+
+def flags_of(array: pa.Array) -> np.ndarray:
+    """An array of booleans without nulls."""
+    return numbers_of(array.cast(pa.uint8())).view(bool)
+
+
+def with_nulls(array: pa.Array, flags: np.ndarray) -> pa.Array:
+    """Null where a flag is set. Taking by index works on more types than choosing by a mask."""
+    return array.take(array_of(np.arange(len(array)), ~flags))
+
+
+def cells_of_arrays(arrays: Sequence[pa.Array]) -> Cells:
+    """Columns of strings as cells. A null is an empty cell."""
+    rows = len(arrays[0])
+    starts, ends = np.empty((2, rows, len(arrays)), np.uint32)
+    pieces, size = [], 0
+    for column, array in enumerate(arrays):
+        _, offset_buffer, letters = array.buffers()
+        offsets = np.frombuffer(offset_buffer, np.int32, rows + 1, 4 * array.offset)
+        pieces.append(np.frombuffer(letters or b"", np.uint8)[offsets[0] : offsets[-1]])
+        offsets = offsets + (size - offsets[0])
+        size += len(pieces[-1])
+        starts[:, column], ends[:, column] = offsets[:-1], offsets[1:]
+        if array.null_count:  # a null may still own some bytes
+            ends[:, column] = np.where(flags_of(array.is_null()), offsets[:-1], offsets[1:])
+    return Cells(padded(*pieces), starts.ravel(), ends.ravel(), rows)
+
+
+def arrays_of_cells(cells: Cells) -> list[pa.Array]:
+    """The columns of a table's cells as strings. An empty cell is null."""
+    from kyiv_ooc.table.encoding.dictionary import gathered
+
+    width = len(cells.starts) // cells.rows
+    arrays = []
+    for column in range(width):
+        starts, ends = cells.starts[column::width], cells.ends[column::width]
+        letters = gathered(cells.text, starts, ends)
+        arrays.append(_strings(bounds_of(ends - starts), letters, ends > starts))
+    return arrays
+
+
+def _strings(offsets: np.ndarray, letters: np.ndarray, valid: np.ndarray) -> pa.Array:
+    buffers = [_bits(valid), pa.py_buffer(offsets.astype(np.int32)), pa.py_buffer(letters)]
+    return pa.Array.from_buffers(pa.string(), len(valid), buffers)
+
+
+def _bits(flags: np.ndarray | None) -> pa.Buffer | None:
+    return None if flags is None else pa.py_buffer(np.packbits(flags, bitorder="little"))

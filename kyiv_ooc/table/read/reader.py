@@ -1,0 +1,87 @@
+"""What the readers of all formats have in common."""
+
+import importlib
+import sys
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from kyiv_ooc.errors import InputError
+from kyiv_ooc.table.cells import Cells
+from kyiv_ooc.table.schema import Block, Column, Schema
+
+
+class Workspace(NamedTuple):
+    """What a reader may use."""
+
+    folder: Path
+    """For scratch files, which it removes."""
+    memory: int
+    """Bytes for its own buffers."""
+    check: Callable[[], None]
+    """To call while it waits or works; raises to stop it."""
+    largest_piece: int = sys.maxsize
+    """Bytes for one thing that cannot be unpacked in parts, which may be more than `memory`."""
+
+
+class Reader(ABC):
+    """An opened source whose format and layout are settled. It can be read only once."""
+
+    def __init__(self, schema: Schema) -> None:
+        self.schema = schema
+        self.names = schema.names
+        self.transactions = False
+        self.fraction: float | None = None
+        """How much has been read, where that is known."""
+        self.buffer_bytes = 0
+        """Memory that the reader may hold, beyond a few blocks."""
+        self.notices: list[str] = []
+        """Complete once the rows have been read, as are `describe` and `details`."""
+
+    @abstractmethod
+    def blocks(self, positions: Sequence[int]) -> Iterator[Block]:
+        """These columns, in the order given, a few megabytes at a time. No block is empty."""
+
+    @abstractmethod
+    def describe(self) -> str:
+        """How the source was read, with all that was assumed."""
+
+    @abstractmethod
+    def details(self) -> dict[str, Any]:
+        """The same for programs: "format", and whatever else was resolved."""
+
+
+class TextReader(Reader):
+    """A source whose cells are text already, and can become items without Arrow."""
+
+    def __init__(self, names: Sequence[str], decimal_comma: bool = False) -> None:
+        super().__init__(Schema([Column(name) for name in names], decimal_comma=decimal_comma))
+
+    @abstractmethod
+    def cells(self, positions: Sequence[int]) -> Iterator[Cells]:
+        """The cells of these columns, in the order given."""
+
+    def blocks(self, positions: Sequence[int]) -> Iterator[Block]:
+        """Arrays of strings, with null for an empty cell."""
+        from kyiv_ooc.table.arrays import arrays_of_cells
+
+        return (Block(arrays_of_cells(cells)) for cells in self.cells(positions))
+
+
+def import_extra(package: str, extra: str, files: str) -> Any:
+    try:
+        return importlib.import_module(package)
+    except ImportError:
+        raise InputError(
+            f"Reading {files} files needs the extra kyiv-ooc[{extra}]. Install it with "
+            f'`pip install {package}`, or with `pip install ".[{extra}]"` in a clone.'
+        ) from None
+
+
+def unreadable(name: str, label: str) -> InputError:
+    """The libraries' own messages may quote records, so they are never passed on."""
+    return InputError(
+        f"{name} cannot be read as {label}: it is cut off, damaged or in another format. Copy or "
+        "export it again, or give the right --input-format."
+    )
