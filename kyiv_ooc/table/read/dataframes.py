@@ -7,8 +7,9 @@ from typing import Any
 import pyarrow as pa
 
 from kyiv_ooc.errors import InputError
-from kyiv_ooc.table.cells import Reader
-from kyiv_ooc.table.read.arrow import ArrowReader, batch_rows, from_pandas_objects
+from kyiv_ooc.table.read.arrow import ArrowReader, batch_rows, columns_of
+from kyiv_ooc.table.read.reader import Reader
+from kyiv_ooc.table.schema import Block, Column, Schema, Values
 
 
 def open_frame(source: Any) -> Reader:
@@ -36,29 +37,36 @@ def open_frame(source: Any) -> Reader:
 
 class BatchReader(ArrowReader):
     def __init__(self, stream: pa.RecordBatchReader, label: str, rows: int | None) -> None:
-        super().__init__(stream.schema.names, label, "arrow", rows)
+        schema = Schema(columns_of(stream.schema), metadata=stream.schema.metadata)
+        super().__init__(schema, label, "arrow", rows)
         self._stream = stream
 
-    def batches(self, positions: Sequence[int]) -> Iterator[list[pa.Array]]:
+    def _read(self, positions: Sequence[int]) -> Iterator[Block]:
         for batch in self._stream:
-            yield [batch.column(position) for position in positions]
+            yield Block([batch.column(position) for position in positions])
 
 
 class _PolarsReader(ArrowReader):
     def __init__(self, frame: Any) -> None:
-        super().__init__(frame.columns, "a polars table", "polars", frame.height)
+        import polars as pl
+
+        columns = [
+            Column(series.name, type=None if series.dtype == pl.Object else series.to_arrow().type)
+            for series in frame.head(0)
+        ]
+        super().__init__(Schema(columns), "a polars table", "polars", frame.height)
         self._frame = frame
 
-    def batches(self, positions: Sequence[int]) -> Iterator[list[pa.Array]]:
-        keys = self._frame[:, list(positions)]
-        for rows in keys.iter_slices(batch_rows(len(positions))):
-            yield [column.to_arrow() for column in rows]
+    def _read(self, positions: Sequence[int]) -> Iterator[Block]:
+        columns = [self.schema.columns[position] for position in positions]
+        for rows in self._frame[:, list(positions)].iter_slices(batch_rows(len(positions))):
+            yield Block(list(map(_from_polars, rows, columns)))
 
 
 class _PandasReader(ArrowReader):
     def __init__(self, frame: Any) -> None:
-        names = [str(name) for name in frame.columns]
-        super().__init__(names, "a pandas table, without its index", "pandas", len(frame))
+        columns = [Column(str(name), type=_arrow_type(each.array)) for name, each in frame.items()]
+        super().__init__(Schema(columns), "a pandas table, without its index", "pandas", len(frame))
         self._frame = frame
         if named := [str(name) for name in frame.index.names if name is not None]:
             self.notices.append(
@@ -66,17 +74,31 @@ class _PandasReader(ArrowReader):
                 "Call .reset_index() to include it."
             )
 
-    def batches(self, positions: Sequence[int]) -> Iterator[list[pa.Array]]:
-        columns = [self._frame.iloc[:, position].array for position in positions]
+    def _read(self, positions: Sequence[int]) -> Iterator[Block]:
+        columns = [self.schema.columns[position] for position in positions]
+        arrays = [self._frame.iloc[:, position].array for position in positions]
         step = batch_rows(len(positions))
         for start in range(0, len(self._frame), step):
-            yield [_from_pandas(values[start : start + step]) for values in columns]
+            pieces = (array[start : start + step] for array in arrays)
+            yield Block(list(map(_from_pandas, pieces, columns)))
 
 
-def _from_pandas(values: Any) -> pa.Array:
-    # Left to itself, Arrow would coerce mixed objects to whichever type comes first in a batch.
+def _from_polars(series: Any, column: Column) -> Values:
+    return series.to_list() if column.type is None else series.to_arrow()
+
+
+def _arrow_type(values: Any) -> pa.DataType | None:
+    """None for Python objects, which Arrow would coerce to whichever type comes first."""
     if str(values.dtype) != "object":
         with contextlib.suppress(pa.ArrowException, TypeError, UnicodeError):
+            return pa.array(values[:1], from_pandas=True).type
+    return None
+
+
+def _from_pandas(values: Any, column: Column) -> Values:
+    if column.type is not None:
+        with contextlib.suppress(UnicodeError):  # a string with half a surrogate pair
             array = pa.array(values, from_pandas=True)
             return array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
-    return from_pandas_objects(values)
+    pairs = zip(values, values.isna(), strict=True)
+    return [None if missing else value for value, missing in pairs]

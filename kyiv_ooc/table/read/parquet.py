@@ -17,9 +17,12 @@ import pyarrow as pa
 from kyiv_ooc.errors import InputError, ResourceError
 from kyiv_ooc.system.durable import writing_to
 from kyiv_ooc.system.resources import format_size
-from kyiv_ooc.table.cells import PIECES, Workspace, bounds_of, unreadable
-from kyiv_ooc.table.read.arrow import BLOCK_BYTES, DAMAGE, ArrowReader, batch_rows, repeated
+from kyiv_ooc.table.arrays import repeated
+from kyiv_ooc.table.cells import PIECES, bounds_of
+from kyiv_ooc.table.read.arrow import BLOCK_BYTES, DAMAGE, ArrowReader, batch_rows, columns_of
 from kyiv_ooc.table.read.parquet_memory import USUAL_BYTES, decoding_bytes
+from kyiv_ooc.table.read.reader import Workspace, unreadable
+from kyiv_ooc.table.schema import Block, Column, Schema
 from kyiv_ooc.wording import counted
 
 _PROBED_ROWS = 16
@@ -52,25 +55,35 @@ class ParquetReader(ArrowReader):
             header = header or names
         self._header = header or []
         label = f"a folder of {counted(len(self._files), 'Parquet file')}"
-        super().__init__(self._header, label if path.is_dir() else "Parquet", "parquet", rows)
+        first, stored = self._open(self._files[0])
+        with first:
+            fields = first.schema_arrow
+        columns = [
+            Column(name, type=pa.string()) if at is None else columns_of([fields[at]])[0]
+            for name, at in zip(self._header, _fields_for(self._header, stored), strict=True)
+        ]
+        schema = Schema(columns, metadata=fields.metadata)
+        super().__init__(schema, label if path.is_dir() else "Parquet", "parquet", rows)
         self.buffer_bytes += workspace.memory
 
-    def batches(self, positions: Sequence[int]) -> Iterator[list[pa.Array]]:
+    def _read(self, positions: Sequence[int]) -> Iterator[Block]:
         for file in self._files:
             parquet, stored = self._open(file)
             with parquet:
                 partition = self._partition(file)
                 fields = _fields_for(self._header, stored)
                 wanted = [fields[position] for position in positions]
-                read = sorted(field for field in wanted if field is not None)
-                for rows, arrays in self._read(file, parquet, read):
+                read = sorted({field for field in wanted if field is not None})
+                for rows, arrays in self._arrays(file, parquet, read):
                     by_field = dict(zip(read, arrays, strict=True))
-                    yield [
-                        repeated(partition[self._header[at]], rows)
-                        if field is None
-                        else by_field[field]
-                        for at, field in zip(positions, wanted, strict=True)
-                    ]
+                    yield Block(
+                        [
+                            repeated(partition[self._header[at]] or None, rows)
+                            if field is None
+                            else by_field[field]
+                            for at, field in zip(positions, wanted, strict=True)
+                        ]
+                    )
 
     def _open(self, file: Path) -> tuple[Any, list[str]]:
         import pyarrow.parquet as pq
@@ -96,7 +109,7 @@ class ParquetReader(ArrowReader):
             if equals
         }
 
-    def _read(
+    def _arrays(
         self, file: Path, parquet: Any, fields: list[int]
     ) -> Iterator[tuple[int, list[pa.Array]]]:
         first_leaf = bounds_of(np.array([_leaves(field.type) for field in parquet.schema_arrow]))
@@ -167,25 +180,26 @@ class IpcReader(ArrowReader):
             self._open: Callable[..., Any] = (
                 pa.ipc.open_file if self._is_file else pa.ipc.open_stream
             )
-            stored = self._open(pa.py_buffer(self._map)).schema.names
+            fields = self._open(pa.py_buffer(self._map)).schema
         except DAMAGE:
             raise unreadable(name, "Arrow") from None
         if not self._is_file and self._map[-8:] != _END_OF_STREAM:  # a cut between two batches
             raise unreadable(name, "Arrow")
-        header = _own_columns(stored)
-        self._fields = _fields_for(header, stored)
-        super().__init__(header, "Arrow", "arrow", None)
+        self._fields = _fields_for(_own_columns(fields.names), fields.names)
+        schema = Schema(columns_of([fields[at] for at in self._fields]), metadata=fields.metadata)
+        super().__init__(schema, "Arrow", "arrow", None)
 
-    def batches(self, positions: Sequence[int]) -> Iterator[list[pa.Array]]:
+    def _read(self, positions: Sequence[int]) -> Iterator[Block]:
         fields = [self._fields[position] for position in positions]
-        options = pa.ipc.IpcReadOptions(included_fields=fields, use_threads=False)
+        read = sorted(set(fields))
+        options = pa.ipc.IpcReadOptions(included_fields=read, use_threads=False)
         step = batch_rows(len(positions))
         for batch in self._whole_batches(options):
             batch.validate()
             for start in range(0, len(batch), step):
                 piece = batch.slice(start, step)
                 piece.validate(full=True)  # offsets come straight from the file
-                yield piece.columns
+                yield Block([piece.column(read.index(field)) for field in fields])
                 self._map.madvise(mmap.MADV_DONTNEED)
 
     def _whole_batches(self, options: Any) -> Iterator[pa.RecordBatch]:

@@ -10,7 +10,7 @@ from typing import Any
 
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.options.reading import ReadOptions, is_path
-from kyiv_ooc.table.cells import Reader, Workspace
+from kyiv_ooc.table.read.reader import Reader, Workspace
 from kyiv_ooc.table.read.streams import Input
 
 _SIGNATURES = {
@@ -68,7 +68,7 @@ def _open_file(
         if kind == "arrow":
             return IpcReader(opened.as_file(), opened.name)
         return ParquetReader(opened.as_file(), opened.name, workspace)
-    from kyiv_ooc.table.read.survey import SurveyReader
+    from kyiv_ooc.table.read.survey.reader import SurveyReader
 
     return SurveyReader(opened.as_file(), opened.name, kind, options.encoding, workspace)
 

@@ -1,0 +1,1 @@
+"""Readers of Stata, SPSS and SAS files, on pyreadstat."""
