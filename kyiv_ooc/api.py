@@ -9,24 +9,23 @@ import os
 import tempfile
 import weakref
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.events import Observer
 from kyiv_ooc.jobs.observing import SEARCHING, observing, or_logging
 from kyiv_ooc.jobs.request import (
-    Budgets,
-    Flags,
-    Names,
-    PathLike,
     check_output,
     default_run_dir,
-    refuse_unknown,
     resolve_budgets,
     resolve_request,
 )
 from kyiv_ooc.jobs.run import Run
+from kyiv_ooc.options.checks import PathLike
+from kyiv_ooc.options.declaration import refuse_unknown
+from kyiv_ooc.options.protection import CopyOptions
 from kyiv_ooc.options.reading import is_path
+from kyiv_ooc.options.running import Budgets
 from kyiv_ooc.system.resources import peak_resident_bytes, release_memory
 
 if TYPE_CHECKING:
@@ -46,7 +45,7 @@ def mine(
     raw: bool = False,
     scheduler: Any = None,
     observer: Observer | None = None,
-    **flags: Unpack[Flags],
+    **flags: Any,
 ) -> Run:
     """Find the minimal infrequent itemsets of a file, or of a pandas, polars or Arrow table.
 
@@ -82,10 +81,10 @@ def resume(
     raw: bool = False,
     scheduler: Any = None,
     observer: Observer | None = None,
-    **budgets: Unpack[Budgets],
+    **budgets: Any,
 ) -> Run:
     """Carry on from a run directory alone. The run's own budgets hold unless others are given."""
-    refuse_unknown(budgets, Budgets)
+    refuse_unknown(budgets, Budgets.keywords())
     folder = _existing_run(run_dir)
     from kyiv_ooc.jobs.mining import reopen_mining
     from kyiv_ooc.store.manifest import read_manifest
@@ -95,8 +94,8 @@ def resume(
         budgets["mem_budget"] = before.mem_budget
     if budgets.get("disk_budget") is None:
         budgets["disk_budget"] = before.disk_budget
-    resources = resolve_budgets(budgets, or_logging(observer))
-    delivery = _delivery(output, format, raw, None, folder, before.settings["count_only"])
+    resources = resolve_budgets(Budgets(**budgets), or_logging(observer))
+    delivery = _delivery(output, format, raw, None, folder, before.settings.count_only)
     with (
         observing(observer) as observer,
         reopen_mining(folder, resources, observer, scheduler=scheduler) as job,
@@ -112,9 +111,7 @@ def open_run(run_dir: PathLike, *, observer: Observer | None = None) -> Run:
     return Run(Findings.open(folder), observer)
 
 
-def plan(
-    source: Any, *, observer: Observer | None = None, **flags: Unpack[Flags]
-) -> dict[str, Any]:
+def plan(source: Any, *, observer: Observer | None = None, **flags: Any) -> dict[str, Any]:
     """Estimate the itemsets, time, memory and disk of `mine` with the same arguments."""
     request = resolve_request(source, flags, or_logging(observer))
     from kyiv_ooc.jobs import mining
@@ -127,27 +124,26 @@ def protect(
     source: Any,
     output: PathLike,
     *,
-    keep: Names | None = None,
     run_dir: PathLike | None = None,
     restart: bool = False,
     observer: Observer | None = None,
-    **flags: Unpack[Flags],
+    **flags: Any,
 ) -> dict[str, Any]:
     """Write a copy with cells blanked, so that `mine` with the same arguments finds nothing.
 
     Columns in `keep` are spared where another choice exists. Returns the summary.
     """
     folder = None if run_dir is None else Path(run_dir)
+    copy_options = CopyOptions.take(flags)
     request = resolve_request(source, flags, or_logging(observer))
     if os.fspath(output) == "-":
         raise InputError("A protected copy appears whole or not at all. Give -o a file's name.")
     check_output(output, source, folder)
-    spared = (keep,) if isinstance(keep, str) else tuple(keep or ())
     from kyiv_ooc import protection
 
     with observing(observer) as observer:
         summary = protection.protect(
-            source, Path(output), *request, observer, spared, folder, restart
+            source, Path(output), *request, observer, copy_options.keep, folder, restart
         )
     return {**summary, "peak_rss_bytes": peak_resident_bytes()}
 

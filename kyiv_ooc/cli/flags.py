@@ -1,15 +1,15 @@
-"""Flags that several commands share, each declared once and named as the Python API names it."""
+"""From the declarations in `options` to typer's flags, and to the sections of `--help`."""
 
-import copy
+import functools
 import inspect
 from collections.abc import Callable
-from typing import Annotated, Any, TypeVar
+from dataclasses import Field
+from typing import Annotated, Any
 
 from typer import Argument, Option
+from typer.core import TyperCommand
 
-from kyiv_ooc.options.reading import INPUT_FORMATS
-
-Command = TypeVar("Command", bound=Callable[..., Any])
+from kyiv_ooc.options.declaration import Flag, Options, Section
 
 Input = Annotated[
     str,
@@ -20,198 +20,98 @@ Input = Annotated[
     ),
 ]
 RunDir = Annotated[str, Argument(metavar="RUN", help="A run directory, such as survey.kyiv.")]
-Json = Annotated[bool, Option("--json", help="Print the summary as JSON.")]
-Quiet = Annotated[bool, Option("--quiet", "-q", help="Show no progress.")]
-Raw = Annotated[
-    bool, Option("--raw", help="In CSV, leave cells that a spreadsheet would run as they are.")
+Json = Annotated[
+    bool, Option("--json", help="Print the summary as JSON.", rich_help_panel=Section.OUTPUT)
 ]
-Destination = Annotated[
-    str, Option("--output", "-o", metavar="FILE", help="Where to write; - is stdout.")
-]
-Format = Annotated[
-    str | None,
-    Option(
-        "--format", metavar="csv|jsonl|parquet", help="Default: from the extension of -o, else csv."
-    ),
-]
-Score = Annotated[
-    str, Option("--score", metavar="elliot|ihsn", help="How an itemset is weighted by its size.")
-]
-RunBudget = Annotated[
-    str | None,
-    Option("--mem-budget", metavar="SIZE", help="Cap on peak memory. Default: the run's own."),
+Quiet = Annotated[
+    bool, Option("--quiet", "-q", help="Show no progress.", rich_help_panel=Section.OUTPUT)
 ]
 
+Command = Callable[..., Any]
 
-def _valued(flag: str, metavar: str, help: str) -> Any:
-    return Option(flag, metavar=metavar, help=help)
-
-
-class Question:
-    kmax: Annotated[
-        str, _valued("--kmax", "K|all", "The most values in a combination that is reported.")
-    ] = "3"
-    tau: Annotated[
-        int,
-        _valued("--tau", "T", "Report combinations in at most T rows; 4 tests for 5-anonymity."),
-    ] = 1
-    columns: Annotated[
-        list[str] | None, _valued("--columns", "a,b", "The key columns. Default: all. Repeatable.")
-    ] = None
-    exclude: Annotated[
-        list[str] | None, _valued("--exclude", "a,b", "Columns to leave out. Repeatable.")
-    ] = None
-    bins: Annotated[
-        list[str] | None,
-        _valued("--bin", "COLUMN:WIDTH", "Band a numeric column, as in age:10. Repeatable."),
-    ] = None
-    missing: Annotated[
-        str,
-        _valued("--missing", "skip|value", "A missing cell forms no item, or is a category."),
-    ] = "skip"
-    na: Annotated[
-        list[str] | None,
-        _valued("--na", "TOKEN", "A value that means missing, as an empty cell does. Repeatable."),
-    ] = None
+_FEW_FLAGS = 12
+"""A command with no more than this lists them under one heading."""
 
 
-class Dialect:
-    header: Annotated[
-        bool | None,
-        Option(
-            "--header/--no-header",
-            help="Whether the first row names the columns; if not, they are c1, c2, ...",
-            show_default=False,
-        ),
-    ] = None
-    delimiter: Annotated[
-        str | None, _valued("--delimiter", "CHAR", "Override the detected delimiter.")
-    ] = None
-    encoding: Annotated[
-        str | None, _valued("--encoding", "NAME", "Override the detected encoding, as in cp1252.")
-    ] = None
-    skip_rows: Annotated[
-        int | None, _valued("--skip-rows", "N", "Lines above the table to pass over.")
-    ] = None
-    sheet: Annotated[str | None, _valued("--sheet", "NAME", "The Excel sheet to read.")] = None
-    input_format: Annotated[
-        str | None,
-        _valued("--input-format", "NAME", f"Override the format: {', '.join(INPUT_FORMATS)}."),
-    ] = None
+def taking(
+    *groups: type[Options], hidden: tuple[type[Options], ...] = ()
+) -> Callable[[Command], Command]:
+    """Give a command the flags of these groups. Those that were typed arrive in its `**flags`.
 
-
-class Budgets:
-    mem_budget: Annotated[
-        str | None,
-        _valued(
-            "--mem-budget",
-            "SIZE",
-            "Cap on the peak memory of the process, such as 512M or 8G. Default: a share of the "
-            "container or machine; for `resume`, the run's own.",
-        ),
-    ] = None
-    disk_budget: Annotated[
-        str | None,
-        _valued("--disk-budget", "SIZE", "Cap on the run directory. Default: from free space."),
-    ] = None
-    threads: Annotated[
-        int | None, _valued("--threads", "N", "Default: from the CPU quota and affinity.")
-    ] = None
-
-
-class Place:
-    run_dir: Annotated[
-        str | None,
-        _valued("--run-dir", "DIR", "Where the run is kept. For `mine`, ./<input stem>.kyiv."),
-    ] = None
-    restart: Annotated[
-        bool, Option("--restart", help="Discard the run that the run directory holds.")
-    ] = False
-
-
-class Method:
-    count_only: Annotated[
-        bool, Option("--count-only", help="Keep counts and rows at risk, not the itemsets.")
-    ] = False
-    skip_after: Annotated[
-        int | None, _valued("--skip-after", "K", "Expert: store no level past K.")
-    ] = None
-    order: Annotated[
-        str, _valued("--order", "NAME", "Expert: ascending, descending or random item order.")
-    ] = "ascending"
-    bounds: Annotated[
-        bool,
-        Option(
-            "--no-bounds",
-            callback=lambda given: not given,
-            help="Expert: turn the Lemma and Corollary off.",
-        ),
-    ] = False
-
-
-class Output:
-    output: Annotated[
-        str | None,
-        Option(
-            "--output",
-            "-o",
-            metavar="FILE",
-            help="Also write the itemsets. With - they flow to stdout during the search, and the "
-            "summary goes to stderr.",
-        ),
-    ] = None
-
-
-class Delivery:
-    format: Format = None
-    raw: Raw = False
-    max_at_risk: Annotated[
-        str | None, _valued("--max-at-risk", "N|P%", "Exit 1 when more rows than that are at risk.")
-    ] = None
-    scheduler: Annotated[
-        str | None, _valued("--scheduler", "ADDRESS", "Run the search on this Dask cluster.")
-    ] = None
-
-
-def taking(*groups: type, hidden: tuple[type, ...] = ()) -> Callable[[Command], Command]:
-    """Give a command the flags of these groups; those it does not name arrive in `**flags`.
-
-    `hidden` groups are accepted but left out of the help.
+    `hidden` groups are accepted, but left out of the help.
     """
+    declared = [(*each, group in hidden) for group in groups + hidden for each in group.declared()]
 
     def extend(command: Command) -> Command:
-        own = inspect.signature(command).parameters
-        parameters = [p for p in own.values() if p.kind is not p.VAR_KEYWORD]
-        shared = [
-            inspect.Parameter(
-                name,
-                inspect.Parameter.KEYWORD_ONLY,
-                default=getattr(group, name),
-                annotation=_hide(annotation) if group in hidden else annotation,
-            )
-            for group in (*groups, *hidden)
-            for name, annotation in group.__annotations__.items()
+        @functools.wraps(command)
+        def called(**values: Any) -> Any:
+            for field, flag, _ in declared:
+                value = values.pop(field.name)
+                if _is_switch(flag) and value:
+                    values[field.name] = not field.default
+                elif not _is_switch(flag) and value not in (None, []):
+                    values[field.name] = value
+            return command(**values)
+
+        own = inspect.signature(command).parameters.values()
+        parameters = [
+            *(each for each in own if each.kind is each.POSITIONAL_OR_KEYWORD),
+            *(_parameter(*each) for each in declared),
+            *(each for each in own if each.kind is each.KEYWORD_ONLY),
         ]
-        positional = [p for p in parameters if p.kind is not p.KEYWORD_ONLY]
-        merged = positional + shared + parameters[len(positional) :]
-        command.__signature__ = inspect.Signature(merged)  # type: ignore[attr-defined]
-        command.__annotations__ = {p.name: p.annotation for p in merged}
-        return command
+        called.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        called.__annotations__ = {each.name: each.annotation for each in parameters}
+        return called
 
     return extend
 
 
-def _hide(annotation: Any) -> Any:
-    option = copy.copy(annotation.__metadata__[0])
-    option.hidden = True
-    return Annotated[annotation.__origin__, option]
+def flag_of(group: type[Options], keyword: str) -> Any:
+    """One flag of a group, for a command's own signature."""
+    return next(_option(field, flag) for field, flag in group.declared() if field.name == keyword)
 
 
-def take(flags: dict[str, Any], *groups: type) -> dict[str, Any]:
-    """Remove these groups from `flags`, and return those of their flags that were given."""
-    values = {
-        name: (flags.pop(name), getattr(group, name))
-        for group in groups
-        for name in group.__annotations__
-    }
-    return {name: value for name, (value, default) in values.items() if value != default}
+def _is_switch(flag: Flag) -> bool:
+    return flag.metavar is None and "/" not in flag.name
+
+
+def _parameter(field: Field[Any], flag: Flag, hidden: bool) -> inspect.Parameter:
+    """Values arrive as text, so that the option's own check is the only one."""
+    kind: Any = bool | None
+    if flag.metavar:
+        kind = list[str] | None if field.default == () else str | None
+    annotation = Annotated[kind, _option(field, flag, hidden)]
+    return inspect.Parameter(
+        field.name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
+    )
+
+
+def _option(field: Field[Any], flag: Flag, hidden: bool = False) -> Any:
+    return Option(
+        *flag.names,
+        metavar=flag.metavar,
+        help=f"{flag.help} Repeatable." if field.default == () else flag.help,
+        hidden=hidden,
+        show_default=False,
+        rich_help_panel=flag.section,
+    )
+
+
+class SectionedCommand(TyperCommand):
+    """Plain help in sections. typer has sections only in its rich help, which is slow to load."""
+
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        shown = [(each, each.get_help_record(ctx)) for each in self.get_params(ctx)]
+        shown = [(parameter, record) for parameter, record in shown if record]
+        if len(shown) <= _FEW_FLAGS:
+            return super().format_options(ctx, formatter)
+        sections: dict[str, list[Any]] = {heading: [] for heading in ("Arguments", *Section)}
+        for parameter, record in shown:
+            if parameter.param_type_name == "argument":
+                sections["Arguments"].append(record)
+            else:
+                sections[getattr(parameter, "rich_help_panel", "") or Section.BASICS].append(record)
+        for heading, records in sections.items():
+            if records:
+                with formatter.section(heading):
+                    formatter.write_dl(records)

@@ -1,32 +1,47 @@
 """`--max-at-risk`: whether a table may go out, as an exit status for CI."""
 
 import re
+from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any
 
 from kyiv_ooc.cli.summary import most_involved
 from kyiv_ooc.cli.text import printable, share
 from kyiv_ooc.errors import InputError
+from kyiv_ooc.options.declaration import Options, Section, option
 from kyiv_ooc.wording import counted
 
+_LIMIT = re.compile(r"\d{1,18}|(?P<percent>\d{1,3}(?:\.\d{0,18})?|\.\d{1,18}) ?%", re.ASCII)
 
-class Gate:
-    def __init__(self, limit: str) -> None:
-        match = re.fullmatch(r"(\d{1,18})|(\d{1,3}(?:\.\d{0,18})?|\.\d{1,18}) ?%", limit, re.ASCII)
-        if not match or Fraction(match[2] or 0) > 100:
-            raise InputError(
-                "--max-at-risk must be a number of rows, such as 0, or a share of them up to 100%, "
-                f"such as 0.5%, not {limit!r}."
-            )
-        self._limit = limit
-        self._rows = int(match[1] or 0)
-        self._share = Fraction(match[2] or 0) / 100
 
-    def judge(self, summary: dict[str, Any]) -> dict[str, Any]:
-        """The verdict, as it appears under "gate" in the JSON summary."""
-        allowed = self._rows + int(self._share * summary["rows"])
-        excess = max(0, summary["rows_at_risk"] - allowed)
-        return {"limit": self._limit, "allowed": allowed, "excess": excess, "passed": not excess}
+def _rows_or_share(limit: str, flag: str) -> str:
+    match = _LIMIT.fullmatch(limit)
+    if not match or Fraction(match["percent"] or 0) > 100:
+        raise InputError(
+            f"{flag} must be a number of rows, such as 0, or a share of them up to 100%, "
+            f"such as 0.5%, not {limit!r}."
+        )
+    return limit
+
+
+@dataclass(frozen=True)
+class Gate(Options):
+    max_at_risk: str | None = option(
+        "--max-at-risk N|P%",
+        "Exit 1 when more rows than that are at risk.",
+        Section.BASICS,
+        check=_rows_or_share,
+    )
+
+
+def judge(limit: str, summary: dict[str, Any]) -> dict[str, Any]:
+    """The verdict, as it appears under "gate" in the JSON summary."""
+    if limit.endswith("%"):
+        allowed = int(Fraction(limit.rstrip(" %")) / 100 * summary["rows"])
+    else:
+        allowed = int(limit)
+    excess = max(0, summary["rows_at_risk"] - allowed)
+    return {"limit": limit, "allowed": allowed, "excess": excess, "passed": not excess}
 
 
 def verdict(summary: dict[str, Any]) -> str:

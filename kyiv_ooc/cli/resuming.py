@@ -2,7 +2,6 @@
 
 import os
 import sys
-from typing import Any
 
 from kyiv_ooc.cli.text import command_line, path_argument
 
@@ -11,14 +10,11 @@ def same_command() -> str:
     return f"To resume, run the same command again:\n  {command_line(*sys.argv[1:])}"
 
 
-def way_to_resume(source: str, run_dir: object, flags: dict[str, Any], input_read: bool) -> str:
+def way_to_resume(source: str, run_dir: object, flags: list[str], input_read: bool) -> str:
     """For `mine`. `flags` are those of its flags that `resume` takes too."""
     if not input_read:
         return same_command()
-    arguments = [path_argument(run_dir)]
-    for name, value in flags.items():
-        arguments += [f"--{name.replace('_', '-')}", *([] if value is True else [value])]
-    alone = command_line("resume", *arguments)
+    alone = command_line("resume", path_argument(run_dir), *flags)
     if source == "-" or not (os.path.isfile(source) or os.path.isdir(source)):
         return f"Finished work is kept. To resume:\n  {alone}"
     again = command_line(*(argument for argument in sys.argv[1:] if argument != "--restart"))

@@ -1,4 +1,4 @@
-"""The summaries of a run, a plan and a protected copy, written for people."""
+"""The summaries of a run and of a plan, written for people."""
 
 import textwrap
 from collections.abc import Callable
@@ -25,13 +25,13 @@ _WIDTH = 80
 def describe_run(summary: Summary) -> str:
     run_dir = path_argument(summary["run_dir"])
     if not summary["complete"]:
-        return _paragraphs(_what_was_read(summary), _unfinished(summary, run_dir), _sizes(summary))
+        return paragraphs(what_was_read(summary), _unfinished(summary, run_dir), _sizes(summary))
     memory, budget, disk = (
         format_size(summary[key]) for key in ("peak_rss_bytes", "mem_budget", "disk_bytes")
     )
     cost = f"Took {duration(summary['seconds'])}, peak memory {memory} of {budget}, disk {disk}."
-    return _paragraphs(
-        _what_was_read(summary),
+    return paragraphs(
+        what_was_read(summary),
         _finding(summary),
         _sizes(summary),
         _blame(summary),
@@ -44,19 +44,19 @@ def most_involved(summary: Summary) -> list[tuple[str, int]]:
     return [entry for entry in ranked[:_COLUMNS_SHOWN] if entry[1]]
 
 
-def _what_was_read(summary: Summary) -> list[str]:
+def what_was_read(summary: Summary) -> list[str]:
     shape = counted(summary["rows"], "row")
     if summary["columns"]:
         shape += f", {counted(len(summary['columns']), 'key column')}"
-    return [printable(f"{summary['input']}: {shape}."), *_wrapped(f"Read as {summary['read_as']}.")]
+    return [printable(f"{summary['input']}: {shape}."), *wrapped(f"Read as {summary['read_as']}.")]
 
 
-def _rarity(summary: Summary) -> str:
+def rarity(summary: Summary) -> str:
     tau = summary["tau"]
     return "no other row has" if tau == 1 else f"occurs in at most {tau:,} rows"
 
 
-def _combination(summary: Summary) -> str:
+def combination(summary: Summary) -> str:
     kmax = summary["kmax"]
     if summary.get("exhausted") or not isinstance(kmax, int):
         return "a combination of values"
@@ -65,7 +65,7 @@ def _combination(summary: Summary) -> str:
 
 def _finding(summary: Summary) -> list[str]:
     rows, at_risk = summary["rows"], summary["rows_at_risk"]
-    what = f"{_combination(summary)} that {_rarity(summary)}"
+    what = f"{combination(summary)} that {rarity(summary)}"
     if at_risk:
         verb = "is at risk: it holds" if at_risk == 1 else "are at risk: each holds"
         text = (
@@ -76,7 +76,7 @@ def _finding(summary: Summary) -> list[str]:
         text = f"No row is at risk: none holds {what}."
     if not summary["exhausted"]:
         text += " Larger combinations were not searched (see --kmax)."
-    return _wrapped(text)
+    return wrapped(text)
 
 
 def _unfinished(summary: Summary, run_dir: str) -> list[str]:
@@ -148,8 +148,8 @@ def describe_plan(plan: Summary) -> str:
         f"Estimates for {counted(plan['threads'], 'thread')} and a memory budget of "
         f"{format_size(plan['mem_budget'])}:"
     )
-    return _paragraphs(
-        _what_was_read(plan), [heading], table(grid, "><>>>>"), _wrapped(" ".join(remarks))
+    return paragraphs(
+        what_was_read(plan), [heading], table(grid, "><>>>>"), wrapped(" ".join(remarks))
     )
 
 
@@ -163,34 +163,9 @@ def _plan_remarks(plan: Summary) -> list[str]:
     return remarks + plan["decisions"]
 
 
-def describe_protection(summary: Summary) -> str:
-    rows, blanks = summary["rows"], summary["blanks"]
-    outcome = (
-        f"Blanked {counted(blanks, 'cell')} in {summary['rows_changed']:,} of "
-        f"{counted(rows, 'row')}. Rows at risk: {summary['rows_at_risk']:,} before, 0 now."
-    )
-    ranked = sorted(summary["blanks_by_column"].items(), key=lambda entry: -entry[1])
-    by_column = [[name, f"{count:,}", share(count, rows)] for name, count in ranked if count]
-    blanks_are = "skipped" if summary["missing"] == "skip" else "counted as values"
-    promise = (
-        f"What this promises: in the key columns of the copy, with blanks {blanks_are}, no row "
-        f"holds {_combination(summary)} that {_rarity(summary)}."
-    )
-    limits = (
-        "What it does not: larger combinations and other columns may still single a person out, "
-        "so may the pattern of blanks itself, and outside knowledge may fill a blank in."
-    )
-    return _paragraphs(
-        _wrapped(f"Read as {summary['read_as']}."),
-        [printable(f"Wrote {summary['output']}."), *_wrapped(outcome)],
-        table([["column", "blanks", "of its cells"], *by_column], "<>>") if blanks else [],
-        _wrapped(promise) + _wrapped(limits),
-    )
-
-
-def _wrapped(text: str) -> list[str]:
+def wrapped(text: str) -> list[str]:
     return textwrap.wrap(printable(text), _WIDTH, break_on_hyphens=False, break_long_words=False)
 
 
-def _paragraphs(*paragraphs: list[str]) -> str:
+def paragraphs(*paragraphs: list[str]) -> str:
     return "\n\n".join("\n".join(lines) for lines in paragraphs if lines)

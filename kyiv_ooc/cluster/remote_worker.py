@@ -13,8 +13,7 @@ from typing import Any
 from distributed import Client, Future
 
 from kyiv_ooc import __version__
-from kyiv_ooc.cluster import tasks
-from kyiv_ooc.cluster import worker_state
+from kyiv_ooc.cluster import tasks, worker_state
 from kyiv_ooc.errors import DamagedFileError, KyivError, ResourceError
 from kyiv_ooc.jobs.opening import LEAST_BUDGET
 from kyiv_ooc.search.work import Context, Order, Outcome

@@ -14,7 +14,6 @@ from kyiv_ooc.store.manifest import (
     MANIFEST,
     Manifest,
     NewerFormatError,
-    as_saved,
     read_manifest,
 )
 from kyiv_ooc.system.durable import verify
@@ -32,9 +31,6 @@ LEAST_BUDGET = _LOADED_BYTES + _LEAST_BUFFERS
 
 _MOST_ROWS = (1 << 31) - 64
 
-_FIXED_SETTINGS = {"tau": "--tau", "count_only": "--count-only", "order": "--order"}
-_FIXED_OPTIONS = {"missing": "--missing", "na": "--na", "bins": "--bin"}
-
 
 def manifest_for(
     source: Any,
@@ -50,17 +46,13 @@ def manifest_for(
     An earlier run is left whole until then, so a restart on a bad input loses nothing.
     """
     earlier = _earlier_run(run_dir, restart)
-    wanted_options, wanted_settings = as_saved(options), as_saved(settings)
     if earlier is not None:
-        differences = _differences(earlier.settings, wanted_settings, _FIXED_SETTINGS)
-        differences += _differences(earlier.options, wanted_options, _FIXED_OPTIONS)
+        differences = settings.differences(earlier.settings) + options.differences(earlier.options)
         if differences:
             raise _refusal(run_dir, "; ".join(differences))
-        earlier.settings = wanted_settings
+        earlier.settings = settings
         sweep(run_dir, earlier)
-        if _same_file(earlier, source, wanted_options, observer) and _is_sound(
-            earlier, run_dir, observer
-        ):
+        if _same_file(earlier, source, options, observer) and _is_sound(earlier, run_dir, observer):
             return earlier
 
     observer.stage("reading")
@@ -75,9 +67,9 @@ def manifest_for(
         else:
             _remove_table(folder)
         raise
-    manifest = earlier or Manifest(__version__, "", {}, wanted_settings, "", {})
+    manifest = earlier or Manifest(__version__, "", options, settings, "", {})
     manifest.input = os.fspath(source) if isinstance(source, str | os.PathLike) else "a table"
-    manifest.options, manifest.table_folder, manifest.table = wanted_options, folder.name, table
+    manifest.options, manifest.table_folder, manifest.table = options, folder.name, table
     return manifest
 
 
@@ -120,7 +112,7 @@ def _remove_table(folder: Path) -> None:
     folder.rmdir()
 
 
-def _same_file(earlier: Manifest, source: Any, options: dict[str, Any], observer: Observer) -> bool:
+def _same_file(earlier: Manifest, source: Any, options: ReadOptions, observer: Observer) -> bool:
     known = earlier.table["source_digest"]
     return bool(known) and earlier.options == options and source_digest(source) == known
 
@@ -132,19 +124,6 @@ def _is_sound(manifest: Manifest, run_dir: Path, observer: Observer) -> bool:
         observer.notice(f"{damage.path} {damage.fault}, so the input is read again.")
         return False
     return True
-
-
-def _differences(theirs: dict[str, Any], ours: dict[str, Any], flags: dict[str, str]) -> list[str]:
-    def shown(value: Any) -> str:
-        if isinstance(value, list):
-            return ", ".join(sorted(set(map(repr, value)))) or "not given"
-        return {True: "on", False: "off"}[value] if isinstance(value, bool) else str(value)
-
-    return [
-        f"{flag} was {shown(theirs[name])} and is now {shown(ours[name])}"
-        for name, flag in flags.items()
-        if shown(theirs[name]) != shown(ours[name])
-    ]
 
 
 def _table_difference(theirs: dict[str, Any], ours: dict[str, Any]) -> str:

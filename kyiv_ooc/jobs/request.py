@@ -1,48 +1,19 @@
-"""The keywords that `mine`, `plan` and `protect` share, checked once and before any work."""
+"""The request that `mine`, `plan`, `protect` and `compare` share, checked before any work."""
 
-import dataclasses
-import difflib
 import os
-from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, NamedTuple, TypedDict
+from typing import Any, NamedTuple
 
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.events import Observer
+from kyiv_ooc.options.checks import PathLike
+from kyiv_ooc.options.declaration import refuse_unknown
 from kyiv_ooc.options.reading import COMPRESSION_SUFFIXES, ReadOptions, is_path
-from kyiv_ooc.options.search import Settings
+from kyiv_ooc.options.running import Budgets
+from kyiv_ooc.options.search import Anonymity, Settings
 from kyiv_ooc.system.resources import Resources, resolve_resources
 
-PathLike = str | os.PathLike[str]
-Names = str | Iterable[str]
-
-
-class Budgets(TypedDict, total=False):
-    mem_budget: str | int | None
-    disk_budget: str | int | None
-    threads: int | None
-
-
-class Flags(Budgets, total=False):
-    """Each is the command's flag of that name; `bins` is --bin."""
-
-    kmax: int | str | None
-    tau: int
-    count_only: bool
-    order: str
-    skip_after: int | None
-    bounds: bool
-    columns: Names | None
-    exclude: Names | None
-    missing: str
-    na: Names | None
-    header: bool | None
-    delimiter: str | None
-    encoding: str | None
-    skip_rows: int | None
-    sheet: str | None
-    input_format: str | None
-    bins: Names | None
+REQUEST_OPTIONS = (Settings, Anonymity, ReadOptions, Budgets)
 
 
 class Request(NamedTuple):
@@ -51,34 +22,18 @@ class Request(NamedTuple):
     resources: Resources
 
 
-def resolve_request(source: Any, flags: Flags, observer: Observer) -> Request:
-    refuse_unknown(flags, Flags)
-    given: dict[str, Any] = dict(flags)
-    if isinstance(kmax := given.get("kmax"), str):
-        whole = kmax.isascii() and kmax.isdigit() and len(kmax) < 19
-        given["kmax"] = None if kmax.lower() == "all" else int(kmax) if whole else kmax
-    options, settings = (
-        {field.name: given[field.name] for field in dataclasses.fields(kind) if field.name in given}
-        for kind in (ReadOptions, Settings)
-    )
-    checked = ReadOptions(**options), Settings(**settings)
-    _check_source(source)
-    return Request(*checked, resolve_budgets(flags, observer))
+def resolve_request(source: Any, flags: dict[str, Any], observer: Observer) -> Request:
+    refuse_unknown(flags, (name for group in REQUEST_OPTIONS for name in group.keywords()))
+    flags = dict(flags)
+    flags = Anonymity.take(flags).spelled_out(flags)
+    options, settings = ReadOptions.take(flags), Settings.take(flags)
+    budgets = Budgets.take(flags)
+    check_source(source)
+    return Request(options, settings, resolve_budgets(budgets, observer))
 
 
-def resolve_budgets(flags: Budgets, observer: Observer) -> Resources:
-    return resolve_resources(
-        flags.get("mem_budget"), flags.get("disk_budget"), flags.get("threads"), observer
-    )
-
-
-def refuse_unknown(flags: Iterable[str], known: type) -> None:
-    """A misspelt keyword must not leave a privacy check running on its default."""
-    for name in flags:
-        if name not in known.__annotations__:
-            nearest = difflib.get_close_matches(name, known.__annotations__, 1)
-            hint = f"; did you mean {nearest[0]!r}?" if nearest else ""
-            raise TypeError(f"unexpected keyword argument {name!r}{hint}")
+def resolve_budgets(budgets: Budgets, observer: Observer) -> Resources:
+    return resolve_resources(budgets.mem_budget, budgets.disk_budget, budgets.threads, observer)
 
 
 def default_run_dir(source: PathLike) -> Path:
@@ -91,7 +46,7 @@ def default_run_dir(source: PathLike) -> Path:
     return Path(f"{name.stem or 'table'}.kyiv")
 
 
-def _check_source(source: Any) -> None:
+def check_source(source: Any) -> None:
     if not is_path(source):
         return
     path = os.fspath(source)

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any, TypedDict, Unpack
 
 from kyiv_ooc.events import Observer
 from kyiv_ooc.jobs.observing import observing
-from kyiv_ooc.jobs.request import Names, PathLike, refuse_unknown
+from kyiv_ooc.options.checks import Names, PathLike
+from kyiv_ooc.options.declaration import refuse_unknown
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -137,5 +138,5 @@ class Run:
 
 
 def _selection(filters: Filters) -> dict[str, Any]:
-    refuse_unknown(filters, Filters)
+    refuse_unknown(filters, Filters.__annotations__)
     return {name if name == "limit" else f"{name}s": value for name, value in filters.items()}

@@ -4,10 +4,12 @@ import codecs
 import os
 from dataclasses import dataclass
 from decimal import Decimal, InvalidOperation
+from typing import Any
 
 from kyiv_ooc.errors import InputError
+from kyiv_ooc.options import checks
+from kyiv_ooc.options.declaration import Options, Section, option
 
-MISSING_MODES = ("skip", "value")
 INPUT_FORMATS = ("csv", "transactions", "parquet", "arrow", "stata", "spss", "sas", "xpt", "excel")
 COMPRESSION_SUFFIXES = (".gz", ".gzip", ".bz2", ".xz", ".zst", ".zstd", ".zip")
 DELIMITER_NAMES = {",": "comma", ";": "semicolon", "\t": "tab", "|": "pipe", " ": "space"}
@@ -26,52 +28,6 @@ _FORMAT_SPELLINGS = {
 }
 
 
-@dataclass(frozen=True)
-class ReadOptions:
-    """None means that the reader detects it."""
-
-    columns: tuple[str, ...] = ()
-    """As typed. Only the table can tell whether "a,b" is one name or two."""
-    exclude: tuple[str, ...] = ()
-    missing: str = "skip"
-    na: tuple[str, ...] = ()
-    header: bool | None = None
-    delimiter: str | None = None
-    encoding: str | None = None
-    skip_rows: int | None = None
-    sheet: str | None = None
-    input_format: str | None = None
-    bins: tuple[str, ...] = ()
-    """Each is COLUMN:WIDTH."""
-
-    def __post_init__(self) -> None:
-        for field in ("columns", "exclude", "na", "bins"):
-            given = getattr(self, field)
-            given = () if given is None else (given,) if isinstance(given, str | int) else given
-            self._settle(field, tuple(map(str, given)))
-        if self.missing not in MISSING_MODES:
-            raise InputError(f"--missing must be skip or value, not {self.missing!r}.")
-        if self.skip_rows is not None and (type(self.skip_rows) is not int or self.skip_rows < 0):
-            raise InputError(
-                f"--skip-rows must be a whole number of 0 or more, not {self.skip_rows!r}."
-            )
-        if self.sheet is not None:
-            self._settle("sheet", str(self.sheet))
-        if self.input_format is not None:
-            if self.input_format.lower() == "tsv" and self.delimiter is None:
-                self._settle("delimiter", "\t")
-            self._settle("input_format", _known_format(self.input_format))
-        if self.delimiter is not None:
-            self._settle("delimiter", _known_delimiter(self.delimiter))
-        if self.encoding is not None:
-            self._settle("encoding", _known_encoding(self.encoding))
-        for text in self.bins:
-            parse_bin(text)
-
-    def _settle(self, field: str, value: object) -> None:
-        object.__setattr__(self, field, value)
-
-
 def parse_bin(text: str) -> tuple[str, Decimal]:
     """The column and the width of one --bin."""
     column, _, width = text.rpartition(":")
@@ -86,14 +42,14 @@ def parse_bin(text: str) -> tuple[str, Decimal]:
     )
 
 
-def _known_format(text: str) -> str:
+def _known_format(text: str, _flag: str) -> str:
     name = _FORMAT_SPELLINGS.get(text.lower(), text.lower())
     if name not in INPUT_FORMATS:
         raise InputError(f"--input-format must be one of {', '.join(INPUT_FORMATS)}, not {text!r}.")
     return name
 
 
-def _known_delimiter(text: str) -> str:
+def _known_delimiter(text: str, _flag: str) -> str:
     mark = _DELIMITER_SPELLINGS.get(text.lower(), text)
     if len(mark) != 1 or not mark.isascii() or mark in '"\r\n\0':
         raise InputError(
@@ -103,7 +59,7 @@ def _known_delimiter(text: str) -> str:
     return mark
 
 
-def _known_encoding(text: str) -> str:
+def _known_encoding(text: str, _flag: str) -> str:
     try:
         "a".encode(text)  # unlike a look-up, this refuses codecs such as hex and zlib
         return codecs.lookup(text).name
@@ -112,6 +68,134 @@ def _known_encoding(text: str) -> str:
             f"--encoding {text!r} is not a known encoding. Try utf-8, utf-16, cp1252 (Western "
             "Windows), cp1250, cp1251, shift_jis or gb18030."
         ) from None
+
+
+def _bins(value: Any, flag: str) -> tuple[str, ...]:
+    bins = checks.by_column(":")(value, flag)
+    for text in bins:
+        parse_bin(text)
+    return bins
+
+
+def _column_tokens(value: Any, flag: str) -> tuple[str, ...]:
+    tokens = checks.by_column(":")(value, flag)
+    for text in tokens:
+        if ":" not in text[1:]:
+            raise InputError(f"{flag} takes COLUMN:TOKEN, as in {flag} health:9, not {text!r}.")
+    return tokens
+
+
+def _column_option(flag: str, help: str) -> Any:
+    return option(f"{flag} COLUMN", help, Section.PEOPLE, check=checks.text, binds_run=True)
+
+
+@dataclass(frozen=True)
+class ReadOptions(Options):
+    """Column names are kept as typed. Only the table can tell whether "a,b" is one name or two."""
+
+    columns: tuple[str, ...] = option(
+        "--columns a,b",
+        "The key columns: those that an outsider could know. Default: all.",
+        Section.BASICS,
+        default=(),
+        check=checks.texts,
+    )
+    exclude: tuple[str, ...] = option(
+        "--exclude a,b",
+        "Leave these out of the keys.",
+        Section.BASICS,
+        default=(),
+        check=checks.texts,
+    )
+    missing: str = option(
+        "--missing skip|value",
+        "A missing cell forms no item (default), or is a category.",
+        Section.VALUES,
+        default="skip",
+        check=checks.one_of("skip", "value"),
+        binds_run=True,
+    )
+    na: tuple[str, ...] = option(
+        "--na TOKEN",
+        "A value that means missing, as an empty cell does.",
+        Section.VALUES,
+        default=(),
+        check=checks.texts,
+        binds_run=True,
+    )
+    na_in: tuple[str, ...] = option(
+        "--na-in COLUMN:TOKEN",
+        "A value that means missing in one column only.",
+        Section.VALUES,
+        default=(),
+        check=_column_tokens,
+        binds_run=True,
+    )
+    recode: tuple[str, ...] = option(
+        "--recode COLUMN:RULE",
+        "Coarsen a column, as in age:10, age:18,40,65, age:top=90, born:year, postcode:first=3, "
+        "job:rare or education:level=1.",
+        Section.VALUES,
+        default=(),
+        check=checks.by_column(":"),
+        binds_run=True,
+    )
+    hierarchy: tuple[str, ...] = option(
+        "--hierarchy COLUMN=FILE|DIR",
+        "Each value's ancestors, in ARX's format. DIR has a COLUMN.csv for each column.",
+        Section.VALUES,
+        default=(),
+        check=checks.by_column("="),
+    )
+    bins: tuple[str, ...] = option(
+        "--bin COLUMN:WIDTH",
+        "Band a number for the search alone: `protect` leaves the exact numbers in the copy.",
+        Section.VALUES,
+        default=(),
+        check=_bins,
+        binds_run=True,
+    )
+    person: str | None = _column_option("--person", "Count the persons in this column, not rows.")
+    sensitive: str | None = _column_option(
+        "--sensitive", "Find the combinations that disclose this column."
+    )
+    weight: str | None = _column_option("--weight", "Sampling weights, for `risk --individual`.")
+    household: str | None = _column_option("--household", "The household of each row.")
+    header: bool | None = option(
+        "--header/--no-header",
+        "Whether the first row names the columns; if not, they are c1, c2, ...",
+        Section.FILE,
+    )
+    delimiter: str | None = option(
+        "--delimiter CHAR", "As in ';', tab or space.", Section.FILE, check=_known_delimiter
+    )
+    encoding: str | None = option(
+        "--encoding NAME", "As in cp1252.", Section.FILE, check=_known_encoding
+    )
+    skip_rows: int | None = option(
+        "--skip-rows N", "Lines above the table.", Section.FILE, check=checks.whole_number(0)
+    )
+    sheet: str | None = option(
+        "--sheet NAME", "The sheet of a workbook.", Section.FILE, check=checks.text
+    )
+    input_format: str | None = option(
+        "--input-format NAME", f"{', '.join(INPUT_FORMATS)}.", Section.FILE, check=_known_format
+    )
+
+    def __post_init__(self) -> None:
+        if str(self.input_format).lower() == "tsv" and self.delimiter is None:
+            object.__setattr__(self, "delimiter", "\t")
+        super().__post_init__()
+        if self.person is not None and self.sensitive is not None:
+            raise InputError(
+                "--person and --sensitive each say what to count. Give one of them, and make "
+                "another run for the other."
+            )
+
+    @property
+    def counted_column(self) -> str | None:
+        """The column whose distinct values are counted in place of rows, if any."""
+        return self.sensitive if self.person is None else self.person
 
 
 def is_path(source: object) -> bool:

@@ -29,7 +29,7 @@ def choose_blanks(
     make_room(budget)
     held = resident_bytes() + _SLACK + table.rows
     require_memory(budget, held + cover.fixed_bytes(table), "choosing the blanks of this table")
-    places = find_places(table, spared, findings.options["missing"], observer.check)
+    places = find_places(table, spared, findings.options.missing, observer.check)
     kmax = min(findings.kmax, table.widest)
     at_risk = findings.summary["rows_at_risk"]
     if may_bargain and kmax > 1 and bargain.within_reach(table, places, kmax, at_risk):

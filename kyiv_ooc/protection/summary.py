@@ -97,7 +97,7 @@ class Account:
                 f"Cells of {listed(touched)} were blanked in spite of --keep, where a rare "
                 "combination lay wholly in kept columns."
             )
-        if self._options["bins"]:
+        if self._options.bins:
             notices.append(
                 "The copy is clean only at the width of each --bin, and still holds the exact "
                 "numbers. Replace them with their bands before you release it."
@@ -118,7 +118,7 @@ class Account:
         before = self._before
         same = ("rows", "columns", "tau", "kmax", "exhausted", "rows_at_risk", "read_as")
         return {key: before[key] for key in same} | {
-            "missing": self._options["missing"],
+            "missing": self._options.missing,
             "blanks": self._blanks,
             "blanks_by_column": dict(zip(before["columns"], self._by_column.tolist(), strict=True)),
             "rows_changed": int(self._changed.sum()) + before["rows"] - self.rows_left,

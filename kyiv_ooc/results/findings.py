@@ -26,9 +26,9 @@ class Findings:
         self.run_dir, self._manifest = run_dir, manifest
         self.table = EncodedTable(run_dir / manifest.table_folder, manifest.table)
         self.options = manifest.options
-        self.tau: int = manifest.settings["tau"]
-        self.kmax: int = manifest.settings["kmax"] or manifest.size_limit
-        self.count_only: bool = manifest.settings["count_only"]
+        self.tau: int = manifest.settings.tau
+        self.kmax: int = manifest.settings.kmax or manifest.size_limit
+        self.count_only: bool = manifest.settings.count_only
         self.mem_budget = manifest.mem_budget
         self._unfinished = manifest.next_size()
         self.complete = self._unfinished is None
@@ -118,7 +118,7 @@ class Findings:
             "disk_budget": manifest.disk_budget,
             "threads": manifest.threads,
             "disk_bytes": manifest.disk_bytes(),
-            "order": manifest.settings["order"],
+            "order": manifest.settings.order,
             "version": manifest.made_by,
         }
         if size := self._unfinished:

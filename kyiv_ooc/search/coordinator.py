@@ -69,7 +69,7 @@ class Coordinator:
                 return Decision(Sweep(base, begun.first_size, begun.last_size, begun.stores))
         if manifest.storing(len(levels) + 1) and len(levels) + 1 < size:
             return Decision(Sweep(levels, size, len(levels) + 1, True))
-        planner = Planner(self._executor, capacity, self._settings["skip_after"], self._observer)
+        planner = Planner(self._executor, capacity, self._settings.skip_after, self._observer)
         if self._abandoned_level == len(levels) + 1:
             return planner.skip_now(levels, size, last_size, self._journal.disk_room)
         return planner.decide(levels, size, last_size, self._journal.disk_room)
@@ -103,9 +103,9 @@ class Coordinator:
                 manifest.table,
                 manifest.items,
                 min(manifest.size_limit, manifest.largest_possible()),
-                self._settings["tau"],
-                not self._settings["count_only"],
-                self._settings["bounds"],
+                self._settings.tau,
+                not self._settings.count_only,
+                self._settings.bounds,
                 manifest.mem_budget,
                 self._tuning,
             )
@@ -115,7 +115,7 @@ class Coordinator:
 
     def _prepare(self) -> None:
         """Size 1, and level 1 if anything larger is asked for."""
-        manifest, table, tau = self._manifest, self._table, self._settings["tau"]
+        manifest, table, tau = self._manifest, self._table, self._settings.tau
         if manifest.source_of(1) is None:
             if self._journal.disk_room < 0:
                 raise self._disk_error()
@@ -124,7 +124,7 @@ class Coordinator:
         if manifest.items is None and manifest.next_size() is not None:
             needed = items.count_searched(table, tau) * items.BYTES_PER_ITEM + self._held()
             require_memory(manifest.mem_budget, needed, "the values that recur in this table")
-            found = items.prepare_items(table, tau, self._settings["order"], self._observer.check)
+            found = items.prepare_items(table, tau, self._settings.order, self._observer.check)
             manifest.items = found.save(self._journal.run_dir, self._tuning.chunk_bytes)
             self._journal.disk_bytes += manifest.items.file.size
 
@@ -147,8 +147,8 @@ class Coordinator:
                 journal.run_dir,
                 start,
                 stop,
-                self._settings["tau"],
-                not self._settings["count_only"],
+                self._settings.tau,
+                not self._settings.count_only,
                 min(max(most_rows, 1 << 16), self._tuning.unit_leaves),
                 self._tuning.chunk_bytes,
                 self._observer.check,
@@ -185,7 +185,7 @@ class Coordinator:
 
     def _outgrows_memory(self, current: Pass) -> bool:
         capacity = self.capacity()
-        if not current.stores or not capacity.can_skip or self._settings["skip_after"]:
+        if not current.stores or not capacity.can_skip or self._settings.skip_after:
             return False
         entries = sum(unit.level.entries for unit in current.units if unit.level)
         return entries * LOOKUP_BYTES_PER_ENTRY > 1.5 * capacity.cache_bytes

@@ -3,11 +3,13 @@
 import json
 import secrets
 import zlib
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 from kyiv_ooc.errors import DamagedFileError, InputError, RunError
+from kyiv_ooc.options.reading import ReadOptions
+from kyiv_ooc.options.search import Settings
 from kyiv_ooc.store.shard import FORMAT_NAME, FORMAT_VERSION
 from kyiv_ooc.system.durable import FileRecord, verify, write_file
 
@@ -128,8 +130,8 @@ class Pass:
 class Manifest:
     made_by: str
     input: str
-    options: dict[str, Any]
-    settings: dict[str, Any]
+    options: ReadOptions
+    settings: Settings
     table_folder: str
     table: dict[str, Any]
     items: LevelPart | None = None
@@ -150,11 +152,11 @@ class Manifest:
     def size_limit(self) -> int:
         """The largest size that is asked for and that a row could hold."""
         widest = max(1, len(self.table["columns"]), self.table["widest"])
-        return min(self.settings["kmax"] or widest, widest)
+        return min(self.settings.kmax or widest, widest)
 
     @property
     def notices(self) -> list[str]:
-        rows, tau = self.table["rows"], self.settings["tau"]
+        rows, tau = self.table["rows"], self.settings.tau
         too_few = f"With --tau {tau} and only {rows:,} row{'s' * (rows != 1)}, every value is rare."
         return self.table["notices"] + [too_few] * (rows <= tau)
 
@@ -221,7 +223,7 @@ def shard_name(kind: str, suffix: str = ".h5") -> str:
 def write_manifest(run_dir: Path, manifest: Manifest) -> None:
     """Commit: once this returns, every file that the manifest names counts as finished."""
     body = {item.name: getattr(manifest, item.name) for item in fields(manifest)}
-    body["passes"] = []
+    body.update(options=manifest.options.saved(), settings=manifest.settings.saved(), passes=[])
     for each in manifest.passes:
         while len(open_units := each.units[len(each.ledgers) * LEDGER_UNITS :]) >= LEDGER_UNITS:
             content = json.dumps(open_units[:LEDGER_UNITS]).encode()
@@ -249,15 +251,18 @@ def read_manifest(run_dir: Path, repair: bool = False) -> Manifest:
         each.units = [Unit.parse(unit) for unit in listed + saved["units"]]
         passes.append(each)
     items = body["items"] and LevelPart.parse(body["items"])
-    manifest = Manifest(**{**body, "passes": passes, "items": items})
+    try:
+        options, settings = ReadOptions(**body["options"]), Settings(**body["settings"])
+    except TypeError:
+        raise NewerFormatError(
+            f"{run_dir} was made with a flag that this kyiv-ooc does not have. Upgrade kyiv-ooc, "
+            "or use another --run-dir."
+        ) from None
+    body.update(options=options, settings=settings, passes=passes, items=items)
+    manifest = Manifest(**body)
     if any(Path(file.name).is_absolute() or ".." in file.name for file in manifest.files()):
         raise _damaged(run_dir, "names a file outside the run")
     return manifest
-
-
-def as_saved(options: Any) -> dict[str, Any]:
-    """A dataclass as it will read back from the manifest."""
-    return json.loads(json.dumps(asdict(options)))
 
 
 def _serialised(body: dict[str, Any]) -> bytes:

@@ -150,7 +150,7 @@ def _limits(findings: Findings) -> Html:
     if not findings.table.transactions:
         limits.append("Only the columns listed below were checked.")
     missing = findings.summary["missing_cells"]
-    if missing and findings.options.get("missing") == "skip":
+    if missing and findings.options.missing == "skip":
         limits.append(
             f"Missing cells were skipped ({missing:,} of them), though a blank can itself single "
             "a person out."
@@ -178,7 +178,7 @@ def _method(findings: Findings, scoring: Scoring, redact: bool) -> Html:
         ],
         "Read as": shortened(summary["read_as"], 600),
         "Columns checked": listed(names),
-        "Number bands": shortened(", ".join(findings.options.get("bins") or ()), 600),
+        "Number bands": shortened(", ".join(findings.options.bins), 600),
         "Missing cells": _missing(findings, redact),
         "Search": f"Exhaustive, for combinations of {reach} (kmax {findings.kmax}) found in at "
         f"most {counted(tau, 'row')} (tau {tau}). A combination counts only if no part of it is "
@@ -203,6 +203,6 @@ def _missing(findings: Findings, redact: bool) -> str:
     count, options = findings.summary["missing_cells"], findings.options
     if not count:
         return "" if findings.table.transactions else "None"
-    handling = "skipped" if options.get("missing") == "skip" else "treated as a value of their own"
-    tokens = "" if redact else shortened(", ".join(options.get("na") or ()), 200)
+    handling = "skipped" if options.missing == "skip" else "treated as a value of their own"
+    tokens = "" if redact else shortened(", ".join(options.na), 200)
     return f"{count:,}, {handling}" + (f" (empty, or written as {tokens})" if tokens else "")
