@@ -28,7 +28,7 @@ _PARTING_SECONDS = 0.25
 _NOISY_LOGGERS = ("distributed", "tornado", "asyncio")
 
 
-class Link:
+class Connection:
     client: Client
 
     def __init__(self, scheduler: Any, seconds: float, check: Callable[[], None]) -> None:
@@ -76,7 +76,7 @@ class Link:
 
     def _dial(self, seconds: float) -> None:
         self._loop, self._closing = asyncio.new_event_loop(), asyncio.Event()
-        self._thread = threading.Thread(target=self._spin, name="kyiv-ooc link", daemon=True)
+        self._thread = threading.Thread(target=self._spin, name="kyiv-ooc connection", daemon=True)
         self._thread.start()
         try:
             with warnings.catch_warnings():

@@ -11,8 +11,8 @@ from collections.abc import Callable
 
 from distributed import Client
 
-from kyiv_ooc.cluster.discovery import ROLL_CALL_SECONDS, patient_roll_call
-from kyiv_ooc.cluster.remote_worker import Lost, Member
+from kyiv_ooc.cluster.discovery import POLL_SECONDS, worker_addresses_within
+from kyiv_ooc.cluster.remote_worker import Lost, RemoteWorker
 from kyiv_ooc.cluster.worker_state import Readiness
 from kyiv_ooc.errors import ResourceError
 from kyiv_ooc.search.planner import Levels
@@ -31,18 +31,18 @@ MOST_LOSSES = 4
 _KEPT = "Finished work is kept: run the same command again, with or without --scheduler."
 
 
-class Crew:
+class Pool:
     def __init__(self, client: Client, address: str, notice: Callable[[str], None]) -> None:
         self._client, self._address, self._notice = client, address, notice
         self._run = uuid.uuid4().hex
         self.threads = 0
-        self._members: dict[str, Member] = {}
-        self._admissions: dict[Member, asyncio.Task[None]] = {}
-        self._checked: set[Member] = set()
+        self._workers: dict[str, RemoteWorker] = {}
+        self._admissions: dict[RemoteWorker, asyncio.Task[None]] = {}
+        self._checked: set[RemoteWorker] = set()
         """Those that are ready or being set up. While there is one, there is hope."""
-        self._ready: dict[Member, Readiness] = {}
-        self._free: asyncio.Queue[Member | None] = asyncio.Queue()
-        """A member for each of its idle threads, and None once the crew has stopped."""
+        self._ready: dict[RemoteWorker, Readiness] = {}
+        self._free: asyncio.Queue[RemoteWorker | None] = asyncio.Queue()
+        """A worker for each of its idle threads, and None once the pool has stopped."""
         self._capacity: Capacity | None = None
         self._failure: BaseException | None = None
         self._watcher: asyncio.Task[None] | None = None
@@ -83,44 +83,46 @@ class Crew:
             self._edition += 1
         self._levels, edition = order.sweep.levels, self._edition
         for _ in range(MOST_LOSSES):
-            member = await self._free_member()
+            worker = await self._free_worker()
             try:
-                outcome = await member.work(order, edition)
+                outcome = await worker.work(order, edition)
             except Lost:
-                self._drop(member)
+                self._drop(worker)
             else:
-                self._free.put_nowait(member)
+                self._free.put_nowait(worker)
                 return outcome
         raise self._failure or _workers_die("running the same unit")
 
     async def interrupt(self) -> None:
         self._stop(ResourceError(f"The search was stopped. {_KEPT}"))
-        for member in self._members.values():
-            member.end_lease()
+        for worker in self._workers.values():
+            worker.end_lease()
 
     async def close(self) -> None:
         await self.interrupt()
-        for member in list(self._members.values()):
-            self._drop(member)
+        for worker in list(self._workers.values()):
+            self._drop(worker)
 
-    async def _free_member(self) -> Member:
+    async def _free_worker(self) -> RemoteWorker:
         while self._failure is None:
-            member = await self._free.get()
-            if member in self._ready and self._failure is None:
-                return member
+            worker = await self._free.get()
+            if worker in self._ready and self._failure is None:
+                return worker
         self._free.put_nowait(None)  # wakes the next in line
         raise self._failure
 
     async def _watch(self, context: Context) -> None:
         try:
-            unmanned = 0.0  # counted rather than timed, as this process may have been suspended
-            while unmanned < RECOVERY_SECONDS:
-                addresses = await patient_roll_call(self._client, RECOVERY_SECONDS)
+            without_workers = (
+                0.0  # counted rather than timed, as this process may have been suspended
+            )
+            while without_workers < RECOVERY_SECONDS:
+                addresses = await worker_addresses_within(self._client, RECOVERY_SECONDS)
                 if addresses is None:
                     raise ResourceError(f"Lost the Dask scheduler at {self._address}. {_KEPT}")
                 self._muster(addresses, context)
-                await asyncio.sleep(ROLL_CALL_SECONDS)
-                unmanned = 0.0 if self._checked else unmanned + ROLL_CALL_SECONDS
+                await asyncio.sleep(POLL_SECONDS)
+                without_workers = 0.0 if self._checked else without_workers + POLL_SECONDS
             raise ResourceError(
                 f"The Dask scheduler at {self._address} has had no workers that can run the "
                 f"search for {RECOVERY_SECONDS:.0f} seconds. {_KEPT}"
@@ -129,69 +131,69 @@ class Crew:
             self._fail(error)
 
     def _muster(self, addresses: list[str], context: Context) -> None:
-        for address in self._members.keys() - addresses:
-            self._drop(self._members[address])
+        for address in self._workers.keys() - addresses:
+            self._drop(self._workers[address])
         if not self._ready and self._failed_starts >= MOST_LOSSES * max(1, len(addresses)):
             raise _workers_die("being set up")
         for address in addresses:
-            if address not in self._members:
-                member = self._members[address] = Member(self._client, address)
-                self._admissions[member] = asyncio.create_task(self._admit(member, context))
+            if address not in self._workers:
+                worker = self._workers[address] = RemoteWorker(self._client, address)
+                self._admissions[worker] = asyncio.create_task(self._admit(worker, context))
 
-    async def _admit(self, member: Member, context: Context) -> None:
+    async def _admit(self, worker: RemoteWorker, context: Context) -> None:
         try:
-            await member.check_version()
-            await member.check_directory(context.run_dir)
-            self._checked.add(member)
-            self._enlist(member, await member.set_up(self._run, context))
+            await worker.check_version()
+            await worker.check_directory(context.run_dir)
+            self._checked.add(worker)
+            self._mark_ready(worker, await worker.set_up(self._run, context))
         except Lost:
-            self._drop(member)
+            self._drop(worker)
         except Exception as error:
-            self._checked.discard(member)
-            member.dismiss()  # but it stays on the roll, so as not to be tried again
+            self._checked.discard(worker)
+            worker.dismiss()  # but it stays listed, so as not to be tried again
             if self._capacity is None or not isinstance(error, ResourceError):
                 self._fail(error)
             else:
                 self._notice(f"{error} The search goes on without it.")
         finally:
-            self._admissions.pop(member, None)
+            self._admissions.pop(worker, None)
 
-    def _enlist(self, member: Member, readiness: Readiness) -> None:
+    def _mark_ready(self, worker: RemoteWorker, readiness: Readiness) -> None:
         if self._capacity and self._capacity.can_skip and not readiness.capacity.can_skip:
             raise ResourceError(
-                f"Worker {member.address} has too little memory to hold the table, as the other "
+                f"Worker {worker.address} has too little memory to hold the table, as the other "
                 "workers do."
             )
         for text in readiness.notices:
-            self._tell_once(text, f"Worker {member.address}: ")
+            self._tell_once(text, f"Worker {worker.address}: ")
         if not readiness.threads:
-            self._checked.discard(member)
+            self._checked.discard(worker)
             return
-        self._ready[member], self._failed_starts = readiness, 0
+        self._ready[worker], self._failed_starts = readiness, 0
         self.threads += readiness.threads
         for _ in range(readiness.threads):
-            self._free.put_nowait(member)
+            self._free.put_nowait(worker)
 
-    def _drop(self, member: Member) -> None:
-        """If the worker is there at the next roll call, it starts again as a newcomer."""
-        if self._members.get(member.address) is not member:
+    def _drop(self, worker: RemoteWorker) -> None:
+        """If the worker is there when the workers are next listed, it starts again as a newcomer."""
+        if self._workers.get(worker.address) is not worker:
             return
-        del self._members[member.address]
-        member.dismiss()
-        if admission := self._admissions.pop(member, None):
+        del self._workers[worker.address]
+        worker.dismiss()
+        if admission := self._admissions.pop(worker, None):
             admission.cancel()
-        if member in self._ready:
-            self.threads -= self._ready.pop(member).threads
+        if worker in self._ready:
+            self.threads -= self._ready.pop(worker).threads
             if self._failure is None and self._client.status == "running":
-                self._notice(f"Lost worker {member.address}. Its unfinished units run again.")
-        elif member in self._checked:
+                self._notice(f"Lost worker {worker.address}. Its unfinished units run again.")
+        elif worker in self._checked:
             self._failed_starts += 1
-        self._checked.discard(member)
+        self._checked.discard(worker)
 
     def _fail(self, error: Exception) -> None:
         self._stop(error)
-        for member in list(self._members.values()):
-            self._drop(member)
+        for worker in list(self._workers.values()):
+            self._drop(worker)
 
     def _stop(self, reason: BaseException) -> None:
         """Start nothing more."""

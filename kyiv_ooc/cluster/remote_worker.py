@@ -38,7 +38,7 @@ def require_version(who: str, answer: object) -> None:
         )
 
 
-class Member:
+class RemoteWorker:
     def __init__(self, client: Client, address: str) -> None:
         self._client, self.address = client, address
         self._name = f"Worker {address}"
@@ -84,7 +84,7 @@ class Member:
     async def set_up(self, run: str, context: Context) -> worker_state.Readiness:
         """Takes as long as it takes: the worker may have to compile, and to load a large table."""
         self._run = run
-        self._lease = self._submit(partial(worker_state.open_station, run, context, LEAST_BUDGET))
+        self._lease = self._submit(partial(worker_state.open_state, run, context, LEAST_BUDGET))
         return await self._reply(self._lease)
 
     async def work(self, order: Order, edition: int) -> Outcome:

@@ -1,6 +1,6 @@
 """A run's state in one worker process: the same pool of threads that a local run has.
 
-A station lives for as long as Dask keeps the task that opened it, its *lease*. Dask forgets that
+The state lives for as long as Dask keeps the task that opened it, its *lease*. Dask forgets that
 task when the coordinator lets go of it or dies, so nothing is left behind either way.
 """
 
@@ -24,7 +24,7 @@ from kyiv_ooc.system.resources import format_size, release_memory, require_memor
 
 _WATCH_SECONDS = 0.1
 
-_stations: dict[str, "Station"] = {}
+_states: dict[str, "WorkerState"] = {}
 """By run."""
 _opening = threading.Lock()
 
@@ -36,10 +36,10 @@ class Readiness(NamedTuple):
 
 
 class _Dismissed(Exception):
-    """The lease ended while the station was being set up."""
+    """The lease ended while the state was being set up."""
 
 
-class Station(Observer):
+class WorkerState(Observer):
     def __init__(self, run: str, context: Context) -> None:
         self._run, self._context, self._worker = run, context, get_worker()
         self._lease = self._worker.get_current_task()
@@ -79,7 +79,7 @@ class Station(Observer):
                 raise ResourceError(f"{cap}, so raise that limit. {error}") from None
             raise
         self._open = True
-        _stations[self._run] = self
+        _states[self._run] = self
         self.watcher.start()
         return Readiness(self._executor.slots, self.capacity, self._notices)
 
@@ -116,26 +116,26 @@ class Station(Observer):
             self._executor.close()  # running units end at once, and hand in what they have
             release_memory()
         finally:
-            del _stations[self._run]
+            del _states[self._run]
 
 
-def open_station(run: str, context: Context, least_budget: int) -> Readiness | None:
+def open_state(run: str, context: Context, least_budget: int) -> Readiness | None:
     with _opening:
-        for station in list(_stations.values()):
-            if not station.leased:  # its memory would count against this run's budget
-                station.watcher.join()
-        if run in _stations:
+        for state in list(_states.values()):
+            if not state.leased:  # its memory would count against this run's budget
+                state.watcher.join()
+        if run in _states:
             notice = "It shares a process, and so the budget, with another worker, and stays idle."
-            return Readiness(0, _stations[run].capacity, [notice])
+            return Readiness(0, _states[run].capacity, [notice])
         with contextlib.suppress(_Dismissed):
-            return Station(run, context).open(least_budget)
+            return WorkerState(run, context).open(least_budget)
     return None
 
 
 def run_unit(run: str, order: Order, edition: int) -> Outcome | None:
     """None, here and above, says that the worker has to be set up afresh."""
-    station = _stations.get(run)
-    return station.work(order, edition) if station else None
+    state = _states.get(run)
+    return state.work(order, edition) if state else None
 
 
 def with_levels(order: Order, levels: Levels) -> Order:

@@ -36,7 +36,7 @@ def cluster(shared_cluster):
     shared_cluster.keep_workers(2)
     yield shared_cluster
     shared_cluster.everywhere(inside.restore)
-    until(lambda: not any(shared_cluster.everywhere(inside.stations)), 30)
+    until(lambda: not any(shared_cluster.everywhere(inside.open_states)), 30)
     until(lambda: not shared_cluster.client.who_has(), 30)
     assert "secret" not in shared_cluster.log.read_text()
 

@@ -9,7 +9,7 @@ from unittest import mock
 from distributed.core import Status
 
 import kyiv_ooc
-from kyiv_ooc.cluster import worker_state as station
+from kyiv_ooc.cluster import worker_state
 from kyiv_ooc.search.threads import ThreadExecutor
 from kyiv_ooc.search.worker import Worker
 from kyiv_ooc.system.resources import peak_resident_bytes
@@ -23,8 +23,8 @@ def seen(what):
     return list(_seen[what])
 
 
-def stations():
-    return len(station._stations)
+def open_states():
+    return len(worker_state._states)
 
 
 def peak():
@@ -61,7 +61,7 @@ def watch():
         _seen["budgets"].append(context.mem_budget)
         return original(self, context, *rest)
 
-    _wrap(station.Station, "work", work)
+    _wrap(worker_state.WorkerState, "work", work)
     _wrap(Worker, "run", run)
     _wrap(ThreadExecutor, "open", open_)
 

@@ -7,8 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from kyiv_ooc.cluster import connect, executor
-from kyiv_ooc.cluster import pool as crew
+from kyiv_ooc.cluster import connect, executor, pool
 from kyiv_ooc.errors import InputError, ResourceError
 from kyiv_ooc.events import Observer
 from tests.cluster import inside
@@ -108,7 +107,7 @@ def test_a_worker_with_another_directory_is_named(
 
 
 def test_a_worker_that_takes_long_to_set_up_is_not_given_up(cluster, search, local, monkeypatch):
-    monkeypatch.setattr(crew, "RECOVERY_SECONDS", 1.0)
+    monkeypatch.setattr(pool, "RECOVERY_SECONDS", 1.0)
     cluster.on(cluster.workers[0], inside.set_up_slowly, 2)
     cluster.on(cluster.workers[1], inside.set_up_slowly, 1.5)
     running = search(cluster.address, unit_leaves=1000)

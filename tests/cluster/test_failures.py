@@ -6,7 +6,7 @@ from collections import Counter
 import pytest
 from distributed import Client
 
-from kyiv_ooc.cluster import pool as crew
+from kyiv_ooc.cluster import pool
 from kyiv_ooc.errors import DamagedFileError, ResourceError
 from kyiv_ooc.store.manifest import read_manifest
 from tests.cluster import inside
@@ -108,7 +108,7 @@ def test_a_killed_coordinator_resumes_whatever_its_workers_still_do(
     assert kyiv("resume", "run", "-o", "-", text=False).stdout == local[0]
     files = sorted((tmp_path / "run").rglob("*"))
     cluster.everywhere(inside.open_gate)
-    until(lambda: not any(cluster.everywhere(inside.stations)), 30)
+    until(lambda: not any(cluster.everywhere(inside.open_states)), 30)
     assert sorted((tmp_path / "run").rglob("*")) == files
     kyiv("status", "run", "--verify")
 
@@ -143,12 +143,12 @@ def test_a_stopped_search_keeps_its_units_and_frees_the_workers(cluster, search,
     with pytest.raises(Stopped):
         running.result()
     assert unit in read_manifest(tmp_path / "run").storing(3).units
-    until(lambda: not any(cluster.everywhere(inside.stations)), 30)
+    until(lambda: not any(cluster.everywhere(inside.open_states)), 30)
     assert search(None).result() == local
 
 
 def test_losing_every_worker_ends_the_run(cluster, search, local, monkeypatch):
-    monkeypatch.setattr(crew, "RECOVERY_SECONDS", 1.0)
+    monkeypatch.setattr(pool, "RECOVERY_SECONDS", 1.0)
     cluster.everywhere(inside.hold)
     running = search(cluster.address)
     for worker in cluster.workers:
@@ -161,7 +161,7 @@ def test_losing_every_worker_ends_the_run(cluster, search, local, monkeypatch):
 
 
 def test_a_unit_that_kills_its_workers_is_not_tried_for_ever(cluster, search, monkeypatch):
-    monkeypatch.setattr(crew, "MOST_LOSSES", 2)
+    monkeypatch.setattr(pool, "MOST_LOSSES", 2)
     workers = cluster.workers
     cluster.everywhere(inside.die_in_the_first_unit)
     with pytest.raises(ResourceError, match="One worker after another was lost"):

@@ -143,7 +143,7 @@ def test_a_wrong_estimate_switches_to_skipping_in_mid_level(tmp_path, monkeypatc
     path, settings = save(tmp_path, records), {"kmax": 6, "count_only": True}
     monkeypatch.setattr(planner.Planner, "_reason_to_skip", lambda *_: None)
     if budget == "disk":
-        settings.disk = mine(path, tmp_path / "roomy", **settings).summary["disk_bytes"]
+        settings["disk"] = mine(path, tmp_path / "roomy", **settings).summary["disk_bytes"]
     tuning = Tuning(page_shift=8, cache_bytes=12_000) if budget == "memory" else None
     findings = mine(path, tmp_path / "run", tuning, **settings)
     check(findings, records)
