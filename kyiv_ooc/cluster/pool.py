@@ -175,7 +175,7 @@ class Pool:
             self._free.put_nowait(worker)
 
     def _drop(self, worker: RemoteWorker) -> None:
-        """If the worker is there when the workers are next listed, it starts again as a newcomer."""
+        """If the worker is still listed at the next poll, it starts again as a newcomer."""
         if self._workers.get(worker.address) is not worker:
             return
         del self._workers[worker.address]

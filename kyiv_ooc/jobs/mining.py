@@ -3,12 +3,19 @@
 import contextlib
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 from kyiv_ooc.events import Observer
-from kyiv_ooc.jobs.opening import LEAST_BUDGET, manifest_for, verify_table
+from kyiv_ooc.jobs.opening import (
+    LEAST_BUDGET,
+    READER_EDITION,
+    manifest_for,
+    manifest_for_encoded,
+    verify_table,
+)
+from kyiv_ooc.jobs.request import Request
 from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.options.search import Settings
 from kyiv_ooc.results.decode import Decoder, Itemsets
@@ -20,6 +27,7 @@ from kyiv_ooc.search.work import Executor
 from kyiv_ooc.store.directory import owning
 from kyiv_ooc.store.journal import Journal
 from kyiv_ooc.store.manifest import Manifest, Pass, Position, read_manifest
+from kyiv_ooc.store.table_description import TableDescription
 from kyiv_ooc.system.resources import Resources, require_memory
 from kyiv_ooc.table.encoded import EncodedTable
 
@@ -98,11 +106,26 @@ def open_mining(
     """Lock the directory, and read the input or pick up the run that is there."""
     with _executor(resources, scheduler, observer) as executor, owning(run_dir):
         began = time.monotonic()
-        manifest = manifest_for(source, options, settings, resources, run_dir, observer, restart)
+        manifest = manifest_for(
+            source, Request(options, settings, resources), run_dir, observer, restart
+        )
         manifest.seconds += time.monotonic() - began
         for notice in manifest.notices:
             observer.notice(notice)
         yield from _job(run_dir, manifest, resources, executor, observer, tuning)
+
+
+@contextlib.contextmanager
+def open_encoded(
+    write_table: Callable[[Path], TableDescription],
+    request: Request,
+    run_dir: Path,
+    observer: Observer,
+) -> Iterator[Job]:
+    """Mine the table that `write_table` puts in a folder, or pick up the run that is there."""
+    with _executor(request.resources, None, observer) as executor, owning(run_dir):
+        manifest = manifest_for_encoded(write_table, request, run_dir)
+        yield from _job(run_dir, manifest, request.resources, executor, observer, None)
 
 
 @contextlib.contextmanager
@@ -118,6 +141,11 @@ def reopen_mining(
     with _executor(resources, scheduler, observer) as executor, owning(run_dir):
         manifest = read_manifest(run_dir, repair=True)
         verify_table(manifest, run_dir, observer)
+        if manifest.table.reader_edition < READER_EDITION:
+            observer.notice(
+                "This run's table was read by an earlier release, which misread some files. "
+                "`kyiv-ooc mine` on the input reads it again, and says if the table differs."
+            )
         yield from _job(run_dir, manifest, resources, executor, observer, tuning)
 
 

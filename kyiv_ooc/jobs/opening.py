@@ -1,14 +1,16 @@
 """Starting a run from an input, or picking up the run that its directory already holds."""
 
 import os
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from kyiv_ooc import __version__
 from kyiv_ooc.errors import DamagedFileError, InputError, RunError
 from kyiv_ooc.events import Observer
-from kyiv_ooc.options.reading import ReadOptions
-from kyiv_ooc.options.search import Settings
+from kyiv_ooc.jobs.request import Request
+from kyiv_ooc.options.reading import ReadOptions, is_path
 from kyiv_ooc.store.directory import new_table_folder, sweep
 from kyiv_ooc.store.manifest import (
     MANIFEST,
@@ -16,6 +18,7 @@ from kyiv_ooc.store.manifest import (
     NewerFormatError,
     read_manifest,
 )
+from kyiv_ooc.store.table_description import TableDescription
 from kyiv_ooc.system.durable import verify
 from kyiv_ooc.system.resources import Resources, make_room, require_memory, resident_bytes
 from kyiv_ooc.table.encoding.encode import encode, source_digest
@@ -31,46 +34,57 @@ LEAST_BUDGET = _LOADED_BYTES + _LEAST_BUFFERS
 
 _MOST_ROWS = (1 << 31) - 64
 
+READER_EDITION = 1
+"""Raise this when a reader is corrected. A run of another edition may hold a misread table, so
+`mine` reads its input again before it answers."""
+
 
 def manifest_for(
-    source: Any,
-    options: ReadOptions,
-    settings: Settings,
-    resources: Resources,
-    run_dir: Path,
-    observer: Observer,
-    restart: bool,
+    source: Any, request: Request, run_dir: Path, observer: Observer, restart: bool
 ) -> Manifest:
     """The manifest to go on with, not yet committed. The caller holds the directory's lock.
 
     An earlier run is left whole until then, so a restart on a bad input loses nothing.
     """
+    options, settings, resources = request
     earlier = _earlier_run(run_dir, restart)
     if earlier is not None:
         differences = settings.differences(earlier.settings) + options.differences(earlier.options)
         if differences:
             raise _refusal(run_dir, "; ".join(differences))
-        earlier.settings = settings
         sweep(run_dir, earlier)
-        if _same_file(earlier, source, options, observer) and _is_sound(earlier, run_dir, observer):
+        earlier.settings = settings
+        if _was_read_alike(earlier, source, options) and _is_sound(earlier, run_dir, observer):
+            earlier.table = replace(earlier.table, source_path=_full_path(source))
             return earlier
 
     observer.stage("reading")
     folder = new_table_folder(run_dir)
     try:
-        table = _read(source, options, resources, folder, observer)
-        if earlier is not None and earlier.table["digest"] != table["digest"]:
-            raise _refusal(run_dir, _table_difference(earlier.table, table))
+        table = read_table(source, options, resources, folder, observer)
+        if earlier is not None and earlier.table.digest != table.digest:
+            raise _other_table(run_dir, earlier, table, options)
     except BaseException:
         if earlier is not None:
             sweep(run_dir, earlier)
         else:
             _remove_table(folder)
         raise
-    manifest = earlier or Manifest(__version__, "", options, settings, "", {})
-    manifest.input = os.fspath(source) if isinstance(source, str | os.PathLike) else "a table"
-    manifest.options, manifest.table_folder, manifest.table = options, folder.name, table
-    return manifest
+    name = os.fspath(source) if is_path(source) else "a table"
+    if earlier is None:
+        return Manifest(__version__, name, options, settings, folder.name, table)
+    return replace(earlier, input=name, options=options, table_folder=folder.name, table=table)
+
+
+def manifest_for_encoded(
+    write_table: Callable[[Path], TableDescription], request: Request, run_dir: Path
+) -> Manifest:
+    """As `manifest_for`, for a table that the caller encodes, and vouches for on a later call."""
+    if earlier := _earlier_run(run_dir, restart=False):
+        return replace(earlier, settings=request.settings)
+    folder = new_table_folder(run_dir)
+    table = replace(write_table(folder), reader_edition=READER_EDITION)
+    return Manifest(__version__, "a table", request.options, request.settings, folder.name, table)
 
 
 def verify_table(manifest: Manifest, run_dir: Path, observer: Observer) -> None:
@@ -91,19 +105,22 @@ def _earlier_run(run_dir: Path, restart: bool) -> Manifest | None:
     return None if restart else earlier
 
 
-def _read(
+def read_table(
     source: Any, options: ReadOptions, resources: Resources, folder: Path, observer: Observer
-) -> dict[str, Any]:
+) -> TableDescription:
+    """Encode the source into the empty `folder`, within what is left of the budget."""
     if resident_bytes() + _HEADROOM > _LOADED_BYTES:
         make_room(resources.mem_budget)
     held = max(resident_bytes() + _HEADROOM, _LOADED_BYTES)
     require_memory(resources.mem_budget, held + _LEAST_BUFFERS, "reading a table")
     memory = resources.mem_budget - held
-    table = encode(source, options, folder, memory, observer, resources.threads)
-    if max(table["rows"], table["items"]) > _MOST_ROWS:
+    table = TableDescription.from_saved(
+        encode(source, options, folder, memory, observer, resources.threads)
+    )
+    if max(table.rows, table.items) > _MOST_ROWS:
         raise InputError(f"A table may have at most {_MOST_ROWS:,} rows and as many values.")
     make_room(resources.mem_budget)
-    return table
+    return replace(table, source_path=_full_path(source), reader_edition=READER_EDITION)
 
 
 def _remove_table(folder: Path) -> None:
@@ -112,9 +129,19 @@ def _remove_table(folder: Path) -> None:
     folder.rmdir()
 
 
-def _same_file(earlier: Manifest, source: Any, options: ReadOptions, observer: Observer) -> bool:
-    known = earlier.table["source_digest"]
-    return bool(known) and earlier.options == options and source_digest(source) == known
+def _full_path(source: Any) -> str | None:
+    return os.path.realpath(source) if is_path(source) and os.fspath(source) != "-" else None
+
+
+def _was_read_alike(earlier: Manifest, source: Any, options: ReadOptions) -> bool:
+    """Whether reading the input again would surely give the table that the run holds."""
+    return (
+        earlier.table.reader_edition == READER_EDITION
+        and earlier.options == options
+        and not options.hierarchy  # its files may have changed
+        and earlier.table.source_digest is not None
+        and earlier.table.source_digest == source_digest(source)
+    )
 
 
 def _is_sound(manifest: Manifest, run_dir: Path, observer: Observer) -> bool:
@@ -126,12 +153,26 @@ def _is_sound(manifest: Manifest, run_dir: Path, observer: Observer) -> bool:
     return True
 
 
-def _table_difference(theirs: dict[str, Any], ours: dict[str, Any]) -> str:
-    if theirs["columns"] != ours["columns"]:
-        changed = sorted(set(theirs["columns"]) ^ set(ours["columns"]))
+def _other_table(
+    run_dir: Path, earlier: Manifest, table: TableDescription, options: ReadOptions
+) -> InputError:
+    theirs = earlier.table
+    unchanged = theirs.source_digest == table.source_digest and earlier.options == options
+    if unchanged and theirs.reader_edition != READER_EDITION:
+        return InputError(
+            f"The input was read again, and the table now differs from the one in {run_dir}: "
+            "the earlier release that made that run read it by other rules, so its result cannot "
+            "be trusted. Add --restart to discard that run, or choose another --run-dir."
+        )
+    return _refusal(run_dir, _table_difference(theirs, table))
+
+
+def _table_difference(theirs: TableDescription, ours: TableDescription) -> str:
+    if theirs.columns != ours.columns:
+        changed = sorted(set(theirs.columns) ^ set(ours.columns))
         which = f" in {', '.join(map(repr, changed[:5]))}" if changed else " in their order"
         return f"the key columns (--columns, --exclude) differ{which}"
-    if theirs["rows"] != ours["rows"]:
+    if theirs.rows != ours.rows:
         return f"the input had {theirs['rows']:,} rows and now has {ours['rows']:,}"
     return "the input's values have changed"
 

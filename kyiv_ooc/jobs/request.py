@@ -1,6 +1,7 @@
 """The request that `mine`, `plan`, `protect` and `compare` share, checked before any work."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ from kyiv_ooc.events import Observer
 from kyiv_ooc.options.checks import PathLike
 from kyiv_ooc.options.declaration import refuse_unknown
 from kyiv_ooc.options.reading import COMPRESSION_SUFFIXES, ReadOptions, is_path
+from kyiv_ooc.options.recoding import with_tau
 from kyiv_ooc.options.running import Budgets
 from kyiv_ooc.options.search import Anonymity, Settings
 from kyiv_ooc.system.resources import Resources, resolve_resources
@@ -27,6 +29,9 @@ def resolve_request(source: Any, flags: dict[str, Any], observer: Observer) -> R
     flags = dict(flags)
     flags = Anonymity.take(flags).spelled_out(flags)
     options, settings = ReadOptions.take(flags), Settings.take(flags)
+    options = replace(
+        options, recode=tuple(with_tau(rule, settings.tau) for rule in options.recode)
+    )
     budgets = Budgets.take(flags)
     check_source(source)
     return Request(options, settings, resolve_budgets(budgets, observer))

@@ -2,15 +2,27 @@
 
 import codecs
 import os
+from collections.abc import Callable
 from dataclasses import dataclass
-from decimal import Decimal, InvalidOperation
 from typing import Any
 
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.options import checks
-from kyiv_ooc.options.declaration import Options, Section, option
+from kyiv_ooc.options.declaration import Check, Options, Section, option
+from kyiv_ooc.options.recoding import parse_bin, parse_rule
 
-INPUT_FORMATS = ("csv", "transactions", "parquet", "arrow", "stata", "spss", "sas", "xpt", "excel")
+INPUT_FORMATS = (
+    "csv",
+    "transactions",
+    "parquet",
+    "arrow",
+    "stata",
+    "spss",
+    "por",
+    "sas",
+    "xpt",
+    "excel",
+)
 COMPRESSION_SUFFIXES = (".gz", ".gzip", ".bz2", ".xz", ".zst", ".zstd", ".zip")
 DELIMITER_NAMES = {",": "comma", ";": "semicolon", "\t": "tab", "|": "pipe", " ": "space"}
 
@@ -24,22 +36,9 @@ _FORMAT_SPELLINGS = {
     "dta": "stata",
     "sav": "spss",
     "sas7bdat": "sas",
-    "xlsx": "excel",
+    "portable": "por",
+    **dict.fromkeys(("xlsx", "xlsm", "xlsb", "xls", "ods"), "excel"),
 }
-
-
-def parse_bin(text: str) -> tuple[str, Decimal]:
-    """The column and the width of one --bin."""
-    column, _, width = text.rpartition(":")
-    try:
-        number = Decimal(width)
-        if column and number > 0 and number.is_finite() and abs(number.adjusted()) < 30:
-            return column, number
-    except InvalidOperation:
-        pass
-    raise InputError(
-        f"--bin takes COLUMN:WIDTH with a width above 0, as in --bin age:10, not {text!r}."
-    )
 
 
 def _known_format(text: str, _flag: str) -> str:
@@ -70,11 +69,14 @@ def _known_encoding(text: str, _flag: str) -> str:
         ) from None
 
 
-def _bins(value: Any, flag: str) -> tuple[str, ...]:
-    bins = checks.by_column(":")(value, flag)
-    for text in bins:
-        parse_bin(text)
-    return bins
+def _each_parsed_by(parse: Callable[[str], object]) -> Check:
+    def check(value: Any, flag: str) -> tuple[str, ...]:
+        rules = checks.by_column(":")(value, flag)
+        for rule in rules:
+            parse(rule)
+        return rules
+
+    return check
 
 
 def _column_tokens(value: Any, flag: str) -> tuple[str, ...]:
@@ -137,7 +139,7 @@ class ReadOptions(Options):
         "job:rare or education:level=1.",
         Section.VALUES,
         default=(),
-        check=checks.by_column(":"),
+        check=_each_parsed_by(parse_rule),
         binds_run=True,
     )
     hierarchy: tuple[str, ...] = option(
@@ -152,7 +154,7 @@ class ReadOptions(Options):
         "Band a number for the search alone: `protect` leaves the exact numbers in the copy.",
         Section.VALUES,
         default=(),
-        check=_bins,
+        check=_each_parsed_by(parse_bin),
         binds_run=True,
     )
     person: str | None = _column_option("--person", "Count the persons in this column, not rows.")
@@ -175,6 +177,26 @@ class ReadOptions(Options):
     skip_rows: int | None = option(
         "--skip-rows N", "Lines above the table.", Section.FILE, check=checks.whole_number(0)
     )
+    header_rows: int | None = option(
+        "--header-rows N",
+        "The header takes N rows. The first names the columns; the others, such as units, are "
+        "skipped.",
+        Section.FILE,
+        check=checks.whole_number(1, "For a file with no header, give --no-header."),
+    )
+    skip_footer: int | None = option(
+        "--skip-footer N",
+        "Leave out the last N rows that are not blank, such as footnotes.",
+        Section.FILE,
+        check=checks.whole_number(0),
+    )
+    quoting: str | None = option(
+        "--quoting STYLE",
+        "How a quoted cell holds a quote: double or backslash. With none, quotes are ordinary "
+        "characters.",
+        Section.FILE,
+        check=checks.one_of("double", "backslash", "none"),
+    )
     sheet: str | None = option(
         "--sheet NAME", "The sheet of a workbook.", Section.FILE, check=checks.text
     )
@@ -186,6 +208,8 @@ class ReadOptions(Options):
         if str(self.input_format).lower() == "tsv" and self.delimiter is None:
             object.__setattr__(self, "delimiter", "\t")
         super().__post_init__()
+        if self.header is False and self.header_rows is not None:
+            raise InputError("--header-rows contradicts --no-header. Leave one of them out.")
         if self.person is not None and self.sensitive is not None:
             raise InputError(
                 "--person and --sensitive each say what to count. Give one of them, and make "

@@ -92,8 +92,8 @@ class Findings:
             by_size = dict.fromkeys(range(1, min(self.kmax, _MOST_SIZES_LISTED) + 1), 0) | by_size
         at_risk = dict(enumerate(manifest.rows_at_risk[: self.kmax], 1))
         summary = {
-            "rows": table["rows"],
-            "columns": table["columns"],
+            "rows": table.rows,
+            "columns": table.columns,
             "tau": self.tau,
             "kmax": self.kmax,
             "complete": self.complete,
@@ -107,8 +107,8 @@ class Findings:
             "levels": [self._level(size, source) for size, source in self._sources.items()],
             "decisions": manifest.decisions,
             "notices": manifest.notices,
-            "read_as": table["read_as"],
-            "missing_cells": table["missing_cells"],
+            "read_as": table.read_as,
+            "missing_cells": table.missing_cells,
             "input": manifest.input,
             "run_dir": str(self.run_dir),
             "state": "complete",

@@ -4,11 +4,12 @@ from collections.abc import Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 from kyiv_ooc.events import Observer
 from kyiv_ooc.search.tuning import Tuning
 from kyiv_ooc.store.manifest import LevelPart, Position, Unit
+from kyiv_ooc.store.table_description import TableDescription
 
 
 @dataclass(frozen=True)
@@ -17,7 +18,7 @@ class Context:
 
     run_dir: Path
     table_folder: str
-    table: dict[str, Any]
+    table: TableDescription
     items: LevelPart
     size_limit: int
     tau: int

@@ -43,7 +43,7 @@ class Journal:
         self.disk_bytes = manifest.disk_bytes()
         free = int(shutil.disk_usage(run_dir).free * _SHARE_OF_FREE_DISK)
         self.disk_budget = min(resources.disk_budget or 1 << 62, self.disk_bytes + free)
-        self._exposure = np.zeros(manifest.table["rows"], np.uint8)
+        self._exposure = np.zeros(manifest.table.rows, np.uint8)
         self._rows_by_size = np.zeros(256, np.int64)
         self._clock = time.monotonic()
 

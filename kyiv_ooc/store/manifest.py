@@ -11,6 +11,7 @@ from kyiv_ooc.errors import DamagedFileError, InputError, RunError
 from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.options.search import Settings
 from kyiv_ooc.store.shard import FORMAT_NAME, FORMAT_VERSION
+from kyiv_ooc.store.table_description import TableDescription
 from kyiv_ooc.system.durable import FileRecord, verify, write_file
 
 MANIFEST = "manifest.json"
@@ -133,7 +134,7 @@ class Manifest:
     options: ReadOptions
     settings: Settings
     table_folder: str
-    table: dict[str, Any]
+    table: TableDescription
     items: LevelPart | None = None
     """Level 1, in a shard that also names the items."""
     passes: list[Pass] = field(default_factory=list)
@@ -151,14 +152,14 @@ class Manifest:
     @property
     def size_limit(self) -> int:
         """The largest size that is asked for and that a row could hold."""
-        widest = max(1, len(self.table["columns"]), self.table["widest"])
+        widest = max(1, len(self.table.columns), self.table.widest)
         return min(self.settings.kmax or widest, widest)
 
     @property
     def notices(self) -> list[str]:
-        rows, tau = self.table["rows"], self.settings.tau
+        rows, tau = self.table.rows, self.settings.tau
         too_few = f"With --tau {tau} and only {rows:,} row{'s' * (rows != 1)}, every value is rare."
-        return self.table["notices"] + [too_few] * (rows <= tau)
+        return self.table.notices + [too_few] * (rows <= tau)
 
     def source_of(self, size: int) -> Pass | None:
         """The finished pass that reports this size."""
@@ -179,7 +180,7 @@ class Manifest:
 
     def largest_possible(self) -> int:
         """No itemset is larger than this, as far as the search has shown."""
-        largest = min(self.largest_size, max(1, self.table["widest"]))
+        largest = min(self.largest_size, max(1, self.table.widest))
         for each in self.passes:
             if (
                 each.base
@@ -202,7 +203,7 @@ class Manifest:
     def table_files(self) -> list[FileRecord]:
         return [
             FileRecord(f"{self.table_folder}/{name}", size, crc32)
-            for name, size, crc32 in self.table["files"]
+            for name, size, crc32 in self.table.all_files
         ]
 
     def files(self) -> list[FileRecord]:
@@ -223,7 +224,8 @@ def shard_name(kind: str, suffix: str = ".h5") -> str:
 def write_manifest(run_dir: Path, manifest: Manifest) -> None:
     """Commit: once this returns, every file that the manifest names counts as finished."""
     body = {item.name: getattr(manifest, item.name) for item in fields(manifest)}
-    body.update(options=manifest.options.saved(), settings=manifest.settings.saved(), passes=[])
+    body.update(options=manifest.options.saved(), settings=manifest.settings.saved())
+    body.update(table=manifest.table.to_saved(), passes=[])
     for each in manifest.passes:
         while len(open_units := each.units[len(each.ledgers) * LEDGER_UNITS :]) >= LEDGER_UNITS:
             content = json.dumps(open_units[:LEDGER_UNITS]).encode()
@@ -253,12 +255,13 @@ def read_manifest(run_dir: Path, repair: bool = False) -> Manifest:
     items = body["items"] and LevelPart.parse(body["items"])
     try:
         options, settings = ReadOptions(**body["options"]), Settings(**body["settings"])
+        table = TableDescription.from_saved(body["table"])
     except TypeError:
         raise NewerFormatError(
             f"{run_dir} was made with a flag that this kyiv-ooc does not have. Upgrade kyiv-ooc, "
             "or use another --run-dir."
         ) from None
-    body.update(options=options, settings=settings, passes=passes, items=items)
+    body.update(options=options, settings=settings, table=table, passes=passes, items=items)
     manifest = Manifest(**body)
     if any(Path(file.name).is_absolute() or ".." in file.name for file in manifest.files()):
         raise _damaged(run_dir, "names a file outside the run")

@@ -84,6 +84,13 @@ class TableDescription:
     sensitive: SideColumn | None = None
     household: SideColumn | None = None
     weight: SideColumn | None = None
+    source_path: str | None = None
+    """Where the input was, from the root, so that no command writes over it."""
+    reader_edition: int = 0
+    """Which rules the input was read by. See `jobs.opening.READER_EDITION`."""
+    smallest_group: int | None = None
+    """The fewest rows that share a whole key. Counted when the search ends."""
+    expected_reidentifications: float | None = None
 
     @property
     def side_columns(self) -> dict[str, SideColumn]:
@@ -96,7 +103,7 @@ class TableDescription:
         return self.files + [file for side in self.side_columns.values() for file in side.files]
 
     def to_saved(self) -> dict[str, Any]:
-        """As JSON holds it. A table with no side columns has only the keys of format 1."""
+        """As JSON holds it. Only the side columns that are kept have a key."""
         saved = asdict(self) | {"source": self.source.to_saved()}
         return {key: value for key, value in saved.items() if value or key not in ROLES}
 

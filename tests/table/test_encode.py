@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 from kyiv_ooc.errors import DamagedFileError, InputError
-from kyiv_ooc.options.reading import ReadOptions, parse_bin
+from kyiv_ooc.options.reading import ReadOptions
+from kyiv_ooc.options.recoding import parse_bin
 from kyiv_ooc.table.recoding.bands import band
 from tests.table.reading import as_csv, decoded, split
 
@@ -125,8 +126,8 @@ def test_bins(read, tiny_blocks):
     assert read(content, bins=["age:10"], na=["?"])[1:] == [[text, "1"] for text in bands]
     assert "row 6 of 'age'" in read.error(content.replace("?", "SECRET"), bins=["age:10"])
     assert "not a key column" in read.error(content, bins=["age:10"], exclude=["age"])
-    assert band("0.3", parse_bin("a:b:0.1")[1]) == "[0.3, 0.4)"
-    assert band("1e3", parse_bin("a:2.50")[1]) == "[1000, 1002.5)"
+    assert band("0.3", parse_bin("a:b:0.1")[1].width) == "[0.3, 0.4)"
+    assert band("1e3", parse_bin("a:2.50")[1].width) == "[1000, 1002.5)"
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,8 @@ from decimal import Decimal
 import numpy as np
 
 from kyiv_ooc.errors import InputError
-from kyiv_ooc.options.reading import ReadOptions, parse_bin
+from kyiv_ooc.options.reading import ReadOptions
+from kyiv_ooc.options.recoding import parse_bin
 from kyiv_ooc.table.cells import Cells, padded, strings_of
 from kyiv_ooc.table.columns import find_columns, listed
 from kyiv_ooc.table.encoding.dictionary import Dictionary
@@ -23,7 +24,8 @@ class Bins:
     def __init__(self, names: list[str], keys: list[int], options: ReadOptions) -> None:
         self._names = [names[position] for position in keys]
         self._widths: dict[int, Decimal] = {}
-        for typed, width in map(parse_bin, options.bins):
+        for typed, rule in map(parse_bin, options.bins):
+            width = rule.width
             for position in find_columns(names, [typed], "--bin"):
                 column = listed([names[position]])
                 if position not in keys:
