@@ -1,12 +1,9 @@
-"""Text for people. Names and paths are the user's, and must not drive a terminal or a shell."""
+"""Text for people. Names and paths are the user's, and must not drive a terminal."""
 
-import os
-import shlex
-import sys
 import unicodedata
 from collections.abc import Sequence
 
-PROGRAM = "kyiv-ooc"
+from kyiv_ooc.system.shell import PROGRAM, command_line, path_argument  # noqa: F401
 
 _JOINERS = "\u200c\u200d"  # invisible, but part of ordinary words in Persian and Indic scripts
 
@@ -23,30 +20,6 @@ def printable(text: str) -> str:
         else ascii(character)[1:-1]
         for character in text
     )
-
-
-def command_line(*arguments: object) -> str:
-    """Our command with these arguments, ready to paste into a shell."""
-    # Someone who typed .venv/bin/kyiv-ooc does not have it on their PATH.
-    typed = sys.argv[0]
-    program = typed if os.path.basename(typed) == PROGRAM and not os.path.isabs(typed) else PROGRAM
-    return " ".join(_quoted(str(argument)) for argument in (program, *arguments))
-
-
-def path_argument(path: object) -> str:
-    """A path that a command will not take for a flag."""
-    text = str(path)
-    return f"./{text}" if text.startswith("-") else text
-
-
-def _quoted(argument: str) -> str:
-    if printable(argument) == argument:
-        return shlex.quote(argument)
-    escaped = (
-        chr(byte) if 32 <= byte < 127 and chr(byte) not in "\\'" else f"\\{byte:03o}"
-        for byte in os.fsencode(argument)
-    )
-    return f"$'{''.join(escaped)}'"
 
 
 def share(part: float, whole: float) -> str:

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 from kyiv_ooc.errors import DamagedFileError, ResourceError
+from kyiv_ooc.system import native
 
 PARTIAL_SUFFIX = ".partial"
 
@@ -31,15 +32,18 @@ def write_file(folder: Path, name: str, content: bytes) -> FileRecord:
 
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
-    """A private file that takes the name `path` only once it is complete and on the disk."""
+    """A private file that takes the name `path` only once it is complete and on the disk.
+
+    It is for a run directory, whose owner sweeps up partial files. Outputs use `scratch.drafting`.
+    """
     partial = path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}{PARTIAL_SUFFIX}")
     try:
         with writing_to(path):
             with open(partial, "xb", opener=_private) as out:
                 yield out
                 out.flush()
-                os.fsync(out.fileno())
-            os.replace(partial, path)
+                native.sync_file(out.fileno())
+            native.replace(partial, path)
             sync_folder(path.parent)
     except BaseException:
         with contextlib.suppress(OSError):
@@ -52,9 +56,9 @@ def writing_to(path: Path) -> Iterator[None]:
     """Turn a failure to write `path` into an error that says what to do."""
     try:
         yield
-    except BrokenPipeError:
-        raise
     except OSError as error:
+        if native.is_broken_pipe(error):
+            raise
         full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
         remedy = "Free some disk space" if full else "Put that right"
         raise ResourceError(
@@ -64,14 +68,18 @@ def writing_to(path: Path) -> Iterator[None]:
 
 
 def sync_folder(folder: Path) -> None:
-    descriptor = os.open(folder, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    except OSError as error:
-        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # some network file systems
-            raise
-    finally:
-        os.close(descriptor)
+    """Make the names in a folder survive a loss of power."""
+    native.sync_folder(folder)
+
+
+def publish(finished: Path, path: Path) -> None:
+    """Give a closed file of the same file system the name `path`, privately and durably."""
+    with writing_to(path):
+        native.make_private(finished)
+        with open(finished, "r+b") as file:
+            native.sync_file(file.fileno())
+        native.replace(finished, path)
+        sync_folder(path.parent)
 
 
 def verify(folder: Path, record: FileRecord) -> None:

@@ -4,7 +4,7 @@ import pytest
 
 from kyiv_ooc.errors import InputError, ResourceError
 from kyiv_ooc.events import Observer
-from kyiv_ooc.system import resources
+from kyiv_ooc.system import budget, limits, memory, resources, sizes
 
 M, G = 1 << 20, 1 << 30
 
@@ -30,14 +30,14 @@ def many_cpus(monkeypatch):
     [("512M", 512 * M), ("8g", 8 * G), ("1.5GiB", 1536 * M), ("2 GB", 2 * G), (4096, 4096)],
 )
 def test_sizes_are_powers_of_1024(text, size):
-    assert resources.parse_size(text) == size
-    assert resources.parse_size(resources.format_size(size)) == size
+    assert sizes.parse_size(text) == size
+    assert sizes.parse_size(sizes.format_size(size)) == size
 
 
 @pytest.mark.parametrize("text", ["lots", "", "-1G", "0", "1e9", "G", "1.2.3M", "nan", True])
 def test_a_bad_size_shows_good_ones(text):
     with pytest.raises(InputError, match="512M"):
-        resources.parse_size(text)
+        sizes.parse_size(text)
 
 
 def test_cgroup_v2_takes_the_least_among_ancestors(tmp_path, many_cpus):
@@ -53,8 +53,8 @@ def test_cgroup_v2_takes_the_least_among_ancestors(tmp_path, many_cpus):
             "sys/fs/cgroup/other/memory.max": str(M),
         },
     )
-    assert resources.cgroup_memory_limit(root) == G
-    assert resources.available_cpus(root) == 3
+    assert limits.cgroup_memory_limit(root) == G
+    assert limits.available_cpus(root) == 3
 
 
 def test_cgroup_v1_with_only_its_own_subtree_mounted(tmp_path, many_cpus):
@@ -70,12 +70,26 @@ def test_cgroup_v1_with_only_its_own_subtree_mounted(tmp_path, many_cpus):
             "cg/cpu/cpu.cfs_period_us": "100000",
         },
     )
-    assert resources.cgroup_memory_limit(root) == 2 * G
-    assert resources.available_cpus(root) == 1
+    assert limits.cgroup_memory_limit(root) == 2 * G
+    assert limits.available_cpus(root) == 1
+
+
+def test_cgroup_v1_with_the_limit_on_a_hidden_ancestor(tmp_path):
+    root = lay_out(
+        tmp_path,
+        {
+            "proc/self/cgroup": "5:memory:/task/job",
+            "proc/self/mountinfo": "9 8 0:5 /task/job /cg/mem rw - cgroup cgroup rw,memory",
+            "cg/mem/memory.limit_in_bytes": "9223372036854771712",
+            "cg/mem/memory.stat": f"rss 5\nhierarchical_memory_limit {G}\n"
+            "hierarchical_memsw_limit 7",
+        },
+    )
+    assert limits.cgroup_memory_limit(root) == G
 
 
 def test_without_limits_the_affinity_decides(tmp_path, many_cpus):
-    assert resources.cgroup_memory_limit(tmp_path) is None
+    assert limits.cgroup_memory_limit(tmp_path) is None
     lay_out(
         tmp_path,
         {
@@ -84,15 +98,15 @@ def test_without_limits_the_affinity_decides(tmp_path, many_cpus):
             "sys/fs/cgroup/cpu/cpu.cfs_period_us": "100000",
         },
     )
-    assert resources.available_cpus(tmp_path) == 16
+    assert limits.available_cpus(tmp_path) == 16
 
 
-@pytest.mark.parametrize(("limit", "budget"), [(G, 768 * M), (600 * M, 512 * M)])
-def test_the_default_budget_is_announced(monkeypatch, limit, budget):
+@pytest.mark.parametrize(("limit", "default"), [(G, 768 * M), (600 * M, 512 * M)])
+def test_the_default_budget_is_announced(monkeypatch, limit, default):
     monkeypatch.setattr(resources, "cgroup_memory_limit", lambda: limit)
     notices = Notices()
-    assert resources.resolve_resources(None, None, None, notices).mem_budget == budget
-    assert resources.format_size(budget) in notices[0]
+    assert resources.resolve_resources(None, None, None, notices).mem_budget == default
+    assert sizes.format_size(default) in notices[0]
     assert "container" in notices[0]
 
 
@@ -106,14 +120,14 @@ def test_a_budget_is_kept_unless_the_container_would_be_killed(monkeypatch):
 
 
 def test_resident_memory_follows_an_allocation():
-    resources.release_memory()
-    before = resources.resident_bytes()
+    memory.release_memory()
+    before = memory.resident_bytes()
     block = b"x" * (64 * M)
-    assert resources.resident_bytes() - before > len(block) // 2
-    assert resources.peak_resident_bytes() > before + len(block) // 2
+    assert memory.resident_bytes() - before > len(block) // 2
+    assert memory.peak_resident_bytes() > before + len(block) // 2
 
 
 def test_a_refusal_names_a_budget_that_would_do():
-    resources.require_memory(300 * M, 300 * M, "this")
+    budget.require_memory(300 * M, 300 * M, "this")
     with pytest.raises(ResourceError, match=r"100M is too small for this.*--mem-budget 304M"):
-        resources.require_memory(100 * M, 300 * M, "this")
+        budget.require_memory(100 * M, 300 * M, "this")

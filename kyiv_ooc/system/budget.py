@@ -1,0 +1,130 @@
+"""Who gets what of the memory budget, which caps the resident memory of the whole process.
+
+A job's stages run one after another. Each measures what the process holds, sets aside its fixed
+part, and divides the rest:
+
+    stage       set aside                the rest goes to
+    reading     READING_HEADROOM         `reading_shares`: the reader, and the dictionary of values
+    searching   SEARCH_SLACK             rows, frames, the page cache and the threads
+                + STREAMING_RESERVE      while `-o -` writes itemsets during the search
+    results     RESULTS_RESERVE          `results_memory`: windows of scores, the cache of values
+    protecting  PROTECTION_SLACK         the choice of changes
+
+The size of a block or buffer that does not follow the budget stands beside its code, and is paid
+for from the stage's fixed part.
+"""
+
+from typing import NamedTuple
+
+from kyiv_ooc.errors import ResourceError
+from kyiv_ooc.system.memory import release_memory, resident_bytes
+from kyiv_ooc.system.sizes import MEGABYTE, format_size
+
+# The budget when none is given. A machine is shared with other programs, while a container mostly
+# exists for this one job.
+MACHINE_PERCENT = 50
+CONTAINER_PERCENT = 75
+HIGHEST_PERCENT = 90
+COMFORTABLE_BUDGET = 512 * MEGABYTE
+
+# Reading
+LOADED_PROCESS = 248 * MEGABYTE
+"""A process with every reader imported and its kernels compiled."""
+READING_HEADROOM = 48 * MEGABYTE
+"""What imports and compiling may still add to a process that is larger than that."""
+LEAST_READING = 152 * MEGABYTE
+LEAST_BUDGET = LOADED_PROCESS + LEAST_READING
+READING_FIXED = 100 * MEGABYTE
+"""Loading the kernels, and the blocks and shards on their way through."""
+READ_AHEAD_FROM = 200 * MEGABYTE
+"""With less for reading, no second thread holds blocks."""
+MOST_READER = 256 * MEGABYTE
+LEAST_DICTIONARY = 32 * MEGABYTE
+MOST_DICTIONARY = 160 * MEGABYTE
+"""A larger one is no faster, since it misses the processor's caches, and is slow to put away."""
+ARROW_LIBRARY = 40 * MEGABYTE
+"""Arrow's own code and pools, which a typed reader counts among its buffers."""
+PIECES = 3
+"""One thing that cannot be unpacked in parts may take one in this many parts of the memory."""
+
+# Searching
+SEARCH_SLACK = 32 * MEGABYTE
+"""For what no one counts: the interpreter, HDF5's caches, fragments of the heap."""
+STREAMING_RESERVE = 96 * MEGABYTE
+"""What a search leaves for decoding itemsets and writing them while it runs."""
+STREAMING_WRITER = 80 * MEGABYTE
+"""The writer's part of that."""
+
+# Results
+RESULTS_RESERVE = 144 * MEGABYTE
+"""Loading or compiling kernels, the batch being decoded, and the output buffers."""
+LEAST_RESULTS = 32 * MEGABYTE
+MOST_VALUE_CACHE = 64 * MEGABYTE
+
+# Protecting
+PROTECTION_SLACK = 56 * MEGABYTE
+"""For compiling, and for the batches and blocks on their way through."""
+
+
+def reading_memory(budget: int) -> int:
+    """What reading a table may add to the process."""
+    if resident_bytes() + READING_HEADROOM > LOADED_PROCESS:
+        make_room(budget)
+    held = max(resident_bytes() + READING_HEADROOM, LOADED_PROCESS)
+    require_memory(budget, held + LEAST_READING, "reading a table")
+    return budget - held
+
+
+class ReadingShares(NamedTuple):
+    buffers: int
+    """For the reader's own buffers."""
+    largest_piece: int
+    """For one thing that cannot be unpacked in parts, such as a Parquet page."""
+
+
+def reading_shares(memory: int) -> ReadingShares:
+    """The reader's parts of `reading_memory`."""
+    return ReadingShares(min(memory // 6, MOST_READER), memory // PIECES)
+
+
+def dictionary_share(memory: int) -> int:
+    """The dictionary's part of the `reading_memory` that the reader has left."""
+    return min(max((memory - READING_FIXED) * 3 // 4, LEAST_DICTIONARY), MOST_DICTIONARY)
+
+
+def results_memory(budget: int, what: str, strict: bool = True) -> int:
+    """What a reader of a run may spend on its own arrays.
+
+    A budget that is not `strict` is the run's own, which a notebook may have outgrown long ago.
+    """
+    if budget < resident_bytes() + RESULTS_RESERVE + 2 * LEAST_RESULTS:
+        release_memory()
+    held = resident_bytes() + RESULTS_RESERVE
+    if strict:
+        require_memory(budget, held + LEAST_RESULTS, what)
+    return max(LEAST_RESULTS, budget - held)
+
+
+def protection_memory(budget: int, least: int, what: str) -> int:
+    """What choosing the changes may spend. It needs `least`."""
+    make_room(budget)
+    held = resident_bytes() + PROTECTION_SLACK
+    require_memory(budget, held + least, what)
+    return budget - held
+
+
+def make_room(budget: int) -> None:
+    """Collecting garbage takes longer than a small job, so do it only when memory is short."""
+    if resident_bytes() > budget // 8:
+        release_memory()
+
+
+def require_memory(budget: int, needed: int, what: str) -> None:
+    """Refuse a budget below `needed`. `what` is the job, such as "reading this table"."""
+    if budget < needed:
+        step = 16 * MEGABYTE  # rounding up leaves room for a second try to measure a little more
+        least = (needed + step - 1) // step * step // MEGABYTE
+        raise ResourceError(
+            f"A memory budget of {format_size(budget)} is too small for {what}. "
+            f"The least that would do is --mem-budget {least}M."
+        )

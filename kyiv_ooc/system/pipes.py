@@ -1,0 +1,122 @@
+"""Inputs and outputs that are not regular files, and waiting for them without going deaf.
+
+`poll` does not work on the pipes of Windows, nor on the terminals of macOS. So a call that may
+block runs on a thread of its own, while the job's thread keeps checking whether to stop.
+"""
+
+import contextlib
+import io
+import os
+import re
+import stat
+import sys
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import Any, TypeVar
+
+from kyiv_ooc.system import native
+
+Result = TypeVar("Result")
+
+BROKEN_PIPE_STATUS = 141
+"""What a shell reports for a program that SIGPIPE ended."""
+
+_STANDARD_OUTPUT = ("-", "/dev/stdout")
+# These lead to whatever the shell opened, which may be a regular file that is not ours.
+_DESCRIPTOR = re.compile(r"-|/dev/std(in|out|err)|/(dev|proc/\w+)/fd/\d+|\\\\\.\\pipe\\.+")
+_SECONDS_BETWEEN_CHECKS = 0.2
+
+
+def is_standard_output(name: str) -> bool:
+    return name in _STANDARD_OUTPUT
+
+
+def is_stream(name: str) -> bool:
+    """Whether `name` is `-`, a pipe or a device: read or written once, and never replaced."""
+    if _DESCRIPTOR.fullmatch(name):
+        return True
+    try:
+        mode = os.stat(name).st_mode
+    except FileNotFoundError:
+        return False
+    return not (stat.S_ISREG(mode) or stat.S_ISDIR(mode))
+
+
+def is_broken_pipe(error: BaseException) -> bool:
+    """Whether the reader of our output has gone away."""
+    return native.is_broken_pipe(error)
+
+
+def open_input(name: str, check: Callable[[], None]) -> io.RawIOBase:
+    """A file, a pipe or, for `-`, standard input, which closing the result leaves open.
+
+    Only a regular file is `seekable`. A pipe calls `check` while it waits, and fills each read
+    unless it is at its end.
+    """
+    if name == "-":
+        file = _standard_input()
+    elif is_stream(name):  # opening a named pipe waits for its writer
+        file = _while_checking(lambda: io.FileIO(name), check)
+    else:
+        file = io.FileIO(name)
+    with contextlib.suppress(io.UnsupportedOperation):
+        if stat.S_ISREG(os.fstat(file.fileno()).st_mode):
+            return file
+    return _Pipe(file, check)
+
+
+def _standard_input() -> Any:
+    try:
+        return io.FileIO(sys.stdin.fileno(), closefd=False)
+    except io.UnsupportedOperation:  # a notebook or a test has replaced it
+        return sys.stdin.buffer
+
+
+class _Pipe(io.RawIOBase):
+    def __init__(self, file: Any, check: Callable[[], None]) -> None:
+        self._file, self._check = file, check  # the file closes when its last read has returned
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        # The thread may outlive this call, and the caller's buffer with it.
+        piece = memoryview(bytearray(memoryview(buffer).nbytes))
+        size = _while_checking(lambda: self._fill(piece), self._check)
+        memoryview(buffer).cast("B")[:size] = piece[:size]
+        return size
+
+    def close(self) -> None:
+        self._file = None
+        super().close()
+
+    def _fill(self, piece: memoryview) -> int:
+        filled = 0
+        while filled < len(piece) and (file := self._file) is not None:
+            size = file.readinto(piece[filled:])
+            if size is None:  # whoever made the pipe made it non-blocking
+                time.sleep(0.001)
+            elif size == 0:
+                break
+            else:
+                filled += size
+        return filled
+
+
+def _while_checking(blocking_call: Callable[[], Result], check: Callable[[], None]) -> Result:
+    outcome: Future[Result] = Future()
+
+    def run() -> None:
+        try:
+            outcome.set_result(blocking_call())
+        except Exception as error:
+            outcome.set_exception(error)
+
+    thread = threading.Thread(target=run, daemon=True)
+    thread.start()
+    while thread.is_alive():
+        check()
+        thread.join(_SECONDS_BETWEEN_CHECKS)
+    return outcome.result()
