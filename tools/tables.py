@@ -82,7 +82,57 @@ def survey(random: Random, columns: int) -> Dealer:
     return deal
 
 
-KINDS = {kind.__name__: kind for kind in (uniform, census, poker, survey)}
+def _zipf(random: Random, rows: int, values: int, exponent: float) -> np.ndarray:
+    """Codes from 0, of which the first is the commonest."""
+    weights = 1 / np.arange(1, values + 1) ** exponent
+    return random.choice(values, rows, p=weights / weights.sum())
+
+
+def population(random: Random, columns: int) -> Dealer:
+    """Up to 10 coded columns of a national census. The taller it is, the more rows repeat."""
+
+    def deal(rows: int) -> Block:
+        def shifted(by: np.ndarray, values: int, exponent: float) -> np.ndarray:
+            return (_zipf(random, rows, values, exponent) + 3 * by) % values
+
+        age = (100 * random.beta(1.7, 2.4, rows)).astype(int)
+        sex = random.randint(0, 2, rows)
+        district = _zipf(random, rows, 64, 0.8)
+        adult, employed = age >= 18, (age >= 18) & (age <= 66)
+        schooling = adult * (1 + shifted(age // 28, 8, 1.4))
+        job = employed * (1 + shifted(2 * schooling + sex, 40, 1.6))
+        block = {
+            "district": district,
+            "age": age,
+            "sex": sex,
+            "status": adult * shifted(age // 24, 5, 1.8),
+            "schooling": schooling,
+            "job": job,
+            "sector": employed * (1 + shifted(job, 20, 2.2)),
+            "dwelling": shifted(age // 33, 8, 1.4),
+            "tenure": shifted(district // 16, 4, 1.6),
+            "origin": _zipf(random, rows, 128, 2.5),
+        }
+        return dict(list(block.items())[:columns])
+
+    return deal
+
+
+def register(random: Random, columns: int) -> Dealer:
+    """Up to 12 columns: a population with days of birth, postcodes and diagnoses."""
+    people = population(random, 10)
+
+    def deal(rows: int) -> Block:
+        block = people(rows)
+        block["born"] = 365 * block.pop("age") + random.randint(0, 365, rows)
+        block["postcode"] = 1000 * block["district"] + _zipf(random, rows, 140, 0.7)
+        block["diagnosis"] = _zipf(random, rows, 2000, 1.3) + block["sex"]
+        return dict(list(block.items())[:columns])
+
+    return deal
+
+
+KINDS = {kind.__name__: kind for kind in (uniform, census, poker, survey, population, register)}
 
 
 def write_table(

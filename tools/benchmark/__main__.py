@@ -17,7 +17,7 @@ from typer import Option
 
 from kyiv_ooc.system.resources import format_size, peak_resident_bytes
 from tools.benchmark.cases import Case, choose_cases
-from tools.benchmark.contenders import Bench, two_workers
+from tools.benchmark.contenders import Answer, Bench, two_workers
 from tools.benchmark.export_rates import print_export_rates
 from tools.check_expected import read_expected
 from tools.measure import Measurement, scratch_folder
@@ -29,7 +29,11 @@ RATIOS = {
     "avx2": ("avx2", "reference"),
     "keep": ("keep", "count"),
     "threads": ("count", "two threads"),
-    "budget": ("budget", "16G"),
+    "budget": ("budget", "keep"),
+    "release": ("keep", "release"),
+    "cold": ("cold", "release cold"),
+    "duckdb": ("keep", "duckdb"),
+    "duckdb_budget": ("budget", "duckdb budget"),
     "dask": ("dask", "two threads"),
 }
 """The first contender's time over the second's. `count` is ours: --count-only --threads 1."""
@@ -49,15 +53,16 @@ def main(
         Path | None, Option(exists=True, help="A program: FILE KMAX TAU KSTAR.")
     ] = None,
     oracle: Annotated[Path | None, Option(exists=True, help="A program: FILE KMAX.")] = None,
+    release: Annotated[
+        Path | None, Option(exists=True, help="A checkout of another version of kyiv-ooc.")
+    ] = None,
     expected: Annotated[Path | None, Option(exists=True, help="A TSV of right counts.")] = None,
     case: Annotated[list[str] | None, Option(help="A case to run. Repeatable.")] = None,
     compare: Annotated[
         list[Comparison] | None,
         Option(
-            help="Our one-thread count against the fastest reference, the plain baseline or pyfim; "
-            "held to AVX2 against the reference; keeping itemsets against counting; one thread "
-            "against two; --budget against 16G; two Dask workers against two threads; or export "
-            "rates. Repeatable. Default: reference and pyfim, where they are at hand."
+            help="A ratio to take; docs/tools.md says what each is. Repeatable. Default: reference "
+            "and pyfim, where they are at hand."
         ),
     ] = None,
     repeats: Annotated[int, Option(min=1)] = 3,
@@ -78,14 +83,13 @@ def main(
             "baseline": baseline and baseline.resolve(),
             "oracle": oracle and oracle.resolve(),
         }
-        bench = Bench(folder, programs, budget, pyfim_seconds)
+        bench = Bench(folder, programs, release and release.resolve(), budget, pyfim_seconds)
         if "dask" in chosen:
             bench.scheduler = stack.enter_context(two_workers())
         for each in choose_cases(case, data, folder):
             print(f"{each.name}: {each.table.name}, kmax {each.kmax}", flush=True)
-            results = _race(
-                bench, each, contenders, repeats, right.get((each.table.name, each.kmax))
-            )
+            known = Answer(right.get((each.table.name, each.kmax)))
+            results = _run_rounds(bench, each, contenders, repeats, known)
             for pair, ratio in _print_results(results, pairs).items():
                 ratios[pair].append(ratio)
             if "export" in chosen:
@@ -102,21 +106,22 @@ def _at_hand(program: Path | None) -> list[str]:
     return [name for name in found if found[name]] or ["keep", "threads"]
 
 
-def _race(
-    bench: Bench, case: Case, contenders: list[str], repeats: int, right: list[int] | None
+def _run_rounds(
+    bench: Bench, case: Case, contenders: list[str], repeats: int, known: Answer
 ) -> Results:
     results: Results = {name: [] for name in contenders}
+    answers = [known]
     for _ in range(repeats):
         for name in list(results):
             try:
-                result, counts = bench.run(name, case)
+                result, answer = bench.run(name, case)
             except TimeoutError:
-                print(f"  {name:12} stopped after {bench.pyfim_seconds:g} s")
+                print(f"  {name:14} stopped after {bench.pyfim_seconds:g} s")
                 del results[name]
                 continue
-            right = counts if right is None else right
-            if counts != right:
-                sys.exit(f"WRONG: on {case.name}, {name} found {counts} rather than {right}.")
+            for other in filter(answer.contradicts, answers):
+                sys.exit(f"WRONG: on {case.name}, {name} found {answer} rather than {other}.")
+            answers.append(answer)
             results[name].append(result)
     return results
 
@@ -127,7 +132,7 @@ def _print_results(results: Results, pairs: list[tuple[str, str]]) -> dict[tuple
         peak = max(run.peak_bytes for run in runs)
         memory = ("<" if peak <= peak_resident_bytes() else "") + format_size(peak)
         print(
-            f"  {name:12}{statistics.median(times):7.2f} s ({min(times):.2f} to {max(times):.2f})"
+            f"  {name:14}{statistics.median(times):7.2f} s ({min(times):.2f} to {max(times):.2f})"
             f"{memory:>7} memory"
             f"{format_size(max(run.disk_bytes for run in runs)):>7} disk"
         )
