@@ -49,7 +49,7 @@ def verdict(summary: dict[str, Any]) -> str:
     found = f"{counted(at_risk, 'row')} at risk ({share(at_risk, summary['rows'])})"
     allowance = f"the {gate['allowed']:,} that --max-at-risk {gate['limit']} allows"
     if gate["passed"]:
-        return f"Gate passed: {found}, within {allowance}."
+        return f"Gate passed: {found}, within {allowance}.{_not_searched(summary)}"
     lines = [f"Gate failed: {found}, {gate['excess']:,} more than {allowance}."]
     if blamed := most_involved(summary):
         names = ", ".join(
@@ -57,6 +57,20 @@ def verdict(summary: dict[str, Any]) -> str:
         )
         lines += [
             f"Most to blame, by their share of the itemsets: {names}.",
-            "Coarsen or drop such columns (try --bin or --exclude), or blank cells with `protect`.",
+            "Coarsen or drop such columns (try --recode or --exclude), or blank cells with `protect`.",
         ]
     return "\n".join(lines)
+
+
+def _not_searched(summary: dict[str, Any]) -> str:
+    if summary["exhausted"]:
+        return ""
+    first, last = summary["kmax"] + 1, len(summary["columns"])
+    sizes = (
+        f"{first} or more"
+        if last < first
+        else f"{first}"
+        if last == first
+        else f"{first} to {last}"
+    )
+    return f"\nCombinations of {sizes} values were not searched. --kmax all searches them too."
