@@ -6,14 +6,14 @@ and a mistake in the arguments is reported at once.
 
 import contextlib
 import os
-import tempfile
 import weakref
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any
 
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.events import Observer
-from kyiv_ooc.jobs.observing import SEARCHING, observing, or_logging
+from kyiv_ooc.jobs.delivery import checked_delivery, search_and_deliver
+from kyiv_ooc.jobs.observing import observing, or_logging
 from kyiv_ooc.jobs.request import (
     check_output,
     default_run_dir,
@@ -25,14 +25,9 @@ from kyiv_ooc.options.checks import PathLike
 from kyiv_ooc.options.declaration import refuse_unknown
 from kyiv_ooc.options.protection import CopyOptions
 from kyiv_ooc.options.reading import is_path
-from kyiv_ooc.options.running import Budgets
-from kyiv_ooc.system.resources import peak_resident_bytes, release_memory
-
-if TYPE_CHECKING:
-    from kyiv_ooc.results.findings import Findings
-
-_STREAM_MEMORY = 80 << 20
-"""What a streaming search leaves of the budget to whoever writes its itemsets."""
+from kyiv_ooc.options.running import Budgets, Formatting
+from kyiv_ooc.system.memory import peak_resident_bytes
+from kyiv_ooc.system.scratch import scratch_folder
 
 
 def mine(
@@ -58,16 +53,18 @@ def mine(
         if run_dir is None and is_path(source):
             run_dir = default_run_dir(source)
         elif run_dir is None:
-            run_dir = Path(cleanup.enter_context(_private_folder()), "table.kyiv")
+            run_dir = cleanup.enter_context(scratch_folder()) / "table.kyiv"
         folder = Path(run_dir)
-        delivery = _delivery(output, format, raw, source, folder, request.settings.count_only)
+        delivery = checked_delivery(
+            output, Formatting(format, raw), source, folder, request.settings.count_only
+        )
         from kyiv_ooc.jobs.mining import open_mining
 
         with (
             observing(observer) as observer,
             open_mining(source, *request, folder, observer, restart, scheduler) as job,
         ):
-            findings = _finish(job, delivery, observer)
+            findings = search_and_deliver(job, delivery, observer)
         # Lazy readers outlive the Run, but each of them holds the table.
         weakref.finalize(findings.table, cleanup.pop_all().close)
         return Run(findings, observer)
@@ -95,12 +92,14 @@ def resume(
     if budgets.get("disk_budget") is None:
         budgets["disk_budget"] = before.disk_budget
     resources = resolve_budgets(Budgets(**budgets), or_logging(observer))
-    delivery = _delivery(output, format, raw, None, folder, before.settings.count_only)
+    delivery = checked_delivery(
+        output, Formatting(format, raw), None, folder, before.settings.count_only
+    )
     with (
         observing(observer) as observer,
         reopen_mining(folder, resources, observer, scheduler=scheduler) as job,
     ):
-        return Run(_finish(job, delivery, observer), observer)
+        return Run(search_and_deliver(job, delivery, observer), observer)
 
 
 def open_run(run_dir: PathLike, *, observer: Observer | None = None) -> Run:
@@ -154,58 +153,3 @@ def _existing_run(run_dir: PathLike) -> Path:
         hint = f"Did you mean {guess}?" if os.path.isdir(guess) else "`kyiv-ooc mine` makes one."
         raise InputError(f"{os.fspath(run_dir)} is not a run directory. {hint}")
     return Path(run_dir)
-
-
-class _Delivery(NamedTuple):
-    """Where the itemsets go besides the run directory."""
-
-    destination: str
-    format: str
-    raw: bool
-
-
-def _delivery(
-    output: PathLike | None,
-    format: str | None,
-    raw: bool,
-    source: Any,
-    run_dir: Path,
-    count_only: bool,
-) -> _Delivery | None:
-    if output is None:
-        if format is not None:
-            raise InputError("--format says how to write -o. Add -o FILE, or -o - for stdout.")
-        return None
-    if count_only:
-        raise InputError("--count-only keeps no itemsets for -o to write. Leave one of them out.")
-    check_output(output, source, run_dir)
-    from kyiv_ooc.results.export.itemsets import output_format
-
-    return _Delivery(os.fspath(output), output_format(os.fspath(output), format), raw)
-
-
-def _finish(job: Any, delivery: _Delivery | None, observer: Observer) -> "Findings":
-    observer.stage(SEARCHING)
-    if delivery is None:
-        job.run()
-        return job.findings()
-    from kyiv_ooc.results.destination import open_destination
-    from kyiv_ooc.results.export.itemsets import export, write_itemsets
-
-    destination, format, raw = delivery
-    if destination == "-":
-        with open_destination(destination, None) as out:
-            batches = job.stream()
-            write_itemsets(job.table, batches, job.size_limit, out, format, raw, _STREAM_MEMORY)
-        return job.findings()
-    job.run()
-    release_memory()
-    findings = job.findings()
-    export(findings, destination, format, raw=raw, observer=observer)
-    return findings
-
-
-def _private_folder() -> tempfile.TemporaryDirectory[str]:
-    """On disk if we can tell, because /tmp is often tmpfs, which counts as memory."""
-    on_disk = "TMPDIR" not in os.environ and os.access("/var/tmp", os.W_OK)
-    return tempfile.TemporaryDirectory(prefix="kyiv-ooc-", dir="/var/tmp" if on_disk else None)

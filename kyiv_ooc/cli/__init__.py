@@ -9,8 +9,9 @@ from typing import Any, NoReturn
 
 from kyiv_ooc.cli.console import console
 from kyiv_ooc.cli.process import prepare_process
-from kyiv_ooc.cli.text import PROGRAM
 from kyiv_ooc.errors import InputError, KyivError
+from kyiv_ooc.system.pipes import is_broken_pipe
+from kyiv_ooc.system.shell import PROGRAM
 
 _BAD_INPUT, _NO_RESOURCES, _OUR_FAULT = 2, 3, 70
 _EXHAUSTED = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.ENOMEM, errno.EMFILE, errno.EIO)
@@ -54,7 +55,7 @@ def _explain(error: BaseException) -> int:
 
     if console.interrupts.received:  # a signal can surface from native code as any error
         console.interrupts.leave()
-    if isinstance(error, BrokenPipeError):
+    if is_broken_pipe(error):
         return console.status_if_unread
     if os.environ.get("KYIV_OOC_DEBUG"):
         traceback.print_exception(error)

@@ -10,7 +10,7 @@ from kyiv_ooc.cli.flags import SectionedCommand
 from kyiv_ooc.cli.mine import mine, plan, resume
 from kyiv_ooc.cli.protect import protect
 from kyiv_ooc.cli.results import export, report, risk, status
-from kyiv_ooc.cli.text import PROGRAM
+from kyiv_ooc.system.shell import PROGRAM
 
 app = typer.Typer(
     add_completion=False,

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any
 
-from kyiv_ooc.cli.summary import most_involved
+from kyiv_ooc.cli.summary import Summary, at_risk, most_involved
 from kyiv_ooc.cli.text import printable, share
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.options.declaration import Options, Section, option
@@ -28,49 +28,45 @@ def _rows_or_share(limit: str, flag: str) -> str:
 class Gate(Options):
     max_at_risk: str | None = option(
         "--max-at-risk N|P%",
-        "Exit 1 when more rows than that are at risk.",
+        "Exit 1 when more rows (with --person, persons) than that are at risk.",
         Section.BASICS,
         check=_rows_or_share,
     )
 
 
-def judge(limit: str, summary: dict[str, Any]) -> dict[str, Any]:
+def judge(limit: str, summary: Summary) -> dict[str, Any]:
     """The verdict, as it appears under "gate" in the JSON summary."""
-    if limit.endswith("%"):
-        allowed = int(Fraction(limit.rstrip(" %")) / 100 * summary["rows"])
-    else:
-        allowed = int(limit)
-    excess = max(0, summary["rows_at_risk"] - allowed)
+    exposed, total, _ = at_risk(summary)
+    allowed = int(Fraction(limit.rstrip(" %")) / 100 * total) if "%" in limit else int(limit)
+    excess = max(0, exposed - allowed)
     return {"limit": limit, "allowed": allowed, "excess": excess, "passed": not excess}
 
 
-def verdict(summary: dict[str, Any]) -> str:
-    gate, at_risk = summary["gate"], summary["rows_at_risk"]
-    found = f"{counted(at_risk, 'row')} at risk ({share(at_risk, summary['rows'])})"
+def verdict(summary: Summary) -> str:
+    gate, (exposed, total, noun) = summary["gate"], at_risk(summary)
+    risk = f"risk of disclosing {summary['sensitive']}" if "sensitive" in summary else "risk"
+    found = f"{counted(exposed, noun)} at {printable(risk)} ({share(exposed, total)})"
     allowance = f"the {gate['allowed']:,} that --max-at-risk {gate['limit']} allows"
     if gate["passed"]:
-        return f"Gate passed: {found}, within {allowance}.{_not_searched(summary)}"
+        return "\n".join([f"Gate passed: {found}, within {allowance}.", *_not_searched(summary)])
     lines = [f"Gate failed: {found}, {gate['excess']:,} more than {allowance}."]
-    if blamed := most_involved(summary):
+    if involved := most_involved(summary):
         names = ", ".join(
-            f"{printable(name)} ({share(count, summary['itemsets'])})" for name, count in blamed
+            f"{printable(name)} ({share(count, summary['itemsets'])})" for name, count in involved
         )
         lines += [
-            f"Most to blame, by their share of the itemsets: {names}.",
-            "Coarsen or drop such columns (try --recode or --exclude), or blank cells with `protect`.",
+            f"Most involved, by their share of the itemsets: {names}.",
+            "Try --recode or --exclude on such columns, or blank cells with `protect`.",
         ]
     return "\n".join(lines)
 
 
-def _not_searched(summary: dict[str, Any]) -> str:
+def _not_searched(summary: Summary) -> list[str]:
     if summary["exhausted"]:
-        return ""
+        return []
     first, last = summary["kmax"] + 1, len(summary["columns"])
-    sizes = (
-        f"{first} or more"
-        if last < first
-        else f"{first}"
-        if last == first
-        else f"{first} to {last}"
-    )
-    return f"\nCombinations of {sizes} values were not searched. --kmax all searches them too."
+    if last < first:  # transactions have no columns
+        sizes = f"Sizes {first} and larger were"
+    else:
+        sizes = f"Size {first} was" if first == last else f"Sizes {first} to {last} were"
+    return [f"{sizes} not searched. --kmax all searches those larger combinations too."]

@@ -12,10 +12,10 @@ from kyiv_ooc.cli.resuming import way_to_resume
 from kyiv_ooc.cli.summary import describe_plan, describe_run
 from kyiv_ooc.jobs.request import REQUEST_OPTIONS, default_run_dir
 from kyiv_ooc.options.running import Budgets, Cluster, Destination, Formatting, Placement
-from kyiv_ooc.system.resources import peak_resident_bytes
+from kyiv_ooc.system.memory import peak_resident_bytes
+from kyiv_ooc.system.pipes import BROKEN_PIPE_STATUS
 
 _DELIVERY = (Destination, Formatting, Gate, Cluster)
-_PIPE_CLOSED = 141
 
 
 @taking(*REQUEST_OPTIONS, *_DELIVERY, Placement)
@@ -57,7 +57,7 @@ def _search(
 ) -> int:
     limit = Gate.take(flags).max_at_risk
     if limit is not None:  # a gate that was never reached must not look passed
-        console.status_if_unread = _PIPE_CLOSED
+        console.status_if_unread = BROKEN_PIPE_STATUS
     streaming = start_writing(flags.get("output"), flags.get("format"), quiet)
     summary = job(subject, observer=console, **flags).summary
     if limit is not None:

@@ -8,11 +8,12 @@ from collections.abc import Callable
 from kyiv_ooc.cli.console import console
 from kyiv_ooc.cli.summary import Summary
 from kyiv_ooc.errors import InputError
+from kyiv_ooc.system.pipes import is_standard_output
 
 
 def start_writing(output: str | None, format: str | None, quiet: bool) -> bool:
     """Set up progress for a command that may write results, and say if they go to stdout."""
-    on_stdout = output in ("-", "/dev/stdout")
+    on_stdout = output is not None and is_standard_output(output)
     if on_stdout and format == "parquet" and sys.stdout.isatty():
         raise InputError("Parquet is not for a terminal. Give -o FILE.parquet, or pipe it on.")
     console.show_progress(quiet, on_stdout)

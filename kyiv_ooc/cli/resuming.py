@@ -3,7 +3,7 @@
 import os
 import sys
 
-from kyiv_ooc.cli.text import command_line, path_argument
+from kyiv_ooc.system.shell import command_line, path_argument
 
 
 def same_command() -> str:

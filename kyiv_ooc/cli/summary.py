@@ -2,17 +2,16 @@
 
 import textwrap
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from kyiv_ooc.cli.text import (
-    command_line,
     duration,
-    path_argument,
     printable,
     share,
     table,
 )
-from kyiv_ooc.system.resources import format_size
+from kyiv_ooc.system.shell import command_line, path_argument
+from kyiv_ooc.system.sizes import format_size
 from kyiv_ooc.wording import counted
 
 Summary = dict[str, Any]
@@ -33,6 +32,7 @@ def describe_run(summary: Summary) -> str:
     return paragraphs(
         what_was_read(summary),
         _finding(summary),
+        _groups(summary),
         _sizes(summary),
         _blame(summary),
         [cost, *_next_steps(summary, run_dir)],
@@ -52,8 +52,29 @@ def what_was_read(summary: Summary) -> list[str]:
 
 
 def rarity(summary: Summary) -> str:
+    """What makes a combination rare, to follow "a combination that"."""
     tau = summary["tau"]
+    if "sensitive" in summary:
+        column = summary["sensitive"]
+        if tau == 1:
+            return f"discloses {column}: all who hold it have one value there"
+        return f"narrows {column} down to at most {tau:,} values"
+    if "person" in summary:
+        return "no other person has" if tau == 1 else f"at most {tau:,} persons have"
     return "no other row has" if tau == 1 else f"occurs in at most {tau:,} rows"
+
+
+class AtRisk(NamedTuple):
+    exposed: int
+    total: int
+    noun: str
+
+
+def at_risk(summary: Summary) -> AtRisk:
+    """The persons at risk where persons are counted, and otherwise the rows."""
+    if "person" in summary:
+        return AtRisk(summary["persons_at_risk"], summary["persons"], "person")
+    return AtRisk(summary["rows_at_risk"], summary["rows"], "row")
 
 
 def combination(summary: Summary) -> str:
@@ -64,19 +85,34 @@ def combination(summary: Summary) -> str:
 
 
 def _finding(summary: Summary) -> list[str]:
-    rows, at_risk = summary["rows"], summary["rows_at_risk"]
+    exposed, total, noun = at_risk(summary)
     what = f"{combination(summary)} that {rarity(summary)}"
-    if at_risk:
-        verb = "is at risk: it holds" if at_risk == 1 else "are at risk: each holds"
+    if exposed:
+        verb = "is at risk, and holds" if exposed == 1 else "are at risk: each holds"
         text = (
-            f"{at_risk:,} of {counted(rows, 'row')} ({share(at_risk, rows)}) {verb} {what}. "
-            f"Found {counted(summary['itemsets'], 'such minimal itemset')}."
+            f"{exposed:,} of {counted(total, noun)} ({share(exposed, total)}) {verb} {what}. "
+            f"Found {counted(summary['itemsets'], 'such minimal itemset')}"
         )
+        text += f", in {counted(summary['rows_at_risk'], 'row')}." if noun == "person" else "."
     else:
-        text = f"No row is at risk: none holds {what}."
+        text = f"No {noun} is at risk: none holds {what}."
     if not summary["exhausted"]:
         text += " Larger combinations were not searched (see --kmax)."
     return wrapped(text)
+
+
+def _groups(summary: Summary) -> list[str]:
+    """What is known of the groups of rows that share their whole key."""
+    sentences = []
+    smallest = summary.get("smallest_group")
+    if smallest is not None and (smallest > 1 or not summary["rows_at_risk"]):
+        sentences.append(
+            f"The smallest group with the same value in every key column has "
+            f"{counted(smallest, 'row')}."
+        )
+    if (expected := summary.get("expected_reidentifications")) is not None:
+        sentences.append(f"By the weights, {expected:,.2f} re-identifications are expected.")
+    return wrapped(" ".join(sentences))
 
 
 def _unfinished(summary: Summary, run_dir: str) -> list[str]:

@@ -1,7 +1,6 @@
 """A mining job: a locked run directory, the search that fills it, and the results it gives."""
 
 import contextlib
-import tempfile
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -9,7 +8,6 @@ from typing import Any
 
 from kyiv_ooc.events import Observer
 from kyiv_ooc.jobs.opening import (
-    LEAST_BUDGET,
     READER_EDITION,
     manifest_for,
     manifest_for_encoded,
@@ -28,11 +26,10 @@ from kyiv_ooc.store.directory import owning
 from kyiv_ooc.store.journal import Journal
 from kyiv_ooc.store.manifest import Manifest, Pass, Position, read_manifest
 from kyiv_ooc.store.table_description import TableDescription
-from kyiv_ooc.system.resources import Resources, require_memory
+from kyiv_ooc.system.budget import LEAST_BUDGET, STREAMING_RESERVE, require_memory
+from kyiv_ooc.system.resources import Resources
+from kyiv_ooc.system.scratch import scratch_folder
 from kyiv_ooc.table.encoded import EncodedTable
-
-_CONSUMER_BYTES = 96 << 20
-"""What a streaming search leaves for decoding itemsets and writing them."""
 
 
 class Job:
@@ -59,7 +56,7 @@ class Job:
 
     def stream(self) -> Iterator[Itemsets]:
         """Search to the end, yielding the itemsets in export order as soon as they are final."""
-        steps = self.coordinator(_CONSUMER_BYTES).steps()
+        steps = self.coordinator(STREAMING_RESERVE).steps()
         self._cleanup.enter_context(contextlib.closing(steps))  # type: ignore[type-var]
         manifest = self.journal.manifest
         decoder = Decoder(self.journal.run_dir, manifest)
@@ -156,19 +153,11 @@ def plan(
     from kyiv_ooc.search.forecast import forecast, planned_summary
 
     with (
-        _scratch_folder() as folder,
-        open_mining(source, options, settings, resources, Path(folder), observer) as job,
+        scratch_folder(Path.cwd()) as folder,
+        open_mining(source, options, settings, resources, folder / "run", observer) as job,
     ):
         ahead = forecast(job.coordinator(), job.journal, job.executor, observer)
         return planned_summary(job.findings().summary, job.journal, ahead)
-
-
-def _scratch_folder() -> "tempfile.TemporaryDirectory[str]":
-    """Beside where the run would go, since /tmp may be memory."""
-    try:
-        return tempfile.TemporaryDirectory(".kyiv", ".plan-", Path.cwd())
-    except OSError:
-        return tempfile.TemporaryDirectory(".kyiv", "plan-")
 
 
 def _executor(
