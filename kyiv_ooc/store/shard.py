@@ -27,8 +27,9 @@ blosc2.set_releasegil(True)
 class _Column:
     """One array under construction: its compressed chunks and the values not yet in one."""
 
-    def __init__(self, dtype: np.dtype, chunk_bytes: int) -> None:
+    def __init__(self, dtype: np.dtype, chunk_bytes: int, row_length: int | None) -> None:
         self.dtype = dtype
+        self._row_length = row_length
         self.chunk = max(1, chunk_bytes // dtype.itemsize)
         self.length = self.compressed_bytes = 0
         self.frames: list[bytes] = []
@@ -48,7 +49,7 @@ class _Column:
             self._buffer[filled : filled + len(piece)] = piece
             self.length += len(piece)
             if self.length % self.chunk == 0:
-                self.frames.append(_compress(self._buffer))
+                self.frames.append(_compress(self._buffer, self._row_length))
                 self.compressed_bytes += len(self.frames[-1])
 
     def last_frame(self) -> list[bytes]:
@@ -57,7 +58,7 @@ class _Column:
             return []
         values = np.zeros(min(self.chunk, self.length), self.dtype)
         values[: len(self.tail)] = self.tail
-        return [_compress(values)]
+        return [_compress(values, self._row_length)]
 
     def store(self, file: h5py.File, name: str) -> None:
         if not self.length:
@@ -80,7 +81,7 @@ class _Column:
             self.frames[index] = b""
 
 
-def _compress(values: np.ndarray) -> bytes:
+def _compress(values: np.ndarray, row_length: int | None) -> bytes:
     """A Blosc2 frame of exactly one chunk, which is what the HDF5 filter expects."""
     options = {
         "codec": blosc2.Codec.LZ4,
@@ -88,6 +89,11 @@ def _compress(values: np.ndarray) -> bytes:
         "typesize": values.itemsize,
         "nthreads": 1,
     }
+    if row_length is not None:
+        # Each bit of each column goes into a run of its own, and most runs are nearly all zeros.
+        options |= {"filters": [blosc2.Filter.BITSHUFFLE], "filters_meta": [0]}
+        if row_length * values.itemsize <= blosc2.MAX_TYPESIZE:
+            options["typesize"] = row_length * values.itemsize
     frame = blosc2.SChunk(chunksize=values.nbytes, cparams=options, dparams={"nthreads": 1})
     frame.insert_chunk(0, blosc2.compress2(values, **options))
     return frame.to_cframe()
@@ -96,8 +102,9 @@ def _compress(values: np.ndarray) -> bytes:
 class ShardBuilder:
     """Collects arrays piece by piece, compressing as it goes, then writes them as one shard."""
 
-    def __init__(self, chunk_bytes: int = CHUNK_BYTES) -> None:
-        self._chunk_bytes = chunk_bytes
+    def __init__(self, chunk_bytes: int = CHUNK_BYTES, row_length: int | None = None) -> None:
+        """`row_length` says that the arrays hold rows of so many small codes."""
+        self._chunk_bytes, self._row_length = chunk_bytes, row_length
         self._columns: dict[str, _Column] = {}
 
     def append(self, name: str, values: np.ndarray, dtype: np.dtype | None = None) -> None:
@@ -106,7 +113,8 @@ class ShardBuilder:
         `values` may be reused afterwards.
         """
         if name not in self._columns:
-            self._columns[name] = _Column(dtype or values.dtype, self._chunk_bytes)
+            dtype = dtype or values.dtype
+            self._columns[name] = _Column(dtype, self._chunk_bytes, self._row_length)
         self._columns[name].append(values)
 
     @property

@@ -81,7 +81,7 @@ class TableWriter(_Series):
         if itemsize > self._itemsize:
             self._end_shard()
             self._itemsize = itemsize
-            self._builder = ShardBuilder(len(self._block) * itemsize)
+            self._builder = ShardBuilder(len(self._block) * itemsize, self._width)
         codes = codes.astype(f"<u{self._itemsize}", copy=False)
         self.cells += int(np.count_nonzero(codes))
         if self.widest < self._width:
