@@ -10,8 +10,6 @@ import pytest
 
 from kyiv_ooc.errors import DamagedFileError, InputError
 from kyiv_ooc.options.reading import ReadOptions
-from kyiv_ooc.options.recoding import parse_bin
-from kyiv_ooc.table.recoding.bands import band
 from tests.table.reading import as_csv, decoded, split
 
 
@@ -98,7 +96,7 @@ def test_repeated_and_empty_names(read):
 def test_missing_cells(read):
     content = "a,b\n?,1\n,-9\nNA,-99\n"
     assert read(content, na=["?", "-9"]) == split("a b / _ 1 / _ _ / NA -99")
-    assert read(content, na=["?"], missing="value")[1:3] == [["", "1"], ["", "-9"]]
+    assert read(content, na=["?"], missing="value")[1:3] == [["?", "1"], ["", "-9"]]
     assert read.table(content, na=["?", "-9"]).description["missing_cells"] == 3
     assert "Skipped 1 missing cell" in read.notices(content)
     assert "Skipped" not in read.notices(content, missing="value")
@@ -126,8 +124,6 @@ def test_bins(read, tiny_blocks):
     assert read(content, bins=["age:10"], na=["?"])[1:] == [[text, "1"] for text in bands]
     assert "row 6 of 'age'" in read.error(content.replace("?", "SECRET"), bins=["age:10"])
     assert "not a key column" in read.error(content, bins=["age:10"], exclude=["age"])
-    assert band("0.3", parse_bin("a:b:0.1")[1].width) == "[0.3, 0.4)"
-    assert band("1e3", parse_bin("a:2.50")[1].width) == "[1000, 1002.5)"
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@
 import contextlib
 import hashlib
 import json
-from collections.abc import Generator, Iterable
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -25,9 +25,10 @@ from kyiv_ooc.table.encoding.shards import (
     sorted_baskets,
 )
 from kyiv_ooc.table.encoding.spill import Spill
+from kyiv_ooc.table.encoding.values import read_items
 from kyiv_ooc.table.read.read_ahead import ReadAhead
 from kyiv_ooc.table.read.sources import file_stamp, open_source, source_digest
-from kyiv_ooc.table.recoding.bands import Bins
+from kyiv_ooc.table.recoding.recoder import Recoder
 
 __all__ = ["encode", "source_digest"]
 
@@ -60,9 +61,10 @@ def encode(
         reader = stack.enter_context(open_source(source, options, workspace))
         keys = [] if reader.transactions else key_positions(reader.names, options)
         names = [reader.names[position] for position in keys]
-        share = _dictionary_bytes(memory - reader.buffer_bytes)
+        recoder = Recoder(reader.schema, keys, options, workspace)
+        share = _dictionary_bytes(memory - reader.buffer_bytes - recoder.buffer_bytes)
         encoder = _Encoder(folder, names, options, share, observer, stack)
-        blocks = _prepared(reader, keys, options)
+        blocks = (items.cells for items in recoder.recoded(read_items(reader, keys, options)))
         # A caller's own iterator may be tied to its thread.
         if threads > 1 and is_path(source) and memory >= _READ_AHEAD_FROM_BYTES:
             blocks = ahead.over(blocks)
@@ -89,20 +91,6 @@ def _no_rows(reader: Reader) -> InputError:
 
 def _dictionary_bytes(memory: int) -> int:
     return min(max((memory - _FIXED_BYTES) * 3 // 4, _MIN_DICTIONARY_BYTES), _MAX_DICTIONARY_BYTES)
-
-
-def _prepared(
-    reader: Reader, keys: list[int], options: ReadOptions
-) -> Generator[Cells, None, None]:
-    """The key cells, with missing codes emptied and numbers banded."""
-    bins = Bins(reader.names, keys, options)
-    tokens = [np.array(bytearray(token.encode(errors="replace"))) for token in options.na if token]
-    rows = 0
-    for cells in reader.cells(keys):
-        for token in tokens:
-            kernels.blank_token(cells.text, cells.starts, cells.ends, token)
-        yield bins.apply(cells, rows)
-        rows += cells.rows
 
 
 class _Encoder:

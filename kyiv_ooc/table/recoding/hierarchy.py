@@ -5,7 +5,7 @@ import csv
 import hashlib
 import io
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from kyiv_ooc.errors import InputError, ResourceError
@@ -33,6 +33,15 @@ class Hierarchy:
             self._add(number, names)
         if not self._above:
             raise _broken(path, "it is empty")
+
+    @property
+    def nbytes(self) -> int:
+        """About how much memory it holds."""
+        return sum(_BYTES_PER_LINE + len(name) for names in self._above for name in names)
+
+    @property
+    def values(self) -> Iterable[str]:
+        return self._above[0].keys()
 
     def level_of(self, name: str) -> int | None:
         """None if the hierarchy lacks the name. Spaces around it do not count."""

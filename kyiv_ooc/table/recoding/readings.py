@@ -1,0 +1,132 @@
+"""Numbers and dates in text, which countries write in two ways."""
+
+import calendar
+import re
+from decimal import Decimal
+from typing import Generic, NamedTuple, TypeVar
+
+T = TypeVar("T")
+
+_EXPONENT = r"([eE][-+]?\d{1,3})?"
+_WITH_POINT = re.compile(
+    rf"[-+]?((\d{{1,40}}\.?\d{{0,40}}|\.\d{{1,40}}){_EXPONENT}"
+    r"|[1-9]\d{0,2}(,\d{3}){1,12}(\.\d{1,40})?)",
+    re.ASCII,
+)
+_SWAP_MARKS = str.maketrans(".,", ",.")
+
+_TIME = r"([T ]\d{1,2}[:.]\d{2}.{0,40})?"
+_YEAR_FIRST = re.compile(rf"(\d{{4,6}})[-/.](\d{{1,2}})[-/.](\d{{1,2}}){_TIME}", re.ASCII)
+_COMPACT = re.compile(r"(\d{4})(\d{2})(\d{2})", re.ASCII)
+_YEAR_LAST = re.compile(rf"(\d{{1,2}})[-/.] ?(\d{{1,2}})[-/.] ?(\d{{4}}),?{_TIME}", re.ASCII)
+_NAME, _DAY = r"(?P<month>[A-Za-z]{3,9})\.?", r"(?P<day>\d{1,2})"
+_NAMED = [
+    re.compile(rf"{start}(?P<year>\d{{4}}){_TIME}", re.ASCII)
+    for start in (rf"{_DAY}[-/ ]?{_NAME}[-/ ]?", rf"{_NAME} {_DAY},? ")
+]
+_MONTH_NAMES = (
+    *("january", "february", "march", "april", "may", "june", "july"),
+    *("august", "september", "october", "november", "december"),
+)
+_LEAP_CYCLE = 400
+
+
+class Date(NamedTuple):
+    year: int
+    month: int
+    day: int
+
+
+class UnfitError(Exception):
+    """A value that a rule cannot take. The message follows the row and column: "is no date"."""
+
+
+class UnsettledError(Exception):
+    """A value that reads in two ways, in a column that has not yet shown which is meant."""
+
+
+class Convention(Generic[T]):
+    """Which of two ways of writing a column follows. A value that fits only one settles it."""
+
+    def __init__(self, unreadable: str, mixed: str, unsettled: str) -> None:
+        self.way: int | None = None
+        self._unreadable, self._mixed, self._unsettled = unreadable, mixed, unsettled
+
+    def choose(self, readings: tuple[T | None, T | None]) -> T:
+        """The value, given what it is in each way of writing, or None where it is nothing."""
+        fitting = {way: value for way, value in enumerate(readings) if value is not None}
+        if not fitting:
+            raise UnfitError(self._unreadable)
+        if len(fitting) == 1 and self.way is None:
+            (self.way,) = fitting
+        if self.way is None:
+            if fitting[0] != fitting[1]:
+                raise UnsettledError(self._unsettled)
+            return fitting[0]
+        if self.way not in fitting:
+            raise UnfitError(self._mixed)
+        return fitting[self.way]
+
+
+def decimal_mark() -> Convention[Decimal]:
+    return Convention(
+        unreadable="is not a number. Declare a missing code with --na or --na-in",
+        mixed="has another decimal mark than the rows above it. Use one mark throughout",
+        unsettled="has a comma that may mark decimals or thousands, and no other row shows "
+        "which. Write the column with decimal points, and no mark for thousands",
+    )
+
+
+def date_order() -> Convention[Date]:
+    return Convention(
+        unreadable="is not a date with a year of four digits. Write dates as YYYY-MM-DD, or "
+        "declare a missing code with --na or --na-in",
+        mixed="has another order of day and month than the rows above it. Write dates as "
+        "YYYY-MM-DD",
+        unsettled="is ambiguous: it may have the day or the month first, and no other row shows "
+        "the order. Write dates as YYYY-MM-DD",
+    )
+
+
+def number_readings(text: str, decimal_comma: bool) -> tuple[Decimal | None, Decimal | None]:
+    """With a decimal point, and with a decimal comma.
+
+    A lone point is always a decimal mark. With `decimal_comma`, so is a lone comma.
+    """
+    point, comma = _with_point(text), _with_point(text.translate(_SWAP_MARKS))
+    if point is not None and comma is not None and point != comma:
+        if "." in text:
+            return point, None
+        if decimal_comma:
+            return None, comma
+    return point, comma
+
+
+def date_readings(text: str) -> tuple[Date | None, Date | None]:
+    """With the day first, and with the month first."""
+    if match := _YEAR_LAST.fullmatch(text):
+        first, second, year = map(int, match.group(1, 2, 3))
+        return _valid(year, second, first), _valid(year, first, second)
+    date = None
+    if match := _YEAR_FIRST.fullmatch(text) or _COMPACT.fullmatch(text):
+        date = _valid(*map(int, match.group(1, 2, 3)))
+    elif match := _NAMED[0].fullmatch(text) or _NAMED[1].fullmatch(text):
+        date = _valid(int(match["year"]), _month_number(match["month"]), int(match["day"]))
+    return date, date
+
+
+def _with_point(text: str) -> Decimal | None:
+    return Decimal(text.replace(",", "")) if _WITH_POINT.fullmatch(text) else None
+
+
+def _month_number(name: str) -> int:
+    """0 for a name that is no English month."""
+    numbered = enumerate(_MONTH_NAMES, 1)
+    return next((number for number, month in numbered if month.startswith(name.lower())), 0)
+
+
+def _valid(year: int, month: int, day: int) -> Date | None:
+    like_year = _LEAP_CYCLE + year % _LEAP_CYCLE  # `calendar` ends at the year 9999
+    if 1 <= month <= 12 and 1 <= day <= calendar.monthrange(like_year, month)[1]:
+        return Date(year, month, day)
+    return None
