@@ -1,4 +1,4 @@
-"""Operations on the 32 items of a block at once, one 64-bit lane for each.
+"""Operations on the 32 items of a block at once, one 64-bit lane for each, or on 64 bytes of text.
 
 They are written as LLVM vectors, which LLVM splits into whatever the CPU has: four registers of
 AVX-512, eight of AVX2, sixteen of NEON, or plain words.
@@ -10,7 +10,7 @@ from llvmlite import ir
 from numba.core import types
 from numba.extending import models, register_model
 
-from kyiv_ooc.compiling.struct import Int32s, Int64s
+from kyiv_ooc.compiling.struct import Bytes, Int32s, Int64s
 from kyiv_ooc.compiling.words import (
     ALL_BITS,
     WORD,
@@ -22,6 +22,7 @@ from kyiv_ooc.compiling.words import (
 )
 
 LANES = 32
+VECTOR_BYTES = 64
 Lanes: TypeAlias = list[int]
 
 _VECTOR = ir.VectorType(WORD, LANES)
@@ -42,9 +43,10 @@ class _LanesModel(models.PrimitiveModel):
 _LANES = _LanesType("kyiv_lanes")
 
 
-def _splat(builder: Any, value: Any) -> Any:
-    one = builder.insert_element(_ZERO, value, _INDEX(0))
-    return builder.shuffle_vector(one, _ZERO, ir.Constant(ir.VectorType(_INDEX, LANES), None))
+def _splat(builder: Any, value: Any, count: int = LANES) -> Any:
+    zero = ir.Constant(ir.VectorType(value.type, count), None)
+    one = builder.insert_element(zero, value, _INDEX(0))
+    return builder.shuffle_vector(one, zero, ir.Constant(ir.VectorType(_INDEX, count), None))
 
 
 def _place(builder: Any, array: Any, at: Any) -> Any:
@@ -176,3 +178,21 @@ def move_down(lanes: Lanes, chosen: int, places: int) -> Lanes:
 @compiled_as(_LANES, lambda builder, lanes, places: builder.shl(lanes, _splat(builder, places)))
 def move_up(lanes: Lanes, places: int) -> Lanes:
     return [signed(value << places) for value in lanes]
+
+
+def _emit_marks(builder: Any, text: Any, at: Any, *wanted: Any) -> Any:
+    byte = ir.IntType(8)
+    vector = ir.VectorType(byte, VECTOR_BYTES)
+    piece = builder.load(builder.bitcast(builder.gep(text, [at]), vector.as_pointer()), align=1)
+    marks = WORD(0)
+    for value in wanted:
+        copies = _splat(builder, builder.trunc(value, byte), VECTOR_BYTES)
+        marks = builder.or_(marks, builder.bitcast(builder.icmp_signed("==", piece, copies), WORD))
+    return marks
+
+
+@compiled_as(types.int64, _emit_marks)
+def marks_at(text: Bytes, at: int, *wanted: int) -> int:
+    """One bit for each of the next VECTOR_BYTES bytes: whether it is one of `wanted`."""
+    piece = bytes(text[at : at + VECTOR_BYTES])
+    return signed(sum(1 << place for place, byte in enumerate(piece) if byte in wanted))

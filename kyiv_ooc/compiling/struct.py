@@ -7,6 +7,7 @@ the tests checks every index.
 """
 
 import inspect
+import zlib
 from typing import Annotated, Any, ClassVar, TypeAlias
 
 import numpy as np
@@ -34,7 +35,9 @@ class _StructType(types.Type):
     def __init__(self, name: str, annotations: dict[str, Any]) -> None:
         self.fields = {field: _field_type(kind) for field, kind in annotations.items()}
         self.changing = {field for field, kind in annotations.items() if kind is Changing}
-        super().__init__(name)
+        # The cache knows a type by its name, which must therefore change with the layout.
+        layout = repr((self.fields, sorted(self.changing)))
+        super().__init__(f"{name}_{zlib.crc32(layout.encode()):08x}")
 
 
 class Struct:

@@ -1,25 +1,25 @@
 """Operations on one 64-bit word, each as plain Python and as the instruction that replaces it."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.extending import intrinsic
 
-from kyiv_ooc.compiling.jit import DISABLED
+from kyiv_ooc.compiling.jit import DISABLED, Function, stand_in
 from kyiv_ooc.compiling.struct import Bytes
-
-Function = TypeVar("Function", bound=Callable[..., Any])
 
 WORD = ir.IntType(64)
 ALL_BITS = (1 << 64) - 1
+
+_SALT, _FACTOR = 0x2545F4914F6CDD1D, 0x5851F42D4C957F2D
 
 
 def compiled_as(result: types.Type, emit: Callable[..., Any]) -> Callable[[Function], Function]:
     """In kernels, replace a function by the code from `emit(builder, *arguments)`.
 
-    The Python body says what that code does, and is what runs when the JIT is off.
+    Integers arrive as words, and arrays as pointers. The Python body says what that code does,
+    and is what runs when the JIT is off.
     """
 
     def replace(function: Function) -> Function:
@@ -27,24 +27,25 @@ def compiled_as(result: types.Type, emit: Callable[..., Any]) -> Callable[[Funct
             return function
 
         def generate(context: Any, builder: Any, signature: Any, packed: Any) -> Any:
-            arguments = [
-                context.cast(builder, value, kind, types.int64)
-                if isinstance(kind, types.Integer)
-                else value
-                for value, kind in zip(
-                    cgutils.unpack_tuple(builder, packed[0]), signature.args[0], strict=True
-                )
-            ]
+            given = zip(cgutils.unpack_tuple(builder, packed[0]), signature.args[0], strict=True)
+            arguments = [_plain(context, builder, value, kind) for value, kind in given]
             value = emit(builder, *arguments)
             return context.get_dummy_value() if result is types.void else value
 
         def typed(_: Any, *arguments: types.Type) -> Any:
             return result(types.StarArgTuple.from_types(arguments)), generate
 
-        typed.__name__ = typed.__qualname__ = function.__name__
-        return cast(Function, intrinsic(typed))
+        return stand_in(function, typed)
 
     return replace
+
+
+def _plain(context: Any, builder: Any, value: Any, kind: types.Type) -> Any:
+    if isinstance(kind, types.Integer):
+        return context.cast(builder, value, kind, types.int64)
+    if isinstance(kind, types.Array):
+        return context.make_array(kind)(context, builder, value).data
+    return value
 
 
 def call_llvm(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
@@ -65,7 +66,7 @@ def popcount(word: int) -> int:
 @compiled_as(types.int64, lambda builder, word: builder.cttz(word, cgutils.true_bit))
 def lowest(word: int) -> int:
     """The position of the lowest set bit."""
-    return (word & -word).bit_length() - 1
+    return (int(word) & -int(word)).bit_length() - 1
 
 
 @compiled_as(types.int64, lambda builder, word: builder.and_(word, builder.sub(word, WORD(1))))
@@ -87,6 +88,20 @@ def shift_down(word: int, places: int) -> int:
 def times(left: int, right: int) -> int:
     """The low 64 bits of the product."""
     return signed(int(left) * right)
+
+
+def _emit_mix(builder: Any, word: Any, seed: Any) -> Any:
+    wide = ir.IntType(128)
+    salted = builder.add(word, builder.mul(seed, WORD(_SALT)))
+    product = builder.mul(builder.zext(salted, wide), wide(_FACTOR))
+    return builder.trunc(builder.xor(product, builder.lshr(product, wide(64))), WORD)
+
+
+@compiled_as(types.int64, _emit_mix)
+def mix(word: int, seed: int) -> int:
+    """A hash of two words."""
+    product = (int(word) + int(seed) * _SALT & ALL_BITS) * _FACTOR
+    return signed(product ^ product >> 64)
 
 
 def _emit_likely(builder: Any, value: Any) -> Any:
@@ -132,7 +147,7 @@ def _emit_word_at(builder: Any, memory: Any, address: Any) -> Any:
 
 @compiled_as(types.int64, _emit_word_at)
 def word_at(memory: Bytes, address: int) -> int:
-    """The eight bytes at any address. Masking them reads a narrower integer without a branch."""
+    """The eight bytes at any address, the first lowest. Mask them to read a narrower integer."""
     if not 0 <= address <= len(memory) - 8:
         raise IndexError(address)
-    return int.from_bytes(memory[address : address + 8], "little", signed=True)
+    return int.from_bytes(bytes(memory[address : address + 8]), "little", signed=True)

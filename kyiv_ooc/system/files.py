@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import os
 import tempfile
 from pathlib import Path
 from typing import IO, Any, BinaryIO, cast
@@ -15,6 +16,15 @@ def private_folder(folder: Path) -> None:
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     with contextlib.suppress(PermissionError):  # a mounted volume may belong to someone else
         native.make_private(folder)
+
+
+def cache_folder() -> Path | None:
+    """Where this user's caches go, unless the user has no home."""
+    import platformdirs
+
+    if "XDG_CACHE_HOME" not in os.environ and not os.path.isdir(os.path.expanduser("~")):
+        return None
+    return platformdirs.user_cache_path("kyiv-ooc", appauthor=False)
 
 
 def nameless_file(folder: Path, buffering: int = -1) -> BinaryIO:
