@@ -1,23 +1,22 @@
 """The commands that read a run: `status`, `export`, `risk` and `report`."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
 import kyiv_ooc
 from kyiv_ooc.cli.console import console
-from kyiv_ooc.cli.flags import Json, Quiet, RunDir, flag_of
+from kyiv_ooc.cli.flags import Json, Quiet, RunDir, flag_of, taking
 from kyiv_ooc.cli.printing import show, start_writing
 from kyiv_ooc.cli.summary import describe_run
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.options.running import Budgets, Formatting
+from kyiv_ooc.options.scoring import RiskOptions
 
 Destination = Annotated[
     str, Option("--output", "-o", metavar="FILE", help="Where to write; - is stdout.")
 ]
-Score = Annotated[
-    str, Option("--score", metavar="elliot|ihsn", help="How an itemset is weighted by its size.")
-]
+Score = Annotated[str, flag_of(RiskOptions, "score")]
 Format = Annotated[str | None, flag_of(Formatting, "format")]
 Raw = Annotated[bool, flag_of(Formatting, "raw")]
 RunBudget = Annotated[str | None, flag_of(Budgets, "mem_budget")]
@@ -77,23 +76,19 @@ def export(
     )
 
 
+@taking(RiskOptions)
 def risk(
     run_dir: RunDir,
     output: Destination = "-",
-    by: Annotated[str, Option("--by", metavar="row|column|value", help="What to score.")] = "row",
-    score: Score = "elliot",
-    sampling_fraction: Annotated[
-        float,
-        Option("--sampling-fraction", metavar="F", help="The table's share of the population."),
-    ] = 0.01,
+    *,
     raw: Raw = False,
     mem_budget: RunBudget = None,
     quiet: Quiet = False,
+    **flags: Any,
 ) -> None:
     """Write SUDA scores by row, or contributions by column or value."""
-    _open(run_dir, output, None, quiet, mem_budget).export_risk(
-        output, by, score=score, sampling_fraction=sampling_fraction, raw=raw, mem_budget=mem_budget
-    )
+    run = _open(run_dir, output, None, quiet, mem_budget)
+    run.export_risk(output, raw=raw, mem_budget=mem_budget, **flags)
 
 
 def report(

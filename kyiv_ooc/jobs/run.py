@@ -10,6 +10,7 @@ from kyiv_ooc.events import Observer
 from kyiv_ooc.jobs.observing import observing
 from kyiv_ooc.options.checks import Names, PathLike
 from kyiv_ooc.options.declaration import refuse_unknown
+from kyiv_ooc.options.scoring import RiskOptions
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -100,10 +101,11 @@ class Run:
         mem_budget: str | int | None = None,
     ) -> "pa.Table":
         """SUDA and DIS-SUDA scores by `row`, or contributions by `column` or `value`."""
-        from kyiv_ooc.results.scores.suda import risk_table
+        from kyiv_ooc.results.scores.output import risk_table
 
+        options = RiskOptions(by, score, sampling_fraction)
         with observing(self._observer) as observer:
-            return risk_table(self._findings, by, score, sampling_fraction, mem_budget, observer)
+            return risk_table(self._findings, options, mem_budget, observer)
 
     def export_risk(
         self,
@@ -116,11 +118,13 @@ class Run:
         mem_budget: str | int | None = None,
     ) -> None:
         """Stream the table that `risk` returns to a file, for one too large to hold."""
-        from kyiv_ooc.results.scores.suda import write_risk
+        from kyiv_ooc.results.scores.output import write_risk
 
+        options = RiskOptions(by, score, sampling_fraction)
         with observing(self._observer) as observer:
-            scoring = by, score, sampling_fraction
-            write_risk(self._findings, os.fspath(output), *scoring, raw, mem_budget, observer)
+            write_risk(
+                self._findings, os.fspath(output), options, observer, raw=raw, mem_budget=mem_budget
+            )
 
     def report(
         self,

@@ -363,12 +363,12 @@ def test_readers_give_the_same_bytes_with_the_jit_off_and_never_import_pandas(fi
         from kyiv_ooc.results.export.itemsets import export
         from kyiv_ooc.results.findings import Findings
         from kyiv_ooc.results.report import write_report
-        from kyiv_ooc.results.scores.suda import write_risk
+        from kyiv_ooc.jobs.run import Run
         findings = Findings.open(Path(sys.argv[1]))
         for format in ("csv", "jsonl", "parquet"):
             export(findings, "-", format)
         for by in ("row", "column", "value"):
-            write_risk(findings, "-", by)
+            Run(findings).export_risk("-", by)
         write_report(findings, "-")
         assert "pandas" not in sys.modules
     """

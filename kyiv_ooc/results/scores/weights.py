@@ -4,22 +4,19 @@ import math
 import sys
 from fractions import Fraction
 
-from kyiv_ooc.errors import InputError
+from kyiv_ooc.options.scoring import RiskOptions
 from kyiv_ooc.results.findings import Findings
 from kyiv_ooc.results.reading import sizes_found
 
-SCORES = ("elliot", "ihsn")
 # Room to add up every row's score and take a percentage without leaving the range of a double.
 _HEADROOM = 1000
 
 
 class Scoring:
     def __init__(self, findings: Findings, name: str) -> None:
-        if name not in SCORES:
-            raise InputError(f"--score must be one of {', '.join(SCORES)}, not {name!r}.")
         table = findings.table
         self._findings = findings
-        self.name = name
+        self.name = RiskOptions(score=name).score
         self.width = table.widest if table.transactions else len(table.columns)
         """The m of the formulas."""
         exact = {size: self._weight(size) for size in sizes_found(findings)}

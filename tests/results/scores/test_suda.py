@@ -1,21 +1,17 @@
 import csv
 import math
 from collections import Counter, defaultdict
-from pathlib import Path
 
 import pyarrow.parquet as pq
 import pytest
 
 from kyiv_ooc.errors import InputError, ResourceError
 from kyiv_ooc.events import Observer
-from kyiv_ooc.results.scores import suda as risk
-from kyiv_ooc.results.scores import tally
-from kyiv_ooc.results.scores.duplicate_rows import rows_in_pairs
-from kyiv_ooc.results.scores.suda import risk_table, write_risk
+from kyiv_ooc.jobs.run import Run
+from kyiv_ooc.results.scores import output, tally
 from tests.oracle import minimal_infrequent, table_baskets
 from tests.results.runs import mine_baskets, mine_table, random_baskets, random_table
 
-SDC_MICRO = Path(__file__).parents[3] / "shared" / "data" / "suda"
 WEIGHTS = {
     "elliot": lambda width, size: math.factorial(width - size),
     "ihsn": lambda width, size: (2 ** (width - size) - 1) / math.comb(width, size),
@@ -27,6 +23,14 @@ def records(path):
         return list(csv.reader(file))
 
 
+def risk_table(findings, by="row", score="elliot", sampling_fraction=0.01):
+    return Run(findings).risk(by, score=score, sampling_fraction=sampling_fraction)
+
+
+def write_risk(findings, path, by="row", score="elliot", raw=False, observer=None):
+    Run(findings, observer).export_risk(path, by, score=score, raw=raw)
+
+
 def notices(table):
     return table.schema.metadata[b"notices"].decode()
 
@@ -36,15 +40,14 @@ def contributions(findings, by, score="elliot"):
     return {tuple(row.values())[:-1]: row["contribution"] for row in rows}
 
 
-@pytest.mark.skipif(not SDC_MICRO.is_dir(), reason="needs sdcMicro's results in ../shared")
 @pytest.mark.parametrize("name", ["guide", "testdata", "testdata2_missing"])
-def test_scores_match_sdcmicro(tmp_path, name):
-    names, *rows = records(SDC_MICRO / f"{name}.csv")
+def test_scores_match_sdcmicro(tmp_path, shared, name):
+    names, *rows = records(shared / "data" / "suda" / f"{name}.csv")
     findings = mine_table(tmp_path, names, rows, kmax=None)
 
     def both(score, by, theirs):
         write_risk(findings, tmp_path / "out.csv", by, score)
-        expected = records(SDC_MICRO / f"{name}.{score}.{theirs}.csv")
+        expected = records(shared / "data" / "suda" / f"{name}.{score}.{theirs}.csv")
         return records(tmp_path / "out.csv")[1:], expected[1:]
 
     for score in WEIGHTS:
@@ -117,21 +120,15 @@ def test_bytes_are_the_same_in_many_passes(tmp_path, monkeypatch, by):
     findings = mine_table(tmp_path, *random_table(5), kmax=4, tau=2)
     monkeypatch.setattr(tally, "BLOCK", 4)
     write_risk(findings, tmp_path / "one.csv", by)
-    monkeypatch.setattr(risk, "working_memory", lambda *_: 100)
+    monkeypatch.setattr(output, "working_memory", lambda *_: 100)
     write_risk(findings, tmp_path / "many.csv", by)
     assert (tmp_path / "many.csv").read_bytes() == (tmp_path / "one.csv").read_bytes()
 
 
 def test_a_table_of_scores_larger_than_the_budget_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(risk, "working_memory", lambda *_: 100)
+    monkeypatch.setattr(output, "working_memory", lambda *_: 100)
     with pytest.raises(ResourceError, match="streams"):
         risk_table(mine_table(tmp_path, *random_table(5)))
-
-
-def test_pairs_are_counted_beside_a_group_larger_than_memory(tmp_path):
-    rows = [["a", ""]] * 500 + [[str(row // 2), "b"] for row in range(41)] + [["", "b"]] * 3
-    table = mine_table(tmp_path, ["x", "y"], rows, kmax=1).table
-    assert [rows_in_pairs(table, memory, Observer()) for memory in (400, 1 << 20)] == [40, 40]
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,96 @@
+"""Scores as one Arrow table, or streamed to a CSV or Parquet file."""
+
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import BinaryIO
+
+import pyarrow as pa
+
+from kyiv_ooc.errors import InputError, ResourceError
+from kyiv_ooc.events import Observer
+from kyiv_ooc.options.scoring import RiskOptions
+from kyiv_ooc.results.destination import open_destination, write_all
+from kyiv_ooc.results.export.escaping import Texts, csv_spelling
+from kyiv_ooc.results.export.itemsets import output_format
+from kyiv_ooc.results.findings import Findings
+from kyiv_ooc.results.reading import working_memory
+from kyiv_ooc.results.scores.suda import SudaScores
+from kyiv_ooc.system.sizes import format_size
+
+
+def risk_table(
+    findings: Findings, options: RiskOptions, mem_budget: int | str | None, observer: Observer
+) -> pa.Table:
+    """The schema's metadata holds the notices, one a line."""
+    half = working_memory(findings, mem_budget, "scoring") // 2
+    scores = SudaScores(findings, options, half, observer)
+    kept, size = [], 0
+    for batch in _batches(scores, observer):
+        kept.append(batch)
+        size += batch.nbytes
+        if size > half:
+            raise ResourceError(
+                f"The scores by {options.by} take more than the {format_size(half)} that the "
+                "memory budget leaves for a table. Give a larger mem_budget, or write them to a "
+                "file with `kyiv-ooc risk`, which streams."
+            )
+    table = pa.Table.from_batches(kept, scores.schema)
+    return table.replace_schema_metadata({"notices": "\n".join(scores.notices)})
+
+
+def write_risk(
+    findings: Findings,
+    destination: Path | str,
+    options: RiskOptions,
+    observer: Observer,
+    *,
+    raw: bool = False,
+    mem_budget: int | str | None = None,
+) -> None:
+    format = output_format(destination)
+    if format == "jsonl":
+        raise InputError("Scores are written as CSV or Parquet. Give -o a .csv or .parquet name.")
+    memory = working_memory(findings, mem_budget, "scoring")
+    scores = SudaScores(findings, options, memory, observer)
+    with open_destination(destination, findings.run_dir) as out:
+        if format == "parquet":
+            from pyarrow.parquet import ParquetWriter
+
+            with ParquetWriter(out, scores.schema) as writer:
+                for batch in _batches(scores, observer):
+                    writer.write_batch(batch)
+        else:
+            _write_csv(_batches(scores, observer), scores.schema, out, raw)
+
+
+def _batches(scores: SudaScores, observer: Observer) -> Iterator[pa.RecordBatch]:
+    """Notices are all known with the first batch, and go first, as a reader may stop early."""
+    for number, arrays in enumerate(scores):
+        observer.check()
+        for notice in scores.notices if number == 0 else ():
+            observer.notice(notice)
+        yield pa.RecordBatch.from_arrays(arrays, schema=scores.schema)
+
+
+def _write_csv(
+    batches: Iterable[pa.RecordBatch], schema: pa.Schema, out: BinaryIO, raw: bool
+) -> None:
+    import pyarrow.compute as compute
+
+    spelling = csv_spelling(raw, out.isatty())
+    comma, newline, nothing = Texts.of([",", "\n", ""]).to_arrow()
+
+    def cells(array: pa.Array) -> pa.Array:
+        if array.type == pa.string() and not array.null_count:
+            return spelling.spell_all(Texts.from_arrow(array)).to_arrow()
+        return array.cast(pa.string()).fill_null(nothing)
+
+    header = ",".join(schema.names).encode() + b"\n"
+    for batch in batches:
+        *leading, last = map(cells, batch.columns)
+        last = compute.binary_join_element_wise(last, nothing, newline)
+        lines = compute.binary_join_element_wise(*leading, last, comma)
+        write_all(out, header)  # only now, so that a failure in scoring writes nothing
+        write_all(out, Texts.from_arrow(lines).data.data)
+        header = b""
+    write_all(out, header)
