@@ -86,7 +86,7 @@ def risk(
     quiet: Quiet = False,
     **flags: Any,
 ) -> None:
-    """Write SUDA scores by row, or contributions by column or value."""
+    """Write SUDA scores by row, column or value, or each row's individual risk."""
     run = _open(run_dir, output, None, quiet, mem_budget)
     run.export_risk(output, raw=raw, mem_budget=mem_budget, **flags)
 

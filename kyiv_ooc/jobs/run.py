@@ -98,12 +98,16 @@ class Run:
         *,
         score: str = "elliot",
         sampling_fraction: float = 0.01,
+        individual: bool = False,
         mem_budget: str | int | None = None,
     ) -> "pa.Table":
-        """SUDA and DIS-SUDA scores by `row`, or contributions by `column` or `value`."""
+        """SUDA and DIS-SUDA scores by `row`, or contributions by `column` or `value`.
+
+        With `individual`, each row's group size and risk of re-identification instead.
+        """
         from kyiv_ooc.results.scores.output import risk_table
 
-        options = RiskOptions(by, score, sampling_fraction)
+        options = RiskOptions(by, score, sampling_fraction, individual)
         with observing(self._observer) as observer:
             return risk_table(self._findings, options, mem_budget, observer)
 
@@ -114,13 +118,14 @@ class Run:
         *,
         score: str = "elliot",
         sampling_fraction: float = 0.01,
+        individual: bool = False,
         raw: bool = False,
         mem_budget: str | int | None = None,
     ) -> None:
         """Stream the table that `risk` returns to a file, for one too large to hold."""
         from kyiv_ooc.results.scores.output import write_risk
 
-        options = RiskOptions(by, score, sampling_fraction)
+        options = RiskOptions(by, score, sampling_fraction, individual)
         with observing(self._observer) as observer:
             write_risk(
                 self._findings, os.fspath(output), options, observer, raw=raw, mem_budget=mem_budget

@@ -43,3 +43,15 @@ class RiskOptions(Options):
         default=0.01,
         check=_fraction,
     )
+    individual: bool = option(
+        "--individual",
+        "In place of SUDA, write each row's risk of re-identification, from the --weight and "
+        "--household of the run.",
+        Section.BASICS,
+        default=False,
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.individual and self.by != "row":
+            raise InputError(f"--individual scores rows. Leave out --by {self.by}.")

@@ -14,8 +14,11 @@ from kyiv_ooc.results.export.escaping import Texts, csv_spelling
 from kyiv_ooc.results.export.itemsets import output_format
 from kyiv_ooc.results.findings import Findings
 from kyiv_ooc.results.reading import working_memory
+from kyiv_ooc.results.scores.individual import IndividualRisks
 from kyiv_ooc.results.scores.suda import SudaScores
 from kyiv_ooc.system.sizes import format_size
+
+Scores = SudaScores | IndividualRisks
 
 
 def risk_table(
@@ -23,7 +26,7 @@ def risk_table(
 ) -> pa.Table:
     """The schema's metadata holds the notices, one a line."""
     half = working_memory(findings, mem_budget, "scoring") // 2
-    scores = SudaScores(findings, options, half, observer)
+    scores = _scores(findings, options, half, observer)
     kept, size = [], 0
     for batch in _batches(scores, observer):
         kept.append(batch)
@@ -51,7 +54,7 @@ def write_risk(
     if format == "jsonl":
         raise InputError("Scores are written as CSV or Parquet. Give -o a .csv or .parquet name.")
     memory = working_memory(findings, mem_budget, "scoring")
-    scores = SudaScores(findings, options, memory, observer)
+    scores = _scores(findings, options, memory, observer)
     with open_destination(destination, findings.run_dir) as out:
         if format == "parquet":
             from pyarrow.parquet import ParquetWriter
@@ -63,7 +66,13 @@ def write_risk(
             _write_csv(_batches(scores, observer), scores.schema, out, raw)
 
 
-def _batches(scores: SudaScores, observer: Observer) -> Iterator[pa.RecordBatch]:
+def _scores(findings: Findings, options: RiskOptions, memory: int, observer: Observer) -> Scores:
+    if options.individual:
+        return IndividualRisks(findings, memory, observer)
+    return SudaScores(findings, options, memory, observer)
+
+
+def _batches(scores: Scores, observer: Observer) -> Iterator[pa.RecordBatch]:
     """Notices are all known with the first batch, and go first, as a reader may stop early."""
     for number, arrays in enumerate(scores):
         observer.check()

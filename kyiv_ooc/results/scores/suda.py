@@ -90,6 +90,12 @@ class SudaScores:
 
     def _odds_against(self) -> float | None:
         """The formula's P(1 - f) / f, or None where DIS-SUDA means nothing."""
+        if self._findings.table.counted:
+            self.notices.append(
+                "dis_suda is left empty: its formula is about unique rows, and says nothing of a "
+                "run with --person or --sensitive. Rank rows by suda."
+            )
+            return None
         if self._scoring.dis_exponent <= 0:
             self.notices.append(
                 f"dis_suda is left empty: with {self._scoring.width:,} columns its formula would "

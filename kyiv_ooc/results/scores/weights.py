@@ -7,6 +7,7 @@ from fractions import Fraction
 from kyiv_ooc.options.scoring import RiskOptions
 from kyiv_ooc.results.findings import Findings
 from kyiv_ooc.results.reading import sizes_found
+from kyiv_ooc.wording import counted
 
 # Room to add up every row's score and take a percentage without leaving the range of a double.
 _HEADROOM = 1000
@@ -21,7 +22,8 @@ class Scoring:
         """The m of the formulas."""
         exact = {size: self._weight(size) for size in sizes_found(findings)}
         total = sum(findings.counts[size] * weight for size, weight in exact.items())
-        self.scaled = total * min(findings.tau, table.rows) * _HEADROOM > sys.float_info.max
+        holders = table.rows if table.counted else min(findings.tau, table.rows)
+        self.scaled = total * holders * _HEADROOM > sys.float_info.max
         """Whether weights are given as multiples of that of size 1, since they would overflow."""
         unit = self._weight(1) if self.scaled else 1
         self.weights = {size: float(weight / unit) for size, weight in exact.items()}
@@ -35,7 +37,9 @@ class Scoring:
     def caveats(self) -> list[str]:
         """How these scores differ from the textbook's."""
         findings, notes = self._findings, []
-        if findings.tau > 1:
+        if findings.table.counted:
+            notes.append(self._counted_caveat(findings.table.counted.name))
+        elif findings.tau > 1:
             notes.append(
                 f"With --tau {findings.tau}, a row scores for each minimal combination that it "
                 f"holds and that occurs in at most {findings.tau} rows. SUDA is defined for unique "
@@ -45,7 +49,7 @@ class Scoring:
             notes.append(
                 f"The search stopped at size {findings.kmax}. Larger combinations are not "
                 "scored, so SUDA scores are lower bounds and a row that scores 0 may still be "
-                "unique. Mine with --kmax all for the full scores."
+                "at risk. Mine with --kmax all for the full scores."
             )
         if findings.table.transactions:
             notes.append(
@@ -58,6 +62,19 @@ class Scoring:
                 "risk can score 0."
             )
         return notes
+
+    def _counted_caveat(self, column: str) -> str:
+        tau = self._findings.tau
+        if self._findings.table.description.person:
+            rare = "no other person has" if tau == 1 else f"at most {tau:,} persons have"
+            advice = "Take a person's highest score, and not the sum, which counts repeats."
+        else:
+            rare = f"leaves at most {counted(tau, 'value')} of {column!r}"
+            advice = "A high score means that little is needed to learn that value."
+        return (
+            f"A row scores for each minimal combination that it holds and that {rare}. SUDA is "
+            f"defined for unique rows, so use these scores to rank, not as probabilities. {advice}"
+        )
 
     def scale_caveats(self) -> list[str]:
         """Only scores are touched by the scale; shares of them are not."""
