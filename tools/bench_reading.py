@@ -25,7 +25,7 @@ MEMORY = 250 << 20
 def encode_table(path: Path) -> list[str]:
     with tempfile.TemporaryDirectory(dir=path.parent) as folder:
         options = ReadOptions(header=True, delimiter=",")
-        return encode(path, options, Path(folder), MEMORY, Observer())["columns"]
+        return encode(path, options, Path(folder), MEMORY, Observer()).columns
 
 
 def read_with_pyarrow(path: Path, names: list[str]) -> None:

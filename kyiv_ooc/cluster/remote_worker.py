@@ -15,9 +15,9 @@ from distributed import Client, Future
 from kyiv_ooc import __version__
 from kyiv_ooc.cluster import tasks, worker_state
 from kyiv_ooc.errors import DamagedFileError, KyivError, ResourceError
-from kyiv_ooc.jobs.opening import LEAST_BUDGET
 from kyiv_ooc.search.work import Context, Order, Outcome
 from kyiv_ooc.store.manifest import shard_name
+from kyiv_ooc.system.budget import LEAST_BUDGET
 from kyiv_ooc.system.durable import verify
 
 # Asked with the standard library alone, since the other side may have no kyiv-ooc at all.

@@ -19,20 +19,11 @@ from kyiv_ooc.store.manifest import (
     read_manifest,
 )
 from kyiv_ooc.store.table_description import TableDescription
+from kyiv_ooc.system.budget import make_room, reading_memory
 from kyiv_ooc.system.durable import verify
-from kyiv_ooc.system.resources import Resources, make_room, require_memory, resident_bytes
-from kyiv_ooc.table.encoding.encode import encode, source_digest
-
-_LOADED_BYTES = 248 << 20
-"""A process with every reader imported and its kernels compiled."""
-_HEADROOM = 48 << 20
-_LEAST_BUFFERS = 152 << 20
-
-READING_BYTES = _HEADROOM + _LEAST_BUFFERS
-"""What the budget must leave, beyond what the process holds, for a table to be read."""
-LEAST_BUDGET = _LOADED_BYTES + _LEAST_BUFFERS
-
-_MOST_ROWS = (1 << 31) - 64
+from kyiv_ooc.system.resources import Resources
+from kyiv_ooc.table.encoding.encode import encode
+from kyiv_ooc.table.read.sources import source_digest
 
 READER_EDITION = 1
 """Raise this when a reader is corrected. A run of another edition may hold a misread table, so
@@ -109,16 +100,8 @@ def read_table(
     source: Any, options: ReadOptions, resources: Resources, folder: Path, observer: Observer
 ) -> TableDescription:
     """Encode the source into the empty `folder`, within what is left of the budget."""
-    if resident_bytes() + _HEADROOM > _LOADED_BYTES:
-        make_room(resources.mem_budget)
-    held = max(resident_bytes() + _HEADROOM, _LOADED_BYTES)
-    require_memory(resources.mem_budget, held + _LEAST_BUFFERS, "reading a table")
-    memory = resources.mem_budget - held
-    table = TableDescription.from_saved(
-        encode(source, options, folder, memory, observer, resources.threads)
-    )
-    if max(table.rows, table.items) > _MOST_ROWS:
-        raise InputError(f"A table may have at most {_MOST_ROWS:,} rows and as many values.")
+    memory = reading_memory(resources.mem_budget)
+    table = encode(source, options, folder, memory, observer, resources.threads)
     make_room(resources.mem_budget)
     return replace(table, source_path=_full_path(source), reader_edition=READER_EDITION)
 
@@ -173,7 +156,7 @@ def _table_difference(theirs: TableDescription, ours: TableDescription) -> str:
         which = f" in {', '.join(map(repr, changed[:5]))}" if changed else " in their order"
         return f"the key columns (--columns, --exclude) differ{which}"
     if theirs.rows != ours.rows:
-        return f"the input had {theirs['rows']:,} rows and now has {ours['rows']:,}"
+        return f"the input had {theirs.rows:,} rows and now has {ours.rows:,}"
     return "the input's values have changed"
 
 

@@ -19,7 +19,6 @@ from typing import Any
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.events import Observer
 from kyiv_ooc.jobs.mining import open_mining, reopen_mining
-from kyiv_ooc.jobs.opening import READING_BYTES
 from kyiv_ooc.options.reading import ReadOptions, is_path
 from kyiv_ooc.options.search import Settings
 from kyiv_ooc.protection import working_copy as drafts
@@ -31,6 +30,7 @@ from kyiv_ooc.protection.summary import Account, Aside, Recording
 from kyiv_ooc.protection.working_copy import Draft
 from kyiv_ooc.results.destination import open_destination
 from kyiv_ooc.results.findings import Findings
+from kyiv_ooc.system.budget import LEAST_READING, READING_HEADROOM
 from kyiv_ooc.system.durable import writing_to
 from kyiv_ooc.system.resources import Resources, make_room, resident_bytes
 from kyiv_ooc.table.cells import Workspace
@@ -193,7 +193,8 @@ class _Protection:
         run_dir, aside = attempt.folder / "run", Aside(self._observer, stage)
         # Most of what reading asks for is for imports, kernels and dictionaries that the first
         # round has shown to fit. So a draft is read on credit, and searched within the true budget.
-        budget = max(self._resources.mem_budget, resident_bytes() + READING_BYTES + _READER_BYTES)
+        reading = READING_HEADROOM + LEAST_READING + _READER_BYTES
+        budget = max(self._resources.mem_budget, resident_bytes() + reading)
         reading = (path, options, self._settings, replace(self._resources, mem_budget=budget))
         with _known_as(path, "The copy"), open_mining(*reading, run_dir, aside, fresh):
             pass

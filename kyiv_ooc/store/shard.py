@@ -20,6 +20,7 @@ CHUNK_BYTES = 1 << 18
 
 _BLOSC2_FILTER = 32026
 _LEVEL = 1
+_MOST_SHUFFLED_BYTES = 255
 
 blosc2.set_releasegil(True)
 
@@ -92,7 +93,7 @@ def _compress(values: np.ndarray, row_length: int | None) -> bytes:
     if row_length is not None:
         # Each bit of each column goes into a run of its own, and most runs are nearly all zeros.
         options |= {"filters": [blosc2.Filter.BITSHUFFLE], "filters_meta": [0]}
-        if row_length * values.itemsize <= blosc2.MAX_TYPESIZE:
+        if row_length * values.itemsize <= _MOST_SHUFFLED_BYTES:
             options["typesize"] = row_length * values.itemsize
     frame = blosc2.SChunk(chunksize=values.nbytes, cparams=options, dparams={"nthreads": 1})
     frame.insert_chunk(0, blosc2.compress2(values, **options))

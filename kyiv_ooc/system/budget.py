@@ -36,8 +36,8 @@ LEAST_READING = 152 * MEGABYTE
 LEAST_BUDGET = LOADED_PROCESS + LEAST_READING
 READING_FIXED = 100 * MEGABYTE
 """Loading the kernels, and the blocks and shards on their way through."""
-READ_AHEAD_FROM = 200 * MEGABYTE
-"""With less for reading, no second thread holds blocks."""
+READING_THREAD = 24 * MEGABYTE
+"""The blocks that each further thread has in hand."""
 MOST_READER = 256 * MEGABYTE
 LEAST_DICTIONARY = 32 * MEGABYTE
 MOST_DICTIONARY = 160 * MEGABYTE
@@ -87,9 +87,15 @@ def reading_shares(memory: int) -> ReadingShares:
     return ReadingShares(min(memory // 6, MOST_READER), memory // PIECES)
 
 
-def dictionary_share(memory: int) -> int:
-    """The dictionary's part of the `reading_memory` that the reader has left."""
-    return min(max((memory - READING_FIXED) * 3 // 4, LEAST_DICTIONARY), MOST_DICTIONARY)
+def reading_threads(memory: int, threads: int) -> int:
+    """As many of the threads as a third of the spare `reading_memory` pays for."""
+    return min(threads, 1 + max(0, memory - READING_FIXED) // 3 // READING_THREAD)
+
+
+def dictionary_share(memory: int, threads: int) -> int:
+    """The dictionaries' part of the `reading_memory` that the reader has left."""
+    spare = memory - READING_FIXED - (threads - 1) * READING_THREAD
+    return min(max(spare * 3 // 4, LEAST_DICTIONARY), MOST_DICTIONARY)
 
 
 def results_memory(budget: int, what: str, strict: bool = True) -> int:

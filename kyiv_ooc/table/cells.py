@@ -9,8 +9,6 @@ MAX_TOKENS = 1_000_000
 """In one line of a transactions file."""
 MAX_ROW_BYTES = 8 << 20
 """For one row, and so for one cell."""
-MAX_COUNT = 2**32 - 2
-"""Rows and items are numbered in 32 bits."""
 
 PIECES = 3
 """`Workspace.largest_piece` is one in this many parts of the memory offered for reading."""

@@ -162,7 +162,7 @@ class EncodedTable:
             items += shifts[: len(items)]
             offsets = np.arange(0, len(items) + 1, width, dtype=np.int64)
             if not complete:
-                from kyiv_ooc.table.kernels import drop_missing
+                from kyiv_ooc.table.encoding.kernels import drop_missing
 
                 drop_missing(items, absent, offsets)
             yield RowBlock(first + start, offsets, items[: offsets[-1]])

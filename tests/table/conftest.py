@@ -18,6 +18,6 @@ def tiny_blocks(monkeypatch):
         "encoding.shards._SHARD_LENGTH": 100,
         "encoding.dictionary.PIECE_BYTES": 256,
         "read.arrow.BLOCK_BYTES": 300,
-        "encoding.encode._MAX_DICTIONARY_BYTES": 8000,
     }.items():
         monkeypatch.setattr(f"kyiv_ooc.table.{name}", size)
+    monkeypatch.setattr("kyiv_ooc.system.budget.MOST_DICTIONARY", 8000)

@@ -39,8 +39,10 @@ class Reader:
         if isinstance(source, str | bytes) and source != "-":
             source = self.file(source, name)
         run = Path(tempfile.mkdtemp(dir=self.folder))
-        description = encode(source, ReadOptions(**options), run, 200 << 20, Observer(), threads)
-        assert {path.name for path in run.iterdir()} == {file[0] for file in description["files"]}
+        description = encode(source, ReadOptions(**options), run, 400 << 20, Observer(), threads)
+        assert {path.name for path in run.iterdir()} == {
+            file.name for file in description.all_files
+        }
         return EncodedTable(run, description)
 
     def __call__(self, source, **options):

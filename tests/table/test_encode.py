@@ -36,10 +36,10 @@ def test_spilling_and_threads_change_nothing(read, request, monkeypatch, missing
     spilled = read.table(as_csv(rows), missing=missing, threads=2)
     blank = "" if missing == "value" else None
     assert decoded(spilled) == decoded(roomy) == [[c or blank for c in row] for row in rows[1:]]
-    assert spilled.description["notices"] == roomy.description["notices"]
-    monkeypatch.setattr("kyiv_ooc.table.encoding.encode._MAX_DICTIONARY_BYTES", 1 << 30)
+    assert spilled.description.notices == roomy.description.notices
+    monkeypatch.setattr("kyiv_ooc.system.budget.MOST_DICTIONARY", 1 << 30)
     whole = read.table(as_csv(rows), missing=missing)
-    assert spilled.description["digest"] == whole.description["digest"]
+    assert spilled.description.digest == whole.description.digest
 
 
 def test_more_values_than_two_bytes_hold(read):
@@ -66,12 +66,12 @@ def test_any_part_can_be_read(read, tiny_blocks):
 def test_the_digest_tells_tables_apart(read):
     tables = ["a b / 1 2 / 3 4", "a c / 1 2 / 3 4", "a b / 1 2 / 3 5", "a b / 3 4 / 1 2"]
     tables += ["a b / 1 2 / 3 _", "a b / 1 _ / 3 2", "a b / 1 2 / 3 4 / 3 4"]
-    assert len({read.table(as_csv(split(t))).description["digest"] for t in tables}) == len(tables)
+    assert len({read.table(as_csv(split(t))).description.digest for t in tables}) == len(tables)
 
 
 def test_a_damaged_shard_is_noticed(read):
     table = read.table("a,b\n1,2\n")
-    for name, *_ in table.description["files"]:
+    for name, *_ in table.description.files:
         (table.folder / name).write_bytes((table.folder / name).read_bytes()[:-1] + b"?")
     for use in (lambda: list(table.blocks()), lambda: table.supports(0, 1)):
         with pytest.raises(DamagedFileError):
@@ -97,7 +97,7 @@ def test_missing_cells(read):
     content = "a,b\n?,1\n,-9\nNA,-99\n"
     assert read(content, na=["?", "-9"]) == split("a b / _ 1 / _ _ / NA -99")
     assert read(content, na=["?"], missing="value")[1:3] == [["?", "1"], ["", "-9"]]
-    assert read.table(content, na=["?", "-9"]).description["missing_cells"] == 3
+    assert read.table(content, na=["?", "-9"]).description.missing_cells == 3
     assert "Skipped 1 missing cell" in read.notices(content)
     assert "Skipped" not in read.notices(content, missing="value")
     assert read.table("a,b\n?,?\n", na=["?"]).items == 0
@@ -107,7 +107,7 @@ def test_notices_name_the_column_and_the_flag(read):
     rows = [["id", "town", "name", "income", "change"]]
     rows += [[f"SECRET{n}", "Lyon", "é", "5", str(n % 3 - 1)] for n in range(30)]
     rows += [["x", "LYON", "e\u0301", "-9", "-9"], ["y", "Lyon", "é", "NA", "1"]]
-    codes, variants, unique = read.table(as_csv(rows)).description["notices"]
+    codes, variants, unique = read.table(as_csv(rows)).description.notices
     assert "in 'income'." in codes and "--na='-9' --na='NA'" in codes
     assert "in 'town', 'name'," in variants and "LYON" not in variants
     assert "in 'id'," in unique and "--exclude" in unique and "SECRET" not in unique
@@ -151,15 +151,24 @@ from kyiv_ooc.events import Observer
 from kyiv_ooc.table.encoding import encode
 from kyiv_ooc.options import reading as options
 from kyiv_ooc.table.read.text import records
+from kyiv_ooc.system import budget
 from kyiv_ooc.table import encoded
-records.WINDOW_BYTES, encode._MAX_DICTIONARY_BYTES = 500, 8000
+records.WINDOW_BYTES, budget.MOST_DICTIONARY = 500, 8000
 folder = pathlib.Path(sys.argv[2])
 made = encode.encode(sys.argv[1], options.ReadOptions(na=["a"]), folder, 1 << 28, Observer())
 cells = sum(len(block.items) for block in encoded.EncodedTable(folder, made).blocks())
-print(made["digest"], cells, "pandas" in sys.modules or "pyarrow" in sys.modules)
+print(made.digest, cells, "pandas" in sys.modules or "pyarrow" in sys.modules)
 """
     command = [sys.executable, "-W", "error", "-c", script, read.file(content), read.folder]
     environment = os.environ | {"NUMBA_DISABLE_JIT": jit_off}
     done = subprocess.run(command, env=environment, capture_output=True, text=True)
     table = read.table(content, na=["a"])
-    assert done.stdout.split() == [table.description["digest"], str(table.cells), "False"], done
+    assert done.stdout.split() == [table.description.digest, str(table.cells), "False"], done
+
+
+def test_a_table_that_is_there_several_times_gets_a_notice(read):
+    rows = "a,1\na,2\nb,1\nb,2\n"  # every support is even, though no row is repeated
+    assert read.notices("x,y\n" + rows) == ""
+    assert "twice" in read.notices("x,y\n" + rows + "b,2\na,1\nb,1\na,2\n")
+    assert "3 times" in read.notices("x,y\n" + (rows + "a,1\n") * 3)
+    assert read.notices("x,y\n" + rows * 2 + "a,1\n") == ""

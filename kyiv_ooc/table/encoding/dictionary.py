@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kyiv_ooc.table import kernels
-from kyiv_ooc.table.cells import PADDING, Cells, bounds_of
+from kyiv_ooc.table.cells import PADDING, Cells, bounds_of, padded
+from kyiv_ooc.table.encoding import kernels
 
 ENTRY_BYTES = 80
 """What a value costs beside its text: 24 to keep, up to 16 in slots, the rest while sorting."""
@@ -26,6 +26,14 @@ class Values(NamedTuple):
     supports: np.ndarray
 
 
+class Entries(NamedTuple):
+    """Some of a dictionary's values, in order of first appearance."""
+
+    cells: Cells
+    columns: np.ndarray
+    supports: np.ndarray
+
+
 class Dictionary:
     """Gives the values of each column the codes 1, 2, … in order of first appearance."""
 
@@ -38,7 +46,7 @@ class Dictionary:
         # Pages that are never touched cost nothing, so these need not grow step by step.
         self._keys = np.empty(memory // ENTRY_BYTES + 1, np.int64)
         self._entries = np.empty((len(self._keys), 4), np.uint32)
-        self._entries[0] = 0
+        self._keys[0], self._entries[0] = -1, 0  # no value has this key
         self._text = np.empty(memory + PADDING, np.uint8)
         self._slots = np.zeros(_FIRST_SLOTS, np.uint32)
 
@@ -60,14 +68,35 @@ class Dictionary:
 
     def add(self, cells: Cells, columns: np.ndarray) -> np.ndarray:
         """The cells' codes, with 0 for a missing cell. `columns` repeats over the cells."""
+        found = self.find(cells, columns)
+        return self._entries[found, kernels.CODE]
+
+    def merge(self, other: Entries) -> np.ndarray:
+        """Add another dictionary's values. Returns our code for each of its entries, from 1."""
+        found = self.find(other.cells, other.columns)
+        self._entries[found, kernels.SUPPORT] += other.supports - 1  # finding counted one
+        codes = np.zeros(len(found) + 1, np.uint32)
+        codes[1:] = self._entries[found, kernels.CODE]
+        return codes
+
+    def contents(self, start: int = 0, stop: int | None = None) -> Entries:
+        """A range of the entries, for another dictionary to `merge`."""
+        entries = self.entries[start:stop]
+        bounds = self._entries[start : start + len(entries) + 1, kernels.END]
+        text, bounds = padded(self._text[bounds[0] : bounds[-1]]), bounds - bounds[0]
+        cells = Cells(text, bounds[:-1], bounds[1:], len(entries))
+        return Entries(cells, entries[:, kernels.COLUMN].copy(), entries[:, kernels.SUPPORT].copy())
+
+    def find(self, cells: Cells, columns: np.ndarray) -> np.ndarray:
+        """As `add`, but returns each cell's entry, counting from 1."""
         self._reserve(self.count + len(cells.starts), self._text_needed(cells))
-        codes = np.empty(len(cells.starts), np.uint32)
+        found = np.empty(len(cells.starts), np.intp)
         done = 0
         while True:
             # Few slots stay in the cache, and sparse ones spare mispredicted probes.
             large = len(self._slots) > _CACHED_SLOTS
             limit = len(self._slots) // (2 if large else 16)
-            self.count, done = kernels.intern_cells(
+            self.count, done = kernels.find_entries(
                 cells.text,
                 cells.starts,
                 cells.ends,
@@ -79,11 +108,11 @@ class Dictionary:
                 self._text,
                 self.sizes,
                 self.count,
-                codes,
+                found,
                 done,
             )
-            if done == len(codes):
-                return codes
+            if done == len(found):
+                return found
             self._slots = np.zeros(len(self._slots) * (2 if large else 4), np.uint32)
             kernels.fill_slots(self._slots, self._keys, self._entries, self.count)
 

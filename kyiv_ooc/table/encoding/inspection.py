@@ -1,12 +1,13 @@
 """What in a table's values deserves a second look. Notices name columns, never values."""
 
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from kyiv_ooc.table.cells import bounds_of, strings_of
 from kyiv_ooc.table.columns import listed
+from kyiv_ooc.table.encoded import EncodedTable
 from kyiv_ooc.table.encoding.dictionary import Values
 from kyiv_ooc.wording import counted
 
@@ -23,6 +24,8 @@ _EXAMINED_VALUES = 200_000
 _EXAMINED_LENGTH = 200
 _NEARLY_UNIQUE = 0.5
 _FEW_ROWS = 20
+_BUCKET_BITS = 18
+_SCATTER = np.uint64(0x9E3779B97F4A7C15)
 
 
 class Inspector:
@@ -122,3 +125,23 @@ def skipped_cells_notice(missing: int) -> str:
         f"Skipped {counted(missing, 'missing cell')}. A blank can itself single a person out: "
         "add --missing value to count it as a category."
     )
+
+
+def repeated_rows_notices(table: EncodedTable, check: Callable[[], None]) -> list[str]:
+    """A notice if each row's number of copies is a multiple of the same number above 1."""
+    counts = np.zeros(1 << _BUCKET_BITS, np.int64)
+    for block in table.blocks():
+        check()
+        hashes = (block.items + np.uint64(1)) * _SCATTER
+        hashes ^= hashes >> np.uint64(29)
+        sums = np.diff(bounds_of(hashes * _SCATTER, np.uint64)[block.offsets])
+        buckets = (sums >> np.uint64(64 - _BUCKET_BITS)).astype(np.intp)
+        counts += np.bincount(buckets, minlength=len(counts))
+    copies = int(np.gcd.reduce(counts))
+    if copies == 1:
+        return []
+    times = "twice" if copies == 2 else f"{copies:,} times"
+    return [
+        f"Every row is repeated: in the key columns it is there {times}, or a multiple of that, so "
+        "none is unique. If the same file or rows were included more than once, remove the copies."
+    ]

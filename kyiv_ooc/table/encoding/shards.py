@@ -1,15 +1,18 @@
-"""Writing the encoded table: rows of codes and the values behind them, as shards.
+"""Writing the encoded table: rows of codes, the values behind them, and weights, as shards.
 
-docs/input.md gives the layout. Digests are taken over content in a form that does not depend on
+docs/format.md gives the layout. Digests are taken over content in a form that does not depend on
 how it arrived or where shards end.
 """
 
+import copy
 import hashlib
+from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from kyiv_ooc.store.shard import ShardBuilder
+from kyiv_ooc.store.shard import Shard, ShardBuilder
 from kyiv_ooc.system.durable import FileRecord
 from kyiv_ooc.table.cells import bounds_of
 from kyiv_ooc.table.encoded import block_rows
@@ -19,15 +22,29 @@ SHARD_BYTES = 6 << 20
 _SHARD_LENGTH = 1 << 21
 
 
-class _Series:
+class SeriesState(NamedTuple):
+    """How far a series has got."""
+
+    files: list[FileRecord]
+    starts: list[int]
+    rows: int
+    unfinished: FileRecord
+    """What is to go into the next shard."""
+
+
+class Series:
     """Shards that hold consecutive rows, or consecutive items."""
 
-    def __init__(self, folder: Path, stem: str) -> None:
+    _ARRAYS: tuple[str, ...] = ()
+    """Those that the digest covers."""
+
+    def __init__(self, folder: Path, stem: str, width: int = 1) -> None:
+        self.folder, self.width = folder, width
         self.count = 0
         self.files: list[FileRecord] = []
         self.starts = [0]
         """Where each shard starts, and where the last ends."""
-        self._folder, self._stem = folder, stem
+        self._stem = stem
         self._builder = ShardBuilder()
         self._digests: dict[str, hashlib._Hash] = {}
 
@@ -36,7 +53,40 @@ class _Series:
         self._end_shard()
         return "".join(self._digests[name].hexdigest() for name in sorted(self._digests))
 
-    def _hash(self, name: str, values: np.ndarray) -> None:
+    def save(self, name: str) -> SeriesState:
+        """Write the unfinished shard under this name, and carry on with it."""
+        unfinished = self._unfinished_shard().write(self.folder, name)
+        return SeriesState(list(self.files), list(self.starts), self.count, unfinished)
+
+    def restore(self, state: SeriesState) -> Iterator[None]:
+        """Take up a saved series, a shard at each step. A digest's state cannot be saved."""
+        for file in state.files:
+            with Shard(self.folder, file) as shard:
+                for name, values in self._blocks_of(shard):
+                    self._count_in(name, values)
+            yield
+        self.files, self.starts, self.count = state.files, state.starts, state.rows
+        with Shard(self.folder, state.unfinished) as shard:
+            self._restore_unfinished(shard)
+
+    def _unfinished_shard(self) -> ShardBuilder:
+        return copy.deepcopy(self._builder)
+
+    def _restore_unfinished(self, shard: Shard) -> None:
+        for name, values in self._blocks_of(shard):
+            self._append(name, values)
+
+    def _blocks_of(self, shard: Shard) -> Iterator[tuple[str, np.ndarray]]:
+        step = block_rows(self.width) * self.width
+        for name in self._ARRAYS:
+            for start in range(0, shard.length(name) if name in shard else 0, step):
+                yield name, shard.read(name, start, start + step)
+
+    def _append(self, name: str, values: np.ndarray) -> None:
+        self._count_in(name, values)
+        self._builder.append(name, values)
+
+    def _count_in(self, name: str, values: np.ndarray) -> None:
         self._digests.setdefault(name, hashlib.sha256()).update(values.data)
 
     def _advance(self, count: int, held: int) -> None:
@@ -47,22 +97,23 @@ class _Series:
     def _end_shard(self) -> None:
         if self.count > self.starts[-1]:
             name = f"{self._stem}-{len(self.files):06}.h5"
-            self.files.append(self._builder.write(self._folder, name))
+            self.files.append(self._builder.write(self.folder, name))
             self.starts.append(self.count)
 
 
-class TableWriter(_Series):
+class TableWriter(Series):
     """Rows of equal width, in blocks of the narrowest type that holds the codes so far."""
 
-    def __init__(self, folder: Path, width: int) -> None:
-        super().__init__(folder, "rows")
+    _ARRAYS = ("code",)
+
+    def __init__(self, folder: Path, width: int, stem: str = "rows") -> None:
+        super().__init__(folder, stem, width)
         self.cells = self.widest = 0
-        self._width = width
         self._block = np.empty(block_rows(width) * width, np.uint32)
         self._held = 0
-        self._itemsize = 0
+        self._itemsize = 1
 
-    def add(self, codes: np.ndarray, lengths: None = None) -> None:
+    def add(self, codes: np.ndarray, lengths: np.ndarray | None = None) -> None:
         while len(codes):
             taken = min(len(codes), len(self._block) - self._held)
             self._block[self._held : self._held + taken] = codes[:taken]
@@ -75,41 +126,82 @@ class TableWriter(_Series):
             self._end_block()
         return super().finish()
 
+    def _unfinished_shard(self) -> ShardBuilder:
+        shard = super()._unfinished_shard()
+        shard.append("held", self._block[: self._held])
+        return shard
+
+    def _restore_unfinished(self, shard: Shard) -> None:
+        super()._restore_unfinished(shard)
+        self.add(shard.read("held"))
+
     def _end_block(self) -> None:
         codes, self._held = self._block[: self._held], 0
-        itemsize = np.min_scalar_type(codes.max()).itemsize
+        itemsize = max(self._itemsize, np.min_scalar_type(codes.max()).itemsize)
         if itemsize > self._itemsize:
             self._end_shard()
-            self._itemsize = itemsize
-            self._builder = ShardBuilder(len(self._block) * itemsize, self._width)
-        codes = codes.astype(f"<u{self._itemsize}", copy=False)
-        self.cells += int(np.count_nonzero(codes))
-        if self.widest < self._width:
-            present = np.count_nonzero(codes.reshape(-1, self._width), axis=1)
+        self._append("code", codes.astype(f"<u{itemsize}", copy=False))
+        self._advance(len(codes) // self.width, self._builder.nbytes)
+
+    def _append(self, name: str, values: np.ndarray) -> None:
+        if not self._builder.nbytes:
+            self._builder = ShardBuilder(len(self._block) * values.itemsize, self.width)
+        super()._append(name, values)
+
+    def _count_in(self, name: str, values: np.ndarray) -> None:
+        super()._count_in(name, values)
+        self._itemsize = values.itemsize
+        self.cells += int(np.count_nonzero(values))
+        if self.widest < self.width:
+            present = np.count_nonzero(values.reshape(-1, self.width), axis=1)
             self.widest = max(self.widest, int(present.max()))
-        self._hash("code", codes)
-        self._builder.append("code", codes)
-        self._advance(len(codes) // self._width, self._builder.nbytes)
 
 
-class TransactionWriter(_Series):
-    """Rows of any length."""
+class TransactionWriter(Series):
+    """Rows of any length. Their items count as one column."""
+
+    _ARRAYS = ("code", "length")
 
     def __init__(self, folder: Path) -> None:
         super().__init__(folder, "rows")
         self.cells = self.widest = 0
 
-    def add(self, codes: np.ndarray, lengths: np.ndarray) -> None:
+    def add(self, codes: np.ndarray, lengths: np.ndarray | None) -> None:
+        assert lengths is not None
         codes, lengths, _ = sorted_baskets(codes, lengths)
-        self.cells += len(codes)
-        self.widest = max(self.widest, int(lengths.max()))
-        for name, values in (("code", codes), ("length", lengths)):
-            self._hash(name, values)
-            self._builder.append(name, values)
+        self._append("code", codes)
+        self._append("length", lengths)
         self._advance(len(lengths), self._builder.nbytes)
 
+    def _count_in(self, name: str, values: np.ndarray) -> None:
+        super()._count_in(name, values)
+        if name == "length":
+            self.cells += int(values.sum())
+            self.widest = max(self.widest, int(values.max()))
 
-class ValueWriter(_Series):
+
+RowWriter = TableWriter | TransactionWriter
+
+
+class WeightWriter(Series):
+    """A number for each row."""
+
+    _ARRAYS = ("weight",)
+
+    def __init__(self, folder: Path) -> None:
+        super().__init__(folder, "weight")
+
+    def add(self, weights: np.ndarray) -> None:
+        while len(weights):
+            room = self.starts[-1] + block_rows(1) - self.count
+            piece, weights = weights[:room], weights[room:]
+            self._append("weight", piece)
+            self.count += len(piece)
+            if len(piece) == room:
+                self._end_shard()
+
+
+class ValueWriter(Series):
     """The text and the support of each item."""
 
     def __init__(self, folder: Path) -> None:
@@ -120,10 +212,9 @@ class ValueWriter(_Series):
         if self.count == self.starts[-1]:
             self._text_bytes = 0
             self._builder.append("offset", np.zeros(1, np.uint32))
-        self._hash("length", values.lengths)
-        self._hash("text", values.text)
+        self._count_in("length", values.lengths)
         self._builder.append("offset", bounds_of(values.lengths)[1:] + self._text_bytes)
-        self._builder.append("text", values.text)
+        self._append("text", values.text)
         self._builder.append("support", values.supports)
         self._text_bytes += len(values.text)
         # Counted before compression, because a reader may unpack a whole shard.

@@ -7,8 +7,6 @@ of buckets from all epochs, a *partition*, can be matched in memory. Each value 
 written a fixed number of times.
 """
 
-import os
-import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from itertools import pairwise
 from pathlib import Path
@@ -16,8 +14,9 @@ from pathlib import Path
 import numpy as np
 
 from kyiv_ooc.system.durable import writing_to
-from kyiv_ooc.table import kernels
+from kyiv_ooc.system.files import nameless_file, read_into, write_at
 from kyiv_ooc.table.cells import Cells, bounds_of, padded
+from kyiv_ooc.table.encoding import kernels
 from kyiv_ooc.table.encoding.dictionary import ENTRY_BYTES, Dictionary, Values, gathered, pieces_of
 
 _BUCKET_BITS = 12
@@ -27,49 +26,48 @@ Rows = tuple[np.ndarray, np.ndarray | None]
 """Codes, and for transactions the number in each row."""
 
 
-class _Stretch:
+class _ScratchArray:
     """An array in a scratch file."""
 
-    def __init__(self, scratch: "_Scratch", dtype: np.dtype, length: int) -> None:
+    def __init__(self, scratch: "_ScratchFile", dtype: np.dtype, length: int) -> None:
         self._scratch, self._dtype, self._length = scratch, dtype, length
         self._offset = scratch.size
         scratch.size += length * dtype.itemsize
 
     def read(self, start: int = 0, stop: int | None = None) -> np.ndarray:
         values = np.empty((self._length if stop is None else stop) - start, self._dtype)
-        self._move(os.preadv, values, start)
+        with writing_to(self._scratch.folder):
+            read_into(self._scratch.file, values, self._place(start))
         return values
 
     def write(self, values: np.ndarray, start: int = 0) -> None:
-        self._move(os.pwritev, np.ascontiguousarray(values, self._dtype), start)
-
-    def _move(self, call: Callable[..., int], values: np.ndarray, start: int) -> None:
-        view, at = values.view(np.uint8).data, self._offset + int(start) * self._dtype.itemsize
+        values = np.ascontiguousarray(values, self._dtype)
         with writing_to(self._scratch.folder):
-            while len(view):
-                if not (moved := call(self._scratch.file.fileno(), [view], at)):
-                    raise OSError("a scratch file was cut short")
-                view, at = view[moved:], at + moved
+            write_at(self._scratch.file, values, self._place(start))
+
+    def _place(self, index: int) -> int:
+        return self._offset + int(index) * self._dtype.itemsize
 
 
-class _Scratch:
+class _ScratchFile:
     """A file with no name, so that even a killed run leaves nothing behind."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.size = 0
-        with writing_to(folder):
-            self.file = tempfile.TemporaryFile(dir=folder, buffering=0)  # noqa: SIM115
+        self.file = nameless_file(folder, buffering=0)
 
-    def keep(self, values: np.ndarray) -> _Stretch:
-        stretch = _Stretch(self, values.dtype, len(values))
-        stretch.write(values)
-        return stretch
+    def keep(self, values: np.ndarray) -> _ScratchArray:
+        array = _ScratchArray(self, values.dtype, len(values))
+        array.write(values)
+        return array
 
-    def keep_values(self, pieces: Iterable[Values], count: int) -> tuple[_Stretch, _Stretch]:
+    def keep_values(
+        self, pieces: Iterable[Values], count: int
+    ) -> tuple[_ScratchArray, _ScratchArray]:
         """Returns the values' bounds in the text, and the text."""
         bounds = self.keep(np.zeros(count + 1, np.uint32))
-        text = _Stretch(self, np.dtype(np.uint8), 0)
+        text = _ScratchArray(self, np.dtype(np.uint8), 0)
         done = size = 0
         for piece in pieces:
             bounds.write(bounds_of(piece.lengths) + size, done)
@@ -82,7 +80,9 @@ class _Scratch:
 class _Epoch:
     """One dictionary on disk."""
 
-    def __init__(self, dictionary: Dictionary, scratch: _Scratch, matching: _Scratch) -> None:
+    def __init__(
+        self, dictionary: Dictionary, scratch: _ScratchFile, matching: _ScratchFile
+    ) -> None:
         order = dictionary.close()
         self.column_start = bounds_of(dictionary.sizes)
         self.bounds, self.text = scratch.keep_values(dictionary.values(order), len(order))
@@ -102,8 +102,8 @@ class _Epoch:
             dictionary.values(order), len(order)
         )
         self.bucket_bytes = np.diff(self.bucket_bounds.read()[self.bucket_start])
-        self.matches = _Stretch(matching, places.dtype, len(places))
-        self.codes = _Stretch(scratch, places.dtype, len(places))
+        self.matches = _ScratchArray(matching, places.dtype, len(places))
+        self.codes = _ScratchArray(scratch, places.dtype, len(places))
 
     def span(self, partition: tuple[int, int]) -> tuple[int, int]:
         return int(self.bucket_start[partition[0]]), int(self.bucket_start[partition[1]])
@@ -122,9 +122,9 @@ class Spill:
         """After `merge`, the number of values in each column."""
         self._memory = memory
         self._check = check
-        self._scratch, self._matching = _Scratch(folder), _Scratch(folder)
+        self._scratch, self._matching = _ScratchFile(folder), _ScratchFile(folder)
         self._epochs: list[_Epoch] = []
-        self._rows: list[tuple[int, _Stretch, _Stretch | None]] = []
+        self._rows: list[tuple[int, _ScratchArray, _ScratchArray | None]] = []
 
     def close(self) -> None:
         self._scratch.file.close()
@@ -151,7 +151,7 @@ class Spill:
     def rows(self) -> Iterator[Rows]:
         """The rows held back, with their final codes."""
         current, final = -1, np.empty(0, np.uint32)
-        for number, stretch, lengths in self._rows:
+        for number, array, lengths in self._rows:
             self._check()
             epoch = self._epochs[number]
             if number != current:
@@ -159,7 +159,7 @@ class Spill:
                 codes = epoch.in_code_order(epoch.codes.read())
                 current, final = number, np.insert(codes, epoch.column_start[:-1].tolist(), 0)
             zeros = epoch.column_start[:-1] + np.arange(len(self.sizes))
-            places = stretch.read().reshape(-1, len(zeros)) + zeros
+            places = array.read().reshape(-1, len(zeros)) + zeros
             yield final[places.ravel()], None if lengths is None else lengths.read()
 
     def values(self) -> Iterator[Values]:
@@ -240,7 +240,7 @@ class Spill:
             epoch.codes.write(final[matches], start)
 
 
-def _read_cells(text: _Stretch, bounds: np.ndarray) -> Cells:
+def _read_cells(text: _ScratchArray, bounds: np.ndarray) -> Cells:
     within = bounds - bounds[0]
     piece = padded(text.read(int(bounds[0]), int(bounds[-1])))
     return Cells(piece, within[:-1], within[1:], len(bounds) - 1)

@@ -15,6 +15,7 @@ from kyiv_ooc.table.cells import MAX_ROW_BYTES, Cells
 from kyiv_ooc.table.columns import listed, split_column
 from kyiv_ooc.table.read.reader import Reader, TextReader
 from kyiv_ooc.table.schema import Block, Schema
+from kyiv_ooc.table.workers import ONE_THREAD, Workers
 
 
 class Items(NamedTuple):
@@ -34,11 +35,16 @@ class Items(NamedTuple):
         return self.codes.starts == self.codes.ends
 
 
-def read_items(reader: Reader, positions: Sequence[int], options: ReadOptions) -> Iterator[Items]:
+def read_items(
+    reader: Reader, positions: Sequence[int], options: ReadOptions, workers: Workers = ONE_THREAD
+) -> Iterator[Items]:
     """The items in these columns, of which transactions have none."""
     if isinstance(reader, TextReader):
-        return map(TextItems(reader.schema, positions, options).of, reader.cells(positions))
-    return map(TypedItems(reader.schema, positions, options).of, reader.blocks(positions))
+        of_cells = TextItems(reader.schema, positions, options).of
+        if not (options.na or options.na_in):  # there is next to nothing to do
+            workers = ONE_THREAD
+        return workers.map(of_cells, reader.cells(positions), lambda cells: len(cells.text))
+    return workers.map(TypedItems(reader.schema, positions, options).of, reader.blocks(positions))
 
 
 class TextItems:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.table.cells import Cells
 from kyiv_ooc.table.schema import Block, Column, Schema
+from kyiv_ooc.table.workers import ONE_THREAD, Workers
 
 
 class Workspace(NamedTuple):
@@ -23,6 +24,7 @@ class Workspace(NamedTuple):
     """To call while it waits or works; raises to stop it."""
     largest_piece: int = sys.maxsize
     """Bytes for one thing that cannot be unpacked in parts, which may be more than `memory`."""
+    workers: Workers = ONE_THREAD
 
 
 class Reader(ABC):

@@ -11,11 +11,11 @@ from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.table.cells import Workspace, bounds_of
 from kyiv_ooc.table.encoded import string_array
 from kyiv_ooc.table.encoding.dictionary import gathered
-from kyiv_ooc.table.kernels import QUOTE
 from kyiv_ooc.table.read.sources import open_source
 from kyiv_ooc.table.read.streams import Input
 from kyiv_ooc.table.read.text.decoding import Text
 from kyiv_ooc.table.read.text.dialect import take_lines
+from kyiv_ooc.table.read.text.kernels import QUOTE
 from kyiv_ooc.table.read.text.records import Records, read_records
 
 if TYPE_CHECKING:

@@ -52,17 +52,17 @@ def test_random_tables_come_back(read, tiny_blocks, delimiter, ending):
 )
 def test_a_twin_reads_alike(read, content):
     assert read(content) == PEOPLE
-    assert read.table(content).description["digest"] == read.table(CLEAN).description["digest"]
+    assert read.table(content).description.digest == read.table(CLEAN).description.digest
 
 
 def test_the_summary_says_what_was_assumed(read):
     content = ("Title\n" + as_csv(PEOPLE, ";") + ";;\n").encode("cp1252")
     description = read.table(content, columns=["town"]).description
     for phrase in ("semicolon", "cp1252", "1 title row", "header", "1 blank row"):
-        assert phrase in description["read_as"]
+        assert phrase in description.read_as
     for phrase in ("--skip-rows", "--encoding", "every cell is empty"):
-        assert phrase in " ".join(description["notices"])
-    assert description["source"]["key_positions"] == [2]
+        assert phrase in " ".join(description.notices)
+    assert description.source.key_positions == [2]
 
 
 def test_values_stay_as_written(read):

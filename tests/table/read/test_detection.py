@@ -56,7 +56,7 @@ def test_a_header_is_kept(read, table):
 def test_a_first_row_of_data_is_kept(read, table):
     rows = split(table)
     assert read(as_csv(rows)) == [[f"c{n + 1}" for n in range(len(rows[0]))], *rows]
-    assert "--header" in read.table(as_csv(rows)).description["read_as"]
+    assert "--header" in read.table(as_csv(rows)).description.read_as
 
 
 def test_a_close_call_gets_a_notice(read):

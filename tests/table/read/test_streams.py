@@ -13,7 +13,8 @@ import pytest
 
 from kyiv_ooc.events import Observer
 from kyiv_ooc.options.reading import ReadOptions
-from kyiv_ooc.table.encoding.encode import encode, source_digest
+from kyiv_ooc.table.encoding.encode import encode
+from kyiv_ooc.table.read.sources import source_digest
 from tests.table.reading import as_csv
 
 ROWS = [["id", "square"], *([str(n), str(n * n)] for n in range(2000))]
@@ -73,12 +74,12 @@ def test_standard_input(read, monkeypatch):
     with open(piped(read, CONTENT)) as pipe:
         monkeypatch.setattr("sys.stdin", pipe)
         table = read.table("-")
-    assert (table.rows, table.description["source_digest"]) == (2000, None)
+    assert (table.rows, table.description.source_digest) == (2000, None)
 
 
 def test_the_source_digest_follows_the_bytes(read):
     path = read.file(CONTENT)
-    assert read.table(path).description["source_digest"] == source_digest(path) is not None
+    assert read.table(path).description.source_digest == source_digest(path) is not None
     assert source_digest(path) != source_digest(read.file(CONTENT + b"\n", "other.csv"))
 
 
@@ -88,7 +89,7 @@ def test_a_file_that_changes_during_reading_gets_no_digest(read):
             path.write_bytes(b"a\n1\n")
 
     path = read.file(CONTENT)
-    assert encode(path, ReadOptions(), read.folder, 200 << 20, Meddler())["source_digest"] is None
+    assert encode(path, ReadOptions(), read.folder, 200 << 20, Meddler()).source_digest is None
 
 
 @pytest.mark.parametrize("threads", [1, 2])

@@ -9,10 +9,10 @@ import numpy as np
 
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.options.reading import DELIMITER_NAMES, ReadOptions
-from kyiv_ooc.table import kernels
 from kyiv_ooc.table.cells import MAX_COLUMNS, MAX_ROW_BYTES, strings_of
 from kyiv_ooc.table.columns import check_width
 from kyiv_ooc.table.read.header import MAX_TITLE_ROWS, SAMPLE_ROWS, Layout, find_layout
+from kyiv_ooc.table.read.text import kernels
 from kyiv_ooc.table.read.text.decoding import Text, count_lines
 from kyiv_ooc.table.read.text.records import WINDOW_BYTES, Records, check_can_grow, split_window
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from kyiv_ooc.errors import InputError
-from kyiv_ooc.table import kernels
 from kyiv_ooc.table.cells import MAX_COLUMNS, MAX_ROW_BYTES, MAX_TOKENS, padded
+from kyiv_ooc.table.read.text import kernels
 from kyiv_ooc.table.read.text.decoding import Text
 
 WINDOW_BYTES = 1 << 19

@@ -1,0 +1,189 @@
+"""Putting the encoded table together from blocks of items: the keys, and the columns beside."""
+
+import hashlib
+import json
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from kyiv_ooc.events import Observer
+from kyiv_ooc.options.reading import ReadOptions
+from kyiv_ooc.store.table_description import SideColumn, SourceDescription, TableDescription
+from kyiv_ooc.table.cells import Cells, bounds_of
+from kyiv_ooc.table.encoded import EncodedTable
+from kyiv_ooc.table.encoding.encoder import CodedBlock, Encoder, check_count, code_block
+from kyiv_ooc.table.encoding.inspection import (
+    Inspector,
+    repeated_rows_notices,
+    skipped_cells_notice,
+)
+from kyiv_ooc.table.encoding.shards import (
+    RowWriter,
+    Series,
+    TableWriter,
+    TransactionWriter,
+    ValueWriter,
+    WeightWriter,
+)
+from kyiv_ooc.table.encoding.side_columns import ChosenColumns, check_weights, parse_weights
+from kyiv_ooc.table.encoding.values import Items
+from kyiv_ooc.table.read.reader import Reader, Workspace
+
+KEYS, WEIGHT = "keys", "weight"
+
+
+class PreparedBlock(NamedTuple):
+    rows: int
+    missing_cells: int
+    coded: dict[str, CodedBlock]
+    """The keys, and each side column by its role."""
+    weights: tuple[np.ndarray, Cells] | None
+
+
+class TableBuilder:
+    """Any thread may `prepare` a block. The job's own thread then adds them in order."""
+
+    def __init__(
+        self,
+        reader: Reader,
+        columns: ChosenColumns,
+        options: ReadOptions,
+        workspace: Workspace,
+        observer: Observer,
+    ) -> None:
+        """The workspace's memory is for the dictionaries."""
+        self.rows = self.missing_cells = 0
+        self._reader, self._columns, self._observer = reader, columns, observer
+        self._folder, self._workers = workspace.folder, workspace.workers
+        self._names = [reader.names[position] for position in columns.keys]
+        self._keep_missing = options.missing == "value" and bool(self._names)
+        roles = [role for role in columns.by_role if role != WEIGHT]
+        share = workspace.memory // (1 + len(roles))
+
+        def encoder(writer: RowWriter, keep_empty: bool = False) -> Encoder:
+            return Encoder(writer, share, keep_empty, observer, self._workers)
+
+        folder, width = self._folder, len(self._names)
+        rows = TableWriter(folder, width) if width else TransactionWriter(folder)
+        self.encoders = {KEYS: encoder(rows, self._keep_missing)}
+        self.encoders |= {role: encoder(TableWriter(folder, 1, role)) for role in roles}
+        self._weights = WeightWriter(folder) if WEIGHT in columns.by_role else None
+
+    @property
+    def series(self) -> dict[str, Series]:
+        """Every series of shards that grows with the rows."""
+        series: dict[str, Series] = {part: each.writer for part, each in self.encoders.items()}
+        return series | ({WEIGHT: self._weights} if self._weights else {})
+
+    def prepare(self, items: Items) -> PreparedBlock:
+        keys, stored = self._key_cells(items.cells), self._key_cells(items.codes)
+        coded = {KEYS: code_block(keys, max(1, len(self._names)))}
+        weights = None
+        for role in self._columns.by_role:
+            cells = self._side_cells(items.codes, role)
+            if role == WEIGHT:
+                weights = parse_weights(cells, self._reader.schema.decimal_comma), cells
+            else:
+                coded[role] = code_block(cells, 1)
+        missing = int(np.count_nonzero(stored.starts == stored.ends))
+        return PreparedBlock(keys.rows, missing, coded, weights)
+
+    def add(self, block: PreparedBlock) -> None:
+        check_count(self.rows + block.rows, "rows")
+        if self._weights and block.weights:
+            weights, cells = block.weights
+            name = self._reader.names[self._columns.by_role[WEIGHT]]
+            check_weights(weights, cells, name, self.rows)
+            self._workers.write(self._weights.add, weights)
+        for part, coded in block.coded.items():
+            self.encoders[part].add(coded)
+        self.rows += block.rows
+        self.missing_cells += block.missing_cells
+
+    def finish(self) -> TableDescription:
+        """Write the last shards. The description has no digest of the source."""
+        table = self._finish_keys()
+        digests = [table.digest]
+        for role, position in self._columns.by_role.items():
+            column, digest = self._finish_side_column(role, position)
+            table = replace(table, **{role: column})  # type: ignore[arg-type]
+            digests += [role, digest]
+        return replace(table, digest=_digest(digests)) if self._columns.by_role else table
+
+    def close(self) -> None:
+        for encoder in self.encoders.values():
+            encoder.close()
+
+    def _key_cells(self, cells: Cells) -> Cells:
+        return self._cells_at(cells, slice(len(self._names))) if self._columns.by_role else cells
+
+    def _side_cells(self, cells: Cells, role: str) -> Cells:
+        place = self._columns.positions.index(self._columns.by_role[role])
+        return self._cells_at(cells, slice(place, place + 1))
+
+    def _cells_at(self, cells: Cells, places: slice) -> Cells:
+        starts, ends = (each.reshape(cells.rows, -1) for each in (cells.starts, cells.ends))
+        return Cells(cells.text, starts[:, places].flatten(), ends[:, places].flatten(), cells.rows)
+
+    def _finish_keys(self) -> TableDescription:
+        sizes, pieces = self.encoders[KEYS].finish(self.rows)
+        rows, values = self.encoders[KEYS].writer, ValueWriter(self._folder)
+        rows_digest = rows.finish()
+        inspector = Inspector(self._names, sizes)
+        common_factor = self.rows
+        for piece in pieces:
+            self._observer.check()
+            values.add(piece)
+            inspector.see(piece)
+            if common_factor > 1:
+                common_factor = math.gcd(common_factor, int(np.gcd.reduce(piece.supports)))
+        values_digest = values.finish()
+        reader = self._reader
+        details = dict(reader.details())
+        table = TableDescription(
+            rows=self.rows,
+            columns=self._names,
+            transactions=not self._names,
+            items=values.count,
+            cells=rows.cells,
+            widest=rows.widest,
+            column_start=bounds_of(sizes, np.int64).tolist(),
+            files=rows.files + values.files,
+            row_starts=rows.starts,
+            item_starts=values.starts,
+            digest=_digest([self._names, self.rows, sizes.tolist(), rows_digest, values_digest]),
+            missing_cells=self.missing_cells,
+            notices=reader.notices + inspector.notices(),
+            source_digest=None,
+            read_as=reader.describe(),
+            source=SourceDescription(
+                details.pop("format"), reader.names, self._columns.keys, details
+            ),
+        )
+        if self.missing_cells and self._names and not self._keep_missing:
+            table.notices.append(skipped_cells_notice(self.missing_cells))
+        if common_factor > 1 and "person" not in self._columns.by_role:
+            encoded = EncodedTable(self._folder, table)
+            table.notices.extend(repeated_rows_notices(encoded, self._observer.check))
+        return table
+
+    def _finish_side_column(self, role: str, position: int) -> tuple[SideColumn, str]:
+        """The column, and its digest. Only which rows are alike matters, so no text is kept."""
+        series, name = self.series[role], self._reader.names[position]
+        if role == WEIGHT:
+            digest = series.finish()
+            return SideColumn(name, position, series.files, series.starts), digest
+        encoder = self.encoders[role]
+        largest_code = int(encoder.finish(self.rows)[0][0])
+        digest = series.finish()
+        missing = self.rows - encoder.writer.cells
+        return SideColumn(
+            name, position, series.files, series.starts, largest_code, missing
+        ), digest
+
+
+def _digest(parts: Sequence[object]) -> str:
+    return hashlib.sha256(json.dumps(parts).encode()).hexdigest()
