@@ -108,7 +108,7 @@ def _groups(summary: Summary) -> list[str]:
     if smallest is not None and (smallest > 1 or not summary["rows_at_risk"]):
         sentences.append(
             f"The smallest group with the same value in every key column has "
-            f"{counted(smallest, 'row')}."
+            f"{counted(smallest, at_risk(summary).noun)}."
         )
     if (expected := summary.get("expected_reidentifications")) is not None:
         sentences.append(f"By the weights, {expected:,.2f} re-identifications are expected.")

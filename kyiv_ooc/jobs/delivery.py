@@ -48,6 +48,7 @@ def search_and_deliver(job: "Job", delivery: Delivery | None, observer: Observer
         _stream(job, delivery)
     else:
         job.run()
+    job.count_groups()
     findings = job.findings()
     if delivery is not None and delivery.destination != "-":
         from kyiv_ooc.results.export.itemsets import export

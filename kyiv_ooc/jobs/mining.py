@@ -3,6 +3,7 @@
 import contextlib
 import time
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.options.search import Settings
 from kyiv_ooc.results.decode import Decoder, Itemsets
 from kyiv_ooc.results.findings import Findings
+from kyiv_ooc.results.scores.groups import group_figures
 from kyiv_ooc.search.coordinator import Coordinator
 from kyiv_ooc.search.threads import ThreadExecutor
 from kyiv_ooc.search.tuning import Tuning
@@ -80,6 +82,14 @@ class Job:
     def _under_way(self, size: int) -> Pass | None:
         current = self.journal.current
         return current if current and current.reports(size) else None
+
+    def count_groups(self) -> None:
+        """Keep the smallest group and the expected re-identifications with the finished run."""
+        manifest = self.journal.manifest
+        if manifest.table.smallest_group is None:
+            figures = group_figures(self.findings(), self._observer)
+            manifest.table = replace(manifest.table, **figures._asdict())
+            self.journal.commit()
 
     def findings(self) -> Findings:
         return Findings(self.journal.run_dir, self.journal.manifest)
