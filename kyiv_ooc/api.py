@@ -15,7 +15,6 @@ from kyiv_ooc.events import Observer
 from kyiv_ooc.jobs.delivery import checked_delivery, search_and_deliver
 from kyiv_ooc.jobs.observing import observing, or_logging
 from kyiv_ooc.jobs.request import (
-    check_output,
     default_run_dir,
     resolve_budgets,
     resolve_request,
@@ -26,6 +25,8 @@ from kyiv_ooc.options.declaration import refuse_unknown
 from kyiv_ooc.options.protection import CopyOptions
 from kyiv_ooc.options.reading import is_path
 from kyiv_ooc.options.running import Budgets, Formatting
+from kyiv_ooc.results.destination import check_output
+from kyiv_ooc.results.off_limits import OffLimits
 from kyiv_ooc.system.memory import peak_resident_bytes
 from kyiv_ooc.system.scratch import scratch_folder
 
@@ -55,8 +56,9 @@ def mine(
         elif run_dir is None:
             run_dir = cleanup.enter_context(scratch_folder()) / "table.kyiv"
         folder = Path(run_dir)
+        off_limits = OffLimits.of_job([source], folder, request.options.hierarchy)
         delivery = checked_delivery(
-            output, Formatting(format, raw), source, folder, request.settings.count_only
+            output, Formatting(format, raw), off_limits, request.settings.count_only
         )
         from kyiv_ooc.jobs.mining import open_mining
 
@@ -93,7 +95,10 @@ def resume(
         budgets["disk_budget"] = before.disk_budget
     resources = resolve_budgets(Budgets(**budgets), or_logging(observer))
     delivery = checked_delivery(
-        output, Formatting(format, raw), None, folder, before.settings.count_only
+        output,
+        Formatting(format, raw),
+        OffLimits.of_run(folder, before),
+        before.settings.count_only,
     )
     with (
         observing(observer) as observer,
@@ -137,7 +142,7 @@ def protect(
     request = resolve_request(source, flags, or_logging(observer))
     if os.fspath(output) == "-":
         raise InputError("A protected copy appears whole or not at all. Give -o a file's name.")
-    check_output(output, source, folder)
+    check_output(output, OffLimits.of_job([source], folder, request.options.hierarchy))
     from kyiv_ooc import protection
 
     with observing(observer) as observer:

@@ -67,14 +67,3 @@ def check_source(source: Any) -> None:
         ) from None
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-
-
-def check_output(output: PathLike, source: Any, run_dir: Path | None) -> None:
-    """Refuse now an output that would fail, or do harm, after hours of search."""
-    from kyiv_ooc.results.destination import check_destination
-
-    check_destination(os.fspath(output), run_dir)
-    if not is_path(source) or os.fspath(output) == "-" or not os.path.isfile(output):
-        return
-    if os.path.samestat(os.stat(output), os.stat(0 if os.fspath(source) == "-" else source)):
-        raise InputError(f"{output} is the input, which is never overwritten. Change -o.")

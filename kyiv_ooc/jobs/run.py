@@ -11,10 +11,12 @@ from kyiv_ooc.jobs.observing import observing
 from kyiv_ooc.options.checks import Names, PathLike
 from kyiv_ooc.options.declaration import refuse_unknown
 from kyiv_ooc.options.scoring import RiskOptions
+from kyiv_ooc.results.destination import ITEMSET_FORMATS, result_file
 
 if TYPE_CHECKING:
     import pyarrow as pa
 
+    from kyiv_ooc.results.export.selection import Selection
     from kyiv_ooc.results.findings import Findings
 
 
@@ -61,13 +63,13 @@ class Run:
         """Lazily, smallest first: `{"items": {"age": "39"}, "count": 1, "rows": [17]}`."""
         from kyiv_ooc.results.export.itemsets import itemset_dicts
 
-        return itemset_dicts(self._findings, **_selection(filters))
+        return itemset_dicts(self._findings, _selection(filters))
 
     def record_batches(self, **filters: Unpack[Filters]) -> "pa.RecordBatchReader":
         """The itemsets as a lazy stream of Arrow record batches, with the columns of the CSV."""
         from kyiv_ooc.results.export.itemsets import record_batches
 
-        return record_batches(self._findings, **_selection(filters))
+        return record_batches(self._findings, _selection(filters))
 
     def export(
         self,
@@ -81,16 +83,10 @@ class Run:
         """Write the itemsets as CSV, JSON Lines or Parquet. `-` is standard output."""
         from kyiv_ooc.results.export.itemsets import export
 
+        file = result_file(output, self._findings.off_limits, ITEMSET_FORMATS, format)
+        wanted = _selection(filters)
         with observing(self._observer) as observer:
-            export(
-                self._findings,
-                os.fspath(output),
-                format,
-                raw=raw,
-                mem_budget=mem_budget,
-                observer=observer,
-                **_selection(filters),
-            )
+            export(self._findings, file, observer, selection=wanted, raw=raw, mem_budget=mem_budget)
 
     def risk(
         self,
@@ -146,6 +142,8 @@ class Run:
             write_report(self._findings, os.fspath(output), redact, score, mem_budget, observer)
 
 
-def _selection(filters: Filters) -> dict[str, Any]:
+def _selection(filters: Filters) -> "Selection":
+    from kyiv_ooc.results.export.selection import Selection
+
     refuse_unknown(filters, Filters.__annotations__)
-    return {name if name == "limit" else f"{name}s": value for name, value in filters.items()}
+    return Selection(**filters)

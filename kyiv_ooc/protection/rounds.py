@@ -28,7 +28,7 @@ from kyiv_ooc.protection.output import Output, compress, copy_bytes, output_for
 from kyiv_ooc.protection.scratch import scratch_folder
 from kyiv_ooc.protection.summary import Account, Aside, Recording
 from kyiv_ooc.protection.working_copy import Draft
-from kyiv_ooc.results.destination import open_destination
+from kyiv_ooc.results.destination import open_output
 from kyiv_ooc.results.findings import Findings
 from kyiv_ooc.system.budget import LEAST_READING, READING_HEADROOM
 from kyiv_ooc.system.durable import writing_to
@@ -66,7 +66,7 @@ def protect(
         for rival in rivals:
             best = rival if job.clean(rival, best.account.cost) else best
         copy = job.finish(best)
-        with open(copy, "rb") as clean, open_destination(destination, None) as out:
+        with open(copy, "rb") as clean, open_output(os.fspath(destination)) as out:
             copy_bytes(clean.read, out, observer.check)
     summary = best.account.summary()
     return {"output": os.fspath(destination), **summary, "notices": recording.notices}

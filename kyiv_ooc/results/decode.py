@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from kyiv_ooc.compiling.jit import lean_kernel
+from kyiv_ooc.results.itemsets import Itemsets
 from kyiv_ooc.store.manifest import Manifest, Unit
 from kyiv_ooc.store.shard import Shard
 
@@ -16,16 +17,6 @@ _BATCH_VALUES = 1 << 19
 _signed: Any = np.int64
 _index = np.uint64
 """numba checks a signed index for being negative, which here would double the time."""
-
-
-class Itemsets(NamedTuple):
-    """Itemsets of one size. Where batches begin and end varies; their order does not."""
-
-    items: np.ndarray
-    """One row of table items for each itemset, ascending, and so in column order."""
-    support: np.ndarray
-    rows: np.ndarray
-    """The rows of each itemset in turn, ascending and counted from 0."""
 
 
 class Decoder:
@@ -66,7 +57,7 @@ class Decoder:
                 np.empty(row_room, np.uint32),
             )
             stored, prefix = (shared, items, support, rows), np.empty(size, np.uint32)
-            count, listed = _expand(stored, self._classes, cursor, path, choice, prefix, (*batch,))
+            count, listed = _expand(stored, self._classes, cursor, path, choice, prefix, batch[:3])
             yield Itemsets(batch.items[:count], batch.support[:count], batch.rows[:listed])
 
 

@@ -1,6 +1,5 @@
 """What a run has found, read from its directory. The run may be unfinished, or still going."""
 
-import shlex
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Self
@@ -8,12 +7,15 @@ from typing import Any, Self
 import numpy as np
 
 from kyiv_ooc.errors import InputError, RunError
-from kyiv_ooc.results.decode import Decoder, Itemsets
+from kyiv_ooc.results.decode import Decoder
+from kyiv_ooc.results.itemsets import Itemsets
+from kyiv_ooc.results.off_limits import OffLimits
 from kyiv_ooc.store.directory import is_owned
 from kyiv_ooc.store.journal import merge_exposure
 from kyiv_ooc.store.manifest import Manifest, Pass, read_manifest
 from kyiv_ooc.store.shard import Shard
 from kyiv_ooc.system.durable import verify
+from kyiv_ooc.system.shell import command_line, path_argument
 from kyiv_ooc.table.encoded import EncodedTable
 
 __all__ = ["Findings", "Itemsets"]
@@ -42,6 +44,10 @@ class Findings:
     @classmethod
     def open(cls, run_dir: Path) -> Self:
         return cls(Path(run_dir), read_manifest(Path(run_dir)))
+
+    @property
+    def off_limits(self) -> OffLimits:
+        return OffLimits.of_run(self.run_dir, self._manifest)
 
     def itemsets(self, size: int | None = None) -> Iterator[Itemsets]:
         """Smallest first, in an order that depends only on the table, tau and --order."""
@@ -154,5 +160,5 @@ class Findings:
         if not self.complete:
             raise RunError(
                 f"The run in {self.run_dir} is not finished: size {self._unfinished} is still to "
-                f"be found. Finish it with: kyiv-ooc resume {shlex.quote(str(self.run_dir))}"
+                f"be found. Finish it with: {command_line('resume', path_argument(self.run_dir))}"
             )

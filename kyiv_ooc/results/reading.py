@@ -3,23 +3,17 @@
 from collections.abc import Iterable, Iterator
 
 from kyiv_ooc.events import Observer
-from kyiv_ooc.results.findings import Findings, Itemsets
-from kyiv_ooc.system.resources import parse_size, release_memory, require_memory, resident_bytes
-
-# Loading or compiling kernels, the batch being decoded, and the output buffers.
-_RESERVE = 144 << 20
-_LEAST = 32 << 20
+from kyiv_ooc.results.findings import Findings
+from kyiv_ooc.results.itemsets import Itemsets
+from kyiv_ooc.system.budget import results_memory
+from kyiv_ooc.system.sizes import parse_size
 
 
 def working_memory(findings: Findings, mem_budget: int | str | None, what: str) -> int:
     """The bytes that a reader may spend on its own arrays."""
-    budget = findings.mem_budget if mem_budget is None else parse_size(mem_budget, "--mem-budget")
-    if budget < resident_bytes() + _RESERVE + 2 * _LEAST:
-        release_memory()
-    taken = resident_bytes() + _RESERVE
-    if mem_budget is not None:  # a notebook may have outgrown the run's own budget long ago
-        require_memory(budget, taken + _LEAST, what)
-    return max(_LEAST, budget - taken)
+    if mem_budget is None:
+        return results_memory(findings.mem_budget, what, strict=False)
+    return results_memory(parse_size(mem_budget, "--mem-budget"), what)
 
 
 def require_itemsets(findings: Findings) -> None:

@@ -11,24 +11,24 @@ import numpy as np
 import pyarrow as pa
 
 from kyiv_ooc.compiling.jit import lean_kernel
-from kyiv_ooc.results.export.escaping import Spelling, Texts, as_arrow
-from kyiv_ooc.results.export.selection import cut
-from kyiv_ooc.results.findings import Itemsets
+from kyiv_ooc.results.export.escaping import Spelling, Texts
+from kyiv_ooc.results.itemsets import Itemsets
+from kyiv_ooc.system.budget import MOST_VALUE_CACHE
+from kyiv_ooc.table.arrays import array_of
 from kyiv_ooc.table.encoded import EncodedTable
 
-_MOST_BYTES = 64 << 20
 _BYTES_PER_SLOT = 96
 """A third of this is the slot itself, and the rest is for its text."""
 _READ_ITEMS, _READ_BYTES = 1 << 17, 8 << 20
 _GOLDEN_RATIO = 0x61C88647
 
 
-class Vocabulary:
+class ValueCache:
     def __init__(
         self, table: EncodedTable, spelling: Spelling, memory: int, spare: int = 0
     ) -> None:
         """`spare` readable bytes follow the last text."""
-        memory = min(memory // 2, _MOST_BYTES)  # the other half is for reading and spelling
+        memory = min(memory // 2, MOST_VALUE_CACHE)  # the other half is for reading and spelling
         capacity = min(max(memory // _BYTES_PER_SLOT, table.widest), table.items) + table.widest
         self._table, self._spelling, self._spare = table, spelling, spare
         self._text_limit = max(1, memory // 3)
@@ -48,7 +48,7 @@ class Vocabulary:
 
     def cover(self, batch: Itemsets) -> Iterator[tuple[Itemsets, np.ndarray]]:
         """The batch in pieces, each with slots[position, itemset], valid until the next piece."""
-        size = batch.items.shape[1]
+        size = batch.size
         while len(batch.support):
             if self._full(size):
                 self._clear()
@@ -64,7 +64,7 @@ class Vocabulary:
                 if not self._spoilt:
                     done = reach
             if done:
-                piece, batch = cut(batch, done)
+                piece, batch = batch.cut(done)
                 yield piece, np.ascontiguousarray(slots[:, :done])
 
     def to_arrow(self) -> pa.Array:
@@ -100,7 +100,7 @@ class Vocabulary:
             self._quota = min(2 * self._quota + 1, _READ_ITEMS)
         values = pa.concat_arrays(pieces)
         if places is not None:
-            values = values.take(as_arrow(places))
+            values = values.take(array_of(places))
         new = self._spelling.spell_all(Texts.from_arrow(values))
         offsets, data = self.texts
         start = offsets[self._count]
@@ -119,9 +119,7 @@ class Vocabulary:
 
 def read_values(table: EncodedTable, items: np.ndarray) -> Iterator[pa.Array]:
     """The text of sorted, distinct items, one shard and so a few megabytes at a time."""
-    for some in np.split(
-        items, np.unique(np.searchsorted(items, table.description["item_starts"]))
-    ):
+    for some in np.split(items, np.unique(np.searchsorted(items, table.description.item_starts))):
         if len(some):
             yield table.take_values(some)
 

@@ -1,17 +1,16 @@
 """A small table, mined in units so short that every pass has many."""
 
-import io
 from concurrent.futures import ThreadPoolExecutor
 
 from kyiv_ooc.events import Observer
 from kyiv_ooc.jobs.mining import open_mining
 from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.options.search import Settings
-from kyiv_ooc.results.export.itemsets import write_itemsets
 from kyiv_ooc.search.tuning import Tuning
 from kyiv_ooc.system.resources import Resources
 from tests.cluster.processes import until
 from tests.command import PATIENCE
+from tests.results.runs import written
 
 KMAX = 4
 BUDGET = 3 << 30
@@ -45,10 +44,8 @@ class Search(Observer):
     def _run(self, opening):
         with opening as self.job:
             self.job.run()
-            findings, out = self.job.findings(), io.BytesIO()
-            batches = findings.itemsets()
-            write_itemsets(findings.table, batches, KMAX, out, "csv", False, 80 << 20)
-            return out.getvalue(), findings.counts, findings.exposure().tobytes()
+            findings = self.job.findings()
+            return written(findings, "csv"), findings.counts, findings.exposure().tobytes()
 
     def notice(self, text):
         self.notices.append(text)

@@ -1,6 +1,9 @@
 """Small real runs for the tests of their readers."""
 
+import contextlib
+import io
 import random
+from types import SimpleNamespace
 
 import pyarrow as pa
 
@@ -8,6 +11,8 @@ from kyiv_ooc.events import Observer
 from kyiv_ooc.jobs.mining import open_mining
 from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.options.search import Settings
+from kyiv_ooc.results.export.header import Header
+from kyiv_ooc.results.export.itemsets import write_itemsets
 from kyiv_ooc.system.resources import Resources
 
 
@@ -35,6 +40,16 @@ def mine_baskets(folder, baskets, **settings):
     with mining(folder, source, **settings) as job:
         job.run()
         return job.findings()
+
+
+def written(findings, format, raw=False, batches=None, memory=1 << 26, out=None, header=None):
+    """The bytes of the run's itemsets, as `mine -o -` writes them."""
+    out = out or io.BytesIO()
+    file = SimpleNamespace(format=format, open=lambda: contextlib.nullcontext(out))
+    batches = findings.itemsets() if batches is None else batches
+    header = header or Header.before_search(findings.table, findings.kmax)
+    write_itemsets(findings.table, batches, header, file, raw=raw, memory=memory)
+    return out.getvalue()
 
 
 def random_table(seed):

@@ -12,20 +12,20 @@ import pytest
 
 from kyiv_ooc.errors import InputError, ResourceError
 from kyiv_ooc.events import Observer
-from kyiv_ooc.results import value_cache as vocabulary
-from kyiv_ooc.results.export import batches as columnar
-from kyiv_ooc.results.export import itemsets as exporting
-from kyiv_ooc.results.export.itemsets import (
-    FORMATS,
-    export,
-    itemset_dicts,
-    output_format,
-    record_batches,
-    write_itemsets,
-)
-from kyiv_ooc.results.export.selection import cut
+from kyiv_ooc.jobs.run import Run
+from kyiv_ooc.results import value_cache
+from kyiv_ooc.results.destination import ITEMSET_FORMATS as FORMATS
+from kyiv_ooc.results.export import batches as arrow_batches
+from kyiv_ooc.results.export.header import Header
 from tests.oracle import minimal_infrequent, table_baskets
-from tests.results.runs import mine_baskets, mine_table, mining, random_baskets, random_table
+from tests.results.runs import (
+    mine_baskets,
+    mine_table,
+    mining,
+    random_baskets,
+    random_table,
+    written,
+)
 
 NAMES, ROWS = random_table(5)
 
@@ -38,13 +38,6 @@ def findings(tmp_path_factory):
 class Terminal(io.BytesIO):
     def isatty(self):
         return True
-
-
-def written(findings, format, raw=False, batches=None, memory=1 << 26, out=None):
-    out = out or io.BytesIO()
-    batches = findings.itemsets() if batches is None else batches
-    write_itemsets(findings.table, batches, findings.kmax, out, format, raw, memory)
-    return out.getvalue()
 
 
 def parsed(content, format):
@@ -80,7 +73,7 @@ def test_every_format_holds_the_oracles_itemsets(tmp_path, seed):
     assert parsed(written(findings, "csv"), "csv") == found
     assert parsed(written(findings, "parquet"), "parquet") == found
     lines = written(findings, "jsonl").decode().splitlines()
-    assert [json.dumps(itemset) for itemset in itemset_dicts(findings)] == lines
+    assert [json.dumps(itemset) for itemset in Run(findings).itemsets()] == lines
 
 
 def test_transactions_list_their_items_and_leave_columns_empty(tmp_path):
@@ -90,28 +83,28 @@ def test_transactions_list_their_items_and_leave_columns_empty(tmp_path):
     assert {frozenset(line["items"]): line["rows"] for line in lines} == minimal_infrequent(
         baskets, 3, 1
     )
-    assert list(itemset_dicts(findings)) == lines
+    assert list(Run(findings).itemsets()) == lines
     for format, column in (("csv", ""), ("parquet", None)):
         found = [items for items, *_ in parsed(written(findings, format), format)]
         assert found == [[(column, item) for item in line["items"]] for line in lines]
     with pytest.raises(InputError, match="no columns"):
-        export(findings, tmp_path / "out.csv", columns=["a"])
+        Run(findings).export(tmp_path / "out.csv", column=["a"])
 
 
 @pytest.mark.parametrize("format", FORMATS)
 def test_bytes_follow_neither_batches_nor_memory(findings, format, monkeypatch, tmp_path):
-    monkeypatch.setattr(columnar, "_GROUP_ITEMSETS", 11)
-    monkeypatch.setattr(columnar, "_GROUP_NUMBERS", 24)
-    monkeypatch.setattr(columnar, "_VOCABULARY_BYTES", 600)
+    monkeypatch.setattr(arrow_batches, "_GROUP_ITEMSETS", 11)
+    monkeypatch.setattr(arrow_batches, "_GROUP_NUMBERS", 24)
+    monkeypatch.setattr(arrow_batches, "_CACHE_BYTES", 600)
     rng = random.Random(0)
 
     def chopped():
         for batch in findings.itemsets():
             while len(batch.support):
-                head, batch = cut(batch, rng.randint(0, 9))
+                head, batch = batch.cut(rng.randint(0, 9))
                 yield head
 
-    export(findings, tmp_path / "out", format)
+    Run(findings).export(tmp_path / "out", format=format)
     whole = (tmp_path / "out").read_bytes()
     assert written(findings, format, batches=chopped(), memory=1) == whole
     assert parsed(whole, format) == parsed(written(findings, "jsonl"), "jsonl")
@@ -122,8 +115,9 @@ def test_streaming_during_the_search_gives_the_bytes_of_export(tmp_path, format)
     source, out = tmp_path / "table.csv", io.BytesIO()
     source.write_text("".join(",".join(row) + "\n" for row in [NAMES, *ROWS]))
     with mining(tmp_path, source, threads=2, kmax=None) as job:
-        write_itemsets(job.table, job.stream(), job.size_limit, out, format, False, 1 << 26)
-        export(job.findings(), tmp_path / "out", format)
+        header = Header.before_search(job.table, job.size_limit)
+        written(job, format, batches=job.stream(), out=out, header=header)
+        Run(job.findings()).export(tmp_path / "out", format=format)
     assert parsed(out.getvalue(), format)
     assert out.getvalue() == (tmp_path / "out").read_bytes()
 
@@ -134,8 +128,11 @@ def test_parquet_reads_back_in_other_readers_at_every_index_width(tmp_path, valu
     rows = [[f"é{row // 3}", str(rng.randrange(3))] for row in range(3 * values)]
     rows += [["many", str(row)] for row in range(3, 9)]
     findings = mine_table(tmp_path, ["x", "y"], rows, tau=2)
-    export(findings, tmp_path / "out.parquet")
-    table, expected = pq.read_table(tmp_path / "out.parquet"), record_batches(findings).read_all()
+    Run(findings).export(tmp_path / "out.parquet")
+    table, expected = (
+        pq.read_table(tmp_path / "out.parquet"),
+        Run(findings).record_batches().read_all(),
+    )
     assert len(table) > values
     assert table.equals(expected.cast(table.schema))
     singles = pq.read_table(tmp_path / "out.parquet", filters=[("size", "=", 1)])
@@ -161,16 +158,16 @@ def test_values_are_read_in_pieces_when_they_exceed_the_memory(tmp_path, monkeyp
     monkeypatch.setattr(
         findings.table, "take_values", lambda items: reads.append(len(items)) or take_values(items)
     )
-    assert written(findings, "csv", memory=50 * vocabulary._BYTES_PER_SLOT) == whole
+    assert written(findings, "csv", memory=50 * value_cache._BYTES_PER_SLOT) == whole
     assert max(reads) < 60
-    dictionaries = list(itemset_dicts(findings))
-    monkeypatch.setattr(columnar, "_VOCABULARY_BYTES", 50 * vocabulary._BYTES_PER_SLOT)
-    kept = record_batches(findings, sizes=[1]).read_all()  # batches outlive the cache's contents
+    dictionaries = list(Run(findings).itemsets())
+    monkeypatch.setattr(arrow_batches, "_CACHE_BYTES", 50 * value_cache._BYTES_PER_SLOT)
+    kept = Run(findings).record_batches(size=[1]).read_all()  # batches outlive the cache's contents
     assert kept["value_1"].to_pylist() == [
         value for one in dictionaries[: len(kept)] for value in one["items"].values()
     ]
     for limit in (300, 1):  # as if the values were very long
-        monkeypatch.setattr(vocabulary, "_READ_BYTES", limit)
+        monkeypatch.setattr(value_cache, "_READ_BYTES", limit)
         assert written(findings, "csv") == whole
         assert max(reads[-5:]) <= max(2, limit // 3)
 
@@ -179,17 +176,17 @@ def test_the_header_of_a_wide_table_stays_short(tmp_path, monkeypatch):
     names = [f"c{column}" for column in range(40)]
     findings = mine_table(tmp_path, names, [["a"] * 40] * 2 + [["b"] * 40], kmax=1)
     out = io.BytesIO()
-    write_itemsets(findings.table, findings.itemsets(), 40, out, "csv", False, 1 << 26)
+    written(findings, "csv", out=out, header=Header.before_search(findings.table, 40))
     assert out.getvalue().splitlines()[0].endswith(b",column_32,value_32")
     assert len(parsed(out.getvalue(), "csv")) == 40
 
 
 def test_an_itemset_wider_than_the_header_is_never_cut(findings, tmp_path, monkeypatch):
     expected = parsed(written(findings, "csv"), "csv")
-    monkeypatch.setattr(exporting, "_HEADER_ITEMS", 1)
+    monkeypatch.setattr("kyiv_ooc.results.export.header._MOST_ITEMS", 1)
     with pytest.raises(InputError, match="--format jsonl"):
         written(findings, "csv")
-    export(findings, tmp_path / "out.csv")
+    Run(findings).export(tmp_path / "out.csv")
     assert parsed((tmp_path / "out.csv").read_bytes(), "csv") == expected
 
 
@@ -234,29 +231,29 @@ def test_parquet_is_refused_on_a_terminal(findings):
 @pytest.mark.parametrize(
     ("filters", "wanted"),
     [
-        ({"sizes": [3, 1]}, lambda items, rows: len(items) in (1, 3)),
-        ({"columns": ["c1"]}, lambda items, rows: "c1" in items),
-        ({"columns": ["c0,c2"]}, lambda items, rows: "c0" in items or "c2" in items),
-        ({"rows": [2, 9]}, lambda items, rows: 2 in rows or 9 in rows),
+        ({"size": [3, 1]}, lambda items, rows: len(items) in (1, 3)),
+        ({"column": ["c1"]}, lambda items, rows: "c1" in items),
+        ({"column": ["c0,c2"]}, lambda items, rows: "c0" in items or "c2" in items),
+        ({"row": [2, 9]}, lambda items, rows: 2 in rows or 9 in rows),
         (
-            {"sizes": [2], "columns": ["c1"], "rows": range(1, 9)},
+            {"size": [2], "column": ["c1"], "row": range(1, 9)},
             lambda items, rows: len(items) == 2 and "c1" in items and rows[0] < 9,
         ),
     ],
 )
 def test_filters(findings, filters, wanted):
-    everything = list(itemset_dicts(findings))
+    everything = list(Run(findings).itemsets())
     expected = [one for one in everything if wanted(one["items"], one["rows"])]
     assert 1 < len(expected) < len(everything)
-    assert list(itemset_dicts(findings, **filters)) == expected
-    assert list(itemset_dicts(findings, limit=1, **filters)) == expected[:1]
+    assert list(Run(findings).itemsets(**filters)) == expected
+    assert list(Run(findings).itemsets(limit=1, **filters)) == expected[:1]
 
 
 @pytest.mark.parametrize("format", FORMATS)
 def test_nothing_selected_is_still_a_valid_file(findings, tmp_path, format):
-    export(findings, tmp_path / "out", format, limit=0)
+    Run(findings).export(tmp_path / "out", format=format, limit=0)
     assert parsed((tmp_path / "out").read_bytes(), format) == []
-    assert record_batches(findings, limit=0).read_all().column_names[:3] == [
+    assert Run(findings).record_batches(limit=0).read_all().column_names[:3] == [
         "size",
         "count",
         "rows",
@@ -266,11 +263,11 @@ def test_nothing_selected_is_still_a_valid_file(findings, tmp_path, format):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"sizes": [0]}, "--size must be"),
-        ({"sizes": [2]}, "--kmax 2"),
-        ({"columns": ["c11"]}, "Did you mean 'c1'"),
-        ({"rows": [0]}, "numbered from 1"),
-        ({"rows": [len(ROWS) + 1]}, f"between 1 and {len(ROWS)}"),
+        ({"size": [0]}, "--size must be"),
+        ({"size": [2]}, "--kmax 2"),
+        ({"column": ["c11"]}, "Did you mean 'c1'"),
+        ({"row": [0]}, "numbered from 1"),
+        ({"row": [len(ROWS) + 1]}, f"between 1 and {len(ROWS)}"),
         ({"limit": -1}, "--limit"),
         ({"format": "xml"}, "csv, jsonl, parquet"),
     ],
@@ -278,39 +275,19 @@ def test_nothing_selected_is_still_a_valid_file(findings, tmp_path, format):
 def test_bad_filters_are_explained_before_anything_is_written(tmp_path, capfd, arguments, message):
     findings = mine_table(tmp_path, NAMES, ROWS, kmax=1)
     with pytest.raises(InputError, match=message):
-        export(findings, "-", **arguments)
+        Run(findings).export("-", **arguments)
     assert capfd.readouterr().out == ""
 
 
 def test_a_run_without_itemsets_writes_nothing(tmp_path, capfd):
     with pytest.raises(InputError, match="count-only"):
-        export(mine_table(tmp_path, NAMES, ROWS, count_only=True), "-")
+        Run(mine_table(tmp_path, NAMES, ROWS, count_only=True)).export("-")
     assert capfd.readouterr().out == ""
 
 
 def test_too_small_a_budget_is_refused(findings, tmp_path):
     with pytest.raises(ResourceError, match="least that would do"):
-        export(findings, tmp_path / "out.csv", mem_budget="64M")
-
-
-def test_the_format_follows_the_extension():
-    names = ["-", "a.txt", "a.JSONL", "a.parquet"]
-    assert [output_format(name, None) for name in names] == ["csv", "csv", "jsonl", "parquet"]
-    assert output_format("a.csv", "jsonl") == "jsonl"
-
-
-def test_bad_destinations(findings, tmp_path):
-    (tmp_path / "link").symlink_to(findings.run_dir)
-    (tmp_path / "file").touch()
-    for destination, message in [
-        (tmp_path, "is a folder"),
-        (tmp_path / "absent" / "out.csv", "no folder"),
-        (tmp_path / "file" / "out.csv", "Not a directory"),
-        (findings.run_dir / "manifest.json", "inside the run directory"),
-        (tmp_path / "link" / "manifest.json", "inside the run directory"),
-    ]:
-        with pytest.raises(InputError, match=message):
-            export(findings, destination)
+        Run(findings).export(tmp_path / "out.csv", mem_budget="64M")
 
 
 class Stopper(Observer):
@@ -321,13 +298,13 @@ class Stopper(Observer):
 def test_an_interrupted_export_leaves_the_old_file(findings, tmp_path):
     (tmp_path / "out.csv").write_text("old")
     with pytest.raises(KeyboardInterrupt):
-        export(findings, tmp_path / "out.csv", observer=Stopper())
+        Run(findings, Stopper()).export(tmp_path / "out.csv")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
 
 
 def test_an_interrupted_parquet_stream_does_not_look_whole(findings, capfdbinary):
     with pytest.raises(KeyboardInterrupt):
-        export(findings, "-", "parquet", observer=Stopper())
+        Run(findings, Stopper()).export("-", format="parquet")
     assert not capfdbinary.readouterr().out[4:].endswith(b"PAR1")
 
 
@@ -336,15 +313,15 @@ def test_pipes_links_and_descriptors_are_written_through(findings, tmp_path):
     os.mkfifo(pipe)
     reader = threading.Thread(target=lambda: received.append(pipe.read_bytes()))
     reader.start()
-    export(findings, pipe, "parquet")
+    Run(findings).export(pipe, format="parquet")
     reader.join()
     assert pipe.is_fifo()
     assert received == [written(findings, "parquet")]
 
     (tmp_path / "link").symlink_to("target")
-    export(findings, tmp_path / "link")
+    Run(findings).export(tmp_path / "link")
     with open(tmp_path / "target", "ab") as log:
-        export(findings, f"/dev/fd/{log.fileno()}")
+        Run(findings).export(f"/dev/fd/{log.fileno()}")
     assert (tmp_path / "target").read_bytes() == 2 * written(findings, "csv")
 
 
@@ -366,7 +343,7 @@ def test_readers_give_the_same_bytes_with_the_jit_off_and_never_import_pandas(fi
         from kyiv_ooc.jobs.run import Run
         findings = Findings.open(Path(sys.argv[1]))
         for format in ("csv", "jsonl", "parquet"):
-            export(findings, "-", format)
+            Run(findings).export("-", format=format)
         for by in ("row", "column", "value"):
             Run(findings).export_risk("-", by)
         write_report(findings, "-")

@@ -4,15 +4,16 @@ from collections.abc import Iterable
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
+from llvmlite import ir
 from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
 
-from kyiv_ooc.compiling.jit import DISABLED, inlined, lean_kernel
+from kyiv_ooc.compiling.jit import inlined, lean_kernel
+from kyiv_ooc.compiling.words import compiled_as
 from kyiv_ooc.results.destination import write_all
 from kyiv_ooc.results.export.escaping import JSON, Spelling, Texts, csv_spelling
-from kyiv_ooc.results.findings import Itemsets
-from kyiv_ooc.results.value_cache import Vocabulary
+from kyiv_ooc.results.export.header import Header
+from kyiv_ooc.results.itemsets import Itemsets
+from kyiv_ooc.results.value_cache import ValueCache
 from kyiv_ooc.table.encoded import EncodedTable
 
 _BUFFER_BYTES = 1 << 19
@@ -21,8 +22,9 @@ _STRIDE = 16
 _ROWS_AT_A_TIME = 256
 _NUMBER_BYTES = 12
 
-# The fixed parts of a line, in order. The items follow either _OPENING or _AFTER_ROWS.
-_OPENING, _BEFORE_COUNT, _BEFORE_ROWS, _BETWEEN_ROWS, _AFTER_ROWS, _CLOSING = range(6)
+# The fixed parts of a line. The items follow either _OPENING or _AFTER_ROWS. The counts come
+# before the rows, each after a part of its own.
+_OPENING, _BEFORE_ROWS, _BETWEEN_ROWS, _AFTER_ROWS, _CLOSING, _BEFORE_COUNTS = range(6)
 _JSON_GAP = '", '
 
 
@@ -38,33 +40,34 @@ class _Layout(NamedTuple):
 def write_csv(
     table: EncodedTable,
     batches: Iterable[Itemsets],
-    header: list[str],
+    header: Header,
     out: BinaryIO,
     raw: bool,
     memory: int,
 ) -> None:
     spelling = csv_spelling(raw, out.isatty())
     labels = _padded(f",{spelling.spell(name)}," for name in table.columns or [""])
-    write_all(out, ",".join(header).encode() + b"\n")
-    writer = _LineWriter(table, spelling, out, memory)
+    before_counts = [","] * (1 + len(header.counts))
+    write_all(out, ",".join(header.names).encode() + b"\n")
+    writer = _LineWriter(table, header, spelling, out, memory)
     for batch in batches:
-        size = batch.items.shape[1]
-        padding = "," * (len(header) - 3 - 2 * size)
-        parts = _padded([f"{size},", "", ",", " ", "", padding + "\n"])
+        closing = ",," * (header.width - batch.size) + "\n"
+        parts = _padded([str(batch.size), ",", " ", "", closing, *before_counts])
         writer.write(batch, _Layout(parts, labels, False, 0))
 
 
 def write_json_lines(
-    table: EncodedTable, batches: Iterable[Itemsets], out: BinaryIO, memory: int
+    table: EncodedTable, batches: Iterable[Itemsets], header: Header, out: BinaryIO, memory: int
 ) -> None:
     if table.transactions:
         opening, closing, labels = "[", "]", [f'{_JSON_GAP}"']
     else:
         opening, closing = "{", "}"
         labels = [f'{_JSON_GAP}"{JSON.spell(name)}": "' for name in table.columns]
-    parts = ['{"items": ' + opening, f'"{closing}, "count": ', ', "rows": [', ", ", "]}\n", ""]
+    parts = ['{"items": ' + opening, ', "rows": [', ", ", "]}\n", ""]
+    parts += [f'"{closing}, "count": ', *(f', "{name}": ' for name in header.counts)]
     layout = _Layout(_padded(parts), _padded(labels), True, len(_JSON_GAP))
-    writer = _LineWriter(table, JSON, out, memory)
+    writer = _LineWriter(table, header, JSON, out, memory)
     for batch in batches:
         writer.write(batch, layout)
 
@@ -75,24 +78,28 @@ def _padded(strings: Iterable[str]) -> Texts:
 
 
 class _LineWriter:
-    def __init__(self, table: EncodedTable, spelling: Spelling, out: BinaryIO, memory: int) -> None:
-        self._vocabulary = Vocabulary(table, spelling, memory, _STRIDE)
+    def __init__(
+        self, table: EncodedTable, header: Header, spelling: Spelling, out: BinaryIO, memory: int
+    ) -> None:
+        self._counts = ("support", *header.counts)
+        self._cache = ValueCache(table, spelling, memory, _STRIDE)
         self._out = out
         self._buffer = np.empty(0, np.uint8)
 
     def write(self, batch: Itemsets, layout: _Layout) -> None:
-        vocabulary = self._vocabulary
+        cache = self._cache
         longest_label = int(np.diff(layout.labels.offsets).max())
-        for piece, slots in vocabulary.cover(batch):
-            room = _BUFFER_BYTES + len(layout.parts.data) + (_ROWS_AT_A_TIME + 1) * _NUMBER_BYTES
-            room += len(slots) * (longest_label + vocabulary.longest)
+        for piece, slots in cache.cover(batch):
+            room = _BUFFER_BYTES + len(layout.parts.data) + (_ROWS_AT_A_TIME + 3) * _NUMBER_BYTES
+            room += len(slots) * (longest_label + cache.longest)
             if len(self._buffer) < room:
                 self._buffer = np.empty(room, np.uint8)
-            support, rows = (np.require(array, np.uint32, ["C", "W"]) for array in piece[1:])
-            words = vocabulary.texts, vocabulary.columns
+            counts = np.array([getattr(piece, name) for name in self._counts], np.uint32)
+            rows = np.require(piece.rows, np.uint32, ["C", "W"])
+            words = cache.texts, cache.columns
             cursor = np.zeros(3, np.int64)
-            while cursor[0] < len(support):
-                end = _fill(slots, support, rows, *words, layout, cursor, self._buffer)
+            while cursor[0] < len(piece.support):
+                end = _fill(slots, counts, rows, *words, layout, cursor, self._buffer)
                 write_all(self._out, self._buffer.data[:end])
         self._out.flush()  # whoever reads the pipe should not wait for the search's next batch
 
@@ -100,7 +107,7 @@ class _LineWriter:
 @lean_kernel
 def _fill(
     slots: np.ndarray,
-    support: np.ndarray,
+    counts: np.ndarray,
     rows: np.ndarray,
     values: Texts,
     columns: np.ndarray,
@@ -110,20 +117,22 @@ def _fill(
 ) -> int:
     """Write lines until the buffer is full, and return its length.
 
+    `counts` has a row for each kind of count, with the support first.
     `cursor` holds the next itemset, the next entry of `rows`, and how many of the itemset's rows
-    are written: with a large tau one line can be longer than any buffer.
+    are written: with a large tau or --person one line can be longer than any buffer.
     """
     itemset, entry, written = cursor[0], cursor[1], cursor[2]
     parts = layout.parts
     at = 0
-    while itemset < len(support) and at < _BUFFER_BYTES:
-        count = np.int64(support[itemset])
+    while itemset < counts.shape[1] and at < _BUFFER_BYTES:
+        count = np.int64(counts[0, itemset])
         if written == 0:
             at = _put_text(out, at, parts, _OPENING, 0)
             if layout.items_first:
                 at = _put_items(out, at, slots, itemset, values, columns, layout)
-            at = _put_text(out, at, parts, _BEFORE_COUNT, 0)
-            at = _put_number(out, at, count)
+            for kind in range(len(counts)):
+                at = _put_text(out, at, parts, _BEFORE_COUNTS + kind, 0)
+                at = _put_number(out, at, np.int64(counts[kind, itemset]))
             at = _put_text(out, at, parts, _BEFORE_ROWS, 0)
         for _ in range(min(count - written, _ROWS_AT_A_TIME)):
             if written:
@@ -184,22 +193,12 @@ def _put_number(out: np.ndarray, at: int, number: Any) -> int:
     return end
 
 
-def _copy_stride_in_python(out: np.ndarray, at: int, source: np.ndarray, start: int) -> None:
+def _emit_copy(builder: Any, out: Any, at: Any, source: Any, start: Any) -> None:
+    stride = ir.VectorType(ir.IntType(8), _STRIDE).as_pointer()
+    text = builder.load(builder.bitcast(builder.gep(source, [start]), stride), align=1)
+    builder.store(text, builder.bitcast(builder.gep(out, [at]), stride), align=1)
+
+
+@compiled_as(types.void, _emit_copy)
+def _copy_stride(out: np.ndarray, at: int, source: np.ndarray, start: int) -> None:
     out[at : at + _STRIDE] = source[start : start + _STRIDE]
-
-
-def _copy_stride_in_llvm(typing: Any, out: Any, at: Any, source: Any, start: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        to, of = (
-            builder.gep(
-                context.make_array(signature.args[i])(context, builder, arguments[i]).data,
-                [arguments[i + 1]],
-            )
-            for i in (0, 2)
-        )
-        cgutils.raw_memcpy(builder, to, of, context.get_constant(types.intp, _STRIDE), 1)
-
-    return types.void(out, types.intp, source, types.intp), generate
-
-
-_copy_stride: Any = _copy_stride_in_python if DISABLED else intrinsic(_copy_stride_in_llvm)

@@ -2,46 +2,42 @@
 
 import difflib
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
 
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.events import Observer
-from kyiv_ooc.results.findings import Findings, Itemsets
+from kyiv_ooc.results.findings import Findings
+from kyiv_ooc.results.itemsets import Itemsets
 from kyiv_ooc.results.reading import observed, require_itemsets, sizes_found
 
 
-def select(
-    findings: Findings,
-    observer: Observer,
-    sizes: Iterable[int] | int | None = None,
-    columns: Iterable[str] | str | None = None,
-    rows: Iterable[int] | int | None = None,
-    limit: int | None = None,
-) -> Iterator[Itemsets]:
+@dataclass(frozen=True)
+class Selection:
+    """All but `limit` take one value or several."""
+
+    size: int | Iterable[int] | None = None
+    column: str | Iterable[str] | None = None
+    row: int | Iterable[int] | None = None
+    limit: int | None = None
+
+
+def select(findings: Findings, selection: Selection, observer: Observer) -> Iterator[Itemsets]:
     """Check the filters at once, and return the itemsets that pass them lazily."""
     require_itemsets(findings)
+    limit = selection.limit
     if limit is not None and not (isinstance(limit, int | np.integer) and limit >= 0):
         raise InputError(f"--limit must be a whole number of 0 or more, not {limit!r}.")
-    batches = observed(findings, _wanted_sizes(findings, _listed(sizes)), observer)
-    if numbers := _listed(rows):
+    batches = observed(findings, _wanted_sizes(findings, _listed(selection.size)), observer)
+    if numbers := _listed(selection.row):
         wanted_rows = _wanted_rows(findings, numbers)
         batches = (_in_rows(batch, wanted_rows) for batch in batches)
-    if names := _listed(columns):
+    if names := _listed(selection.column):
         wanted_items = _wanted_items(findings, names)
         batches = (_with_items(batch, wanted_items) for batch in batches)
     return batches if limit is None else _first(batches, limit)
-
-
-def cut(batch: Itemsets, count: int) -> tuple[Itemsets, Itemsets]:
-    """The first `count` itemsets of a batch, and the rest."""
-    items, support, rows = batch
-    at = int(support[:count].sum())
-    return (
-        Itemsets(items[:count], support[:count], rows[:at]),
-        Itemsets(items[count:], support[count:], rows[at:]),
-    )
 
 
 def _listed(values: object) -> list:
@@ -94,7 +90,7 @@ def _wanted_items(findings: Findings, typed: list[str]) -> np.ndarray:
 
 
 def _with_items(batch: Itemsets, wanted: np.ndarray) -> Itemsets:
-    return _keep(batch, reduce(np.logical_or, wanted.take(batch.items).T))
+    return batch.keep(reduce(np.logical_or, wanted.take(batch.items).T))
 
 
 def _in_rows(batch: Itemsets, wanted: np.ndarray) -> Itemsets:
@@ -102,17 +98,11 @@ def _in_rows(batch: Itemsets, wanted: np.ndarray) -> Itemsets:
     if len(hits) > len(batch.support):
         starts = np.cumsum(batch.support, dtype=np.int64) - batch.support
         hits = np.logical_or.reduceat(hits, starts)
-    return _keep(batch, hits)
-
-
-def _keep(batch: Itemsets, kept: np.ndarray) -> Itemsets:
-    items, support, rows = batch
-    kept_rows = kept if len(rows) == len(support) else np.repeat(kept, support)
-    return Itemsets(items.compress(kept, axis=0), support[kept], rows[kept_rows])
+    return batch.keep(hits)
 
 
 def _first(batches: Iterator[Itemsets], limit: int) -> Iterator[Itemsets]:
     while limit and (batch := next(batches, None)) is not None:
-        head, _ = cut(batch, limit)
+        head, _ = batch.cut(limit)
         limit -= len(head.support)
         yield head

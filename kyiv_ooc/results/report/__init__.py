@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from kyiv_ooc.events import Observer
-from kyiv_ooc.results.destination import check_destination, open_destination, write_all
+from kyiv_ooc.results.destination import result_file, write_all
 from kyiv_ooc.results.findings import Findings
 from kyiv_ooc.results.reading import require_itemsets, working_memory
 from kyiv_ooc.results.report.facts import gather
@@ -22,11 +22,11 @@ def write_report(
     observer: Observer | None = None,
 ) -> None:
     """With `redact`, no value of the table is even read."""
+    file = result_file(path, findings.off_limits, ["html"])
     require_itemsets(findings)
     scoring = Scoring(findings, score)
-    check_destination(path, findings.run_dir)
     memory = working_memory(findings, mem_budget, "the report")
     facts = gather(findings, scoring, redact, memory, observer or Observer())
     page = render(findings, scoring, facts, redact)
-    with open_destination(path, findings.run_dir) as out:
+    with file.open() as out:
         write_all(out, page.encode(errors="backslashreplace"))  # a file's name may not be Unicode

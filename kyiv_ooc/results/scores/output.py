@@ -6,12 +6,12 @@ from typing import BinaryIO
 
 import pyarrow as pa
 
-from kyiv_ooc.errors import InputError, ResourceError
+from kyiv_ooc.errors import ResourceError
 from kyiv_ooc.events import Observer
 from kyiv_ooc.options.scoring import RiskOptions
-from kyiv_ooc.results.destination import open_destination, write_all
+from kyiv_ooc.results.destination import result_file, write_all
 from kyiv_ooc.results.export.escaping import Texts, csv_spelling
-from kyiv_ooc.results.export.itemsets import output_format
+from kyiv_ooc.results.export.parquet import write_parquet
 from kyiv_ooc.results.findings import Findings
 from kyiv_ooc.results.reading import working_memory
 from kyiv_ooc.results.scores.individual import IndividualRisks
@@ -50,18 +50,12 @@ def write_risk(
     raw: bool = False,
     mem_budget: int | str | None = None,
 ) -> None:
-    format = output_format(destination)
-    if format == "jsonl":
-        raise InputError("Scores are written as CSV or Parquet. Give -o a .csv or .parquet name.")
+    file = result_file(destination, findings.off_limits, ["csv", "parquet"])
     memory = working_memory(findings, mem_budget, "scoring")
     scores = _scores(findings, options, memory, observer)
-    with open_destination(destination, findings.run_dir) as out:
-        if format == "parquet":
-            from pyarrow.parquet import ParquetWriter
-
-            with ParquetWriter(out, scores.schema) as writer:
-                for batch in _batches(scores, observer):
-                    writer.write_batch(batch)
+    with file.open() as out:
+        if file.format == "parquet":
+            write_parquet(_batches(scores, observer), scores.schema, out)
         else:
             _write_csv(_batches(scores, observer), scores.schema, out, raw)
 
