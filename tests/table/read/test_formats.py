@@ -74,7 +74,7 @@ def test_files_from_polars_and_pandas(read):
 
 
 def test_parquet_too_wide_for_memory_goes_through_the_disk(read, monkeypatch, tiny_blocks):
-    monkeypatch.setattr("kyiv_ooc.table.encoding.encode._MAX_READER_BYTES", 1)
+    monkeypatch.setattr("kyiv_ooc.system.budget.MOST_READER", 1)
     rows = random_table(random.Random(5))
     pq.write_table(arrow_table(rows), read.folder / "table")
     assert read(read.folder / "table") == rows
