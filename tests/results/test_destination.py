@@ -69,7 +69,7 @@ def test_the_input_is_never_written_over(mined, tmp_path):
         assert_refused(run_dir, name)
     assert_refused(run_dir, source.rename(tmp_path / "moved"))
     Path("other.csv").write_text("an earlier export", "utf-8")
-    kyiv_ooc.open_run(run_dir).export("other.csv")
+    kyiv_ooc.resume(run_dir, output="other.csv")
     assert Path("other.csv").read_text("utf-8").startswith("size,count")
 
 
