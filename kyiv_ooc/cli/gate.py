@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any
 
-from kyiv_ooc.cli.summary import Summary, at_risk, most_involved
+from kyiv_ooc.cli.summary import Summary, as_recoded, at_risk, most_involved
 from kyiv_ooc.cli.text import printable, share
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.options.declaration import Options, Section, option
@@ -48,7 +48,8 @@ def verdict(summary: Summary) -> str:
     found = f"{counted(exposed, noun)} at {printable(risk)} ({share(exposed, total)})"
     allowance = f"the {gate['allowed']:,} that --max-at-risk {gate['limit']} allows"
     if gate["passed"]:
-        return "\n".join([f"Gate passed: {found}, within {allowance}.", *_not_searched(summary)])
+        passed = f"Gate passed: {found}, within {allowance}."
+        return "\n".join([passed, *_not_searched(summary), *as_recoded(summary)])
     lines = [f"Gate failed: {found}, {gate['excess']:,} more than {allowance}."]
     if involved := most_involved(summary):
         names = ", ".join(

@@ -98,7 +98,14 @@ def _finding(summary: Summary) -> list[str]:
         text = f"No {noun} is at risk: none holds {what}."
     if not summary["exhausted"]:
         text += " Larger combinations were not searched (see --kmax)."
-    return wrapped(text)
+    return wrapped(" ".join([text, *as_recoded(summary)]))
+
+
+def as_recoded(summary: Summary) -> list[str]:
+    if "recoded" not in summary:
+        return []
+    rules = printable(", ".join(summary["recoded"]))
+    return [f"This is for the values as recoded ({rules}). The input holds finer ones."]
 
 
 def _groups(summary: Summary) -> list[str]:
