@@ -87,6 +87,11 @@ def reading_shares(memory: int) -> ReadingShares:
     return ReadingShares(min(memory // 6, MOST_READER), memory // PIECES)
 
 
+def budget_for_piece(lacking: int) -> int:
+    """What to add to the budget for `largest_piece` to grow by `lacking`, on a second try too."""
+    return PIECES * lacking + READING_HEADROOM
+
+
 def reading_threads(memory: int, threads: int) -> int:
     """As many of the threads as a third of the spare `reading_memory` pays for."""
     return min(threads, 1 + max(0, memory - READING_FIXED) // 3 // READING_THREAD)

@@ -12,6 +12,14 @@ import pyarrow as pa
 from kyiv_ooc.table.cells import Cells, bounds_of, padded
 from kyiv_ooc.table.objects import laid_out
 
+_OFFSET_TYPES = {
+    pa.string(): np.int32,
+    pa.binary(): np.int32,
+    pa.large_string(): np.int64,
+    pa.large_binary(): np.int64,
+}
+_VIEW_TYPES = (pa.string_view(), pa.binary_view())
+
 
 def array_of(numbers: np.ndarray, valid: np.ndarray | None = None) -> pa.Array:
     """Numbers or booleans, with null where `valid` is false."""
@@ -41,6 +49,21 @@ def numbers_of(array: pa.Array) -> np.ndarray:
 def flags_of(array: pa.Array) -> np.ndarray:
     """An array of booleans without nulls."""
     return numbers_of(array.cast(pa.uint8())).view(bool)
+
+
+def holds_strings(kind: pa.DataType) -> bool:
+    """Text or bytes, of no fixed size."""
+    return kind in (*_OFFSET_TYPES, *_VIEW_TYPES)
+
+
+def string_sizes(array: pa.Array, places: np.ndarray | slice = slice(None)) -> np.ndarray:
+    """The bytes of the strings at these places. A null may have any size."""
+    content = array.buffers()[1]
+    if array.type in _VIEW_TYPES:
+        return np.frombuffer(content, np.uint32, 4 * len(array), 16 * array.offset)[::4][places]
+    dtype = np.dtype(_OFFSET_TYPES[array.type])
+    offsets = np.frombuffer(content, dtype, len(array) + 1, dtype.itemsize * array.offset)
+    return offsets[1:][places] - offsets[:-1][places]
 
 
 def with_nulls(array: pa.Array, flags: np.ndarray) -> pa.Array:

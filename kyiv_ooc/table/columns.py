@@ -14,6 +14,17 @@ from kyiv_ooc.table.schema import Column
 _LISTED = 12
 
 
+class UnknownColumnError(InputError):
+    """A flag names a column that the table lacks."""
+
+    def __init__(self, name: str, flag: str, advice: str) -> None:
+        super().__init__(name, flag, advice)
+        self.name, self.flag, self._advice = name, flag, advice
+
+    def __str__(self) -> str:
+        return f"{self.flag} names {self.name!r}, but the table has no such column. {self._advice}"
+
+
 def unique_names(header: Sequence[str]) -> tuple[list[str], list[str]]:
     """A distinct name for each column, and a notice if any had to be made up."""
     check_width(len(header))
@@ -122,4 +133,4 @@ def _unknown(name: str, names: list[str], flag: str) -> InputError:
     advice = f"Did you mean {listed([folded[nearest[0]]])}?" if nearest else _available(names)
     if names == numbered_names(len(names)):
         advice += " If the first row holds the names, add --header."
-    return InputError(f"{flag} names {name!r}, but the table has no such column. {advice}")
+    return UnknownColumnError(name, flag, advice)

@@ -2,7 +2,7 @@
 
 import datetime
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Sequence
 from decimal import Decimal
 from typing import Any
 
@@ -30,6 +30,41 @@ def text_of(value: Any) -> str:
         except UnicodeDecodeError:
             return f"\\x{value.hex()}"
     return str(value)
+
+
+def text_among(values: Collection[Any]) -> Callable[[Any], str]:
+    """A `text_of` for these values, by which equal ones read alike and others do not.
+
+    Numbers lose their last zeros and times their zones, but only where those differ.
+    """
+    kinds = set(map(type, values))
+    if not any(issubclass(kind, Decimal | datetime.datetime) for kind in kinds) and len(kinds) < 2:
+        return text_of
+    others = [value for value in values if not isinstance(value, str)]
+    scales = {_scale(value) for value in others if isinstance(value, float | Decimal)}
+    zones = {str(value.tzinfo) for value in others if _has_zone(value)}
+
+    def plain(value: Any) -> str:
+        if isinstance(value, Decimal) and value.is_finite() and len(scales - {None}) > 1:
+            text = text_of(value)
+            return text.rstrip("0") if "." in text and "E" not in text else text
+        if len(zones) > 1 and _has_zone(value):
+            return text_of(value.astimezone(datetime.UTC))
+        return text_of(value)
+
+    taken = set(map(plain, others)) - {""} if len(others) < len(values) else set()
+    return lambda v: f"{v} (text)" if isinstance(v, str) and v in taken else plain(v)
+
+
+def _scale(number: float | Decimal) -> object:
+    """How many decimals a number is written with. None for NaN."""
+    if math.isnan(number):
+        return None
+    return number.as_tuple().exponent if isinstance(number, Decimal) else "as few as needed"
+
+
+def _has_zone(value: Any) -> bool:
+    return isinstance(value, datetime.datetime) and value.tzinfo is not None
 
 
 def laid_out(texts: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:

@@ -111,10 +111,10 @@ def missing_tokens(
     names: list[str], positions: Sequence[int], options: ReadOptions
 ) -> list[set[str]]:
     """The tokens that mean missing in each of these columns. Transactions count as one column."""
-    if getattr(options, "na_in", ()) and not names:
+    if options.na_in and not names:
         raise InputError("Transactions have no columns for --na-in to name. Use --na.")
     own: dict[int, set[str]] = {}
-    for typed in getattr(options, "na_in", ()):
+    for typed in options.na_in:
         named, token = split_column(names, typed, "--na-in")
         for position in named:
             own.setdefault(position, set()).add(token)

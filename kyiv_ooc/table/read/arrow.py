@@ -1,5 +1,6 @@
 """What the readers of typed formats share: they give Arrow arrays, in blocks of bounded size."""
 
+import struct
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -8,8 +9,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from kyiv_ooc.errors import ResourceError
-from kyiv_ooc.table.arrays import array_of, repeated
+from kyiv_ooc.errors import InputError, ResourceError
+from kyiv_ooc.system.budget import ARROW_LIBRARY
+from kyiv_ooc.table.arrays import array_of, holds_strings, numbers_of, repeated, string_sizes
 from kyiv_ooc.table.cells import BLOCK_CELLS
 from kyiv_ooc.table.columns import with_unique_names
 from kyiv_ooc.table.read.reader import Reader, unreadable
@@ -19,10 +21,8 @@ from kyiv_ooc.table.texts.arrow import as_text, objects_as_text
 __all__ = ["array_of", "as_text", "repeated"]
 
 BLOCK_BYTES = 4 << 20
-DAMAGE = (pa.ArrowInvalid, pa.ArrowIndexError, pa.ArrowKeyError, OSError, ValueError)
-"""What Arrow raises for a damaged file."""
-_LIBRARY_BYTES = 40 << 20
-"""Arrow's code as it is paged in, and what its allocator keeps back."""
+DAMAGE = (pa.ArrowException, OSError, ValueError, struct.error)
+"""What Arrow and our own parsers raise for a damaged file."""
 
 
 class ArrowReader(Reader):
@@ -32,7 +32,7 @@ class ArrowReader(Reader):
         columns, notices = with_unique_names(schema.columns)
         super().__init__(replace(schema, columns=columns))
         self.notices += notices
-        self.buffer_bytes = _LIBRARY_BYTES
+        self.buffer_bytes = ARROW_LIBRARY
         self._label, self._format, self._rows = label, format, rows
 
     @abstractmethod
@@ -57,6 +57,8 @@ class ArrowReader(Reader):
             raise ResourceError(
                 f"There is not enough memory to unpack {self._label}. Save it in smaller batches."
             ) from None
+        except pa.ArrowNotImplementedError:
+            raise not_supported("The input") from None
         except DAMAGE:
             raise unreadable(f"After row {done:,}, the input", self._label) from None
         if self._rows is not None and done != self._rows:
@@ -97,13 +99,25 @@ def small_blocks(block: Block) -> Iterator[Block]:
             yield piece
 
 
+def not_supported(name: str) -> InputError:
+    return InputError(
+        f"{name} uses a type, an encoding or a compression that this version of pyarrow cannot "
+        "read. Upgrade pyarrow, or save the table with plainer settings."
+    )
+
+
 def _text_bytes(values: Values) -> int:
     """About how large the strings are once each row has its own copy."""
     if isinstance(values, list):
         return sum(len(value) for value in values if isinstance(value, str | bytes))
     if pa.types.is_dictionary(values.type):
-        return len(values) * _text_bytes(values.dictionary) // max(1, len(values.dictionary))
-    if pa.types.is_string_view(values.type) or pa.types.is_binary_view(values.type):
-        views = np.frombuffer(values.buffers()[1], np.int32, 4 * len(values), 16 * values.offset)
-        return int(views[::4].sum())
+        if not holds_strings(values.type.value_type) or not len(values.dictionary):
+            return 0
+        entries = numbers_of(values.indices).astype(np.int64).clip(0, len(values.dictionary) - 1)
+        return int(string_sizes(values.dictionary, entries).sum())
+    if pa.types.is_run_end_encoded(values.type):
+        runs = values.values.slice(values.find_physical_offset(), values.find_physical_length())
+        return len(values) * int(string_sizes(runs).max()) if holds_strings(runs.type) else 0
+    if holds_strings(values.type):
+        return int(string_sizes(values).sum())
     return 0 if pa.types.is_primitive(values.type) else values.nbytes

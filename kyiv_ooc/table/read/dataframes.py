@@ -7,7 +7,10 @@ from typing import Any
 import pyarrow as pa
 
 from kyiv_ooc.errors import InputError
+from kyiv_ooc.table.columns import listed
+from kyiv_ooc.table.objects import text_among
 from kyiv_ooc.table.read.arrow import ArrowReader, batch_rows, columns_of
+from kyiv_ooc.table.read.pandas_index import range_names
 from kyiv_ooc.table.read.reader import Reader
 from kyiv_ooc.table.schema import Block, Column, Schema, Values
 
@@ -40,6 +43,8 @@ class BatchReader(ArrowReader):
         schema = Schema(columns_of(stream.schema), metadata=stream.schema.metadata)
         super().__init__(schema, label, "arrow", rows)
         self._stream = stream
+        if named := range_names(stream.schema):
+            self.notices.append(_index_notice(named))
 
     def _read(self, positions: Sequence[int]) -> Iterator[Block]:
         for batch in self._stream:
@@ -48,12 +53,7 @@ class BatchReader(ArrowReader):
 
 class _PolarsReader(ArrowReader):
     def __init__(self, frame: Any) -> None:
-        import polars as pl
-
-        columns = [
-            Column(series.name, type=None if series.dtype == pl.Object else series.to_arrow().type)
-            for series in frame.head(0)
-        ]
+        columns = list(map(_polars_column, frame))
         super().__init__(Schema(columns), "a polars table", "polars", frame.height)
         self._frame = frame
 
@@ -65,14 +65,12 @@ class _PolarsReader(ArrowReader):
 
 class _PandasReader(ArrowReader):
     def __init__(self, frame: Any) -> None:
-        columns = [Column(str(name), type=_arrow_type(each.array)) for name, each in frame.items()]
+        columns = [_pandas_column(str(name), series) for name, series in frame.items()]
         super().__init__(Schema(columns), "a pandas table, without its index", "pandas", len(frame))
         self._frame = frame
-        if named := [str(name) for name in frame.index.names if name is not None]:
-            self.notices.append(
-                f"The index ({', '.join(map(repr, named))}) is not a column and was not checked. "
-                "Call .reset_index() to include it."
-            )
+        named = [str(name) for name in frame.index.names if name is not None]
+        if named or not _holds_row_numbers(frame.index):
+            self.notices.append(_index_notice(named))
 
     def _read(self, positions: Sequence[int]) -> Iterator[Block]:
         columns = [self.schema.columns[position] for position in positions]
@@ -83,16 +81,35 @@ class _PandasReader(ArrowReader):
             yield Block(list(map(_from_pandas, pieces, columns)))
 
 
+def _index_notice(names: list[str]) -> str:
+    index = f"The index ({listed(names)})" if names else "The index"
+    return f"{index} is not a column and was not checked. Call .reset_index() to include it."
+
+
+def _holds_row_numbers(index: Any) -> bool:
+    """Whether it only counts the rows, in any order."""
+    if not len(index):
+        return True
+    return index.dtype.kind in "iu" and (index.min(), index.max()) == (0, len(index) - 1)
+
+
+def _polars_column(series: Any) -> Column:
+    if not series.dtype.is_object():
+        with contextlib.suppress(pa.ArrowException):  # Arrow has no integers of 128 bits
+            return Column(series.name, type=series.head(0).to_arrow().type)
+    return Column(series.name, object_text=text_among(series.drop_nulls().to_list()))
+
+
 def _from_polars(series: Any, column: Column) -> Values:
     return series.to_list() if column.type is None else series.to_arrow()
 
 
-def _arrow_type(values: Any) -> pa.DataType | None:
-    """None for Python objects, which Arrow would coerce to whichever type comes first."""
-    if str(values.dtype) != "object":
+def _pandas_column(name: str, series: Any) -> Column:
+    # Left to itself, Arrow would coerce mixed objects to whichever type comes first in a batch.
+    if str(series.dtype) != "object":
         with contextlib.suppress(pa.ArrowException, TypeError, UnicodeError):
-            return pa.array(values[:1], from_pandas=True).type
-    return None
+            return Column(name, type=pa.array(series.array[:1], from_pandas=True).type)
+    return Column(name, object_text=text_among(series.dropna().to_numpy(object)))
 
 
 def _from_pandas(values: Any, column: Column) -> Values:

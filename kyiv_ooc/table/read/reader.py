@@ -7,7 +7,9 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from kyiv_ooc.errors import InputError
+from kyiv_ooc.errors import InputError, ResourceError
+from kyiv_ooc.system.budget import budget_for_piece
+from kyiv_ooc.system.sizes import format_size
 from kyiv_ooc.table.cells import Cells
 from kyiv_ooc.table.schema import Block, Column, Schema
 from kyiv_ooc.table.workers import ONE_THREAD, Workers
@@ -25,6 +27,15 @@ class Workspace(NamedTuple):
     largest_piece: int = sys.maxsize
     """Bytes for one thing that cannot be unpacked in parts, which may be more than `memory`."""
     workers: Workers = ONE_THREAD
+
+    def require(self, size: int, what: str, advice: str) -> None:
+        """Refuse a piece of more than `largest_piece`, before it is read."""
+        if size > self.largest_piece:
+            more = format_size(budget_for_piece(size - self.largest_piece))
+            raise ResourceError(
+                f"{what} takes {format_size(size)} to read. Raise --mem-budget by {more}, or "
+                f"{advice}."
+            )
 
 
 class Reader(ABC):

@@ -15,7 +15,7 @@ from kyiv_ooc.table.objects import text_of
 
 def as_text(array: pa.Array, name: str) -> pa.Array:
     """The values of the column `name` as strings. Null and NaN become null."""
-    array = decoded(array)
+    array = _decoded(array)
     kind = array.type
     if isinstance(kind, pa.BaseExtensionType):
         return _extension_as_text(array, name)
@@ -46,13 +46,25 @@ def objects_as_text(values: Sequence[Any], text: Callable[[Any], str] = text_of)
     return array_of_strings([text(value) or ("" if _is_text(value) else None) for value in values])
 
 
-def decoded(array: pa.Array) -> pa.Array:
+def _decoded(array: pa.Array) -> pa.Array:
     """Without runs, and without a dictionary that is longer than the array itself."""
     if pa.types.is_run_end_encoded(array.type):
-        return decoded(pc.run_end_decode(array))
+        return _decoded(pc.run_end_decode(array))
     if pa.types.is_dictionary(array.type) and len(array.dictionary) > len(array):
-        return array.dictionary_decode()
+        return without_dictionary(array)
     return array
+
+
+def without_dictionary(array: pa.Array) -> pa.Array:
+    if not pa.types.is_dictionary(array.type):
+        return array
+    entries = array.dictionary
+    # Arrow cannot take from views, in which polars keeps its categories.
+    if pa.types.is_string_view(entries.type):
+        entries = entries.cast(pa.large_string())
+    elif pa.types.is_binary_view(entries.type):
+        entries = entries.cast(pa.large_binary())
+    return entries.take(array.indices)
 
 
 def _is_text(value: Any) -> bool:

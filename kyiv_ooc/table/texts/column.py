@@ -41,7 +41,7 @@ class ColumnText:
 
     def of(self, values: Values, missing_tags: np.ndarray | None = None) -> Texts:
         codes = self._codes(values)
-        missing = flags_of(codes.is_null()) | self._in_missing_ranges(values)
+        missing = flags_of(codes.is_null()) | self._in_missing_ranges(values, codes)
         if missing_tags is not None:
             letters, places = np.unique(missing_tags, return_inverse=True)
             tags = array_of_strings([f".{chr(letter)}" if letter else None for letter in letters])
@@ -87,11 +87,11 @@ class ColumnText:
         kind = self._column.type
         return kind is not None and (pa.types.is_integer(kind) or pa.types.is_floating(kind))
 
-    def _in_missing_ranges(self, values: Values) -> np.ndarray:
+    def _in_missing_ranges(self, values: Values, codes: pa.Array) -> np.ndarray:
         inside = np.zeros(len(values), bool)
         for low, high in self._column.missing_ranges:
             if isinstance(low, str):
-                inside |= flags_of(pc.is_in(values, array_of_strings([low])))
+                inside |= flags_of(pc.is_in(codes, array_of_strings([low])))
             else:
                 numbers = numbers_of(values)
                 inside |= (low <= numbers) & (numbers <= high)
