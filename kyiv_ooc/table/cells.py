@@ -10,8 +10,6 @@ MAX_TOKENS = 1_000_000
 MAX_ROW_BYTES = 8 << 20
 """For one row, and so for one cell."""
 
-PIECES = 3
-"""`Workspace.largest_piece` is one in this many parts of the memory offered for reading."""
 BLOCK_CELLS = 1 << 18
 PADDING = 64
 """Kernels load whole words and vectors, so text is followed by this many readable bytes."""

@@ -34,7 +34,7 @@ def open_source(source: Any, options: ReadOptions, workspace: Workspace) -> Iter
             _check_flags("data frame", options)
             yield open_frame(source)
         elif os.fspath(source) != "-" and os.path.isdir(source):
-            from kyiv_ooc.table.read.parquet import ParquetReader
+            from kyiv_ooc.table.read.parquet.reader import ParquetReader
 
             _check_flags("parquet", options)
             yield ParquetReader(Path(source), os.fspath(source), workspace)
@@ -63,10 +63,11 @@ def _open_file(
 
         return ExcelReader(opened.as_file(), opened.name, options, workspace, stack)
     if kind in ("parquet", "arrow"):
-        from kyiv_ooc.table.read.parquet import IpcReader, ParquetReader
+        from kyiv_ooc.table.read.ipc.reader import IpcReader
+        from kyiv_ooc.table.read.parquet.reader import ParquetReader
 
         if kind == "arrow":
-            return IpcReader(opened.as_file(), opened.name)
+            return IpcReader(opened.as_file(), opened.name, workspace)
         return ParquetReader(opened.as_file(), opened.name, workspace)
     from kyiv_ooc.table.read.survey.reader import SurveyReader
 
