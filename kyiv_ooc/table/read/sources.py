@@ -10,11 +10,13 @@ from typing import Any
 
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.options.reading import ReadOptions, is_path
+from kyiv_ooc.system.pipes import is_stream
 from kyiv_ooc.table.read.reader import Reader, Workspace
 from kyiv_ooc.table.read.streams import Input
+from kyiv_ooc.table.read.survey.portable_fields import SIGNED_BYTES, is_portable
 
 _SIGNATURES = {
-    "parquet": rb"PAR[1E][\x00-\x08\x0e-\x1f]",
+    "parquet": rb"PAR1[\x00-\x08\x0e-\x1f]",
     "arrow": rb"ARROW1\x00\x00|\xff\xff\xff\xff...\x00",
     "stata": rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01",
     "spss": rb"\$FL[23]@\(#\)",
@@ -22,6 +24,17 @@ _SIGNATURES = {
     "xpt": rb"HEADER RECORD\*{7}LIB",
     "xls": rb"\xd0\xcf\x11\xe0",
 }
+_NOT_READ = {
+    rb"PARE[\x00-\x08\x0e-\x1f]": ("encrypted Parquet", "Save it without encryption."),
+    rb"FEA1\x00": ("in version 1 of Feather", "Save it in version 2, or as Parquet."),
+    rb"\x1c\x00{7}ENCRYPTEDSAV": ("an SPSS file with a password", "Save it without one."),
+    rb"\*\*COMPRESSED\*\* \*\*COMPRESSED": (
+        "in the format of SAS's PROC CPORT",
+        "Import it with PROC CIMPORT, and name the .sas7bdat file.",
+    ),
+    rb"\x00{12}\xc2\xea\x81\x63": ("a SAS catalog", "Name the .sas7bdat file."),
+}
+"""Files that would otherwise be taken for damaged ones: what each is, and what to do."""
 
 
 @contextlib.contextmanager
@@ -62,22 +75,39 @@ def _open_file(
         from kyiv_ooc.table.read.workbook.reader import ExcelReader
 
         return ExcelReader(opened.as_file(), opened.name, options, workspace, stack)
-    if kind in ("parquet", "arrow"):
-        from kyiv_ooc.table.read.ipc.reader import IpcReader
+    return _open_typed(kind, opened.as_file(), opened.name, options.encoding, workspace)
+
+
+def _open_typed(
+    kind: str, path: Path, name: str, encoding: str | None, workspace: Workspace
+) -> Reader:
+    if kind == "parquet":
         from kyiv_ooc.table.read.parquet.reader import ParquetReader
 
-        if kind == "arrow":
-            return IpcReader(opened.as_file(), opened.name, workspace)
-        return ParquetReader(opened.as_file(), opened.name, workspace)
-    from kyiv_ooc.table.read.survey.reader import SurveyReader
+        return ParquetReader(path, name, workspace)
+    if kind == "arrow":
+        from kyiv_ooc.table.read.ipc.reader import IpcReader
 
-    return SurveyReader(opened.as_file(), opened.name, kind, options.encoding, workspace)
+        return IpcReader(path, name, workspace)
+    from kyiv_ooc.table.read.survey import chunks, library, portable, stata, transport
+
+    if kind == "stata":
+        return stata.StataReader(path, name, encoding, workspace)
+    if kind == "xpt":
+        return transport.TransportReader(path, name, encoding, workspace)
+    if kind == "por":
+        return portable.PortableReader(path, name, encoding)
+    format = library.SPSS if kind == "spss" else library.SAS
+    return chunks.ChunkReader(path, name, format, encoding, workspace)
 
 
 def _signed_format(opened: Input) -> str:
-    start = opened.stream.peek(32)
+    start = opened.stream.peek(SIGNED_BYTES)
+    for mark, (what, advice) in _NOT_READ.items():
+        if re.match(mark, start, re.DOTALL):
+            raise InputError(f"{opened.name} is {what}, which cannot be read. {advice}")
     signed = (kind for kind, mark in _SIGNATURES.items() if re.match(mark, start, re.DOTALL))
-    return next(signed, "csv")
+    return next(signed, "por" if is_portable(start) else "csv")
 
 
 def _check_flags(kind: str, options: ReadOptions) -> None:
@@ -86,8 +116,11 @@ def _check_flags(kind: str, options: ReadOptions) -> None:
     flags = {
         "--sheet": (options.sheet is not None, ("excel",)),
         "--delimiter": (options.delimiter, text),
-        "--encoding": (options.encoding, (*text, "stata", "spss", "sas", "xpt")),
+        "--encoding": (options.encoding, (*text, "stata", "spss", "por", "sas", "xpt")),
         "--skip-rows": (options.skip_rows, (*text, "excel")),
+        "--header-rows": (options.header_rows is not None, (*text, "excel")),
+        "--skip-footer": (options.skip_footer, (*text, "excel")),
+        "--quoting": (options.quoting, text),
         "--no-header": (options.header is False, (*text, "excel")),
     }
     for flag, (given, kinds) in flags.items():
@@ -106,9 +139,7 @@ def file_stamp(source: Any) -> tuple[int, int, int] | None:
 
 def source_digest(source: Any, check: Callable[[], None] = lambda: None) -> str | None:
     """A digest of a regular file's bytes; None for anything that cannot be read twice."""
-    if not is_path(source) or not os.path.isfile(source):
-        return None
-    if os.fspath(source) == "-" or os.fspath(source).startswith(("/dev/stdin", "/dev/fd/")):
+    if not is_path(source) or not os.path.isfile(source) or is_stream(os.fspath(source)):
         return None
     digest, piece = hashlib.sha256(), memoryview(bytearray(1 << 18))
     try:

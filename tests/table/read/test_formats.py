@@ -167,8 +167,6 @@ def test_frames_read_alike(read):
 @pytest.mark.parametrize("writer", ["write_dta", "write_sav", "write_xport"])
 def test_random_tables_come_back_from_survey_files(read, monkeypatch, writer):
     pd, pyreadstat = pytest.importorskip("pandas"), pytest.importorskip("pyreadstat")
-    monkeypatch.setattr("kyiv_ooc.table.read.survey.reader._FIRST_CHUNK_ROWS", 3)
-    monkeypatch.setattr("kyiv_ooc.table.read.survey.reader._MAX_CHUNK_CELLS", 30)
     for seed in range(3):
         rows, path = random_table(random.Random(seed), PLAIN), read.folder / "table"
         getattr(pyreadstat, writer)(pd.DataFrame(rows[1:], columns=rows[0]).fillna(""), path)

@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from collections.abc import Mapping
 
 from kyiv_ooc.table.schema import TimeScale
 
@@ -40,7 +41,7 @@ SAS = {
 }
 
 
-def time_scale(display_format: str | None, formats: dict[str, TimeScale]) -> TimeScale | None:
+def time_scale(display_format: str | None, formats: Mapping[str, TimeScale]) -> TimeScale | None:
     """The scale of the first of one program's `formats` that matches."""
     for pattern, scale in formats.items():
         if re.fullmatch(pattern, display_format or ""):

@@ -1,0 +1,160 @@
+"""The reader of SPSS portable files.
+
+pyreadstat would read all letters outside ASCII alike, and erase the user-missing codes.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from kyiv_ooc.table.arrays import array_of
+from kyiv_ooc.table.columns import check_width
+from kyiv_ooc.table.read.arrow import BLOCK_BYTES, ArrowReader
+from kyiv_ooc.table.read.reader import unreadable
+from kyiv_ooc.table.read.survey import time_formats
+from kyiv_ooc.table.read.survey.decoding import Decoder
+from kyiv_ooc.table.read.survey.library import title_of
+from kyiv_ooc.table.read.survey.portable_fields import Fields
+from kyiv_ooc.table.schema import Block, Code, Column, Schema
+
+_TITLE = "SPSS portable"
+_FORMATS = {
+    **dict(enumerate(["A", "AHEX", "COMMA", "DOLLAR", "F"], 1)),
+    **dict(enumerate(["Z", "N", "E"], 15)),
+    **dict(enumerate(["DATE", "TIME", "DATETIME", "ADATE", "JDATE", "DTIME", "WKDAY"], 20)),
+    **dict(enumerate(["MONTH", "MOYR", "QYR", "WKYR", "PCT", "DOT"], 27)),
+    **dict(enumerate(["EDATE", "SDATE", "MTIME", "YMDHMS"], 38)),
+}
+_FORMAT_SHIFT = 82
+"""Some versions of SPSS add this to the code of a format of dates or times."""
+_CELL_BYTES = 48
+
+
+class PortableReader(ArrowReader):
+    def __init__(self, path: Path, name: str, encoding: str | None) -> None:
+        self._decoder = Decoder(name, encoding or "utf-8")
+        try:
+            self._fields = Fields(path)
+            schema = _Dictionary(self._fields, self._decoder).schema()
+        except (ValueError, LookupError):
+            raise unreadable(name, _TITLE) from None
+        super().__init__(schema, title_of(_TITLE, schema), "por", None)
+
+    def _read(self, positions: Sequence[int]) -> Iterator[Block]:
+        fields, columns = self._fields, self.schema.columns
+        readers = [fields.string if column.storage_width else fields.number for column in columns]
+        size = 0
+        rows: list[list[Any]] = []
+        while not fields.at_end():
+            row = [read() for read in readers]
+            rows.append([row[position] for position in positions])
+            size += sum(len(cell) for cell in rows[-1] if isinstance(cell, bytes))
+            if size + _CELL_BYTES * len(rows) * len(positions) >= BLOCK_BYTES:
+                yield self._block(rows)
+                rows, size = [], 0
+        if rows:
+            yield self._block(rows)
+
+    def _block(self, rows: list[list[Any]]) -> Block:
+        arrays = []
+        for cells in zip(*rows, strict=True):
+            if isinstance(cells[0], bytes):
+                arrays.append(self._decoder.array(cells))
+            else:
+                numbers = np.array(cells, np.float64)
+                arrays.append(array_of(numbers, ~np.isnan(numbers)))
+        return Block(arrays)
+
+
+class _Dictionary:
+    """The records that describe the columns. Each starts with a tag of one character."""
+
+    def __init__(self, fields: Fields, decoder: Decoder) -> None:
+        self._fields, self._decoder = fields, decoder
+        self._columns: list[Column] = []
+        self._positions: dict[str, int] = {}
+        self._notes: list[str] = []
+
+    def schema(self) -> Schema:
+        """Reads up to the first row."""
+        self._fields.tag()  # the version
+        self._fields.string()  # the date
+        self._fields.string()  # the time
+        while (tag := self._fields.tag()) != b"F":
+            self._read_record(tag)
+        if not self._columns:
+            raise ValueError("no variables")
+        return Schema(self._columns, notes=self._notes)
+
+    def _read_record(self, tag: bytes) -> None:
+        match tag:
+            case b"1" | b"2" | b"3" | b"6":  # the program, the author, and the weight's name
+                self._fields.string()
+            case b"4" | b"5":  # the number of variables, and the precision
+                self._fields.count()
+            case b"7":
+                self._add_column()
+            case b"8":
+                code = self._code(self._columns[-1])
+                self._add_missing(code, code)
+            case b"9":
+                self._add_missing(-math.inf, self._fields.number())
+            case b"A":
+                self._add_missing(self._fields.number(), math.inf)
+            case b"B":
+                self._add_missing(self._fields.number(), self._fields.number())
+            case b"C":
+                self._columns[-1] = replace(self._columns[-1], label=self._text())
+            case b"D":
+                self._add_value_labels()
+            case b"E":
+                self._notes += [self._text() for _ in range(self._fields.count())]
+            case _:
+                raise ValueError("an unknown record")
+
+    def _add_column(self) -> None:
+        width, name = self._fields.count(), self._text()
+        shown = self._format()
+        self._format()  # the one for writing
+        column = Column(
+            name,
+            type=pa.string() if width else pa.float64(),
+            display_format=shown,
+            time_scale=None if width else time_formats.time_scale(shown, time_formats.SPSS),
+            storage_width=width or None,
+        )
+        self._positions[name] = len(self._columns)
+        self._columns.append(column)
+        check_width(len(self._columns))
+
+    def _format(self) -> str:
+        code, width, decimals = (self._fields.count() for _ in range(3))
+        name = _FORMATS.get(code) or _FORMATS.get(code - _FORMAT_SHIFT, "F")
+        return f"{name}{width}.{decimals}" if decimals or name == "F" else f"{name}{width}"
+
+    def _add_missing(self, low: Code, high: Code) -> None:
+        column = self._columns[-1]
+        if isinstance(low, str) != bool(column.storage_width):
+            raise ValueError("a range of strings")
+        self._columns[-1] = replace(column, missing_ranges=[*column.missing_ranges, (low, high)])
+
+    def _add_value_labels(self) -> None:
+        positions = [self._positions[self._text()] for _ in range(self._fields.count())]
+        first = self._columns[positions[0]]
+        labels = {self._code(first): self._text() for _ in range(self._fields.count())}
+        for position in positions:
+            column = self._columns[position]
+            self._columns[position] = replace(
+                column, value_labels={**column.value_labels, **labels}
+            )
+
+    def _code(self, column: Column) -> Code:
+        return self._text() if column.storage_width else self._fields.number()
+
+    def _text(self) -> str:
+        return self._decoder.text(self._fields.string())
