@@ -127,11 +127,23 @@ class Findings:
             "order": manifest.settings.order,
             "version": manifest.made_by,
         }
+        summary |= {key: value for key, value in self._optional_keys().items() if value is not None}
         if size := self._unfinished:
             begun = (each.fraction for each in manifest.passes if each.reports(size))
             summary["progress"] = {"size": size, "fraction": max(begun, default=0.0)}
             summary["state"] = "running" if is_owned(self.run_dir) else "interrupted"
         return summary
+
+    def _optional_keys(self) -> dict[str, Any]:
+        table = self._manifest.table
+        return {
+            "recoded": [*self.options.recode, *self.options.bins] or None,
+            "smallest_group": table.smallest_group,
+            "expected_reidentifications": table.expected_reidentifications,
+            "sensitive": table.sensitive and table.sensitive.name,
+            "person": table.person and table.person.name,
+            "persons": table.person and table.person.distinct,
+        }
 
     def _level(self, size: int, source: Pass) -> dict[str, Any]:
         total = source.total(size)
