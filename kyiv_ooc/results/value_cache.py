@@ -1,7 +1,7 @@
 """The text of the items being written, cached in bounded memory.
 
 A table's dictionaries can be larger than memory, but a stretch of itemsets uses few of their
-values, again and again. Each item met gets a *slot*, and its value is read and spelled once. A
+values, again and again. Each item met gets a *slot*, and its value is read and escaped once. A
 full cache starts afresh.
 """
 
@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from kyiv_ooc.compiling.jit import lean_kernel
-from kyiv_ooc.results.export.escaping import Spelling, Texts
+from kyiv_ooc.results.export.escaping import Escaping, Strings
 from kyiv_ooc.results.itemsets import Itemsets
 from kyiv_ooc.system.budget import MOST_VALUE_CACHE
 from kyiv_ooc.table.arrays import array_of
@@ -25,12 +25,12 @@ _GOLDEN_RATIO = 0x61C88647
 
 class ValueCache:
     def __init__(
-        self, table: EncodedTable, spelling: Spelling, memory: int, spare: int = 0
+        self, table: EncodedTable, escaping: Escaping, memory: int, spare: int = 0
     ) -> None:
         """`spare` readable bytes follow the last text."""
-        memory = min(memory // 2, MOST_VALUE_CACHE)  # the other half is for reading and spelling
+        memory = min(memory // 2, MOST_VALUE_CACHE)  # the other half is for reading and escaping
         capacity = min(max(memory // _BYTES_PER_SLOT, table.widest), table.items) + table.widest
-        self._table, self._spelling, self._spare = table, spelling, spare
+        self._table, self._escaping, self._spare = table, escaping, spare
         self._text_limit = max(1, memory // 3)
         self._quota = _READ_ITEMS
         self._places = np.full(1 << (3 * capacity // 2).bit_length(), -1, np.int32)
@@ -43,7 +43,7 @@ class ValueCache:
         """Whether the hash table holds slots whose values could not be read."""
         self.columns = np.empty(capacity, np.int32)
         """By slot, as is `texts`."""
-        self.texts = Texts(np.zeros(capacity + 1, np.int64), np.empty(spare, np.uint8))
+        self.texts = Strings(np.zeros(capacity + 1, np.int64), np.empty(spare, np.uint8))
         self.longest = 0
 
     def cover(self, batch: Itemsets) -> Iterator[tuple[Itemsets, np.ndarray]]:
@@ -68,7 +68,7 @@ class ValueCache:
                 yield piece, np.ascontiguousarray(slots[:, :done])
 
     def to_arrow(self) -> pa.Array:
-        return Texts(self.texts.offsets[: self._count + 1], self.texts.data).to_arrow()
+        return Strings(self.texts.offsets[: self._count + 1], self.texts.data).to_arrow()
 
     def _clear(self) -> None:
         self._places.fill(-1)
@@ -82,7 +82,7 @@ class ValueCache:
         )
 
     def _learn(self, count: int) -> bool:
-        """Read and spell the values of the newest slots, unless they prove too long.
+        """Read and escape the values of the newest slots, unless they prove too long.
 
         Then the quota of new items for one read shrinks. At 0 it admits one itemset, of any length.
         """
@@ -92,7 +92,7 @@ class ValueCache:
         pieces, size = [], 0
         for piece in read_values(self._table, ascending):
             pieces.append(piece)
-            size += len(Texts.from_arrow(piece).data)
+            size += len(Strings.from_arrow(piece).data)
             if size > _READ_BYTES and self._quota:
                 self._quota = min(self._quota, len(items)) // 4
                 return False
@@ -101,7 +101,7 @@ class ValueCache:
         values = pa.concat_arrays(pieces)
         if places is not None:
             values = values.take(array_of(places))
-        new = self._spelling.spell_all(Texts.from_arrow(values))
+        new = self._escaping.escape_all(Strings.from_arrow(values))
         offsets, data = self.texts
         start = offsets[self._count]
         stop = start + len(new.data)
@@ -110,7 +110,7 @@ class ValueCache:
             data[:start] = self.texts.data[:start]
         data[start:stop] = new.data
         offsets[self._count : count + 1] = new.offsets + start
-        self.texts = Texts(offsets, data)
+        self.texts = Strings(offsets, data)
         self.columns[self._count : count] = self._table.column_of(items)
         self.longest = max(self.longest, int(np.diff(new.offsets).max()))
         self._count = count

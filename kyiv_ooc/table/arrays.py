@@ -23,7 +23,9 @@ _VIEW_TYPES = (pa.string_view(), pa.binary_view())
 
 def array_of(numbers: np.ndarray, valid: np.ndarray | None = None) -> pa.Array:
     """Numbers or booleans, with null where `valid` is false."""
-    content = _bits(numbers) if numbers.dtype == bool else pa.py_buffer(numbers)
+    content = (
+        _bits(numbers) if numbers.dtype == bool else pa.py_buffer(np.ascontiguousarray(numbers))
+    )
     kind = pa.from_numpy_dtype(numbers.dtype)
     return pa.Array.from_buffers(kind, len(numbers), [_bits(valid), content])
 

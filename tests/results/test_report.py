@@ -7,8 +7,7 @@ from itertools import combinations
 import pytest
 
 from kyiv_ooc.events import Observer
-from kyiv_ooc.results.report import attribution as blame
-from kyiv_ooc.results.report import write_report
+from kyiv_ooc.results.report import attribution, write_report
 from kyiv_ooc.results.report.facts import gather
 from kyiv_ooc.results.report.markup import brief, percent
 from kyiv_ooc.results.scores import tally
@@ -38,7 +37,7 @@ def rows_at_risk(baskets, kmax, tau):
 def test_facts_match_the_oracle(tmp_path, monkeypatch, seed):
     if seed % 2:  # many windows of rows, and a coarse look-up of columns
         monkeypatch.setattr(tally, "BLOCK", 16)
-        monkeypatch.setattr(blame, "_LOOKUP_BITS", 2)
+        monkeypatch.setattr(attribution, "_LOOKUP_BITS", 2)
     names, rows = random_table(seed)
     kmax, tau = 2 + seed % 3, 1 + seed // 4
     findings = mine_table(tmp_path, names, rows, kmax=kmax, tau=tau)

@@ -21,20 +21,20 @@ _PLAIN_NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|\.\d+)([eE][-+]?\d+)?", re.ASCI
 _NEEDS_QUOTES = re.compile('[",;\t\r\n]')
 
 
-class Texts(NamedTuple):
+class Strings(NamedTuple):
     """Strings in bulk: text i is the UTF-8 in data[offsets[i] : offsets[i + 1]]."""
 
     offsets: np.ndarray
     data: np.ndarray
 
     @classmethod
-    def of(cls, strings: Iterable[str]) -> "Texts":
+    def of(cls, strings: Iterable[str]) -> "Strings":
         encoded = [string.encode() for string in strings]
         offsets = np.cumsum([0, *map(len, encoded)], dtype=np.int64)
         return cls(offsets, np.frombuffer(b"".join(encoded), np.uint8))
 
     @classmethod
-    def from_arrow(cls, strings: pa.Array) -> "Texts":
+    def from_arrow(cls, strings: pa.Array) -> "Strings":
         _, offsets, data = strings.buffers()
         ends = np.frombuffer(offsets, np.int32, strings.offset + len(strings) + 1)[strings.offset :]
         content = np.frombuffer(data or b"", np.uint8)[ends[0] : ends[-1]]
@@ -44,43 +44,37 @@ class Texts(NamedTuple):
         return string_array(self.offsets, self.data)
 
 
-def as_arrow(numbers: np.ndarray) -> pa.Array:
-    """Like pa.array, which would spend half a second on importing pandas."""
-    buffers = [None, pa.py_buffer(np.ascontiguousarray(numbers))]
-    return pa.Array.from_buffers(pa.from_numpy_dtype(numbers.dtype), len(numbers), buffers)
-
-
-class Spelling(NamedTuple):
+class Escaping(NamedTuple):
     """A rule for one string, and the bytes without which the rule leaves a string as it is."""
 
-    spell: Callable[[str], str]
+    escape: Callable[[str], str]
     anywhere: bytes = b""
     at_start: bytes = b""
 
-    def spell_all(self, texts: Texts) -> Texts:
-        """Only the strings that hold a telling byte are looked at one by one."""
+    def escape_all(self, texts: Strings) -> Strings:
+        """Only the strings that hold a special byte are looked at one by one."""
         offsets, data = texts
         if not len(data) or not self.anywhere:
             return texts
         lengths = np.diff(offsets)
         filled = np.flatnonzero(lengths)
         starts = offsets[filled]
-        telling = _among(self.at_start, data[starts])
+        special = _among(self.at_start, data[starts])
         if (anywhere := _among(self.anywhere, data)).any():
-            telling = telling | np.logical_or.reduceat(anywhere, starts)
-        suspects = filled[telling]
+            special = special | np.logical_or.reduceat(anywhere, starts)
+        suspects = filled[special]
         if not len(suspects):
             return texts
         source, result, copied = data.data, bytearray(), 0
         bounds, sizes = offsets.data, lengths.data
         for index in suspects.tolist():
             start, stop = bounds[index], bounds[index + 1]
-            spelled = self.spell(str(source[start:stop], "utf-8")).encode()
+            escaped = self.escape(str(source[start:stop], "utf-8")).encode()
             result += source[copied:start]
-            result += spelled
-            sizes[index], copied = len(spelled), stop
+            result += escaped
+            sizes[index], copied = len(escaped), stop
         result += source[copied:]
-        return Texts(np.concatenate([[0], np.cumsum(lengths)]), np.frombuffer(result, np.uint8))
+        return Strings(np.concatenate([[0], np.cumsum(lengths)]), np.frombuffer(result, np.uint8))
 
 
 def visible(text: str) -> str:
@@ -88,8 +82,8 @@ def visible(text: str) -> str:
     return _CONTROL.sub(lambda match: match[0].encode("unicode_escape").decode(), text)
 
 
-def csv_spelling(raw: bool, terminal: bool) -> Spelling:
-    def spell(text: str) -> str:
+def csv_escaping(raw: bool, terminal: bool) -> Escaping:
+    def escape(text: str) -> str:
         if not raw and _FORMULA.match(text) and not _PLAIN_NUMBER.fullmatch(text):
             text = "'" + text
         if terminal:
@@ -97,7 +91,7 @@ def csv_spelling(raw: bool, terminal: bool) -> Spelling:
         return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
 
     anywhere = b'",;\t\r\n' + (_CONTROL_FIRST_BYTES if terminal else b"")
-    return Spelling(spell, anywhere, b"" if raw else _FORMULA_FIRST_BYTES)
+    return Escaping(escape, anywhere, b"" if raw else _FORMULA_FIRST_BYTES)
 
 
 def _inside_json_string(text: str) -> str:
@@ -105,9 +99,9 @@ def _inside_json_string(text: str) -> str:
     return _CONTROL.sub(lambda match: f"\\u{ord(match[0]):04x}", escaped)
 
 
-JSON = Spelling(_inside_json_string, b'"\\' + _CONTROL_FIRST_BYTES)
+JSON = Escaping(_inside_json_string, b'"\\' + _CONTROL_FIRST_BYTES)
 """What goes between the quotes of a JSON string."""
-EXACT = Spelling(str)
+EXACT = Escaping(str)
 
 
 def _among(members: bytes, data: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Itemsets as CSV and JSON Lines. A kernel pastes each line together from text spelled once."""
+"""Itemsets as CSV and JSON Lines. A kernel pastes each line together from text escaped once."""
 
 from collections.abc import Iterable
 from typing import Any, BinaryIO, NamedTuple
@@ -10,7 +10,7 @@ from numba import types
 from kyiv_ooc.compiling.jit import inlined, lean_kernel
 from kyiv_ooc.compiling.words import compiled_as
 from kyiv_ooc.results.destination import write_all
-from kyiv_ooc.results.export.escaping import JSON, Spelling, Texts, csv_spelling
+from kyiv_ooc.results.export.escaping import JSON, Escaping, Strings, csv_escaping
 from kyiv_ooc.results.export.header import Header
 from kyiv_ooc.results.itemsets import Itemsets
 from kyiv_ooc.results.value_cache import ValueCache
@@ -29,8 +29,8 @@ _JSON_GAP = '", '
 
 
 class _Layout(NamedTuple):
-    parts: Texts
-    labels: Texts
+    parts: Strings
+    labels: Strings
     """For each column, what precedes its value, from the end of the value before."""
     items_first: bool
     first_gap: int
@@ -45,11 +45,11 @@ def write_csv(
     raw: bool,
     memory: int,
 ) -> None:
-    spelling = csv_spelling(raw, out.isatty())
-    labels = _padded(f",{spelling.spell(name)}," for name in table.columns or [""])
+    escaping = csv_escaping(raw, out.isatty())
+    labels = _padded(f",{escaping.escape(name)}," for name in table.columns or [""])
     before_counts = [","] * (1 + len(header.counts))
     write_all(out, ",".join(header.names).encode() + b"\n")
-    writer = _LineWriter(table, header, spelling, out, memory)
+    writer = _LineWriter(table, header, escaping, out, memory)
     for batch in batches:
         closing = ",," * (header.width - batch.size) + "\n"
         parts = _padded([str(batch.size), ",", " ", "", closing, *before_counts])
@@ -63,7 +63,7 @@ def write_json_lines(
         opening, closing, labels = "[", "]", [f'{_JSON_GAP}"']
     else:
         opening, closing = "{", "}"
-        labels = [f'{_JSON_GAP}"{JSON.spell(name)}": "' for name in table.columns]
+        labels = [f'{_JSON_GAP}"{JSON.escape(name)}": "' for name in table.columns]
     parts = ['{"items": ' + opening, ', "rows": [', ", ", "]}\n", ""]
     parts += [f'"{closing}, "count": ', *(f', "{name}": ' for name in header.counts)]
     layout = _Layout(_padded(parts), _padded(labels), True, len(_JSON_GAP))
@@ -72,17 +72,17 @@ def write_json_lines(
         writer.write(batch, layout)
 
 
-def _padded(strings: Iterable[str]) -> Texts:
-    offsets, data = Texts.of(strings)
-    return Texts(offsets, np.concatenate([data, np.zeros(_STRIDE, np.uint8)]))
+def _padded(strings: Iterable[str]) -> Strings:
+    offsets, data = Strings.of(strings)
+    return Strings(offsets, np.concatenate([data, np.zeros(_STRIDE, np.uint8)]))
 
 
 class _LineWriter:
     def __init__(
-        self, table: EncodedTable, header: Header, spelling: Spelling, out: BinaryIO, memory: int
+        self, table: EncodedTable, header: Header, escaping: Escaping, out: BinaryIO, memory: int
     ) -> None:
         self._counts = ("support", *header.counts)
-        self._cache = ValueCache(table, spelling, memory, _STRIDE)
+        self._cache = ValueCache(table, escaping, memory, _STRIDE)
         self._out = out
         self._buffer = np.empty(0, np.uint8)
 
@@ -109,7 +109,7 @@ def _fill(
     slots: np.ndarray,
     counts: np.ndarray,
     rows: np.ndarray,
-    values: Texts,
+    values: Strings,
     columns: np.ndarray,
     layout: _Layout,
     cursor: np.ndarray,
@@ -157,7 +157,7 @@ def _put_items(
     at: int,
     slots: np.ndarray,
     itemset: int,
-    values: Texts,
+    values: Strings,
     columns: np.ndarray,
     layout: _Layout,
 ) -> int:
@@ -169,7 +169,7 @@ def _put_items(
 
 
 @inlined
-def _put_text(out: np.ndarray, at: int, texts: Texts, index: int, skip: int) -> int:
+def _put_text(out: np.ndarray, at: int, texts: Strings, index: int, skip: int) -> int:
     start = texts.offsets[index] + skip
     length = texts.offsets[index + 1] - start
     # A copy of fixed length is one instruction, and most text then needs no branch on its length.

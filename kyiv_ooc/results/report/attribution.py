@@ -36,7 +36,7 @@ class _Rows(NamedTuple):
     lengths: np.ndarray
 
 
-class Blame:
+class Attribution:
     """Feed it every batch once for each window of rows."""
 
     def __init__(self, findings: Findings, weights: dict[int, float]) -> None:
@@ -66,7 +66,7 @@ class Blame:
         size = batch.items.shape[1]
         weight = self._weights[size] if self._rows.first == 0 else 0.0  # count it only once
         used = np.empty(size, np.uint32)
-        _blame(
+        _attribute(
             batch.items,
             batch.support,
             batch.rows,
@@ -96,7 +96,7 @@ class Blame:
 
 
 @lean_kernel
-def _blame(
+def _attribute(
     items: np.ndarray,
     support: np.ndarray,
     rows: np.ndarray,

@@ -10,7 +10,7 @@ from kyiv_ooc.events import Observer
 from kyiv_ooc.results.export.selection import Selection, select
 from kyiv_ooc.results.findings import Findings, Itemsets
 from kyiv_ooc.results.reading import sizes_found
-from kyiv_ooc.results.report.attribution import Blame
+from kyiv_ooc.results.report.attribution import Attribution
 from kyiv_ooc.results.scores.tally import (
     ROW_BYTES,
     ItemScores,
@@ -57,7 +57,7 @@ class Facts:
     freed: list[int] = field(default_factory=list)
     worst_pairs: list[tuple[int, int, float]] = field(default_factory=list)
     worst_items: list[tuple[int, float]] = field(default_factory=list)
-    """For transactions, which have no columns to blame."""
+    """For transactions, which have no columns."""
     values: dict[int, str] = field(default_factory=dict)
     """The start of the text of every item named above; empty when redacted."""
 
@@ -68,18 +68,20 @@ def gather(
     facts, table = Facts(), findings.table
     if not scoring.weights:
         return facts
-    blame = None if table.transactions else Blame(findings, scoring.weights)
-    for window in windows(table.rows, ROW_BYTES + (blame.row_bytes if blame else 0), memory):
+    attribution = None if table.transactions else Attribution(findings, scoring.weights)
+    for window in windows(
+        table.rows, ROW_BYTES + (attribution.row_bytes if attribution else 0), memory
+    ):
         observer.stage("scoring")
-        if blame:
-            blame.begin(window)
-        visit = blame.visit if blame else None
+        if attribution:
+            attribution.begin(window)
+        visit = attribution.visit if attribution else None
         _add_rows(facts, score_rows(findings, scoring.weights, window, observer, visit))
-        if blame:
-            blame.end()
-    if blame:
-        facts.column_scores, facts.freed = blame.scores.tolist(), blame.freed.tolist()
-        facts.worst_pairs = blame.worst_pairs(_WORST_PAIRS)
+        if attribution:
+            attribution.end()
+    if attribution:
+        facts.column_scores, facts.freed = attribution.scores.tolist(), attribution.freed.tolist()
+        facts.worst_pairs = attribution.worst_pairs(_WORST_PAIRS)
     elif not redact:
         facts.worst_items = _worst_items(ItemScores(findings, scoring.weights, memory, observer))
     observer.stage("choosing examples")

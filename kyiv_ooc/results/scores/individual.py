@@ -12,11 +12,11 @@ from numpy.polynomial.polynomial import polyval
 
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.events import Observer
-from kyiv_ooc.results.export.escaping import as_arrow
 from kyiv_ooc.results.findings import Findings
 from kyiv_ooc.results.scores.grouping import Grouping, Groups, Members, code_keys, row_keys
 from kyiv_ooc.results.scores.spool import Spool
 from kyiv_ooc.system.scratch import scratch_folder
+from kyiv_ooc.table.arrays import array_of
 from kyiv_ooc.table.encoded import CodedColumn, EncodedTable
 from kyiv_ooc.wording import counted
 
@@ -48,7 +48,7 @@ class IndividualRisks:
         for risks, *household in self._blocks():
             rows = np.arange(done, done + len(risks), dtype=np.int64) + 1
             columns = [rows, risks["fk"].astype(np.int64), risks["Fk"], risks["individual_risk"]]
-            yield [as_arrow(column) for column in (*columns, *household)]
+            yield [array_of(column) for column in (*columns, *household)]
             done += len(risks)
 
     def _blocks(self) -> Iterator[tuple[np.ndarray, ...]]:

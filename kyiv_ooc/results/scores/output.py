@@ -10,7 +10,7 @@ from kyiv_ooc.errors import ResourceError
 from kyiv_ooc.events import Observer
 from kyiv_ooc.options.scoring import RiskOptions
 from kyiv_ooc.results.destination import result_file, write_all
-from kyiv_ooc.results.export.escaping import Texts, csv_spelling
+from kyiv_ooc.results.export.escaping import Strings, csv_escaping
 from kyiv_ooc.results.export.parquet import write_parquet
 from kyiv_ooc.results.findings import Findings
 from kyiv_ooc.results.reading import working_memory
@@ -80,12 +80,12 @@ def _write_csv(
 ) -> None:
     import pyarrow.compute as compute
 
-    spelling = csv_spelling(raw, out.isatty())
-    comma, newline, nothing = Texts.of([",", "\n", ""]).to_arrow()
+    escaping = csv_escaping(raw, out.isatty())
+    comma, newline, nothing = Strings.of([",", "\n", ""]).to_arrow()
 
     def cells(array: pa.Array) -> pa.Array:
         if array.type == pa.string() and not array.null_count:
-            return spelling.spell_all(Texts.from_arrow(array)).to_arrow()
+            return escaping.escape_all(Strings.from_arrow(array)).to_arrow()
         return array.cast(pa.string()).fill_null(nothing)
 
     header = ",".join(schema.names).encode() + b"\n"
@@ -94,6 +94,6 @@ def _write_csv(
         last = compute.binary_join_element_wise(last, nothing, newline)
         lines = compute.binary_join_element_wise(*leading, last, comma)
         write_all(out, header)  # only now, so that a failure in scoring writes nothing
-        write_all(out, Texts.from_arrow(lines).data.data)
+        write_all(out, Strings.from_arrow(lines).data.data)
         header = b""
     write_all(out, header)

@@ -9,7 +9,6 @@ import pyarrow as pa
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.events import Observer
 from kyiv_ooc.options.scoring import RiskOptions
-from kyiv_ooc.results.export.escaping import Texts, as_arrow
 from kyiv_ooc.results.findings import Findings
 from kyiv_ooc.results.reading import require_itemsets
 from kyiv_ooc.results.scores.grouping import Grouping, scan_rows
@@ -24,6 +23,7 @@ from kyiv_ooc.results.scores.tally import (
 )
 from kyiv_ooc.results.scores.weights import Scoring
 from kyiv_ooc.results.value_cache import read_values
+from kyiv_ooc.table.arrays import array_of, array_of_strings
 
 _NUMBER, _COUNT, _TEXT = pa.float64(), pa.int64(), pa.string()
 _NAME_BYTES = 4 << 20
@@ -76,11 +76,11 @@ class SudaScores:
             for block in blocks(len(span)):
                 suda = scores.suda[block].copy()
                 yield [
-                    as_arrow(np.arange(block.start, block.stop) + span.start + 1),
-                    as_arrow(suda),
+                    array_of(np.arange(block.start, block.stop) + span.start + 1),
+                    array_of(suda),
                     _dis_suda(suda, exponent, odds),
-                    as_arrow(scores.itemsets[block].copy()),
-                    as_arrow(scores.smallest[block].copy()),
+                    array_of(scores.itemsets[block].copy()),
+                    array_of(scores.smallest[block].copy()),
                 ]
             scores = None
 
@@ -125,9 +125,9 @@ class SudaScores:
         self._observer.stage("scoring")
         scores = ItemScores(self._findings, self._scoring.weights, self._memory, self._observer)
         totals = scores.by_column()
-        names = Texts.of(table.columns).to_arrow()
+        names = array_of_strings(table.columns)
         if self._options.by == "column":
-            yield [names, as_arrow(percentages(totals, scores.total))]
+            yield [names, array_of(percentages(totals, scores.total))]
             return
         step = max(1, _NAME_BYTES // max(map(len, ["-", *table.columns])))
         for first, block in scores:
@@ -141,8 +141,8 @@ class SudaScores:
                     if table.transactions:
                         labels = pa.nulls(len(values), _TEXT)
                     else:
-                        labels = names.take(as_arrow(columns[part]))
-                    yield [labels, values, as_arrow(shares[part])]
+                        labels = names.take(array_of(columns[part]))
+                    yield [labels, values, array_of(shares[part])]
 
 
 def _sum_of_powers(suda: np.ndarray, exponent: float) -> float:
@@ -154,4 +154,4 @@ def _dis_suda(suda: np.ndarray, exponent: float, odds: float | None) -> pa.Array
         return pa.nulls(len(suda), _NUMBER)
     chance, scored = np.zeros(len(suda)), suda > 0
     chance[scored] = 1 / (1 + odds / suda[scored] ** exponent)
-    return as_arrow(chance)
+    return array_of(chance)
