@@ -24,7 +24,7 @@ from kyiv_ooc.options.checks import PathLike
 from kyiv_ooc.options.declaration import refuse_unknown
 from kyiv_ooc.options.protection import CopyOptions
 from kyiv_ooc.options.reading import is_path
-from kyiv_ooc.options.running import Budgets, Formatting
+from kyiv_ooc.options.running import Budgets, Formatting, Placement
 from kyiv_ooc.results.destination import check_output
 from kyiv_ooc.results.off_limits import OffLimits
 from kyiv_ooc.system.memory import peak_resident_bytes
@@ -150,6 +150,36 @@ def protect(
             source, Path(output), *request, observer, copy_options.keep, folder, restart
         )
     return {**summary, "peak_rss_bytes": peak_resident_bytes()}
+
+
+def compare(
+    real: Any,
+    other: Any,
+    control: Any = None,
+    *,
+    output: PathLike | None = None,
+    scheduler: Any = None,
+    observer: Observer | None = None,
+    **flags: Any,
+) -> dict[str, Any]:
+    """Count the real table's minimal rare itemsets in another, such as a synthetic one.
+
+    With `control`, real rows that `other` was not made from, it also tests for a leak. Each table
+    is a file or a data frame, and `flags` are those of `mine`. Returns the summary.
+    """
+    placement, formatting = Placement.take(flags), Formatting.take(flags)
+    request = resolve_request(real, flags, or_logging(observer))
+    from kyiv_ooc import comparison
+
+    sources = comparison.Sources(real, other, control)
+    sources.check(request.options)
+    folder = None if placement.run_dir is None else Path(placement.run_dir)
+    off_limits = OffLimits.of_job(sources, folder, request.options.hierarchy)
+    delivery = checked_delivery(output, formatting, off_limits, request.settings.count_only)
+    with observing(observer) as observer:
+        return comparison.compare(
+            sources, request, placement, delivery=delivery, scheduler=scheduler, observer=observer
+        )
 
 
 def _existing_run(run_dir: PathLike) -> Path:

@@ -6,6 +6,7 @@ import typer
 from typer import Option
 
 import kyiv_ooc
+from kyiv_ooc.cli.compare import compare
 from kyiv_ooc.cli.flags import SectionedCommand
 from kyiv_ooc.cli.mine import mine, plan, resume
 from kyiv_ooc.cli.protect import protect
@@ -27,7 +28,7 @@ def _print_version(wanted: bool) -> None:
 
 
 @app.callback(
-    epilog="Exit codes: 0 done; 1 --max-at-risk exceeded; 2 bad usage or input; 3 not enough "
+    epilog="Exit codes: 0 done; 1 a gate failed; 2 bad usage or input; 3 not enough "
     "memory or disk, or a damaged or locked run; 130 and 143 interrupted."
 )
 def program(
@@ -41,5 +42,5 @@ def program(
     """
 
 
-for command in (mine, protect, report, export, risk, plan, resume, status):
+for command in (mine, protect, compare, report, export, risk, plan, resume, status):
     app.command(cls=SectionedCommand)(command)

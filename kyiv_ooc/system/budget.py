@@ -8,6 +8,7 @@ part, and divides the rest:
     searching   SEARCH_SLACK             rows, frames, the page cache and the threads
                 + STREAMING_RESERVE      while `-o -` writes itemsets during the search
     results     RESULTS_RESERVE          `results_memory`: windows of scores, the cache of values
+    comparing   RESULTS_RESERVE          `comparison_shares`: a part of OTHER, threads, the writer
     protecting  PROTECTION_SLACK         the choice of changes
 
 The size of a block or buffer that does not follow the budget stands beside its code, and is paid
@@ -60,6 +61,12 @@ RESULTS_RESERVE = 144 * MEGABYTE
 """Loading or compiling kernels, the batch being decoded, and the output buffers."""
 LEAST_RESULTS = 32 * MEGABYTE
 MOST_VALUE_CACHE = 64 * MEGABYTE
+
+# Comparing
+COMPARING_THREAD = 24 * MEGABYTE
+"""A thread's frames, and the batches that wait for it."""
+MOST_COMPARED_PART = 8192 * MEGABYTE
+"""Keeps the cells of a part within 32 bits."""
 
 # Protecting
 PROTECTION_SLACK = 56 * MEGABYTE
@@ -114,6 +121,29 @@ def results_memory(budget: int, what: str, strict: bool = True) -> int:
     if strict:
         require_memory(budget, held + LEAST_RESULTS, what)
     return max(LEAST_RESULTS, budget - held)
+
+
+def comparison_memory(budget: int, items: int, other_items: int, rows: int) -> int:
+    """What comparing may spend, after its arrays over these values and the mined table's rows."""
+    make_room(budget)
+    held = resident_bytes() + RESULTS_RESERVE + 28 * items + 4 * other_items + 2 * rows
+    require_memory(budget, held + LEAST_RESULTS, "comparing these tables")
+    return budget - held
+
+
+class ComparisonShares(NamedTuple):
+    threads: int
+    part: int
+    """For the rows of OTHER that are counted at a time."""
+    writing: int
+
+
+def comparison_shares(memory: int, threads: int, writes: bool) -> ComparisonShares:
+    """The parts of `comparison_memory`. The fixed part pays for the first thread."""
+    threads = min(threads, 1 + memory // 4 // COMPARING_THREAD)
+    writing = min(memory // 4, 2 * MOST_VALUE_CACHE) if writes else 0
+    part = memory - writing - (threads - 1) * COMPARING_THREAD
+    return ComparisonShares(threads, min(part, MOST_COMPARED_PART), writing)
 
 
 def protection_memory(budget: int, least: int, what: str) -> int:

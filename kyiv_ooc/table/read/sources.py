@@ -37,6 +37,10 @@ _NOT_READ = {
 """Files that would otherwise be taken for damaged ones: what each is, and what to do."""
 
 
+class SharedOptions(ReadOptions):
+    """Options for several tables at once. Each takes those that apply to its format."""
+
+
 @contextlib.contextmanager
 def open_source(source: Any, options: ReadOptions, workspace: Workspace) -> Iterator[Reader]:
     """Each reader is imported only when it is needed, since most bring a heavy library."""
@@ -112,6 +116,8 @@ def _signed_format(opened: Input) -> str:
 
 def _check_flags(kind: str, options: ReadOptions) -> None:
     """Refuse a flag that would be ignored, since its user expects something of it."""
+    if isinstance(options, SharedOptions):
+        return
     text = ("csv", "transactions")
     flags = {
         "--sheet": (options.sheet is not None, ("excel",)),
