@@ -1,6 +1,7 @@
 """What a run's summary says of the groups of rows that share their whole key."""
 
 from collections.abc import Iterator
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -34,8 +35,35 @@ def group_figures(findings: Findings, observer: Observer) -> GroupFigures:
     if weighted:
         return _weighted_figures(table, memory, observer)
     if table.description.person:
-        return GroupFigures(_fewest_persons(findings, memory, observer), None)
+        with scratch_folder(findings.run_dir) as folder:
+            supports = group_supports(table, memory, observer, folder)
+            return GroupFigures(min(int(block.min()) for block in supports), None)
     return GroupFigures(_fewest_rows(table, memory, observer), None)
+
+
+def group_supports(
+    table: EncodedTable, memory: int, observer: Observer, folder: Path
+) -> Iterator[np.ndarray]:
+    """For each of the table's blocks, the support of each row's whole key.
+
+    That is its rows, or the different values that the counted column has among them: a value in
+    n rows of a group adds 1 / n with each. Those n wait in a file in `folder`.
+    """
+    grouping, counted = Grouping(table.rows, memory, observer), table.counted
+    if counted is None:
+        return (block.sizes for block in grouping.groups(scan_rows(table)))
+
+    def rows_by_value() -> Iterator[Members]:
+        for block in table.blocks():
+            keys, first = row_keys(block), block.first_row
+            yield Members(keys + code_keys(counted.read(first, first + len(keys))))
+
+    def rows_with_parts() -> Iterator[Members]:
+        for block, rows in zip(table.blocks(), repeats, strict=True):
+            yield Members(row_keys(block), 1 / rows)
+
+    repeats = Spool(folder / "repeats", (block.sizes for block in grouping.groups(rows_by_value)))
+    return (block.totals.round().astype(np.uint32) for block in grouping.groups(rows_with_parts))
 
 
 def _weighted_figures(table: EncodedTable, memory: int, observer: Observer) -> GroupFigures:
@@ -60,25 +88,3 @@ def _fewest_rows(table: EncodedTable, memory: int, observer: Observer) -> int:
         return smallest
     every_block = Grouping(table.rows, memory, observer).groups(rows)
     return min(int(block.sizes.min()) for block in every_block)
-
-
-def _fewest_persons(findings: Findings, memory: int, observer: Observer) -> int:
-    """A person with n rows in a group adds 1 / n to it with each."""
-    table, persons = findings.table, findings.table.counted
-    assert persons is not None
-
-    def rows_by_person() -> Iterator[Members]:
-        for block in table.blocks():
-            keys, first = row_keys(block), block.first_row
-            yield Members(keys + code_keys(persons.read(first, first + len(keys))))
-
-    def rows_with_parts() -> Iterator[Members]:
-        for block, rows in zip(table.blocks(), repeats, strict=True):
-            yield Members(row_keys(block), 1 / rows)
-
-    grouping = Grouping(table.rows, memory, observer)
-    with scratch_folder(findings.run_dir) as folder:
-        repeats = Spool(
-            folder / "repeats", (each.sizes for each in grouping.groups(rows_by_person))
-        )
-        return round(min(float(each.totals.min()) for each in grouping.groups(rows_with_parts)))

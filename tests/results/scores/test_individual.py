@@ -4,12 +4,17 @@ import random
 from collections import Counter, defaultdict
 from decimal import Decimal, localcontext
 
+import numpy as np
 import pyarrow as pa
 import pytest
 
 import kyiv_ooc
+from kyiv_ooc.events import Observer
+from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.results.scores import grouping, output
+from kyiv_ooc.results.scores.groups import group_supports
 from kyiv_ooc.table import encoded
+from kyiv_ooc.table.encoding.encode import encode
 
 
 def mine(tmp_path, columns, **flags):
@@ -141,3 +146,17 @@ def test_the_smallest_group_is_kept_with_the_run(tmp_path, monkeypatch, seed):
     mine(tmp_path, dict(zip("ab", zip(*rows, strict=True), strict=True)), tau=1 + seed % 2)
     summary = kyiv_ooc.open_run(tmp_path / "run").summary
     assert summary["smallest_group"] == min(Counter(rows).values())
+
+
+@pytest.mark.parametrize("role", ["person", "sensitive", None])
+def test_group_supports_count_rows_or_different_values(tmp_path, monkeypatch, role):
+    monkeypatch.setattr(encoded, "ROW_BLOCK_CELLS", 16)
+    monkeypatch.setattr(grouping, "ROW_BLOCK_CELLS", 16)
+    columns, seen = sample(5), defaultdict(set)
+    for row, key in enumerate(columns["a"]):
+        seen[key].add(columns["home"][row] if role else row)
+    options = ReadOptions(columns=("a",), **{role: "home"} if role else {})
+    description = encode(pa.table(columns), options, tmp_path, 1 << 28, Observer())
+    table = encoded.EncodedTable(tmp_path, description)
+    supports = np.concatenate(list(group_supports(table, 100, Observer(), tmp_path)))
+    assert supports.tolist() == [len(seen[key]) for key in columns["a"]]
