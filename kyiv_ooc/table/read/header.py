@@ -1,4 +1,4 @@
-"""Where a table starts among the first rows of a file, and whether it has a header."""
+"""Where a table starts among the first rows of a file, and how many rows its header takes."""
 
 import math
 import re
@@ -9,6 +9,7 @@ from typing import NamedTuple
 from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.table.columns import check_width, numbered_names, unique_names
 from kyiv_ooc.table.encoding.inspection import MISSING_CODES
+from kyiv_ooc.table.read.subheader import NUMERIC, count_subheader_rows
 from kyiv_ooc.wording import counted
 
 SAMPLE_ROWS = 200
@@ -18,7 +19,6 @@ MAX_TITLE_ROWS = 30
 _PRIOR = 2.5
 _CLEAR = 2.0
 _JUDGED_COLUMNS = 200
-_NUMERIC = re.compile(r"[-+]?[$€£]?\.?\d[\d\s.,:/+\-TZ%]*([eE][-+]?\d+)?")
 _YEAR = re.compile(r"(19|20)\d\d")
 _COMPOUND = re.compile(r"\d[-/:+]")
 _DIGITS = re.compile(r"\d+")
@@ -27,13 +27,18 @@ _DIGITS = re.compile(r"\d+")
 class Layout(NamedTuple):
     titles: int
     """Rows above the table."""
-    header: bool
+    header_rows: int
+    """The row of names, and any below it that hold units or questions. 0 if there is no header."""
     names: list[str]
     spare: int
     """A row may end with up to this many empty cells more, as a trailing delimiter leaves."""
     remarks: list[str]
     """Phrases for the sentence on how the file was read."""
     notices: list[str]
+
+    @property
+    def header(self) -> bool:
+        return self.header_rows > 0
 
 
 def find_layout(rows: list[list[str]], options: ReadOptions) -> Layout:
@@ -50,7 +55,7 @@ def find_layout(rows: list[list[str]], options: ReadOptions) -> Layout:
             f"Skipped {counted(titles, 'row')} above the header as a title. If that is wrong, "
             "say how many lines to skip with --skip-rows."
         )
-    header = options.header
+    header = options.header if options.header_rows is None else True
     if header is None:
         odds = _header_odds([row[:width] for row in rows])
         header = odds > 0
@@ -60,15 +65,20 @@ def find_layout(rows: list[list[str]], options: ReadOptions) -> Layout:
                 f"The first row could be a header or data, and was read as {taken}. If that is "
                 f"wrong, add {flag}."
             )
-    if header:
-        names, renamed = unique_names(rows[0][:width])
-        remarks.append("the first row as the header")
-        notices += renamed
-    else:
-        names = numbered_names(width)
+    if not header:
         why = " (the first row looks like data; --header overrides)" * (options.header is None)
         remarks.append(f"no header{why}")
-    return Layout(titles, header, names, spare, remarks, notices)
+        return Layout(titles, 0, numbered_names(width), spare, remarks, notices)
+    names, renamed = unique_names(rows[0][:width])
+    header_rows = options.header_rows or 1 + count_subheader_rows(rows, width)
+    first = "row" if header_rows == 1 else f"{header_rows} rows"
+    remarks.append(f"the first {first} as the header")
+    if header_rows > (options.header_rows or 1):
+        notices.append(
+            f"Skipped {counted(header_rows - 1, 'row')} below the names as more of the header, "
+            "such as units or questions. If that is wrong, add --header-rows 1."
+        )
+    return Layout(titles, header_rows, names, spare, remarks, notices + renamed)
 
 
 def _used(row: list[str]) -> int:
@@ -107,7 +117,7 @@ def _count_titles(rows: list[list[str]]) -> int:
     if all(len(row) == 1 or (sum(map(bool, row)) == 1 and width > 2) for row in rows[:count]):
         return count if odds > (0 if len(table) > count else _PRIOR + _CLEAR) else 0
     # A row of several cells might instead be a faulty header, so it takes more to pass it over.
-    numbers = any(_NUMERIC.fullmatch(cell) and not _YEAR.fullmatch(cell) for cell in table[0])
+    numbers = any(NUMERIC.fullmatch(cell) and not _YEAR.fullmatch(cell) for cell in table[0])
     return count if odds > _PRIOR + _CLEAR and not numbers else 0
 
 
@@ -125,8 +135,8 @@ def _header_odds(rows: list[list[str]]) -> float:
         if cell.lower() in MISSING_CODES:
             continue
         column = [row[position] for row in body if row[position].lower() not in MISSING_CODES]
-        numbers = [value for value in column if _NUMERIC.fullmatch(value)]
-        if _NUMERIC.fullmatch(cell):
+        numbers = [value for value in column if NUMERIC.fullmatch(value)]
+        if NUMERIC.fullmatch(cell):
             of_numbers += _odds_of_number(cell, column, numbers, years)
         elif len(numbers) > 0.9 * len(column) and cell not in column:
             of_kinds += 12.0 if len(column) > 2 else 7.0  # a word above numbers
@@ -154,7 +164,7 @@ def _odds_of_numbering(first: list[str], body: list[list[str]]) -> float | None:
     if first not in ([str(number + low) for number in range(len(first))] for low in (0, 1)):
         return None
     rows = [row[: len(first)] for row in body]
-    if len(first) < 2 or not all(_NUMERIC.fullmatch(cell) for row in rows for cell in row if cell):
+    if len(first) < 2 or not all(NUMERIC.fullmatch(cell) for row in rows for cell in row if cell):
         return None
     rising = sum(row == sorted(row, key=lambda cell: (len(cell), cell)) for row in rows)
     strangers = sum(cell not in column for cell, *column in zip(first, *rows, strict=True))

@@ -146,7 +146,7 @@ def _transactions(text: Text, options: ReadOptions, remarks: list[str]) -> Diale
             f"{text.name} is read as transactions, which have no columns for --columns, --exclude "
             "or --bin. If it is a table with spaces between its cells, add --delimiter space."
         )
-    return Dialect(options.delimiter, Layout(0, bool(options.header), [], 0, remarks, []))
+    return Dialect(options.delimiter, Layout(0, int(bool(options.header)), [], 0, remarks, []))
 
 
 def _best_sample(text: Text) -> _Sample | None:
