@@ -13,7 +13,7 @@ _THREAD_POOLS = (
     "NUMEXPR_NUM_THREADS",
     "BLOSC_NTHREADS",
 )
-_USUAL_COLLECTION = gc.get_threshold()
+_OBJECTS_BETWEEN_COLLECTIONS = 20_000  # Python's 700 would cost the compiler a twentieth more
 
 
 def prepare_process() -> None:
@@ -32,6 +32,6 @@ def prepare_process() -> None:
 
 @functools.cache
 def imports_done() -> None:
-    """Collect garbage as usual from here on, without walking the imported modules each time."""
+    """Collect garbage from here on, without walking the imported modules each time."""
     gc.freeze()
-    gc.set_threshold(*_USUAL_COLLECTION)
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)

@@ -6,12 +6,12 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import cgutils, compiler, types
-from numba.core.codegen import JITCodeLibrary
 from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
 from kyiv_ooc.compiling.cache import KernelCache, source_digest
 from kyiv_ooc.compiling.cache import compile_listeners as compile_listeners
+from kyiv_ooc.compiling.pipeline import KernelCompiler, StepLibrary
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -28,7 +28,16 @@ def kernel(function: Function) -> Function:
 
 def lean_kernel(function: Function) -> Function:
     """A `kernel` that allocates nothing, and so pays for no reference counting."""
-    return _cached(function, _njit(nogil=True, error_model="numpy", _nrt=False)(function))
+    return _cached(
+        function,
+        _njit(
+            nogil=True,
+            error_model="numpy",
+            _nrt=False,
+            no_cfunc_wrapper=True,
+            pipeline_class=KernelCompiler,
+        )(function),
+    )
 
 
 def step(function: Function) -> Function:
@@ -41,20 +50,6 @@ def inlined(function: Function) -> Function:
     return _subroutine(function, always_inline=True)
 
 
-class _Fragment(JITCodeLibrary):
-    """Code that is only ever linked into a kernel, and optimised there.
-
-    numba would also optimise it and make machine code of it by itself, at every level of nested
-    calls, which doubles the time to compile.
-    """
-
-    def _optimize_final_module(self) -> None:
-        pass
-
-    def _finalize_final_module(self) -> None:
-        self._finalized = True
-
-
 def _subroutine(function: Function, always_inline: bool) -> Function:
     if DISABLED:
         return function
@@ -65,10 +60,10 @@ def _subroutine(function: Function, always_inline: bool) -> Function:
         flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
         flags.nrt, flags.error_model, flags.forceinline = False, "numpy", always_inline
         typing, target = cpu_target.typing_context, cpu_target.target_context
-        library = _Fragment(target.codegen(), function.__name__)
-        return compiler.compile_internal(
-            typing, target, library, function, argument_types, None, flags, {}
-        )
+        library = StepLibrary(target.codegen(), function.__name__)
+        return KernelCompiler(
+            typing, target, library, argument_types, None, flags, {}
+        ).compile_extra(function)
 
     def call(context: Any, builder: Any, signature: Any, packed: Any) -> Any:
         callee = compiled(tuple(signature.args[0]))
@@ -88,7 +83,7 @@ def stand_in(function: Function, typed: Callable[..., Any]) -> Function:
     """What kernels call in place of `function`. `typed` gives its signature and its code."""
     source_digest(function.__code__.co_filename)
     typed.__name__ = typed.__qualname__ = function.__name__
-    replacement = intrinsic(typed)
+    replacement: Any = intrinsic(typed)
     replacement.py_func = function
     return cast(Function, replacement)
 
