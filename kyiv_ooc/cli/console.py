@@ -13,6 +13,7 @@ from kyiv_ooc.cli.resuming import same_command
 from kyiv_ooc.cli.text import printable
 from kyiv_ooc.events import Observer
 from kyiv_ooc.jobs.observing import SEARCHING
+from kyiv_ooc.system.pipes import is_regular_file
 
 
 class Console(Observer):
@@ -32,7 +33,7 @@ class Console(Observer):
         if quiet or (results_on_stdout and sys.stdout.isatty()):
             return
         # Results piped to a pager or `head` come back to this terminal, and would tear the bar.
-        piped_on = results_on_stdout and not sys.stdout.seekable()
+        piped_on = results_on_stdout and not is_regular_file(sys.stdout)
         self._display = Bar() if terminal and not piped_on else Lines(self.say)
 
     def say(self, text: str) -> None:

@@ -1,4 +1,4 @@
-"""Stopping within two seconds of SIGINT or SIGTERM, whatever the job is doing.
+"""Stopping within two seconds of Ctrl-C or SIGTERM, whatever the job is doing.
 
 A job normally stops at its next `check`, and commits what it has finished. One that is blocked
 on a pipe or busy compiling never gets there, so it is next sent an exception, which still lets it
@@ -6,14 +6,14 @@ remove its partial files. If that fails too the process just ends: every write i
 """
 
 import os
-import signal
 import sys
 import threading
 import time
 from collections.abc import Callable
 from typing import NoReturn
 
-_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+from kyiv_ooc.system.signals import catch_stop_signals, interrupt_main_thread
+
 _SECONDS_TO_NOTICE = 0.7
 _SECONDS_TO_UNWIND = 0.7
 _SECONDS_TO_SPEAK = 0.4
@@ -26,21 +26,14 @@ class Interrupted(BaseException):
 class Interrupts:
     def __init__(self, farewell: Callable[[], None]) -> None:
         self.received = 0
-        """The first signal's number."""
+        """The exit status that the first signal calls for."""
         self._farewell = farewell
         self._raised = False
         self._overdue = False
         self._leaving = threading.Lock()
 
     def watch(self) -> None:
-        # Python runs a handler only when the main thread is back from native code, but it
-        # writes to the wake-up descriptor at once.
-        reading, writing = os.pipe()
-        os.set_blocking(writing, False)
-        signal.set_wakeup_fd(writing, warn_on_full_buffer=False)
-        for number in _SIGNALS:
-            signal.signal(number, self._handle)
-        threading.Thread(target=self._enforce, args=(reading,), daemon=True).start()
+        catch_stop_signals(self._handle, self._enforce)
 
     def check(self) -> None:
         if self.received:
@@ -54,20 +47,18 @@ class Interrupts:
         speaker = threading.Thread(target=self._farewell, daemon=True)  # stderr may be blocked too
         speaker.start()
         speaker.join(_SECONDS_TO_SPEAK)
-        os._exit(128 + self.received)
+        os._exit(self.received)
 
-    def _handle(self, number: int, _frame: object) -> None:
-        self.received = self.received or number
+    def _handle(self, status: int) -> None:
+        self.received = self.received or status
         if self._overdue and not self._raised:
             self.check()
 
-    def _enforce(self, wakeup: int) -> None:
-        while (number := os.read(wakeup, 1)[0]) not in _SIGNALS:
-            pass
-        self.received = self.received or number
+    def _enforce(self, status: int) -> None:
+        self.received = self.received or status
         time.sleep(_SECONDS_TO_NOTICE)
         sys.unraisablehook = lambda _: None  # the exception may land in a callback from LLVM
         self._overdue = True
-        signal.pthread_kill(threading.main_thread().ident or 0, number)
+        interrupt_main_thread()
         time.sleep(_SECONDS_TO_UNWIND)
         self.leave()

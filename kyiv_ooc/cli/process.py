@@ -5,6 +5,8 @@ import gc
 import os
 import sys
 
+from kyiv_ooc.system.pipes import prepare_standard_streams
+
 # Each of these libraries would start a thread for every core of the host, and we use none of them.
 _THREAD_POOLS = (
     "OPENBLAS_NUM_THREADS",
@@ -22,12 +24,7 @@ def prepare_process() -> None:
     # blosc2 imports httpx, whose optional command line would bring in rich and pygments.
     sys.modules.setdefault("httpx._main", None)  # type: ignore[arg-type]
     gc.set_threshold(500_000)  # imports make many objects and next to no garbage
-    for name, mode in (("stdin", "r"), ("stdout", "w"), ("stderr", "w")):
-        stream = getattr(sys, name)
-        if stream is None:  # closed by the caller: the next file we open would take its place
-            setattr(sys, name, open(os.devnull, mode))  # noqa: SIM115
-        elif mode == "w":
-            stream.reconfigure(errors="backslashreplace")
+    prepare_standard_streams()
 
 
 @functools.cache

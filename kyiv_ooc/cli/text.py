@@ -3,8 +3,6 @@
 import unicodedata
 from collections.abc import Sequence
 
-from kyiv_ooc.system.shell import PROGRAM, command_line, path_argument  # noqa: F401
-
 _JOINERS = "\u200c\u200d"  # invisible, but part of ordinary words in Persian and Indic scripts
 
 

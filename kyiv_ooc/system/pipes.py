@@ -4,7 +4,6 @@
 block runs on a thread of its own, while the job's thread keeps checking whether to stop.
 """
 
-import contextlib
 import io
 import os
 import re
@@ -27,6 +26,25 @@ _STANDARD_OUTPUT = ("-", "/dev/stdout")
 # These lead to whatever the shell opened, which may be a regular file that is not ours.
 _DESCRIPTOR = re.compile(r"-|/dev/std(in|out|err)|/(dev|proc/\w+)/fd/\d+|\\\\\.\\pipe\\.+")
 _SECONDS_BETWEEN_CHECKS = 0.2
+
+
+def prepare_standard_streams() -> None:
+    """Make stdout and stderr take any text, and end its lines alike on every platform."""
+    for name, mode in (("stdin", "r"), ("stdout", "w"), ("stderr", "w")):
+        stream = getattr(sys, name)
+        if stream is None:  # closed by the caller: the next file we open would take its place
+            setattr(sys, name, open(os.devnull, mode, encoding="utf-8"))  # noqa: SIM115
+        elif mode == "w":
+            encoding = None if "PYTHONIOENCODING" in os.environ else native.STREAM_ENCODING
+            stream.reconfigure(encoding=encoding, errors="backslashreplace", newline="\n")
+
+
+def is_regular_file(file: Any) -> bool:
+    """`seekable` would not tell: on Windows a pipe claims to be."""
+    try:
+        return stat.S_ISREG(os.fstat(file.fileno()).st_mode)
+    except io.UnsupportedOperation:
+        return False
 
 
 def is_standard_output(name: str) -> bool:
@@ -61,10 +79,7 @@ def open_input(name: str, check: Callable[[], None]) -> io.RawIOBase:
         file = _while_checking(lambda: io.FileIO(name), check)
     else:
         file = io.FileIO(name)
-    with contextlib.suppress(io.UnsupportedOperation):
-        if stat.S_ISREG(os.fstat(file.fileno()).st_mode):
-            return file
-    return _Pipe(file, check)
+    return file if is_regular_file(file) else _Pipe(file, check)
 
 
 def _standard_input() -> Any:

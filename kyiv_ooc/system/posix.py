@@ -15,7 +15,9 @@ import threading
 from pathlib import Path
 from typing import Any
 
-STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+STREAM_ENCODING = None
+"""That of stdout and stderr, where None leaves it to the locale."""
+STATUS_BY_SIGNAL: dict[int, int] = {signal.SIGINT: 130, signal.SIGTERM: 143}
 DETACHED: dict[str, Any] = {"start_new_session": True}
 """Options of `Popen` for a child that signals to our terminal or group do not reach."""
 
@@ -144,8 +146,14 @@ def is_broken_pipe(error: BaseException) -> bool:
     return isinstance(error, BrokenPipeError)
 
 
-def signal_main_thread(number: int) -> None:
-    signal.pthread_kill(threading.main_thread().ident or 0, number)
+def wakeup_pipe() -> tuple[int, int]:
+    reading, writing = os.pipe()
+    os.set_blocking(writing, False)
+    return reading, writing
+
+
+def interrupt_main_thread() -> None:
+    signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGINT)
 
 
 def quote(argument: str) -> str:

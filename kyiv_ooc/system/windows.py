@@ -22,7 +22,8 @@ from kyiv_ooc.system import powershell
 assert sys.platform == "win32"
 
 quote, quote_program = powershell.quote, powershell.quote_program
-STOP_SIGNALS = (signal.SIGINT, signal.SIGBREAK, signal.SIGTERM)
+STREAM_ENCODING = "utf-8"  # Python would write to a pipe or a file in the legacy code page
+STATUS_BY_SIGNAL: dict[int, int] = {signal.SIGINT: 130, signal.SIGBREAK: 130, signal.SIGTERM: 143}
 DETACHED: dict[str, Any] = {
     "creationflags": subprocess.CREATE_NO_WINDOW | subprocess.CREATE_NEW_PROCESS_GROUP
 }
@@ -187,8 +188,12 @@ def is_broken_pipe(error: BaseException) -> bool:
     return isinstance(error, BrokenPipeError) or (nameless and error.errno == errno.EINVAL)
 
 
-def signal_main_thread(number: int) -> None:
+def wakeup_pipe() -> tuple[int, int]:
+    return os.pipe()
+
+
+def interrupt_main_thread() -> None:
     """Signals interrupt no call here, so a blocked read or write is cancelled as well."""
-    signal.raise_signal(number)
+    signal.raise_signal(signal.SIGINT)
     main = _kernel32.OpenThread(_THREAD_TERMINATE, False, threading.main_thread().native_id)
     _kernel32.CancelSynchronousIo(wintypes.HANDLE(main))
