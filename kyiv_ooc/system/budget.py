@@ -71,6 +71,8 @@ MOST_COMPARED_PART = 8192 * MEGABYTE
 # Protecting
 PROTECTION_SLACK = 56 * MEGABYTE
 """For compiling, and for the batches and blocks on their way through."""
+PANDAS_LIBRARY = 64 * MEGABYTE
+"""What importing pandas and pyreadstat adds, to write a copy for Stata or SPSS."""
 
 
 def reading_memory(budget: int) -> int:

@@ -22,7 +22,7 @@ _SIGNATURES = {
     "spss": rb"\$FL[23]@\(#\)",
     "sas": rb"\x00{12}\xc2\xea\x81\x60",
     "xpt": rb"HEADER RECORD\*{7}LIB",
-    "xls": rb"\xd0\xcf\x11\xe0",
+    "excel": rb"\xd0\xcf\x11\xe0",
 }
 _NOT_READ = {
     rb"PARE[\x00-\x08\x0e-\x1f]": ("encrypted Parquet", "Save it without encryption."),
@@ -63,11 +63,6 @@ def _open_file(
     opened: Input, options: ReadOptions, workspace: Workspace, stack: contextlib.ExitStack
 ) -> Reader:
     kind = options.input_format or ("excel" if opened.is_workbook else _signed_format(opened))
-    if kind == "xls":
-        raise InputError(
-            f"{opened.name} is an old .xls workbook, or has a password. Save it as .xlsx with no "
-            "password, or as CSV."
-        )
     _check_flags(kind, options)
     if kind in ("csv", "transactions"):
         from kyiv_ooc.table.read.text.delimited import open_text
@@ -76,9 +71,9 @@ def _open_file(
             raise InputError(f"{opened.name} is an Excel workbook. Leave --input-format out.")
         return open_text(opened, options)
     if kind == "excel":
-        from kyiv_ooc.table.read.workbook.reader import ExcelReader
+        from kyiv_ooc.table.read.workbook.reader import WorkbookReader
 
-        return ExcelReader(opened.as_file(), opened.name, options, workspace, stack)
+        return WorkbookReader(opened.as_file(), opened.name, options, workspace, stack)
     return _open_typed(kind, opened.as_file(), opened.name, options.encoding, workspace)
 
 

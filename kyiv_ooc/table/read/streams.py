@@ -178,19 +178,17 @@ class Input:
         self.stream, self._path = Stream(read), None
 
     def _zip_member(self) -> Any:
-        """The one file in a zip archive, or None if the archive is an Excel workbook."""
+        """The one file in a zip archive, or None if the archive is a workbook."""
         import zipfile
+
+        from kyiv_ooc.table.read.workbook.package import zipped_format
 
         self._file = self._stack.enter_context(io.FileIO(self.as_file()))
         self._size = self._regular_size()
         archive = zipfile.ZipFile(self._file)
         names = archive.namelist()
-        if "xl/workbook.xml" in names:
+        if zipped_format(archive):
             return None
-        if "xl/workbook.bin" in names or {"mimetype", "content.xml"} <= set(names):
-            raise InputError(
-                f"{self.name} is an .xlsb or OpenDocument file. Save it as .xlsx or CSV."
-            )
         members = [name for name in names if not re.search(r"/$|^__MACOSX/|\.DS_Store$", name)]
         if len(members) != 1:
             raise InputError(

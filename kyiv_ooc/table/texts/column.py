@@ -31,7 +31,7 @@ class ColumnText:
     def __init__(self, column: Column) -> None:
         self._column = column
         self._label_of_code = {
-            self._code_text(code): label
+            self.code_text(code): label
             for code, label in column.value_labels.items()
             if label.strip() and text_of(code)
         }
@@ -58,7 +58,7 @@ class ColumnText:
         if self._holds_numbers():
             for token in tokens:
                 with contextlib.suppress(ValueError):
-                    codes.add(self._code_text(float(token), token))
+                    codes.add(self.code_text(float(token), token))
         return tokens | {self._shown_of_code.get(code, code) for code in codes if code}
 
     def _codes(self, values: Values) -> pa.Array:
@@ -72,7 +72,7 @@ class ColumnText:
         times = [time_text(float(str(number)), scale) or None for number in numbers]
         return array_of_strings(times).take(distinct.indices)
 
-    def _code_text(self, code: Code, written: str | None = None) -> str:
+    def code_text(self, code: Code, written: str | None = None) -> str:
         """The text that `_codes` gives a cell that holds this code."""
         kind = self._column.type
         if isinstance(code, str) or not self._holds_numbers():

@@ -9,8 +9,6 @@ import numpy as np
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.table.cells import Workspace, bounds_of
-from kyiv_ooc.table.encoded import string_array
-from kyiv_ooc.table.encoding.dictionary import gathered
 from kyiv_ooc.table.read.sources import open_source
 from kyiv_ooc.table.read.streams import Input
 from kyiv_ooc.table.read.text.decoding import Text
@@ -34,18 +32,15 @@ def string_batches(
     """
     import pyarrow as pa
 
+    from kyiv_ooc.table.texts.column import ColumnText
+
     with open_source(source, options, workspace) as reader:
         if reader.transactions:
             raise InputError("Transactions have no columns, so they cannot be copied as a table.")
-        width = len(reader.names)
-        for cells in reader.cells(range(width)):
-            arrays = []
-            for column in range(width):
-                starts, ends = cells.starts[column::width], cells.ends[column::width]
-                plain = string_array(bounds_of(ends - starts), gathered(cells.text, starts, ends))
-                present = pa.py_buffer(np.packbits(ends > starts, bitorder="little"))
-                buffers = [present, *plain.buffers()[1:]]
-                arrays.append(pa.Array.from_buffers(pa.string(), cells.rows, buffers))
+        texts = [ColumnText(column) for column in reader.schema.columns]
+        for block in reader.blocks(range(len(texts))):
+            pairs = zip(texts, block.columns, strict=True)
+            arrays = [text.of(values).shown for text, values in pairs]
             yield pa.RecordBatch.from_arrays(arrays, names=reader.names)
 
 

@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from kyiv_ooc.errors import ResourceError
-from tests.table.reading import SHARED, as_csv, needs_shared, random_table, split
+from tests.table.reading import SHARED, needs_shared, random_table, split
 
 PLAIN = ["01", "1", "NA", "a,b", 'say "hi"', "Київ", "a longer value"]
 
@@ -26,17 +26,6 @@ def arrow_table(rows):
 def write_stream(table, path):
     with pa.ipc.new_stream(path, table.schema) as writer:
         writer.write_table(table, max_chunksize=7)
-
-
-def write_workbook(path, **sheets):
-    book = pytest.importorskip("openpyxl").Workbook()
-    book.remove(book.active)
-    for name, rows in sheets.items():
-        sheet = book.create_sheet(name)
-        for row in rows:
-            sheet.append(row)
-    book.save(path)
-    return path
 
 
 @pytest.mark.parametrize(
@@ -202,33 +191,10 @@ def test_published_survey_files_match_their_csv(read, name):
         assert (block.items == other.items).all() and (block.offsets == other.offsets).all()
 
 
-def test_random_tables_come_back_from_excel(read):
-    for seed in range(3):
-        rows = random_table(random.Random(seed), PLAIN)
-        assert read(write_workbook(read.folder / "book.xlsx", Data=rows)) == rows
-
-
-def test_sheets_titles_and_types_in_excel(read):
-    people = [[], [None, "Census"], [None, "age", "born", "ok"]]
-    people += [[None, 39.0, datetime.date(1990, 1, 2), True], [], [None, 0.1 + 0.2, None, " x "]]
-    path = write_workbook(read.folder / "book.xlsx", Notes=[["a"], ["b"]], People=people, Nil=[])
-    expected = split("age born ok / 39 1990-01-02 TRUE / 0.3 _ x")
-    assert read(path, sheet="people") == read(path, sheet="2") == expected
-    assert read(path) == expected and "--sheet" in read.notices(path)
-    assert read(path, sheet="Notes") == split("a / b")
-    assert "'Notes', 'People'" in read.error(path, sheet="Other")
-    assert "is empty" in read.error(path, sheet="Nil")
-    assert "cut off" in read.error(path.read_bytes()[:-50])
-    assert "never calculated" in read.error(write_workbook(path, Data=[["a"], ["=1+1"]]))
-    late = [["a"], *[[1]] * 300, [1, "SECRET"]]
-    assert "row 302, has a value outside" in read.error(write_workbook(path, Data=late))
-    assert "--sheet does not apply" in read.error(as_csv(expected), sheet="People")
-
-
 @pytest.mark.parametrize(
-    ("kind", "package", "extra"), [("stata", "pyreadstat", "survey"), ("xlsx", "openpyxl", "excel")]
+    ("kind", "package", "extra"), [("stata", "pyreadstat", "survey"), ("xls", "xlrd", "excel")]
 )
 def test_a_missing_extra_is_named(read, monkeypatch, kind, package, extra):
     monkeypatch.setitem(sys.modules, package, None)
-    message = read.error(b"anything", input_format=kind)
+    message = read.error(b"\xd0\xcf\x11\xe0", input_format=kind)
     assert f"pip install {package}" in message and f"kyiv-ooc[{extra}]" in message

@@ -1,7 +1,7 @@
 """Readers of text whose dialect is settled: delimited tables and transactions."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,7 +22,20 @@ def open_text(opened: Input, options: ReadOptions) -> Reader:
     return kind(opened, text, dialect)
 
 
-class _TextReader(Reader):
+class RawBlock(NamedTuple):
+    """Some records as the file has them, with headers, blank lines and footnotes."""
+
+    content: bytes
+    """In UTF-8."""
+    starts: np.ndarray
+    ends: np.ndarray
+    """The cells in `content`, with their quotes and padding."""
+    records: Records
+    """The same cells, cleaned."""
+    is_row: np.ndarray
+
+
+class TextFileReader(Reader):
     def __init__(self, opened: Input, text: Text, dialect: Dialect) -> None:
         super().__init__(dialect.layout.names)
         self.notices += dialect.layout.notices
@@ -44,10 +57,26 @@ class _TextReader(Reader):
             "spare_cells": self._layout.spare,
         }
 
-    def _blocks(self) -> Iterator[tuple[Records, np.ndarray]]:
+    def raw_blocks(self) -> Iterator[RawBlock]:
+        """For a copy that keeps the bytes: all that follows the skipped lines."""
+        spans: list[np.ndarray] = []
+        for records, is_row in self._blocks(spans):
+            yield RawBlock(
+                bytes(self._text.pending[: records.size]), spans[0], spans[1], records, is_row
+            )
+
+    def restore(self, utf8: bytes) -> bytes:
+        """Text in the file's own encoding."""
+        return self._text.restore(utf8)
+
+    def _blocks(
+        self, spans: list[np.ndarray] | None = None
+    ) -> Iterator[tuple[Records, np.ndarray]]:
         """Cleaned records, and which of them are rows of data."""
         header = self._layout.header
         for records in read_records(self._text, self._delimiter):
+            if spans is not None:
+                spans[:] = records.starts.copy(), records.ends.copy()
             is_row = records.clean(quoting=self._delimiter is not None)
             if not is_row.all():
                 with_cells = np.diff(records.offsets)[~is_row] > 1
@@ -92,7 +121,7 @@ class _TextReader(Reader):
         return ", ".join(parts)
 
 
-class DelimitedReader(_TextReader):
+class DelimitedReader(TextFileReader):
     def describe(self) -> str:
         delimiter = self._delimiter or ""
         kind = f"{DELIMITER_NAMES.get(delimiter, repr(delimiter))}-separated text"
@@ -140,7 +169,7 @@ class DelimitedReader(_TextReader):
         )
 
 
-class TransactionReader(_TextReader):
+class TransactionReader(TextFileReader):
     def __init__(self, opened: Input, text: Text, dialect: Dialect) -> None:
         super().__init__(opened, text, dialect)
         self.transactions = True

@@ -1,1 +1,1 @@
-"""Spreadsheets."""
+"""Spreadsheets: one parser for each format (`book.py` is their contract), and one reader."""

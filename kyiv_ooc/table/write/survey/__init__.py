@@ -1,0 +1,1 @@
+"""Writing Stata and SPSS files, through pyreadstat."""
