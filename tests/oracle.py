@@ -12,8 +12,15 @@ def table_baskets(names, rows, missing=(None, "")):
     ]
 
 
-def minimal_infrequent(baskets, kmax, tau):
-    """Map each itemset (a frozenset of items) to the rows that hold it, numbered from 1."""
+def minimal_infrequent(baskets, kmax, tau, persons=None):
+    """Map each itemset (a frozenset of items) to the rows that hold it, numbered from 1.
+
+    With `persons`, one for each basket, an itemset's support is the number of different ones.
+    """
+
+    def support(rows):
+        return len({persons[row - 1] for row in rows}) if persons else len(rows)
+
     holders = defaultdict(list)
     for number, basket in enumerate(baskets, 1):
         items = set(basket)
@@ -23,6 +30,6 @@ def minimal_infrequent(baskets, kmax, tau):
     return {
         itemset: rows
         for itemset, rows in holders.items()
-        if len(rows) <= tau
-        and (len(itemset) == 1 or all(len(holders[itemset - {item}]) > tau for item in itemset))
+        if support(rows) <= tau
+        and (len(itemset) == 1 or all(support(holders[itemset - {item}]) > tau for item in itemset))
     }

@@ -1,7 +1,8 @@
 """Running work units on a Dask cluster.
 
-On the coordinator, `executor` hands orders to a `pool` of `remote_worker`s, over a `connection`
-to the scheduler. On each worker, `tasks` receives them and passes them to `worker_state`.
+On the coordinator, `executor` hands assignments to a `pool` of `remote_worker`s, over a
+`connection` to the scheduler. On each worker, `tasks` receives them and passes them to
+`worker_state`.
 """
 
 from typing import TYPE_CHECKING, Any

@@ -10,9 +10,9 @@ from kyiv_ooc.cluster.discovery import inspect
 from kyiv_ooc.cluster.pool import Pool
 from kyiv_ooc.errors import ResourceError
 from kyiv_ooc.events import Observer
-from kyiv_ooc.search.memory import SLACK
-from kyiv_ooc.search.work import Capacity, Context, Order, Outcome
-from kyiv_ooc.system.resources import require_memory, resident_bytes
+from kyiv_ooc.search.work import Assignment, Capacity, Context, Outcome
+from kyiv_ooc.system.budget import SEARCH_SLACK, require_memory
+from kyiv_ooc.system.memory import resident_bytes
 
 CONTACT_SECONDS = 9.0
 """For the scheduler to answer and to have a worker, together."""
@@ -39,12 +39,15 @@ class ClusterExecutor:
         return max(1, self._pool.threads)
 
     def open(self, context: Context, reserved: int, observer: Observer) -> Capacity:
-        needed = resident_bytes() + reserved + SLACK
+        needed = resident_bytes() + reserved + SEARCH_SLACK
         require_memory(context.mem_budget, needed, "coordinating this search")
         return self._connection.call(self._pool.open(context))
 
-    def submit(self, order: Order) -> "Future[Outcome]":
-        return self._connection.start(self._pool.work(order))
+    def submit(self, assignment: Assignment) -> "Future[Outcome]":
+        return self._connection.start(self._pool.work(assignment))
+
+    def release(self) -> None:
+        """The workers hold nothing in this process."""
 
     def interrupt(self) -> None:
         with contextlib.suppress(ResourceError):

@@ -15,8 +15,7 @@ from kyiv_ooc.cluster.discovery import POLL_SECONDS, worker_addresses_within
 from kyiv_ooc.cluster.remote_worker import Lost, RemoteWorker
 from kyiv_ooc.cluster.worker_state import Readiness
 from kyiv_ooc.errors import ResourceError
-from kyiv_ooc.search.planner import Levels
-from kyiv_ooc.search.work import Capacity, Context, Order, Outcome
+from kyiv_ooc.search.work import Assignment, Capacity, Context, Levels, Outcome
 
 RECOVERY_SECONDS = 20.0
 """How long a search outlasts a silent scheduler, or the loss of its last worker."""
@@ -69,23 +68,23 @@ class Pool:
                         "the table, and finish any other tasks first."
                     )
         capacities = [readiness.capacity for readiness in self._ready.values()]
-        can_skip, cache_bytes, memory_bytes = zip(*capacities, strict=True)
-        self._capacity = Capacity(all(can_skip), min(cache_bytes), max(memory_bytes))
+        holds_all_rows, cache_bytes, memory_bytes = zip(*capacities, strict=True)
+        self._capacity = Capacity(all(holds_all_rows), min(cache_bytes), max(memory_bytes))
         self._notice(
             f"Searching on {_count(len(self._ready), 'worker')} with "
             f"{_count(self.threads, 'thread')} in all."
         )
         return self._capacity
 
-    async def work(self, order: Order) -> Outcome:
+    async def work(self, assignment: Assignment) -> Outcome:
         """Run a unit, again if its worker is lost. Only one attempt's outcome is ever heard."""
-        if order.sweep.levels != self._levels:
+        if assignment.spec.levels != self._levels:
             self._edition += 1
-        self._levels, edition = order.sweep.levels, self._edition
+        self._levels, edition = assignment.spec.levels, self._edition
         for _ in range(MOST_LOSSES):
             worker = await self._free_worker()
             try:
-                outcome = await worker.work(order, edition)
+                outcome = await worker.work(assignment, edition)
             except Lost:
                 self._drop(worker)
             else:
@@ -159,7 +158,7 @@ class Pool:
             self._admissions.pop(worker, None)
 
     def _mark_ready(self, worker: RemoteWorker, readiness: Readiness) -> None:
-        if self._capacity and self._capacity.can_skip and not readiness.capacity.can_skip:
+        if self._capacity and self._capacity.holds_all_rows > readiness.capacity.holds_all_rows:
             raise ResourceError(
                 f"Worker {worker.address} has too little memory to hold the table, as the other "
                 "workers do."

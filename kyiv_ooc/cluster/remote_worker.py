@@ -15,7 +15,7 @@ from distributed import Client, Future
 from kyiv_ooc import __version__
 from kyiv_ooc.cluster import tasks, worker_state
 from kyiv_ooc.errors import DamagedFileError, KyivError, ResourceError
-from kyiv_ooc.search.work import Context, Order, Outcome
+from kyiv_ooc.search.work import Assignment, Context, Outcome
 from kyiv_ooc.store.manifest import shard_name
 from kyiv_ooc.system.budget import LEAST_BUDGET
 from kyiv_ooc.system.durable import verify
@@ -87,11 +87,11 @@ class RemoteWorker:
         self._lease = self._submit(partial(worker_state.open_state, run, context, LEAST_BUDGET))
         return await self._reply(self._lease)
 
-    async def work(self, order: Order, edition: int) -> Outcome:
+    async def work(self, assignment: Assignment, edition: int) -> Outcome:
         """A level can have thousands of parts, so each edition of the levels is sent just once."""
         if edition == self._edition:
-            order = worker_state.with_levels(order, ())
-        task = self._submit(partial(worker_state.run_unit, self._run, order, edition))
+            assignment = worker_state.with_levels(assignment, ())
+        task = self._submit(partial(worker_state.run_unit, self._run, assignment, edition))
         try:
             outcome: Outcome = await self._reply(task)
         finally:

@@ -17,10 +17,12 @@ from distributed.core import Status
 
 from kyiv_ooc.errors import ResourceError
 from kyiv_ooc.events import Observer
-from kyiv_ooc.search.planner import Levels
 from kyiv_ooc.search.threads import ThreadExecutor
-from kyiv_ooc.search.work import Capacity, Context, Order, Outcome
-from kyiv_ooc.system.resources import format_size, release_memory, require_memory, resolve_resources
+from kyiv_ooc.search.work import Assignment, Capacity, Context, Levels, Outcome
+from kyiv_ooc.system.budget import require_memory
+from kyiv_ooc.system.memory import release_memory
+from kyiv_ooc.system.resources import resolve_resources
+from kyiv_ooc.system.sizes import format_size
 
 _WATCH_SECONDS = 0.1
 
@@ -83,14 +85,14 @@ class WorkerState(Observer):
         self.watcher.start()
         return Readiness(self._executor.slots, self.capacity, self._notices)
 
-    def work(self, order: Order, edition: int) -> Outcome | None:
-        """An order that comes without its levels uses those last sent, if the edition agrees."""
+    def work(self, assignment: Assignment, edition: int) -> Outcome | None:
+        """An assignment without its levels uses those last sent, if the edition agrees."""
         with self._lock:
-            if order.sweep.levels and edition > self._edition:
-                self._levels, self._edition = order.sweep.levels, edition
+            if assignment.spec.levels and edition > self._edition:
+                self._levels, self._edition = assignment.spec.levels, edition
             if not self._open or edition != self._edition:
                 return None
-            running = self._executor.submit(with_levels(order, self._levels))
+            running = self._executor.submit(with_levels(assignment, self._levels))
         outcome = running.result()
         if self._wanted(self._worker.get_current_task()):
             return outcome
@@ -132,14 +134,14 @@ def open_state(run: str, context: Context, least_budget: int) -> Readiness | Non
     return None
 
 
-def run_unit(run: str, order: Order, edition: int) -> Outcome | None:
+def run_unit(run: str, assignment: Assignment, edition: int) -> Outcome | None:
     """None, here and above, says that the worker has to be set up afresh."""
     state = _states.get(run)
-    return state.work(order, edition) if state else None
+    return state.work(assignment, edition) if state else None
 
 
-def with_levels(order: Order, levels: Levels) -> Order:
-    return order._replace(sweep=dataclasses.replace(order.sweep, levels=levels))
+def with_levels(assignment: Assignment, levels: Levels) -> Assignment:
+    return assignment._replace(spec=dataclasses.replace(assignment.spec, levels=levels))
 
 
 def _untroubled_share() -> float:

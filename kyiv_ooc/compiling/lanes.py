@@ -1,7 +1,7 @@
-"""Operations on the 32 items of a block at once, one 64-bit lane for each, or on 64 bytes of text.
+"""Vector operations: on the counts of a block's 32 items, on 8 masks of items, and on text.
 
-They are written as LLVM vectors, which LLVM splits into whatever the CPU has: four registers of
-AVX-512, eight of AVX2, sixteen of NEON, or plain words.
+They are written as LLVM vectors, which LLVM splits into whatever registers the CPU has: those of
+AVX-512, AVX2 or NEON, or plain words. Lanes have 32 bits.
 """
 
 from typing import Any, TypeAlias
@@ -11,183 +11,169 @@ from numba.core import types
 from numba.extending import models, register_model
 
 from kyiv_ooc.compiling.struct import Bytes, Int32s, Int64s
-from kyiv_ooc.compiling.words import (
-    ALL_BITS,
-    WORD,
-    call_llvm,
-    compiled_as,
-    lowest,
-    popcount,
-    signed,
-)
+from kyiv_ooc.compiling.words import WORD, as_int32, compiled_as, signed
 
 LANES = 32
+MASKS = 8
 VECTOR_BYTES = 64
-Lanes: TypeAlias = list[int]
 
-_VECTOR = ir.VectorType(WORD, LANES)
-_ZERO = ir.Constant(_VECTOR, None)
-_INDEX = ir.IntType(32)
+Counts: TypeAlias = list[int]
+"""LANES numbers, one for each item of a block."""
+Masks: TypeAlias = list[int]
+"""MASKS masks, each with a bit for each item of a block."""
 
-
-class _LanesType(types.Type):
-    pass
+_LANE = ir.IntType(32)
 
 
-@register_model(_LanesType)
-class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: _LanesType) -> None:
-        super().__init__(manager, kind, _VECTOR)
+class _VectorType(types.Type):
+    def __init__(self, lanes: int) -> None:
+        self.vector = ir.VectorType(_LANE, lanes)
+        super().__init__(f"kyiv_vector_{lanes}")
 
 
-_LANES = _LanesType("kyiv_lanes")
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: _VectorType) -> None:
+        super().__init__(manager, kind, kind.vector)
 
 
-def _splat(builder: Any, value: Any, count: int = LANES) -> Any:
-    zero = ir.Constant(ir.VectorType(value.type, count), None)
-    one = builder.insert_element(zero, value, _INDEX(0))
-    return builder.shuffle_vector(one, zero, ir.Constant(ir.VectorType(_INDEX, count), None))
+_COUNTS, _MASKS = _VectorType(LANES), _VectorType(MASKS)
 
 
-def _place(builder: Any, array: Any, at: Any) -> Any:
-    vector = ir.VectorType(array.type.pointee, LANES)
+def _splat(builder: Any, value: Any, count: int, kind: Any = _LANE) -> Any:
+    zero = ir.Constant(ir.VectorType(kind, count), None)
+    one = builder.insert_element(zero, builder.trunc(value, kind), _LANE(0))
+    return builder.shuffle_vector(one, zero, ir.Constant(ir.VectorType(_LANE, count), None))
+
+
+def _place(builder: Any, array: Any, at: Any, count: int) -> Any:
+    vector = ir.VectorType(array.type.pointee, count)
     return builder.bitcast(builder.gep(array, [at]), vector.as_pointer())
 
 
-def _load(builder: Any, array: Any, at: Any) -> Any:
-    values = builder.load(_place(builder, array, at), align=4)
-    return values if values.type == _VECTOR else builder.zext(values, _VECTOR)
+def _load(builder: Any, array: Any, at: Any, count: int = LANES) -> Any:
+    return builder.load(_place(builder, array, at, count), align=1)
 
 
-def _store(builder: Any, lanes: Any, array: Any, at: Any) -> None:
-    place = _place(builder, array, at)
-    narrow = place.type.pointee != _VECTOR
-    builder.store(builder.trunc(lanes, place.type.pointee) if narrow else lanes, place, align=4)
+def _store(builder: Any, vector: Any, array: Any, at: Any) -> None:
+    builder.store(vector, _place(builder, array, at, vector.type.count), align=1)
 
 
-def _less(builder: Any, left: Any, right: Any) -> Any:
-    halves = ir.VectorType(_INDEX, LANES)  # half the registers to compare
-    flags = builder.icmp_signed("<", builder.trunc(left, halves), builder.trunc(right, halves))
-    return builder.zext(builder.bitcast(flags, ir.IntType(LANES)), WORD)
+def _compare(builder: Any, operator: str, left: Any, right: Any) -> Any:
+    flags = builder.icmp_signed(operator, left, right)
+    return builder.zext(builder.bitcast(flags, ir.IntType(left.type.count)), WORD)
 
 
-def _only(builder: Any, lanes: Any, mask: Any) -> Any:
-    narrow = builder.trunc(mask, ir.IntType(LANES))
-    flags = builder.bitcast(narrow, ir.VectorType(ir.IntType(1), LANES))
-    return builder.select(flags, lanes, _ZERO)
+def _add_where(builder: Any, vector: Any, mask: Any, value: Any) -> Any:
+    bits = ir.Constant(_COUNTS.vector, [1 << lane for lane in range(LANES)])
+    chosen = builder.icmp_signed("==", builder.and_(_splat(builder, mask, LANES), bits), bits)
+    added = _splat(builder, value, LANES, vector.type.element)
+    return builder.add(vector, builder.select(chosen, added, ir.Constant(vector.type, None)))
 
 
-def _popcounts(builder: Any, lanes: Any) -> Any:
-    return call_llvm(builder, f"llvm.ctpop.v{LANES}i64", _VECTOR, lanes)
+def _bits_of(flags: list[bool]) -> int:
+    return sum(1 << lane for lane, flag in enumerate(flags) if flag)
 
 
-@compiled_as(_LANES, _splat)
-def everywhere(value: int) -> Lanes:
+@compiled_as(_COUNTS, lambda builder, value: _splat(builder, value, LANES))
+def counts_of(value: int) -> Counts:
     return [value] * LANES
 
 
-@compiled_as(_LANES, _load)
-def load(array: Int32s | Int64s, at: int) -> Lanes:
+@compiled_as(_COUNTS, _load)
+def load_counts(array: Int32s, at: int) -> Counts:
     return [array[at + lane] for lane in range(LANES)]
 
 
 @compiled_as(types.void, _store)
-def store(lanes: Lanes, array: Int32s | Int64s, at: int) -> None:
-    for lane, value in enumerate(lanes):
+def store(vector: Counts | Masks, array: Int32s, at: int) -> None:
+    for lane, value in enumerate(vector):
         array[at + lane] = value
 
 
-@compiled_as(_LANES, lambda builder, left, right: builder.add(left, right))
-def plus(left: Lanes, right: Lanes) -> Lanes:
-    return [a + b for a, b in zip(left, right, strict=True)]
+@compiled_as(_COUNTS, _add_where)
+def add_where(counts: Counts, mask: int, value: int) -> Counts:
+    """Add `value` in the lanes of `mask`."""
+    return [count + value * (mask >> lane & 1) for lane, count in enumerate(counts)]
 
 
-@compiled_as(_LANES, lambda builder, left, right: builder.or_(left, right))
-def either(left: Lanes, right: Lanes) -> Lanes:
+def _emit_add_to_totals(builder: Any, totals: Any, at: Any, mask: Any, value: Any) -> None:
+    _store(builder, _add_where(builder, _load(builder, totals, at), mask, value), totals, at)
+
+
+@compiled_as(types.void, _emit_add_to_totals)
+def add_to_totals(totals: Int64s, at: int, mask: int, value: int) -> None:
+    """`add_where` for 64-bit numbers in an array."""
+    for lane in range(LANES):
+        totals[at + lane] += value * (mask >> lane & 1)
+
+
+@compiled_as(types.int64, lambda builder, left, right: _compare(builder, "<", left, right))
+def less(left: Counts, right: Counts) -> int:
+    """The mask of the lanes where `left` is the smaller."""
+    return _bits_of([a < b for a, b in zip(left, right, strict=True)])
+
+
+def _emit_at_most(builder: Any, counts: Any, limit: Any) -> Any:
+    return _compare(builder, "<=", counts, _splat(builder, limit, LANES))
+
+
+@compiled_as(types.int64, _emit_at_most)
+def at_most(counts: Counts, limit: int) -> int:
+    return _bits_of([count <= limit for count in counts])
+
+
+def _emit_having_bit(builder: Any, array: Any, at: Any, bit: Any) -> Any:
+    on_top = builder.shl(_load(builder, array, at), _splat(builder, builder.sub(WORD(31), bit), 32))
+    return _compare(builder, "<", on_top, ir.Constant(on_top.type, None))
+
+
+@compiled_as(types.int64, _emit_having_bit)
+def having_bit(array: Int32s, at: int, bit: int) -> int:
+    """Which of the next LANES elements have that bit set."""
+    return _bits_of([array[at + lane] >> bit & 1 for lane in range(LANES)])
+
+
+@compiled_as(_MASKS, lambda builder, mask: _splat(builder, mask, MASKS))
+def masks_of(mask: int) -> Masks:
+    return [as_int32(mask)] * MASKS
+
+
+@compiled_as(_MASKS, lambda builder, array, at: _load(builder, array, at, MASKS))
+def load_masks(array: Int32s, at: int) -> Masks:
+    return [array[at + lane] for lane in range(MASKS)]
+
+
+@compiled_as(_MASKS, lambda builder, left, right: builder.or_(left, right))
+def either(left: Masks, right: Masks) -> Masks:
     return [a | b for a, b in zip(left, right, strict=True)]
 
 
-@compiled_as(_LANES, lambda builder, lanes, word: builder.and_(lanes, _splat(builder, word)))
-def within(lanes: Lanes, word: int) -> Lanes:
-    """Each lane's rows that are also in `word`."""
-    return [value & word for value in lanes]
+@compiled_as(_MASKS, lambda builder, left, right: builder.and_(left, right))
+def both(left: Masks, right: Masks) -> Masks:
+    return [a & b for a, b in zip(left, right, strict=True)]
 
 
-@compiled_as(_LANES, _popcounts)
-def popcounts(lanes: Lanes) -> Lanes:
-    return [popcount(value) for value in lanes]
+@compiled_as(_MASKS, lambda builder, left, right: builder.and_(left, builder.not_(right)))
+def without(left: Masks, right: Masks) -> Masks:
+    return [a & ~b for a, b in zip(left, right, strict=True)]
 
 
-@compiled_as(_LANES, _only)
-def only(lanes: Lanes, mask: int) -> Lanes:
-    """Zero in the lanes outside `mask`."""
-    return [value if mask >> lane & 1 else 0 for lane, value in enumerate(lanes)]
+def _emit_not_empty(builder: Any, masks: Any) -> Any:
+    return _compare(builder, "!=", masks, ir.Constant(masks.type, None))
 
 
-@compiled_as(types.int64, _less)
-def less(left: Lanes, right: Lanes) -> int:
-    """The mask of the lanes where `left` is the smaller. Both must fit in 32 bits."""
-    return sum(1 << lane for lane in range(LANES) if left[lane] < right[lane])
-
-
-@compiled_as(
-    types.int64,
-    lambda builder, lanes, limit: _less(
-        builder, lanes, _splat(builder, builder.add(limit, WORD(1)))
-    ),
-)
-def at_most(lanes: Lanes, limit: int) -> int:
-    return less(lanes, everywhere(limit + 1))
-
-
-@compiled_as(
-    types.int64,
-    lambda builder, lanes: call_llvm(builder, f"llvm.vector.reduce.or.v{LANES}i64", WORD, lanes),
-)
-def union(lanes: Lanes) -> int:
-    """The bits that are set in any lane."""
-    word = 0
-    for value in lanes:
-        word |= value
-    return word
-
-
-def _emit_positions(builder: Any, lanes: Any, first: Any) -> Any:
-    below = _popcounts(builder, builder.sub(lanes, _splat(builder, WORD(1))))
-    position = builder.add(below, _splat(builder, first))
-    return builder.select(builder.icmp_signed("!=", lanes, _ZERO), position, _ZERO)
-
-
-@compiled_as(_LANES, _emit_positions)
-def positions(lanes: Lanes, first: int) -> Lanes:
-    """Where a lane holds one bit, that bit's position plus `first`; zero where it holds none."""
-    return [first + lowest(value) if value else 0 for value in lanes]
-
-
-def _emit_move_down(builder: Any, lanes: Any, chosen: Any, places: Any) -> Any:
-    moved = builder.and_(lanes, _splat(builder, chosen))
-    return builder.or_(builder.xor(lanes, moved), builder.lshr(moved, _splat(builder, places)))
-
-
-@compiled_as(_LANES, _emit_move_down)
-def move_down(lanes: Lanes, chosen: int, places: int) -> Lanes:
-    """Shift the `chosen` bits of each lane down, and leave the others where they are."""
-    return [signed(value & ~chosen | (value & chosen & ALL_BITS) >> places) for value in lanes]
-
-
-@compiled_as(_LANES, lambda builder, lanes, places: builder.shl(lanes, _splat(builder, places)))
-def move_up(lanes: Lanes, places: int) -> Lanes:
-    return [signed(value << places) for value in lanes]
+@compiled_as(types.int64, _emit_not_empty)
+def not_empty(masks: Masks) -> int:
+    """One bit for each mask: whether it holds any item."""
+    return _bits_of([mask != 0 for mask in masks])
 
 
 def _emit_marks(builder: Any, text: Any, at: Any, *wanted: Any) -> Any:
-    byte = ir.IntType(8)
-    vector = ir.VectorType(byte, VECTOR_BYTES)
-    piece = builder.load(builder.bitcast(builder.gep(text, [at]), vector.as_pointer()), align=1)
-    marks = WORD(0)
+    piece, marks = _load(builder, text, at, VECTOR_BYTES), WORD(0)
     for value in wanted:
-        copies = _splat(builder, builder.trunc(value, byte), VECTOR_BYTES)
-        marks = builder.or_(marks, builder.bitcast(builder.icmp_signed("==", piece, copies), WORD))
+        copies = _splat(builder, value, VECTOR_BYTES, ir.IntType(8))
+        marks = builder.or_(marks, _compare(builder, "==", piece, copies))
     return marks
 
 

@@ -151,3 +151,19 @@ def word_at(memory: Bytes, address: int) -> int:
     if not 0 <= address <= len(memory) - 8:
         raise IndexError(address)
     return int.from_bytes(bytes(memory[address : address + 8]), "little", signed=True)
+
+
+def _emit_put_word(builder: Any, memory: Any, address: Any, word: Any) -> None:
+    builder.store(word, builder.bitcast(builder.gep(memory, [address]), WORD.as_pointer()), align=1)
+
+
+@compiled_as(types.void, _emit_put_word)
+def put_word(memory: Bytes, address: int, word: int) -> None:
+    """Write eight bytes. Narrower integers can be written so, one after another."""
+    memory[address : address + 8] = word.to_bytes(8, "little", signed=True)
+
+
+@compiled_as(types.int64, lambda builder, word: word)
+def as_int32(word: int) -> int:
+    """The low half of a word, to be stored in an array of int32."""
+    return (word + (1 << 31) & 0xFFFFFFFF) - (1 << 31)

@@ -69,7 +69,7 @@ class Job:
                 source = source or manifest.source_of(size) or self._under_way(size)
                 if source is not None:
                     for unit in source.in_order():
-                        if unit.start == reached:
+                        if unit.start == reached and not unit.draft:
                             yield from decoder.itemsets(unit, source.base, size)
                             reached = unit.stop
                     if reached == (source.leaves,):

@@ -8,10 +8,10 @@ import numpy as np
 
 from kyiv_ooc.compiling.jit import lean_kernel
 from kyiv_ooc.results.itemsets import Itemsets
+from kyiv_ooc.store.found import Piece, read_pieces
 from kyiv_ooc.store.manifest import Manifest, Unit
 from kyiv_ooc.store.shard import Shard
 
-_READ_ITEMSETS = 1 << 18
 _BATCH_VALUES = 1 << 19
 
 _signed: Any = np.int64
@@ -30,51 +30,30 @@ class Decoder:
             return
         with Shard(self._run_dir, unit.found) as shard:
             path = np.zeros(size, np.int64)
-            for shared, items, support, rows in _pieces(shard, size):
+            for piece in read_pieces(shard, size):
                 if size == 1:
-                    yield Itemsets(items.reshape(-1, 1), support, rows)
+                    items = piece.items.reshape(-1, 1)
+                    yield Itemsets(items, piece.support, piece.rows, piece.distinct)
                 else:
-                    yield from self._expanded(shared, items, support, rows, path)
+                    yield from self._expanded(piece, path)
 
-    def _expanded(
-        self,
-        shared: np.ndarray,
-        items: np.ndarray,
-        support: np.ndarray,
-        rows: np.ndarray,
-        path: np.ndarray,
-    ) -> Iterator[Itemsets]:
+    def _expanded(self, piece: Piece, path: np.ndarray) -> Iterator[Itemsets]:
         if self._classes is None:
             assert self._manifest.items is not None
             with Shard(self._run_dir, self._manifest.items.file) as shard:
                 self._classes = shard.read("member_start").astype(np.int64), shard.read("members")
         size, cursor, choice = len(path), np.zeros(3, np.int64), np.zeros_like(path)
-        row_room = max(_BATCH_VALUES, int(support.max()))
-        while cursor[0] < len(shared):
-            batch = Itemsets(
-                np.empty((_BATCH_VALUES // size, size), np.uint32),
-                np.empty(_BATCH_VALUES // size, np.uint32),
-                np.empty(row_room, np.uint32),
+        row_room, room = max(_BATCH_VALUES, int(piece.support.max())), _BATCH_VALUES // size
+        stored = piece if piece.distinct is not None else piece._replace(distinct=piece.support)
+        while cursor[0] < len(piece.shared):
+            items, rows = np.empty((room, size), np.uint32), np.empty(row_room, np.uint32)
+            support, distinct = np.empty(room, np.uint32), np.empty(room, np.uint32)
+            batch, prefix = (items, support, rows, distinct), np.empty(size, np.uint32)
+            count, listed = _expand(
+                tuple(stored), self._classes, cursor, path, choice, prefix, batch
             )
-            stored, prefix = (shared, items, support, rows), np.empty(size, np.uint32)
-            count, listed = _expand(stored, self._classes, cursor, path, choice, prefix, batch[:3])
-            yield Itemsets(batch.items[:count], batch.support[:count], batch.rows[:listed])
-
-
-def _pieces(shard: Shard, size: int) -> Iterator[tuple[np.ndarray, ...]]:
-    at = items_at = rows_at = 0
-    while len(shared := shard.read(f"{size}/shared", at, at + _READ_ITEMSETS)):
-        support = np.ones(len(shared), np.uint32)
-        if f"{size}/support" in shard:
-            support[:] = shard.read(f"{size}/support", at, at + len(shared))
-            count = np.searchsorted(np.cumsum(support), 2 * _BATCH_VALUES) + 1
-            shared, support = shared[:count], support[:count]
-        items_end = items_at + size * len(shared) - int(shared.sum())
-        rows_end = rows_at + int(support.sum())
-        items = shard.read(f"{size}/items", items_at, items_end).astype(np.uint32, copy=False)
-        rows = shard.read(f"{size}/rows", rows_at, rows_end).astype(np.uint32, copy=False)
-        yield shared, items, support, rows
-        at, items_at, rows_at = at + len(shared), items_end, rows_end
+            persons = None if piece.distinct is None else distinct[:count]
+            yield Itemsets(items[:count], support[:count], rows[:listed], persons)
 
 
 @lean_kernel
@@ -88,9 +67,9 @@ def _expand(
     batch: tuple[np.ndarray, ...],
 ) -> tuple[int, int]:
     """Fill a batch. `cursor`, `path` and `choice` (a twin for each item) say where to go on."""
-    shared, numbers, supports, rows = stored
+    shared, numbers, supports, rows, distinct = stored
     member_start, members = classes
-    out_items, out_support, out_rows = batch
+    out_items, out_support, out_rows, out_distinct = batch
     at, numbers_at, rows_at = cursor[0], cursor[1], cursor[2]
     last, count, listed = len(path) - 1, 0, 0
     resort, twin_prefix = True, False
@@ -116,6 +95,7 @@ def _expand(
             out_items[_index(count), _index(place)] = min(item, prefix[_index(place)])
             item, place = max(item, prefix[_index(place)]), place + 1
         out_items[_index(count), _index(last)], out_support[_index(count)] = item, support
+        out_distinct[_index(count)] = distinct[_index(at)]
         out_rows[_index(listed)] = rows[_index(rows_at)]
         for offset in range(1, support):
             out_rows[_index(listed + offset)] = rows[_index(rows_at + offset)]

@@ -11,7 +11,7 @@ from kyiv_ooc.results.decode import Decoder
 from kyiv_ooc.results.itemsets import Itemsets
 from kyiv_ooc.results.off_limits import OffLimits
 from kyiv_ooc.store.directory import is_owned
-from kyiv_ooc.store.journal import merge_exposure
+from kyiv_ooc.store.exposure import merge_exposure
 from kyiv_ooc.store.manifest import Manifest, Pass, read_manifest
 from kyiv_ooc.store.shard import Shard
 from kyiv_ooc.system.durable import verify
@@ -128,6 +128,9 @@ class Findings:
             "version": manifest.made_by,
         }
         summary |= {key: value for key, value in self._optional_keys().items() if value is not None}
+        if table.person:
+            summary["persons"] = table.person.distinct
+            summary["persons_at_risk"] = sum(manifest.persons_at_risk[: self.kmax])
         if size := self._unfinished:
             begun = (each.fraction for each in manifest.passes if each.reports(size))
             summary["progress"] = {"size": size, "fraction": max(begun, default=0.0)}

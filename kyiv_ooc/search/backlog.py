@@ -3,7 +3,7 @@
 import bisect
 
 from kyiv_ooc.search.tuning import Tuning
-from kyiv_ooc.search.work import Order, Outcome, Sweep
+from kyiv_ooc.search.work import Assignment, Outcome, PassSpec
 from kyiv_ooc.store.manifest import Position
 
 _SHORTEST_UNIT = 0.04
@@ -17,18 +17,18 @@ class Backlog:
 
     def __init__(
         self,
-        sweep: Sweep,
+        spec: PassSpec,
         gaps: list[tuple[Position, Position]],
         seconds_per_leaf: float,
         tuning: Tuning,
     ) -> None:
-        self._sweep, self._gaps, self._tuning = sweep, gaps, tuning
+        self._spec, self._gaps, self._tuning = spec, gaps, tuning
         self._pace, self._setup = seconds_per_leaf, 0.0
 
     def __bool__(self) -> bool:
         return bool(self._gaps)
 
-    def take(self, slots: int, idle: int) -> Order:
+    def take(self, slots: int, idle: int) -> Assignment:
         """The next unit. Units shrink towards the end, so that the workers finish together."""
         left = sum(stop[0] - start[0] for start, stop in self._gaps) * self._pace
         seconds = self._tuning.unit_seconds
@@ -43,16 +43,16 @@ class Backlog:
             cut = next((place for place in below if place < stop), stop)
         if cut < stop:
             self._gaps.insert(0, (cut, stop))
-        return Order(self._sweep, start, min(cut, stop), 2 * seconds)
+        return Assignment(self._spec, start, min(cut, stop), 2 * seconds)
 
-    def settle(self, order: Order, outcome: Outcome) -> None:
+    def settle(self, assignment: Assignment, outcome: Outcome) -> None:
         """Learn from a finished unit, and take back what it left undone."""
         if outcome.leaves:
             pace = (outcome.seconds - outcome.setup_seconds) / outcome.leaves
             self._pace = max(pace, self._pace / 8)
             self._setup = max(outcome.setup_seconds, self._setup / 2)
-        if outcome.unit.stop < order.stop:
-            self.put_back(outcome.unit.stop, order.stop)
+        if outcome.unit.stop < assignment.stop:
+            self.put_back(outcome.unit.stop, assignment.stop)
 
     def put_back(self, start: Position, stop: Position) -> None:
         at = bisect.bisect(self._gaps, (start, stop))

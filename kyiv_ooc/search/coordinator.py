@@ -1,28 +1,23 @@
 """The search from start to end: pass after pass, until every size asked for has been found."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
-from kyiv_ooc.errors import ResourceError
 from kyiv_ooc.events import Observer
-from kyiv_ooc.search import items, rare
 from kyiv_ooc.search.backlog import Backlog
-from kyiv_ooc.search.memory import SLACK
-from kyiv_ooc.search.passes import OutOfRoom, PassRunner
-from kyiv_ooc.search.planner import (
-    LOOKUP_BYTES_PER_ENTRY,
-    Decision,
-    Levels,
-    Planner,
-    describe_sizes,
-)
+from kyiv_ooc.search.passes import OutOfRoom, PassRunner, disk_error
+from kyiv_ooc.search.persons import persons_at_risk
+from kyiv_ooc.search.planner import LOOKUP_BYTES_PER_ENTRY, Decision, Planner, describe_sizes
+from kyiv_ooc.search.preparing import Preparation
+from kyiv_ooc.search.settling import BUFFER_BYTES, Settler
 from kyiv_ooc.search.tuning import Tuning
-from kyiv_ooc.search.work import Capacity, Context, Executor, Sweep
+from kyiv_ooc.search.work import Capacity, Context, Executor, Levels, PassSpec
 from kyiv_ooc.store.journal import Journal
-from kyiv_ooc.store.manifest import Pass
-from kyiv_ooc.system.resources import format_size, require_memory, resident_bytes
+from kyiv_ooc.store.manifest import Pass, Tree
+from kyiv_ooc.system.budget import search_memory
+from kyiv_ooc.system.sizes import format_size
 from kyiv_ooc.table.encoded import EncodedTable
 
-_MOST_RARE_ROWS = 1 << 21
 _UNKNOWN_PACE = 1e-5
 """Seconds a leaf, for the first units of a resumed pass."""
 
@@ -50,115 +45,100 @@ class Coordinator:
         """Run the search, yielding whenever more of it has been committed."""
         while (decision := self.next_pass()) is not None:
             yield from self.carry_out(decision)
-        self._drop_needless_levels()
+        self._finish()
 
     def next_pass(self) -> Decision | None:
         """Prepare as far as need be, and choose the next pass. None if the search is complete."""
-        self._prepare()
-        manifest = self._manifest
+        journal, manifest = self._journal, self._manifest
+        Preparation(journal, self._table, self._observer, self._tuning, self._reserved).run()
         if (size := manifest.next_size()) is None:
             return None
         last_size = min(manifest.size_limit, manifest.largest_possible())
-        capacity, levels = self.capacity(), self._stored_levels(size - 1)
+        levels = self._stored_levels(size - 1)
+        storing = PassSpec(levels, size, len(levels) + 1, True)
+        planner = Planner(
+            self._executor, self.capacity(), self._settings.skip_after, self._observer
+        )
         for begun in manifest.passes:
-            fits = begun.last_size == begun.base + 1 or capacity.can_skip
-            if begun.reports(size) and begun.last_size <= last_size and fits:
+            if begun.reports(size) and begun.last_size <= last_size:
                 if begun.base > len(levels):  # a level that it needs was damaged
-                    return Decision(Sweep(levels, size, len(levels) + 1, True))
-                base = levels[: begun.base]
-                return Decision(Sweep(base, begun.first_size, begun.last_size, begun.stores))
+                    return Decision(storing)
+                spec = planner.skipping(levels[: begun.base], begun.first_size, begun.last_size)
+                draft = spec.draft or bool(begun.drafts())
+                return Decision(replace(spec, stores=begun.stores, draft=draft))
         if manifest.storing(len(levels) + 1) and len(levels) + 1 < size:
-            return Decision(Sweep(levels, size, len(levels) + 1, True))
-        planner = Planner(self._executor, capacity, self._settings.skip_after, self._observer)
+            return Decision(storing)
         if self._abandoned_level == len(levels) + 1:
-            return planner.skip_now(levels, size, last_size, self._journal.disk_room)
-        return planner.decide(levels, size, last_size, self._journal.disk_room)
+            return planner.skip_now(levels, size, last_size, journal.disk_room)
+        return planner.decide(levels, size, last_size, journal.disk_room)
 
     def carry_out(self, decision: Decision) -> Iterator[None]:
-        sweep, journal = decision.sweep, self._journal
-        current = journal.current = self._pass_for(sweep)
-        sweep = Sweep(sweep.levels, current.first_size, current.last_size, current.stores)
+        journal = self._journal
+        current = journal.current = self._pass_for(decision.spec)
+        spec = replace(decision.spec, first_size=current.first_size)
         if decision.reason:
             self._announce(decision.reason)
         self._warn_of_results(decision.result_bytes)
-        self._observer.stage(describe_sizes(sweep.first_size, sweep.last_size))
+        self._observer.stage(describe_sizes(spec.first_size, spec.last_size))
+        if spec.draft:
+            self._redo_unlisted(current)
         pace = decision.estimate.seconds_per_leaf if decision.estimate else _UNKNOWN_PACE
-        backlog = Backlog(sweep, current.gaps(), pace, self._tuning)
+        backlog = Backlog(spec, current.gaps(), pace, self._tuning)
         runner = PassRunner(journal, self._executor, current, self._observer)
         try:
             yield from runner.run(backlog, lambda: self._outgrows_memory(current))
         except OutOfRoom:
-            if not (current.stores and self.capacity().can_skip):
-                raise self._disk_error() from None
+            if not current.stores:
+                raise disk_error(journal) from None
             self._abandon_level(current)
+        if current.drafts():
+            yield from self._settle(current)
 
     def capacity(self) -> Capacity:
         """Start the workers, the first time that they are needed."""
         if self._capacity is None:
-            manifest = self._manifest
-            assert manifest.items is not None
-            context = Context(
-                self._journal.run_dir.absolute(),
-                manifest.table_folder,
-                manifest.table,
-                manifest.items,
-                min(manifest.size_limit, manifest.largest_possible()),
-                self._settings.tau,
-                not self._settings.count_only,
-                self._settings.bounds,
-                manifest.mem_budget,
-                self._tuning,
-            )
-            self._capacity = self._executor.open(context, self._reserved, self._observer)
-            manifest.threads = self._executor.slots
+            self._capacity = self._executor.open(self._context(), self._reserved, self._observer)
+            self._manifest.threads = self._executor.slots
         return self._capacity
 
-    def _prepare(self) -> None:
-        """Size 1, and level 1 if anything larger is asked for."""
-        manifest, table, tau = self._manifest, self._table, self._settings.tau
-        if manifest.source_of(1) is None:
-            if self._journal.disk_room < 0:
-                raise self._disk_error()
-            self._observer.stage("size 1")
-            self._find_rare_items()
-        if manifest.items is None and manifest.next_size() is not None:
-            needed = items.count_searched(table, tau) * items.BYTES_PER_ITEM + self._held()
-            require_memory(manifest.mem_budget, needed, "the values that recur in this table")
-            found = items.prepare_items(table, tau, self._settings.order, self._observer.check)
-            manifest.items = found.save(self._journal.run_dir, self._tuning.chunk_bytes)
-            self._journal.disk_bytes += manifest.items.file.size
+    def _context(self) -> Context:
+        manifest = self._manifest
+        assert manifest.items is not None
+        return Context(
+            self._journal.run_dir.absolute(),
+            manifest.table_folder,
+            manifest.table,
+            manifest.items,
+            tuple(manifest.tree.parts),
+            min(manifest.size_limit, manifest.largest_possible()),
+            self._settings.tau,
+            not self._settings.count_only,
+            self._settings.bounds,
+            manifest.mem_budget,
+            self._tuning,
+        )
 
-    def _held(self) -> int:
-        return resident_bytes() + self._reserved + SLACK
+    def _redo_unlisted(self, current: Pass) -> None:
+        """A draft is settled against the itemsets of earlier units, so those must list them all."""
+        if self._settings.count_only or current.first_size > current.base + 1:
+            starts = [unit.start for unit in current.drafts()] + [gap[0] for gap in current.gaps()]
+            last = max(starts, default=(0,))
+            units = [unit for unit in current.units if unit.draft or unit.start > last]
+            self._journal.keep_only(current, units, self._observer.check)
 
-    def _find_rare_items(self) -> None:
-        journal, table = self._journal, self._table
-        current = next((each for each in self._manifest.passes if each.base == 0), None)
-        if current is None:
-            current = Pass(0, table.items, 1, 1, False)
-            self._manifest.passes.append(current)
-        held = self._held() + table.rows + table.items // 4
-        require_memory(self._manifest.mem_budget, held, "a table of this many rows")
-        most_rows = min((self._manifest.mem_budget - held) // rare.BYTES_PER_ROW, _MOST_RARE_ROWS)
-        while gaps := current.gaps():
-            (start,), (stop,) = gaps[0]
-            unit = rare.find_rare_items(
-                table,
-                journal.run_dir,
-                start,
-                stop,
-                self._settings.tau,
-                not self._settings.count_only,
-                min(max(most_rows, 1 << 16), self._tuning.unit_leaves),
-                self._tuning.chunk_bytes,
-                self._observer.check,
-            )
-            if unit.found and unit.found.size > journal.disk_room:
-                journal.discard(unit)
-                raise self._disk_error()
-            journal.add(current, unit)
-            journal.commit()
-            self._observer.progress(current.fraction)
+    def _settle(self, current: Pass) -> Iterator[None]:
+        journal, drafts = self._journal, len(current.drafts())
+        self._observer.stage(f"settling {describe_sizes(current.first_size, current.last_size)}")
+        self._executor.release()
+        least = BUFFER_BYTES + self._table.rows // 8
+        memory = search_memory(self._manifest.mem_budget, self._reserved, least, "skipping levels")
+        settler = Settler(self._context(), self._table, current, self._observer.check)
+        for batch in settler.batches(min(memory - least, self._tuning.settling_bytes)):
+            for unit in settler.settle(batch):
+                journal.settle(current, unit)
+                journal.commit_and_sweep()
+                self._observer.progress(1 - len(current.drafts()) / drafts)
+            yield
 
     def _stored_levels(self, deepest: int) -> Levels:
         """The levels from 1 that are whole, as far as `deepest`."""
@@ -167,28 +147,26 @@ class Coordinator:
             levels += (tuple(parts),)
         return levels
 
-    def _pass_for(self, sweep: Sweep) -> Pass:
+    def _pass_for(self, spec: PassSpec) -> Pass:
         """The unfinished pass that does this, or a new one. Only one pass stores each level."""
-        wanted = Pass(sweep.base, sweep.leaves, sweep.first_size, sweep.last_size, sweep.stores)
+        wanted = Pass(spec.base, spec.leaves, spec.first_size, spec.last_size, spec.stores)
         for each in self._manifest.passes:
-            alike = (each.base, each.last_size, each.stores) == (
-                sweep.base,
-                sweep.last_size,
-                sweep.stores,
-            )
-            if alike and (each.first_size == sweep.first_size or each.stores):
-                if each.reports(sweep.first_size) or not wanted.reports(sweep.first_size):
+            alike = (each.base, each.last_size) == (spec.base, spec.last_size)
+            if alike and each.stores == spec.stores:
+                if each.first_size == spec.first_size:
                     return each
-                each.stop_storing()
+                if each.stores:
+                    if each.reports(spec.first_size) or not wanted.reports(spec.first_size):
+                        return each
+                    each.stop_storing()
         self._manifest.passes.append(wanted)
         return wanted
 
     def _outgrows_memory(self, current: Pass) -> bool:
-        capacity = self.capacity()
-        if not current.stores or not capacity.can_skip or self._settings.skip_after:
+        if not current.stores or self._settings.skip_after:
             return False
         entries = sum(unit.level.entries for unit in current.units if unit.level)
-        return entries * LOOKUP_BYTES_PER_ENTRY > 1.5 * capacity.cache_bytes
+        return entries * LOOKUP_BYTES_PER_ENTRY > 1.5 * self.capacity().cache_bytes
 
     def _abandon_level(self, current: Pass) -> None:
         """The estimate was wrong. Keep the itemsets found so far, and skip from the last level."""
@@ -202,9 +180,13 @@ class Coordinator:
         self._forget_idle_passes()
         self._journal.commit_and_sweep()
 
-    def _drop_needless_levels(self) -> None:
+    def _finish(self) -> None:
         """Levels stay so that a larger --kmax can start from them, unless nothing larger exists."""
         manifest = self._manifest
+        manifest.tree = Tree()
+        if manifest.table.person:
+            self._executor.release()
+            manifest.persons_at_risk = persons_at_risk(self._table, self._journal.exposure)
         sizes = range(1, manifest.largest_possible() + 1)
         if all(manifest.source_of(size) for size in sizes):
             manifest.largest_size = manifest.largest_possible()
@@ -241,10 +223,3 @@ class Coordinator:
                 f"leaves {format_size(max(0, room))}. --count-only keeps just the counts and the "
                 "rows at risk."
             )
-
-    def _disk_error(self) -> ResourceError:
-        return ResourceError(
-            f"The run would pass its disk budget of {format_size(self._journal.disk_budget)}. "
-            "Free some disk space or raise --disk-budget and run the command again; finished work "
-            "is kept. Or start over with --restart and --count-only, which keeps no itemsets."
-        )

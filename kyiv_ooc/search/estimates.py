@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kyiv_ooc.events import Observer
-from kyiv_ooc.search.work import Executor, Order, Outcome, Sweep
+from kyiv_ooc.search.work import Assignment, Executor, Outcome, PassSpec
 from kyiv_ooc.store.manifest import Counters
 
 _WRITE_SECONDS_PER_BYTE = 1.5e-9
@@ -18,7 +18,7 @@ _FIRST_LOOK_SECONDS = 0.01
 class Estimate(NamedTuple):
     """A whole pass, on one thread."""
 
-    sweep: Sweep
+    spec: PassSpec
     seconds: float
     counters: tuple[Counters, ...]
     """For the sizes base + 1 to last_size."""
@@ -33,75 +33,75 @@ class Estimate(NamedTuple):
 
     @property
     def seconds_per_leaf(self) -> float:
-        return self.seconds / max(1, self.sweep.leaves)
+        return self.seconds / max(1, self.spec.leaves)
 
 
-def first_look(executor: Executor, sweeps: Sequence[Sweep], observer: Observer) -> list[Estimate]:
+def first_look(executor: Executor, specs: Sequence[PassSpec], observer: Observer) -> list[Estimate]:
     """Rough estimates, good for sizing a proper sample.
 
     The first leaves tried bring in most of the level's pages, so every worker takes some.
     """
-    orders = [_trial(sweep, 12, 4, _FIRST_LOOK_SECONDS) for sweep in sweeps]
-    return _run(executor, orders, executor.slots, observer)
+    assignments = [_trial(spec, 12, 4, _FIRST_LOOK_SECONDS) for spec in specs]
+    return _run(executor, assignments, executor.slots, observer)
 
 
 def refine(
     executor: Executor, rough: Sequence[Estimate], seconds: float, strata: int, observer: Observer
 ) -> list[Estimate]:
     """Spend about `seconds` on each estimate, in that many stretches spread over the level."""
-    orders = [
+    assignments = [
         _trial(
-            each.sweep,
+            each.spec,
             strata,
             int(seconds / strata / max(each.seconds_per_leaf, 1e-8)),
             4 * seconds,
         )
         for each in rough
     ]
-    return _run(executor, orders, 1, observer)
+    return _run(executor, assignments, 1, observer)
 
 
-def _trial(sweep: Sweep, strata: int, length: int, seconds: float) -> Order:
-    strata = max(1, min(strata, sweep.leaves))
-    spacing = sweep.leaves // strata
+def _trial(spec: PassSpec, strata: int, length: int, seconds: float) -> Assignment:
+    strata = max(1, min(strata, spec.leaves))
+    spacing = spec.leaves // strata
     length = max(1, min(length, spacing))
-    chance = random.Random(sweep.leaves + length)
+    chance = random.Random(spec.leaves + length)
     shifts = [
-        at * sweep.leaves // strata + chance.randint(0, spacing - length) for at in range(strata)
+        at * spec.leaves // strata + chance.randint(0, spacing - length) for at in range(strata)
     ]
     chance.shuffle(shifts)  # a trial that runs out of time is then still a fair sample
-    return Order(sweep, (0,), (length,), seconds, samples=shifts)
+    return Assignment(spec, (0,), (length,), seconds, samples=shifts)
 
 
 def _run(
-    executor: Executor, orders: list[Order], workers: int, observer: Observer
+    executor: Executor, assignments: list[Assignment], workers: int, observer: Observer
 ) -> list[Estimate]:
     """Share each trial's samples among that many workers."""
     futures = [
         [
-            executor.submit(order._replace(samples=order.samples[first::workers]))
-            for first in range(min(workers, len(order.samples)))
+            executor.submit(assignment._replace(samples=assignment.samples[first::workers]))
+            for first in range(min(workers, len(assignment.samples)))
         ]
-        for order in orders
+        for assignment in assignments
     ]
     while wait([future for shares in futures for future in shares], 0.1).not_done:
         observer.check()
     return [
-        _scaled(order.sweep, [future.result() for future in shares])
-        for order, shares in zip(orders, futures, strict=True)
+        _scaled(assignment.spec, [future.result() for future in shares])
+        for assignment, shares in zip(assignments, futures, strict=True)
     ]
 
 
-def _scaled(sweep: Sweep, trials: list[Outcome]) -> Estimate:
+def _scaled(spec: PassSpec, trials: list[Outcome]) -> Estimate:
     leaves = sum(trial.leaves for trial in trials)
-    scale = sweep.leaves / max(leaves, 0.5)
+    scale = spec.leaves / max(leaves, 0.5)
     found_bytes = sum(trial.found_bytes for trial in trials)
     level_bytes = sum(trial.level_bytes for trial in trials)
-    seconds = sum(trial.seconds - trial.setup_seconds for trial in trials)
+    seconds = sum(trial.seconds for trial in trials)
     seconds += (found_bytes + level_bytes) * _WRITE_SECONDS_PER_BYTE
     counters = np.sum([trial.unit.counters for trial in trials], axis=0, dtype=float) * scale
     return Estimate(
-        sweep,
+        spec,
         max(seconds, 0) * scale,
         tuple(Counters(*map(round, size)) for size in counters.tolist()),
         round(found_bytes * scale),

@@ -7,9 +7,10 @@ from kyiv_ooc.events import Observer
 from kyiv_ooc.search.coordinator import Coordinator
 from kyiv_ooc.search.estimates import Estimate, first_look, refine
 from kyiv_ooc.search.planner import LOOKUP_BYTES_PER_ENTRY, Decision
-from kyiv_ooc.search.work import Capacity, Executor, Sweep
+from kyiv_ooc.search.work import Capacity, Executor, PassSpec
 from kyiv_ooc.store.journal import Journal
-from kyiv_ooc.system.resources import format_size, peak_resident_bytes
+from kyiv_ooc.system.memory import peak_resident_bytes
+from kyiv_ooc.system.sizes import format_size
 
 _RUNNING_SECONDS = 2.5
 _UNSURE_SECONDS = 12
@@ -33,18 +34,25 @@ class SizeForecast(NamedTuple):
 
 
 def forecast(
-    coordinator: Coordinator, journal: Journal, executor: Executor, observer: Observer
+    coordinator: Coordinator,
+    journal: Journal,
+    executor: Executor,
+    observer: Observer,
+    seconds: float | None = None,
 ) -> list[SizeForecast]:
-    """Estimates for the sizes that are not in the journal when this returns."""
-    deadline = time.monotonic() + _RUNNING_SECONDS
+    """Estimates for the sizes that are not in the journal when this returns.
+
+    Passes are run for about `seconds`.
+    """
+    deadline = time.monotonic() + (_RUNNING_SECONDS if seconds is None else seconds)
     while (decision := coordinator.next_pass()) is not None:
         expected = decision.estimate.seconds / executor.slots if decision.estimate else 0
         if _finishes(coordinator, decision, expected, deadline):
             continue
         observer.stage("estimating")
-        sizes = _sampled(decision.sweep, journal, coordinator.capacity(), executor, observer)
+        sizes = _sampled(decision.spec, journal, coordinator.capacity(), executor, observer)
         # One more stored level shows a size further, and has less work below each leaf.
-        unsure = decision.sweep.stores and any(size.itemsets is None for size in sizes)
+        unsure = decision.spec.stores and any(size.itemsets is None for size in sizes)
         if unsure and _finishes(coordinator, decision, expected, deadline + _UNSURE_SECONDS):
             continue
         if decision.reason and decision.reason not in journal.manifest.decisions:
@@ -64,13 +72,15 @@ def _finishes(
 
 
 def _sampled(
-    sweep: Sweep, journal: Journal, capacity: Capacity, executor: Executor, observer: Observer
+    spec: PassSpec, journal: Journal, capacity: Capacity, executor: Executor, observer: Observer
 ) -> list[SizeForecast]:
     last_size = min(journal.manifest.size_limit, journal.manifest.largest_possible())
-    sweeps = [sweep]
-    if sweep.stores and capacity.can_skip:
-        sweeps.append(Sweep(sweep.levels, sweep.first_size, last_size, False))
-    estimates = first_look(executor, sweeps, observer)
+    specs = [spec]
+    if spec.stores:
+        specs.append(
+            PassSpec(spec.levels, spec.first_size, last_size, False, not capacity.holds_all_rows)
+        )
+    estimates = first_look(executor, specs, observer)
     for seconds in (_SAMPLING_SECONDS / 10, _SAMPLING_SECONDS):
         estimates = refine(executor, estimates, seconds, _STRATA, observer)
     sizes = _by_size(estimates[0], capacity, executor.slots)
@@ -80,12 +90,12 @@ def _sampled(
 
 
 def _by_size(estimate: Estimate, capacity: Capacity, slots: int) -> list[SizeForecast]:
-    sweep = estimate.sweep
-    mode = "stored" if sweep.stores else "skipped" if sweep.skips else "last"
-    sizes = range(sweep.base + 1, sweep.last_size + 1)
-    entries = sum(part.entries for parts in sweep.levels for part in parts)
+    spec = estimate.spec
+    mode = "stored" if spec.stores else "skipped" if spec.skips else "last"
+    sizes = range(spec.base + 1, spec.last_size + 1)
+    entries = sum(part.entries for parts in spec.levels for part in parts)
     memory = _memory(entries, capacity)
-    too_few = estimate.leaves_tried < min(_FEWEST_LEAVES, sweep.leaves)
+    too_few = estimate.leaves_tried < min(_FEWEST_LEAVES, spec.leaves)
     if too_few or estimate.cut_share > _MOST_CUT_SHARE:
         return [SizeForecast(size, mode, memory_bytes=memory) for size in sizes]
     candidates = sum(counters.candidates for counters in estimate.counters) + 1
@@ -113,8 +123,8 @@ def _after_storing(
     sizes, entries = _by_size(skip, capacity, slots)[1:], store.level_entries
     nodes, storing = store.counters[0].frequent, True
     for at, (size, counters) in enumerate(zip(sizes, skip.counters[1:], strict=True)):
-        last = size.size == skip.sweep.last_size
-        pace = store.seconds / max(1, store.counters[0].frequent + store.sweep.leaves)
+        last = size.size == skip.spec.last_size
+        pace = store.seconds / max(1, store.counters[0].frequent + store.spec.leaves)
         counting = (size.seconds or 0) * (1 - sum(skip.proof_shares))
         seconds = max(counting, pace * (nodes + counters.frequent) / slots)
         sizes[at] = size = size._replace(memory_bytes=_memory(entries, capacity))

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from kyiv_ooc.compiling.lanes import LANES
-from kyiv_ooc.search.kernels.scans import Block, add_row_hashes, check_twins
+from kyiv_ooc.search.kernels.scans import Block, add_row_hashes, check_twins, count_persons
 from kyiv_ooc.store.manifest import LevelPart, shard_name
 from kyiv_ooc.store.shard import Shard, ShardBuilder
 from kyiv_ooc.table.encoded import EncodedTable
@@ -16,13 +16,29 @@ from kyiv_ooc.table.encoded import EncodedTable
 BYTES_PER_ITEM = 80
 """The most that preparing takes, for each item of support above tau."""
 
-_RANGE = 1 << 20
+_RANGE = 1 << 19
+_MOST_PERSONS_NOTED = 1 << 22
+_ITEMS_AT_ONCE = 1 << 16
 
 
-def support_ranges(table: EncodedTable, start: int = 0) -> Iterator[tuple[int, np.ndarray]]:
-    """The supports of the table's items, a bounded number at a time."""
-    for first in range(start, table.items, _RANGE):
-        yield first, table.supports(first, min(first + _RANGE, table.items)).astype(np.int64)
+def item_counts(
+    table: EncodedTable, tau: int, check: Callable[[], None], first: int = 0
+) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+    """Ranges of the table's items: the first, their rows, and what is compared with tau.
+
+    That is the rows again, or the different persons, who are counted up to tau + 1.
+    """
+    while first < table.items:
+        support = distinct = table.supports(first, first + _RANGE).astype(np.int64)
+        if table.counted:
+            begin = np.concatenate([[0], np.cumsum(np.minimum(support, tau + 1))])
+            support = support[: np.searchsorted(begin, _MOST_PERSONS_NOTED)]
+            distinct = np.zeros(len(support), np.int32)
+            persons, places = np.empty(begin[len(support)], np.int32), np.arange(len(support))
+            for block in Scanner(table, first + places, places).blocks(check):
+                count_persons(block, distinct.data, begin.data, persons.data)
+        yield first, support, distinct
+        first += len(support)
 
 
 class Scanner:
@@ -36,20 +52,26 @@ class Scanner:
         self._chosen_before = (np.cumsum(counts, dtype=np.int64) - counts).astype(np.int32)
         self._value = values[np.argsort(table_items, kind="stable")].astype(np.int32)
 
-    def blocks(self, check: Callable[[], None], most_rows: int = 1 << 62) -> Iterator[Block]:
-        for rows in self._table.blocks():
-            for at in range(0, len(rows.offsets) - 1, most_rows):
-                check()
-                offsets = rows.offsets[at : at + most_rows + 1]
-                yield Block(
-                    first_row=rows.first_row + at,
-                    count=len(offsets) - 1,
-                    offsets=offsets,
-                    items=rows.items.view(np.int32),
-                    chosen=self._chosen,
-                    chosen_before=self._chosen_before,
-                    value=self._value,
-                )
+    def blocks(
+        self, check: Callable[[], None], start: int = 0, stop: int = 1 << 62
+    ) -> Iterator[Block]:
+        counted = self._table.counted
+        for rows in self._table.blocks(start):
+            check()
+            end = min(rows.first_row + len(rows.offsets) - 1, stop)
+            person = counted.read(rows.first_row, end) if counted else rows.items
+            yield Block(
+                first_row=rows.first_row,
+                count=end - rows.first_row,
+                offsets=rows.offsets,
+                items=rows.items.view(np.int32),
+                person=person.view(np.int32),
+                chosen=self._chosen,
+                chosen_before=self._chosen_before,
+                value=self._value,
+            )
+            if end == stop:
+                return
 
 
 @dataclass(frozen=True)
@@ -72,6 +94,16 @@ class Items:
     def first_members(self) -> np.ndarray:
         return self.members[self.member_start[:-1]]
 
+    def by_column(self, by_item: np.ndarray, table: EncodedTable) -> np.ndarray:
+        """Add up itemsets by column. Twins share their class's itemsets equally."""
+        totals = np.zeros(len(table.columns), np.int64)
+        for at in range(0, len(self), _ITEMS_AT_ONCE):
+            bounds = self.member_start[at : at + _ITEMS_AT_ONCE + 1]
+            twins = np.diff(bounds)
+            shares = np.repeat(by_item[at : at + len(twins)] // twins, twins)
+            np.add.at(totals, table.column_of(self.members[bounds[0] : bounds[-1]]), shares)
+        return totals
+
     @classmethod
     def load(cls, run_dir: Path, part: LevelPart) -> Self:
         with Shard(run_dir, part.file) as shard:
@@ -93,14 +125,16 @@ class Items:
 
 
 def count_searched(table: EncodedTable, tau: int) -> int:
-    return sum(int(_searched(supports, table, tau).sum()) for _, supports in support_ranges(table))
+    """At most this many items are searched."""
+    ranges = (table.supports(first, first + _RANGE) for first in range(0, table.items, _RANGE))
+    return sum(np.count_nonzero(supports > tau) for supports in ranges)
 
 
 def prepare_items(table: EncodedTable, tau: int, order: str, check: Callable[[], None]) -> Items:
     """Leave out rare and uniform items, join twins, and sort the rest."""
     found = [np.empty((2, 0), np.int64)]
-    for first, supports in support_ranges(table):
-        at = np.flatnonzero(_searched(supports, table, tau))
+    for first, supports, distinct in item_counts(table, tau, check):
+        at = np.flatnonzero((distinct > tau) & (supports < table.rows))
         found.append(np.stack([first + at, supports[at]]))
     table_items, support = np.concatenate(found, axis=1)
     del found
@@ -119,27 +153,29 @@ def prepare_items(table: EncodedTable, tau: int, order: str, check: Callable[[],
     return Items(support[leaders], member_start, table_items[np.argsort(number, kind="stable")])
 
 
-def _searched(supports: np.ndarray, table: EncodedTable, tau: int) -> np.ndarray:
-    return (supports > tau) & (supports < table.rows)
-
-
 def _find_twins(
     table: EncodedTable, table_items: np.ndarray, support: np.ndarray, check: Callable[[], None]
 ) -> np.ndarray:
     """For each item, the first item with the same rows. Hashes propose, and a scan confirms."""
     places = np.arange(len(support), dtype=np.int32)
-    if len(np.unique(support)) == len(support):
-        return places
-    scanner = Scanner(table, table_items, places)
-    hashes = np.zeros(len(support), np.int64)
-    for block in scanner.blocks(check):
+    scanner, hashes = Scanner(table, table_items, places), np.zeros(len(support), np.int64)
+    twin_of = _first_alike(support, hashes)
+    for number, block in enumerate(scanner.blocks(check), 1):
+        if np.array_equal(twin_of, places):  # the first rows mostly tell all items apart
+            return places
         add_row_hashes(block, hashes.data)
-    ranked = np.lexsort((hashes, support))
-    leads = np.concatenate([[True], (np.diff(hashes[ranked]) | np.diff(support[ranked])) != 0])
-    twin_of = np.empty_like(places)
-    twin_of[ranked] = ranked[np.maximum.accumulate(np.where(leads, places, 0))]
-    if not leads.all():
+        if number.bit_count() == 1 or block.first_row + block.count == table.rows:
+            twin_of = _first_alike(support, hashes)
+    if not np.array_equal(twin_of, places):
         last_row = np.full(len(support), -1, np.int32)
         for block in scanner.blocks(check):
             check_twins(block, twin_of.data, last_row.data)
     return twin_of
+
+
+def _first_alike(support: np.ndarray, hashes: np.ndarray) -> np.ndarray:
+    ranked, places = np.lexsort((hashes, support)), np.arange(len(support), dtype=np.int32)
+    leads = (np.diff(hashes[ranked], prepend=-1) | np.diff(support[ranked], prepend=-1)) != 0
+    first = np.empty_like(places)
+    first[ranked] = ranked[np.maximum.accumulate(np.where(leads, places, 0))]
+    return first

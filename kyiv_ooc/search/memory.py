@@ -1,133 +1,79 @@
-"""Dividing the memory budget between rows, frames, the page cache and the threads."""
+"""Dividing the search's memory between the threads, the windows of rows and the page cache."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from kyiv_ooc.compiling.lanes import LANES
-from kyiv_ooc.search.items import Items
-from kyiv_ooc.search.page_cache import narrowest
-from kyiv_ooc.search.tuning import Tuning
-from kyiv_ooc.system.resources import require_memory
+from kyiv_ooc.search.prefix_tree import MOST_WINDOW_BYTES, PrefixTree
+from kyiv_ooc.search.work import Context
+from kyiv_ooc.store.exposure import is_dense
+from kyiv_ooc.system.budget import SEARCH_SLACK, require_memory, search_shares
+from kyiv_ooc.system.sizes import MEGABYTE
 
-MEGABYTE = 1 << 20
-SLACK = 32 * MEGABYTE
-"""For what no one counts: the interpreter, HDF5's caches, fragments of the heap."""
-
-BLOCK_BYTES = LANES * 8
-"""64 rows of one block of items in a frame."""
-
-_SCAN_BYTES = 20 * MEGABYTE
-_ROW_BYTES = 12  # a row's offset and number
-
-
-@dataclass(frozen=True)
-class Shape:
-    """The dimensions of a search, from which every buffer's size follows."""
-
-    rows: int
-    widest: int
-    items: Items
-    size_limit: int
-    tau: int
-
-    @property
-    def height(self) -> int:
-        return self.size_limit + 1
-
-    @property
-    def cell_width(self) -> int:
-        return narrowest(len(self.items) - 1).itemsize
-
-    @property
-    def cells(self) -> int:
-        return int(self.items.support.sum())
-
-    @property
-    def words(self) -> int:
-        return -(-self.rows // 64)
-
-    @property
-    def most_children(self) -> int:
-        """Of any node. Each child is a lower number, and takes over tau of the node's cells."""
-        by_cells = self.items.support * self.widest // (self.tau + 1)
-        return int(np.minimum(np.arange(len(self.items)), by_cells).max(initial=0))
-
-    @property
-    def whole_frame_bytes(self) -> int:
-        return self.words * self.items.blocks * BLOCK_BYTES
-
-    def root_frame_bytes(self) -> np.ndarray:
-        """By root. In ascending order none is above an eighth of a byte for each cell."""
-        return (
-            -(-self.items.support // 64) * (np.arange(len(self.items)) // LANES + 1) * BLOCK_BYTES
-        )
-
-    @property
-    def bytes_per_row(self) -> int:
-        """A row at hand, and its places in the row sets, row numbers and marks of the stack."""
-        return self.widest * self.cell_width + _ROW_BYTES + self.stack_bytes_per_row
-
-    @property
-    def stack_bytes_per_row(self) -> int:
-        return 12 + -(-self.height * (12 + 3 * 8) // 64)
+_MOST_FRAME_BYTES = 1 << 32
+"""Places in a thread's frames have 31 bits."""
+_SELECTION_BYTES = 8
+_PERSON_SELECTION_BYTES = 28
 
 
 @dataclass(frozen=True)
 class MemoryPlan:
     threads: int
     shard_bytes: int
-    cache_bytes: int
-    resident: bool
-    """Whether the threads share one copy of all the rows."""
-    can_skip: bool
-    """Whether there is room for the frame of the whole table, which skipping needs."""
+    """A unit ends when its compressed output reaches this."""
     frame_bytes: int
-    holders: int
-    """With resident rows, how many (item, row) pairs a thread may list at once."""
-    row_bytes: int
-    """Without them, what a thread has for the rows at hand and their tally."""
+    """For each thread."""
+    window_bytes: int
+    windows: int
+    cache_bytes: int
+    usual_bytes: int
+    """What the threads and windows are likely to take."""
 
 
-def plan_memory(shape: Shape, budget: int, held: int, threads: int, tuning: Tuning) -> MemoryPlan:
+def plan_memory(context: Context, tree: PrefixTree, held: int, threads: int) -> MemoryPlan:
     """`held` is what the process has already, or has promised to others."""
-    free = budget - held - SLACK
-    shard_bytes = int(np.clip(free // (32 * threads), 4 * MEGABYTE, 16 * MEGABYTE))
+    budget, tuning, items = context.mem_budget, context.tuning, len(tree.nodes)
+    free = budget - held - SEARCH_SLACK
+    shard_bytes = int(np.clip(free // (48 * threads), 3 * MEGABYTE, 24 * MEGABYTE))
     # One node's look-ups must fit in the cache together, whatever else is there.
-    pages = 6 * min(shape.size_limit, 8) << tuning.page_shift
-    least_cache = pages + len(shape.items) * 8
-    stack = shape.size_limit * (shape.items.blocks * (16 + LANES * 12) + shape.most_children * 16)
-    stack += len(shape.items) * 16
-    thread = 4 * shard_bytes + tuning.buffer_room * 48 + stack + shape.rows + 2 * MEGABYTE
+    pages = 6 * min(context.size_limit, 8) << tuning.page_shift
+    least_cache = pages + items * 8
+    thread = 4 * shard_bytes + _buffer_bytes(context, tree)
+    # A root's frame has a bit for each of its rows and each lower item. Those below it are smaller.
+    largest_frame = int((tree.nodes * (np.arange(items) // LANES + 3)).max()) * 4
+    frames = 2 * largest_frame + MEGABYTE
 
-    largest = int(shape.items.support.max(initial=0))
-    frame_bytes = int(shape.root_frame_bytes().max(initial=0)) * 2 + MEGABYTE
-    table = shape.cells * shape.cell_width + shape.rows * 8
-    with_rows = thread + frame_bytes + largest * 4 + shape.rows * shape.stack_bytes_per_row
-    spare = free - table - least_cache
-    if table <= tuning.row_bytes and spare >= with_rows:
-        whole = shape.whole_frame_bytes if shape.size_limit > 1 else 0
-        proofs = shape.height**2 // 2 * shape.words * 12
-        can_skip = whole + with_rows + proofs <= spare and whole <= free // 2
-        if can_skip:
-            spare, with_rows = spare - whole, with_rows + proofs
-        threads = int(np.clip(spare // (with_rows + pages // 2), 1, threads))
-        spare -= threads * with_rows
-        # Listing the rows of more roots at once saves sweeps over the cells, but only so many.
-        extra = min(spare // (4 * threads) // 4, max(shape.cells // (4 * threads), 1 << 22))
-        cache = min(least_cache + spare - extra * 4 * threads, tuning.cache_bytes)
-        holders = min(largest + extra, shape.cells)
-        return MemoryPlan(threads, shard_bytes, cache, True, can_skip, frame_bytes, holders, 0)
+    one_thread = least_cache + thread + tree.largest_root_bytes(1)
+    require_memory(budget, budget - free + one_thread + MEGABYTE, "searching this table")
+    shared = least_cache + 2 * tree.largest_root_bytes(threads)
+    threads = int(np.clip((free - shared) // (thread + frames + pages // 2), 1, threads))
+    least_window, windows = tree.largest_root_bytes(threads), min(threads, 2)
+    spare = free - least_cache - threads * thread - windows * least_window
+    frames = min(frames, spare // threads)
+    whole = int(tree.window_bytes(np.arange(items), threads)[-1])
+    shares = search_shares(spare - threads * frames, whole - windows * least_window)
+    window = windows * least_window + shares.windows
+    if whole <= min(window, MOST_WINDOW_BYTES, tuning.window_bytes):
+        windows = 1
+    return MemoryPlan(
+        threads=threads,
+        shard_bytes=shard_bytes,
+        frame_bytes=min(frames + shares.frames // threads, _MOST_FRAME_BYTES, tuning.frame_bytes),
+        window_bytes=min(window // windows, MOST_WINDOW_BYTES, tuning.window_bytes),
+        windows=windows,
+        cache_bytes=min(least_cache + shares.cache, tuning.cache_bytes),
+        usual_bytes=min(whole, window) + threads * (largest_frame + thread // 2),
+    )
 
-    # The least that works: a block of 64 rows, and the tally of one node's candidates.
-    least_rows = shape.items.blocks * (2 * BLOCK_BYTES + 3 * LANES * 4 * (1 + shape.tau))
-    least_rows = max(least_rows + 256 * shape.bytes_per_row, 24 * MEGABYTE)
-    thread += _SCAN_BYTES
-    least = min(thread + least_rows, table + with_rows)
-    require_memory(budget, budget - free + least_cache + least, "searching this table")
-    threads = int(np.clip((free - least_cache) // (thread + 2 * least_rows), 1, threads))
-    spare = free - least_cache - threads * (thread + least_rows)
-    cache = least_cache + (spare // 3 if shape.size_limit > 2 else 0)
-    row_bytes = min(least_rows + (spare + least_cache - cache) // threads, tuning.row_bytes)
-    cache = min(cache, tuning.cache_bytes)
-    return MemoryPlan(threads, shard_bytes, cache, False, False, 0, 0, row_bytes)
+
+def _buffer_bytes(context: Context, tree: PrefixTree) -> int:
+    """A thread's stack, its output buffers, its selections of rows, and its exposure."""
+    items, table = len(tree.nodes), context.table
+    # Each child of a node is a lower number, and is in one of the node's rows.
+    most_children = int(np.minimum(np.arange(items), tree.nodes * table.widest).max())
+    stack = context.size_limit * (items * 13 + most_children * 16) + items * 16
+    selection = _PERSON_SELECTION_BYTES if (table.person or table.sensitive) else _SELECTION_BYTES
+    exposure = table.rows if is_dense(table.rows) else 0
+    output = context.tuning.buffer_room * 48 + 2 * MEGABYTE
+    return stack + output + selection * int(tree.nodes.max()) + exposure

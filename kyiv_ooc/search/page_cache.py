@@ -7,9 +7,7 @@ until a page is decompressed into it. A kernel that meets an absent page returns
 import bisect
 import contextlib
 import itertools
-import mmap
 import random
-import sys
 import threading
 from collections import OrderedDict
 from collections.abc import Iterator, Sequence
@@ -20,38 +18,10 @@ import numpy as np
 
 from kyiv_ooc.search.kernels.state import ARRAYS, Trie
 from kyiv_ooc.store.manifest import LevelPart
-from kyiv_ooc.store.shard import Shard
+from kyiv_ooc.store.shard import Shard, narrowest
+from kyiv_ooc.system.memory import HUGE_PAGE, Reservation
 
 _OPEN_SHARDS = 16
-_HUGE_PAGE = 2 << 20
-_NO_RESERVE = getattr(mmap, "MAP_NORESERVE", 0x4000 if sys.platform == "linux" else 0)
-
-
-def untouched(length: int, dtype: type = np.uint8) -> np.ndarray:
-    """Zeros that take memory only where they are written, and give it back when dropped."""
-    return np.frombuffer(_reserve(length * np.dtype(dtype).itemsize), dtype, length)
-
-
-def to_fill(length: int, dtype: type = np.uint8) -> np.ndarray:
-    """Zeros that will all be written, then read at random, which is quicker in huge pages."""
-    memory = _reserve(length * np.dtype(dtype).itemsize)
-    _advise_huge_pages(memory, len(memory) > 2 * _HUGE_PAGE)
-    return np.frombuffer(memory, dtype, length)
-
-
-def _advise_huge_pages(memory: mmap.mmap, wanted: bool) -> None:
-    with contextlib.suppress(AttributeError, OSError):  # only Linux has them
-        memory.madvise(mmap.MADV_HUGEPAGE if wanted else mmap.MADV_NOHUGEPAGE)
-
-
-def _reserve(size: int) -> mmap.mmap:
-    memory = mmap.mmap(-1, max(1, size), flags=mmap.MAP_PRIVATE | mmap.MAP_ANON | _NO_RESERVE)
-    _advise_huge_pages(memory, False)
-    return memory
-
-
-def narrowest(largest: int) -> np.dtype:
-    return np.min_scalar_type(max(0, largest))
 
 
 class _Array(NamedTuple):
@@ -95,9 +65,9 @@ class PageCache:
         self._arrays = [array for parts in levels for array in _arrays(parts)]
         pages = [-(-array.nbytes // self._page) for array in self._arrays]
         self._first_page = [0, *itertools.accumulate(pages)]
-        self._map = _reserve((self._first_page[-1] << page_shift) + 8)
-        self._memory = np.frombuffer(self._map, np.uint8)
-        _advise_huge_pages(self._map, _HUGE_PAGE * 8 < len(self._map) < capacity - 2 * _HUGE_PAGE)
+        size = self._first_page[-1] << page_shift
+        self._space = Reservation(size, 8 * HUGE_PAGE < size < capacity - 2 * HUGE_PAGE)
+        self._memory = self._space.bytes
         self.capacity = max(1, capacity >> page_shift)
         self._present = np.zeros(self._first_page[-1], np.uint8)
         self._loaded: list[int] = []
@@ -143,6 +113,7 @@ class PageCache:
             try:
                 number = bisect.bisect_right(self._first_page, claimed) - 1
                 array = self._arrays[number]
+                self._space.commit(claimed << self._shift, self._page)
                 values = self._memory[claimed << self._shift :][: self._page].view(array.dtype)
                 self._read(array, (claimed - self._first_page[number]) * len(values), values)
                 with self._loading, self._idle:
@@ -223,8 +194,5 @@ class PageCache:
             self._evicting = False
             self._idle.notify_all()
         for page in leaving:
-            if self._page >= mmap.PAGESIZE:
-                self._map.madvise(mmap.MADV_DONTNEED, page << self._shift, self._page)
-            else:
-                self._memory[page << self._shift :][: self._page] = 0
+            self._space.release(page << self._shift, self._page)
         self._loaded = [page for page in self._loaded if page not in leaving]

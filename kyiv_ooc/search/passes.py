@@ -6,11 +6,13 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 
+from kyiv_ooc.errors import ResourceError
 from kyiv_ooc.events import Observer
 from kyiv_ooc.search.backlog import Backlog
-from kyiv_ooc.search.work import Executor, Order, Outcome
+from kyiv_ooc.search.work import Assignment, Executor, Outcome
 from kyiv_ooc.store.journal import Journal
 from kyiv_ooc.store.manifest import Pass
+from kyiv_ooc.system.sizes import format_size
 
 _COMMIT_SECONDS = 0.4
 _POLL_SECONDS = 0.1
@@ -22,13 +24,21 @@ class OutOfRoom(Exception):
     """The pass cannot go on as it is. Its finished units are committed."""
 
 
+def disk_error(journal: Journal) -> ResourceError:
+    return ResourceError(
+        f"The run would pass its disk budget of {format_size(journal.disk_budget)}. "
+        "Free some disk space or raise --disk-budget and run the command again; finished work "
+        "is kept. Or start over with --restart and --count-only, which keeps no itemsets."
+    )
+
+
 class PassRunner:
     def __init__(
         self, journal: Journal, executor: Executor, current: Pass, observer: Observer
     ) -> None:
         self._journal, self._executor, self._pass = journal, executor, current
         self._observer = observer
-        self._running: dict[Future[Outcome], Order] = {}
+        self._running: dict[Future[Outcome], Assignment] = {}
         self._busy: dict[str, float] = defaultdict(float)
         self._done = sum(unit.stop[0] - unit.start[0] for unit in current.units)
         self._itemsets = sum(size.itemsets for unit in current.units for size in unit.counters)
@@ -41,8 +51,8 @@ class PassRunner:
                 self._observer.check()
                 self._fill(backlog)
                 for future in wait(self._running, _POLL_SECONDS, FIRST_COMPLETED).done:
-                    order, outcome = self._running.pop(future), future.result()
-                    backlog.settle(order, outcome)
+                    assignment, outcome = self._running.pop(future), future.result()
+                    backlog.settle(assignment, outcome)
                     if not self._accept(outcome) or too_large():
                         self._collect(None)
                         raise OutOfRoom
@@ -69,8 +79,8 @@ class PassRunner:
         most = slots + self._executor.spare
         while backlog and len(self._running) < most:
             room = self._journal.disk_room // (2 * most)
-            order = backlog.take(slots, slots - len(self._running))._replace(most_bytes=room)
-            self._running[self._executor.submit(order)] = order
+            assignment = backlog.take(slots, slots - len(self._running))._replace(most_bytes=room)
+            self._running[self._executor.submit(assignment)] = assignment
 
     def _accept(self, outcome: Outcome) -> bool:
         """False if the unit would pass the disk budget."""
@@ -78,7 +88,7 @@ class PassRunner:
         self._busy[outcome.worker] += outcome.seconds
         if unit.stop == unit.start:
             return True
-        if outcome.found_bytes + outcome.level_bytes > max(0, journal.disk_room):
+        if sum(file.size for file in unit.files()) > max(0, journal.disk_room):
             journal.discard(unit)
             return False
         journal.add(self._pass, unit)

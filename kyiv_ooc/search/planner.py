@@ -4,11 +4,8 @@ from typing import NamedTuple
 
 from kyiv_ooc.events import Observer
 from kyiv_ooc.search.estimates import Estimate, first_look, refine
-from kyiv_ooc.search.work import Capacity, Executor, Sweep
-from kyiv_ooc.store.manifest import LevelPart
-from kyiv_ooc.system.resources import format_size
-
-Levels = tuple[tuple[LevelPart, ...], ...]
+from kyiv_ooc.search.work import Capacity, Executor, Levels, PassSpec
+from kyiv_ooc.system.sizes import format_size
 
 _NEGLIGIBLE_SECONDS = 0.03
 _FEW_LEAVES = 256
@@ -28,7 +25,7 @@ _SECONDS_PER_GROUP = 100e-9
 
 
 class Decision(NamedTuple):
-    sweep: Sweep
+    spec: PassSpec
     estimate: Estimate | None = None
     reason: str | None = None
     """Why levels stop being stored here, or why they do not although that was asked."""
@@ -46,21 +43,13 @@ class Planner:
     def decide(self, levels: Levels, size: int, last_size: int, disk_room: int) -> Decision:
         """The next pass over the deepest of `levels`, given that `size` is the next one needed."""
         base = len(levels)
-        storing = Sweep(levels, size, base + 1, True)
-        skipping = Sweep(levels, size, last_size, False)
+        storing = PassSpec(levels, size, base + 1, True)
+        skipping = self.skipping(levels, size, last_size)
         if last_size == base + 1:
             return self._estimated(skipping, disk_room)
         if self._skip_after is not None and base >= self._skip_after:
-            if self._capacity.can_skip:
-                return self._skip(
-                    self._estimated(skipping, disk_room), f"--skip-after is {self._skip_after}"
-                )
-            return self._estimated(storing, disk_room)._replace(
-                reason="Storing every level despite --skip-after: skipping needs the whole table "
-                "in memory, and the budget is too small for that."
-            )
-        if not self._capacity.can_skip:
-            return self._estimated(storing, disk_room)
+            reason = f"--skip-after is {self._skip_after}"
+            return self._skip(self._estimated(skipping, disk_room), reason)
 
         (store,) = first_look(self._executor, [storing], self._observer)
         negligible = store.seconds < _NEGLIGIBLE_SECONDS or storing.leaves < _FEW_LEAVES
@@ -76,13 +65,17 @@ class Planner:
         return self._skip(Decision(skipping, skip, result_bytes=skip.found_bytes), reason)
 
     def skip_now(self, levels: Levels, size: int, last_size: int, disk_room: int) -> Decision:
-        return self._estimated(Sweep(levels, size, last_size, False), disk_room)
+        return self._estimated(self.skipping(levels, size, last_size), disk_room)
 
-    def _estimated(self, sweep: Sweep, disk_room: int) -> Decision:
-        (estimate,) = first_look(self._executor, [sweep], self._observer)
+    def skipping(self, levels: Levels, size: int, last_size: int) -> PassSpec:
+        draft = last_size > len(levels) + 1 and not self._capacity.holds_all_rows
+        return PassSpec(levels, size, last_size, False, draft)
+
+    def _estimated(self, spec: PassSpec, disk_room: int) -> Decision:
+        (estimate,) = first_look(self._executor, [spec], self._observer)
         if estimate.found_bytes > disk_room // 8:  # a warning may be due, and should be right
             (estimate,) = self._refined([estimate], estimate.seconds)
-        return Decision(sweep, estimate, result_bytes=estimate.found_bytes)
+        return Decision(spec, estimate, result_bytes=estimate.found_bytes)
 
     def _refined(self, rough: list[Estimate], at_stake: float) -> list[Estimate]:
         seconds = at_stake * _SHARE_FOR_SAMPLING / self._executor.slots
@@ -96,7 +89,7 @@ class Planner:
         return 4 * lookups < self._capacity.cache_bytes and 4 * written < disk_room
 
     def _reason_to_skip(self, store: Estimate, skip: Estimate, disk_room: int) -> str | None:
-        size = store.sweep.last_size
+        size = store.spec.last_size
         if store.level_bytes + skip.found_bytes > disk_room * 0.8:
             return (
                 f"level {size} (about {format_size(store.level_bytes)}) and the results would "
@@ -116,9 +109,9 @@ class Planner:
 
     @staticmethod
     def _skip(decision: Decision, reason: str) -> Decision:
-        sweep = decision.sweep
-        sizes = describe_sizes(sweep.first_size, sweep.last_size)
-        return decision._replace(reason=f"Skipping from level {sweep.base} for {sizes}: {reason}.")
+        spec = decision.spec
+        sizes = describe_sizes(spec.first_size, spec.last_size)
+        return decision._replace(reason=f"Skipping from level {spec.base} for {sizes}: {reason}.")
 
 
 def _storing_pays(store: Estimate, skip: Estimate) -> bool:
@@ -127,11 +120,11 @@ def _storing_pays(store: Estimate, skip: Estimate) -> bool:
 
     Against that, each of its nodes is written, read back and looked up once for each item.
     """
-    if skip.leaves_tried < min(_ENOUGH_LEAVES, skip.sweep.leaves / 2):
+    if skip.leaves_tried < min(_ENOUGH_LEAVES, skip.spec.leaves / 2):
         return True  # so much lies below each leaf that the trial says little, and a level is cheap
-    nodes, size = store.counters[0].frequent, store.sweep.last_size
+    nodes, size = store.counters[0].frequent, store.spec.last_size
     cost = nodes * (_SECONDS_PER_STORED_NODE + _SECONDS_PER_LOOKUP * size)
-    cost += store.sweep.leaves * _SECONDS_PER_GROUP
+    cost += store.spec.leaves * _SECONDS_PER_GROUP
     share, all_proofs = skip.proof_shares[1], sum(skip.proof_shares)
     if all_proofs > 0.5:
         share = max(share, all_proofs / 4)

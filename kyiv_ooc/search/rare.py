@@ -5,59 +5,69 @@ from pathlib import Path
 
 import numpy as np
 
-from kyiv_ooc.search.items import Scanner, support_ranges
+from kyiv_ooc.options.search import Settings
+from kyiv_ooc.search.items import Scanner, item_counts
 from kyiv_ooc.search.kernels.scans import list_rows
+from kyiv_ooc.store.exposure import ExposureWriter, is_dense
 from kyiv_ooc.store.manifest import Counters, Unit, shard_name
 from kyiv_ooc.store.shard import ShardBuilder
 from kyiv_ooc.table.encoded import EncodedTable
 
 BYTES_PER_ROW = 72
 """The most that a unit takes for each row that it lists."""
+_PIECE = 1 << 18
 
 
-def find_rare_items(
-    table: EncodedTable,
-    run_dir: Path,
-    start: int,
-    stop: int,
-    tau: int,
-    keep: bool,
-    most_rows: int,
-    chunk_bytes: int,
-    check: Callable[[], None],
-) -> Unit:
-    """Report the table's items from `start`, up to `stop` or until they hold `most_rows` rows."""
-    found, listed = [], 0
-    for first, supports in support_ranges(table, start):
-        supports = supports[: stop - first]
-        at = np.flatnonzero(supports <= tau)
-        fitting = np.searchsorted(listed + np.cumsum(supports[at]), most_rows) + 1
-        if fitting < len(at):
-            stop, at = first + int(at[fitting]), at[:fitting]
-        found.append(np.stack([first + at, supports[at]]))
-        listed += int(supports[at].sum())
-        if first + len(supports) >= stop:
-            break
-    items, support = np.concatenate(found, axis=1)
-    del found
-    counters = (Counters(stop - start, frequent=stop - start - len(items), itemsets=len(items)),)
-    if not len(items):
-        return Unit((start,), (stop,), counters)
+def least_bytes(table: EncodedTable) -> int:
+    """The exposure of a unit, and the scanner's map."""
+    return table.rows * is_dense(table.rows) + table.items // 4
 
-    rows, cursor = np.empty(listed, np.int32), np.cumsum(support) - support
-    for block in Scanner(table, items, np.arange(len(items), dtype=np.int32)).blocks(check):
-        list_rows(block, cursor.data, rows.data)
-    exposure = np.zeros(table.rows, np.uint8)
-    exposure[rows] = 1
-    shard = ShardBuilder(chunk_bytes)
-    shard.append("exposure", exposure)
-    if table.columns:
-        by_column = np.bincount(table.column_of(items), minlength=len(table.columns))
-        shard.append("involvement", by_column.astype(np.uint64))
-    if keep:
-        shard.append("1/shared", np.zeros(len(items), np.uint8))
-        shard.append("1/items", items.astype(np.uint32))
-        shard.append("1/rows", rows.view(np.uint32))
-        if tau > 1:
-            shard.append("1/support", support.astype(np.uint32))
-    return Unit((start,), (stop,), counters, shard.write(run_dir, shard_name("found")))
+
+class RareItems:
+    def __init__(
+        self, table: EncodedTable, settings: Settings, run_dir: Path, check: Callable[[], None]
+    ) -> None:
+        self._table, self._settings, self._run_dir, self._check = table, settings, run_dir, check
+
+    def find(self, start: int, stop: int, most_rows: int, chunk_bytes: int) -> Unit:
+        """Report the table's items from `start`, up to `stop` or until they hold `most_rows`."""
+        stop, (items, support, distinct) = self._choose(start, stop, most_rows)
+        tested = stop - start
+        counters = (Counters(tested, frequent=tested - len(items), itemsets=len(items)),)
+        if not len(items):
+            return Unit((start,), (stop,), counters)
+
+        table, shard = self._table, ShardBuilder(chunk_bytes)
+        rows, cursor = np.empty(support.sum(), np.int32), np.cumsum(support) - support
+        for block in Scanner(table, items, np.arange(len(items))).blocks(self._check):
+            list_rows(block, cursor.data, rows.data)
+        exposure = ExposureWriter(shard, table.rows)
+        for piece in np.split(rows, range(_PIECE, len(rows), _PIECE)):
+            exposure.add(piece, np.ones(len(piece), np.uint8))
+        exposure.finish()
+        if table.columns:
+            by_column = np.bincount(table.column_of(items), minlength=len(table.columns))
+            shard.append("involvement", by_column.astype(np.uint64))
+        if not self._settings.count_only:
+            shard.append("1/shared", np.zeros(len(items), np.uint8))
+            shard.append("1/items", items.astype(np.uint32))
+            shard.append("1/rows", rows.view(np.uint32))
+            if self._settings.tau > 1 or table.counted:
+                shard.append("1/support", support.astype(np.uint32))
+            if table.counted:
+                shard.append("1/distinct", distinct.astype(np.uint32))
+        return Unit((start,), (stop,), counters, shard.write(self._run_dir, shard_name("found")))
+
+    def _choose(self, start: int, stop: int, most_rows: int) -> tuple[int, np.ndarray]:
+        """Where the unit ends, and its rare items with their rows and persons counted."""
+        found, listed, tau = [], 0, self._settings.tau
+        for first, support, distinct in item_counts(self._table, tau, self._check, start):
+            at = np.flatnonzero(((distinct > 0) & (distinct <= tau))[: stop - first])
+            fitting = np.searchsorted(listed + np.cumsum(support[at]), most_rows) + 1
+            if fitting < len(at):
+                stop, at = first + int(at[fitting]), at[:fitting]
+            found.append(np.stack([first + at, support[at], distinct[at]]))
+            listed += int(support[at].sum())
+            if first + len(support) >= stop:
+                break
+        return stop, np.concatenate(found, axis=1)

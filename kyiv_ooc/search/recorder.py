@@ -1,36 +1,33 @@
 """Emptying the kernels' output buffers into a unit's two shards (see docs/format.md)."""
 
-from pathlib import Path
-
 import numpy as np
 
 from kyiv_ooc.errors import InputError
+from kyiv_ooc.search.engine import Engine
 from kyiv_ooc.search.kernels import state
-from kyiv_ooc.search.memory import Shape
-from kyiv_ooc.search.page_cache import narrowest, untouched
-from kyiv_ooc.search.work import Sweep
+from kyiv_ooc.search.work import PassSpec
 from kyiv_ooc.search.workspace import size_buffers
+from kyiv_ooc.store.exposure import ExposureWriter
 from kyiv_ooc.store.manifest import Counters, LevelPart, Position, Unit, shard_name
-from kyiv_ooc.store.shard import ShardBuilder
+from kyiv_ooc.store.shard import ShardBuilder, narrowest
 
-_ITEMS_AT_ONCE = 1 << 16
+_NODES_AT_ONCE = 1 << 19
 
 
 class Recorder:
     """Collects one unit's output, compressed."""
 
-    def __init__(
-        self, search: state.Search, shape: Shape, sweep: Sweep, start: Position, chunk_bytes: int
-    ) -> None:
-        self._search, self._shape, self._sweep = search, shape, sweep
+    def __init__(self, search: state.Search, engine: Engine, spec: PassSpec, start: Position):
+        self._search, self._engine, self._spec = search, engine, spec
+        chunk_bytes = engine.context.tuning.chunk_bytes
         self.found, self.level = ShardBuilder(chunk_bytes), ShardBuilder(chunk_bytes)
+        self._exposure = ExposureWriter(self.found, engine.table.rows)
         self.entries = self.nodes = self._largest = 0
         self._parent = start[0]
-        self._support_type = narrowest(max(part.largest_support for part in sweep.levels[-1]))
+        self._support_type = narrowest(max(part.largest_support for part in spec.levels[-1]))
         output = search.output
-        output.update(exposure=untouched(shape.rows), entry_count=0, node_count=0)
-        for array in (output.counters, output.involvement, search.frames.words):
-            np.asarray(array)[:] = 0
+        output.update(entry_count=0, node_count=0)
+        np.asarray(output.counters)[:] = np.asarray(output.involvement)[:] = 0
         np.asarray(output.previous)[:] = -1
 
     @property
@@ -50,30 +47,46 @@ class Recorder:
         if output.needed > output.room:
             size_buffers(self._search, output.needed)
 
+    def note_exposure(self, begin: int, end: int) -> None:
+        """Take the marks of these nodes of the window."""
+        marks, row_of = (
+            np.asarray(self._search.output.exposure),
+            np.asarray(self._search.window.tag),
+        )
+        for at in range(begin, end, _NODES_AT_ONCE):
+            nodes = at + np.flatnonzero(marks[at : min(at + _NODES_AT_ONCE, end)] != 0)
+            self._exposure.add(row_of[nodes], -marks[nodes])
+
     def drain(self) -> None:
-        output, shape = self._search.output, self._shape
+        output = self._search.output
         if output.overflowed:
             raise InputError(
                 "So many columns are copies of each other that the itemsets number over 2^62. "
                 "Leave the copies out with --exclude, or lower --kmax."
             )
-        for stream, size in enumerate(range(self._sweep.base + 1, self._sweep.last_size + 1)):
-            if itemsets := output.itemset_count[stream]:
-                at = stream * output.room
-                shared = np.asarray(output.shared)[at : at + itemsets]
-                self.found.append(f"{size}/shared", shared)
-                shared[:] = size - 1
-                items = np.asarray(output.items)[at : at + output.item_count[stream]]
-                self.found.append(f"{size}/items", items, narrowest(len(shape.items) - 1))
-                rows = np.asarray(output.rows)[at : at + output.row_count[stream]]
-                self.found.append(f"{size}/rows", rows, narrowest(shape.rows - 1))
-                if shape.tau > 1:
-                    supports = np.asarray(output.supports)[at : at + itemsets]
-                    self.found.append(f"{size}/support", supports, narrowest(shape.tau))
-                output.itemset_count[stream] = output.item_count[stream] = 0
-                output.row_count[stream] = 0
+        for stream, size in enumerate(range(self._spec.base + 1, self._spec.last_size + 1)):
+            if output.itemset_count[stream]:
+                self._drain_itemsets(stream, size)
         if output.entry_count:
             self._drain_level()
+
+    def _drain_itemsets(self, stream: int, size: int) -> None:
+        task, output, rows = self._search.task, self._search.output, self._engine.table.rows
+        at, itemsets = stream * output.room, output.itemset_count[stream]
+
+        def append(name: str, buffer: memoryview, count: int, largest: int) -> None:
+            values = np.asarray(buffer)[at : at + count]
+            self.found.append(f"{size}/{name}", values, narrowest(largest))
+
+        append("shared", output.shared, itemsets, size)
+        append("items", output.items, output.item_count[stream], len(self._engine.items) - 1)
+        append("rows", output.rows, output.row_count[stream], rows - 1)
+        if task.persons:
+            append("distinct", output.distinct, itemsets, task.tau)
+        if task.persons or task.tau > 1:
+            append("support", output.supports, itemsets, rows if task.persons else task.tau)
+        np.asarray(output.shared)[at : at + itemsets] = size - 1
+        output.itemset_count[stream] = output.item_count[stream] = output.row_count[stream] = 0
 
     def _drain_level(self) -> None:
         output = self._search.output
@@ -101,41 +114,34 @@ class Recorder:
 
     def _by_size(self) -> list[list[int]]:
         table = np.asarray(self._search.output.counters).reshape(-1, state.COUNTERS)
-        return table[self._sweep.base + 1 : self._sweep.last_size + 1].tolist()
+        return table[self._spec.base + 1 : self._spec.last_size + 1].tolist()
 
-    def finish(self, unit: Unit, member_columns: np.ndarray, columns: int) -> None:
-        """Take the last that the drained unit needs from the kernels' buffers."""
-        if any(size.itemsets for size in unit.counters):
-            self.found.append("exposure", np.asarray(self._search.output.exposure))
-            if columns:
-                self._add_involvement(member_columns, columns)
-        if self._sweep.stores:
+    def finish(self, start: Position, stop: Position) -> Unit:
+        """Take the last that the unit needs from the kernels' buffers."""
+        self.drain()
+        unit = Unit(start, stop, self.counters(), draft=self._spec.draft)
+        items, table = self._engine.items, self._engine.table
+        if table.columns:
+            involvement = np.asarray(self._search.output.involvement)
+            for by_item in involvement.reshape(len(unit.counters), -1):
+                self.found.append("involvement", items.by_column(by_item, table).view(np.uint64))
+        if self._spec.stores:
             childless = unit.stop[0] - self._parent
             self.level.append("start", np.full(childless, self.entries, np.uint32))
             for name in ("entry", "first", "support"):
                 self.level.append(name, np.empty(0, np.uint8))
+        return unit
 
-    def write(self, run_dir: Path, unit: Unit) -> Unit:
+    def write(self, unit: Unit) -> Unit:
         """Write the finished unit's shards."""
+        run_dir = self._engine.context.run_dir
         if any(size.itemsets for size in unit.counters):
+            self._exposure.finish()
             unit = unit._replace(found=self.found.write(run_dir, shard_name("found")))
-        if self._sweep.stores and unit.stop > unit.start:
-            file = self.level.write(run_dir, shard_name(f"level{self._sweep.base + 1}"))
+        if self._spec.stores and unit.stop > unit.start:
+            file = self.level.write(run_dir, shard_name(f"level{self._spec.base + 1}"))
             parents = unit.stop[0] - unit.start[0]
             unit = unit._replace(
                 level=LevelPart(file, parents, self.entries, self.nodes, self._largest)
             )
         return unit
-
-    def _add_involvement(self, member_columns: np.ndarray, columns: int) -> None:
-        """Twins share their class's itemsets equally."""
-        member_start = self._shape.items.member_start
-        sizes = self._sweep.last_size - self._sweep.base
-        for by_item in np.asarray(self._search.output.involvement).reshape(sizes, -1):
-            by_column = np.zeros(columns, np.int64)
-            for at in range(0, len(self._shape.items), _ITEMS_AT_ONCE):
-                bounds = member_start[at : at + _ITEMS_AT_ONCE + 1]
-                twins = np.diff(bounds)
-                shares = np.repeat(by_item[at : at + len(twins)] // twins, twins)
-                np.add.at(by_column, member_columns[bounds[0] : bounds[-1]], shares)
-            self.found.append("involvement", by_column.view(np.uint64))

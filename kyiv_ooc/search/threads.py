@@ -7,7 +7,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 
 from kyiv_ooc.events import Observer
 from kyiv_ooc.search.engine import Engine
-from kyiv_ooc.search.work import Capacity, Context, Order, Outcome, Sweep
+from kyiv_ooc.search.work import Assignment, Capacity, Context, Outcome, PassSpec
 from kyiv_ooc.search.worker import Worker
 
 
@@ -20,7 +20,7 @@ class ThreadExecutor:
         self._idle: queue.SimpleQueue[Worker] = queue.SimpleQueue()
         self._engine: Engine | None = None
         self._pool: ThreadPoolExecutor | None = None
-        self._sweep: Sweep | None = None
+        self._spec: PassSpec | None = None
 
     def open(self, context: Context, reserved: int, observer: Observer) -> Capacity:
         self._engine = Engine(context, self.slots, reserved, observer.check)
@@ -35,21 +35,29 @@ class ThreadExecutor:
         self._pool = ThreadPoolExecutor(self.slots + self.spare, "kyiv-ooc")
         return self._engine.capacity
 
-    def submit(self, order: Order) -> "Future[Outcome]":
+    def submit(self, assignment: Assignment) -> "Future[Outcome]":
         assert self._pool is not None
-        if order.sweep != self._sweep:  # an idle worker would keep the last pass's pages alive
-            self._sweep = order.sweep
-            for _ in range(self._idle.qsize()):
-                worker = self._idle.get()
-                worker.release()
-                self._idle.put(worker)
-        return self._pool.submit(self._run, order)
+        if assignment.spec != self._spec:  # an idle worker would keep the last pass's pages alive
+            self._spec = assignment.spec
+            self._release_idle()
+        return self._pool.submit(self._run, assignment)
 
-    def _run(self, order: Order) -> Outcome:
+    def _run(self, assignment: Assignment) -> Outcome:
         worker = self._idle.get()
         with contextlib.ExitStack() as borrowed:
             borrowed.callback(self._idle.put, worker)
-            return worker.run(order, borrowed.close)
+            return worker.run(assignment, borrowed.close)
+
+    def release(self) -> None:
+        self._release_idle()
+        if self._engine is not None:
+            self._engine.release()
+
+    def _release_idle(self) -> None:
+        for _ in range(self._idle.qsize()):
+            worker = self._idle.get()
+            worker.release()
+            self._idle.put(worker)
 
     def interrupt(self) -> None:
         self._interrupted.set()
@@ -58,6 +66,5 @@ class ThreadExecutor:
         self.interrupt()
         if self._pool is not None:
             self._pool.shutdown()
-        if self._engine is not None:
-            self._engine.close()
+        self.release()
         self._engine, self._pool, self._idle = None, None, queue.SimpleQueue()

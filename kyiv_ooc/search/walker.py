@@ -1,17 +1,19 @@
 """Driving the kernel through one pass, and serving what it comes back to ask for."""
 
+import contextlib
 import time
 from collections.abc import Callable
-
-import numpy as np
 
 from kyiv_ooc.search.engine import Engine
 from kyiv_ooc.search.kernels import state
 from kyiv_ooc.search.kernels.walk import advance
+from kyiv_ooc.search.prefix_tree import Check, Roots
 from kyiv_ooc.search.recorder import Recorder
-from kyiv_ooc.search.work import Sweep
-from kyiv_ooc.search.workspace import begin_walk, new_search, position_of
+from kyiv_ooc.search.work import PassSpec
+from kyiv_ooc.search.workspace import begin_walk, drop_frames, new_search, position_of
 from kyiv_ooc.store.manifest import Position
+from kyiv_ooc.system.budget import require_memory
+from kyiv_ooc.system.memory import untouched
 
 _FIRST_CALL_WORK = 1 << 20
 """Calls start short and double, so that a trial of a few milliseconds can end on time."""
@@ -24,73 +26,110 @@ class Meter:
         # A trial is too short to average out the moments when this thread was not running.
         self.clock = time.thread_time if trial else time.perf_counter
         self.setup_seconds = 0.0
-        """Getting to the first node, and scans of the table: a longer unit would take no more."""
+        """Getting to the first node, and loading rows: a longer unit would take no more."""
         self.kernel_seconds = 0.0
         self.work = 0
+        self.shared_work = 0
+        """The part of `work` that many leaves share, however few of them were extended."""
+
+    @property
+    def leaf_seconds(self) -> float:
+        return self.kernel_seconds * (1 - self.shared_work / max(1, self.work))
 
 
 class Walker:
     """One thread's kernel state for one pass."""
 
-    def __init__(self, engine: Engine, sweep: Sweep) -> None:
-        self.sweep, self._engine = sweep, engine
+    def __init__(self, engine: Engine, spec: PassSpec, check: Check) -> None:
+        self.spec, self._engine, self._check = spec, engine, check
         self._call_work = engine.context.tuning.call_work
-        self._cache = engine.cache_for(sweep)
-        self.search = new_search(engine.shape, engine.context, sweep, engine.alphabet)
-        self.search.trie = self._cache.view()
+        self._cache = engine.cache_for(spec)
+        self.search = new_search(
+            engine.context, spec, engine.classes, engine.most_rows, engine.plan.frame_bytes
+        )
+        self.search.update(trie=self._cache.view(), window=engine.windows.empty)
+        self._borrowed = contextlib.ExitStack()
+        self._first_root = 0
 
     def begin_unit(self, start: Position, trial: bool) -> None:
-        engine, search = self._engine, self.search
-        self.meter = Meter(trial)
-        chunk_bytes = engine.context.tuning.chunk_bytes
-        self.recorder = Recorder(search, engine.shape, self.sweep, start, chunk_bytes)
-        search.frames.words[state.WHOLE] = words = search.rows.whole_words
-        if words:
-            np.asarray(search.frames.marked)[: words * (self.sweep.last_size - self.sweep.base)] = 0
+        self.meter, self._trial = Meter(trial), trial
+        self.recorder = Recorder(self.search, self._engine, self.spec, start)
 
-    def walk(
-        self,
-        start: Position,
-        stop: Position,
-        counting: int,
-        enough: Callable[[], bool],
-        bring_rows: Callable[[], None] | None = None,
-    ) -> Position:
-        """Extend the nodes from `start`, until `stop` or `enough`. Returns the position reached."""
+    def borrow_rows(self, roots: Roots) -> None:
+        began = time.perf_counter()
+        self.return_rows()
+        window = self._borrowed.enter_context(self._engine.windows.borrow(roots, self._check))
+        self.search.window, self.search.output.exposure = window, untouched(len(window.tag))
+        self.meter.setup_seconds += time.perf_counter() - began
+
+    def return_rows(self) -> None:
+        self.search.window, self.search.output.exposure = self._engine.windows.empty, untouched(0)
+        self._borrowed.close()
+
+    def root_at(self, leaf: int) -> int:
+        """The first root whose rows a walk from this leaf needs. No rows may be borrowed."""
+        self.walk((leaf,), (leaf + 1,), lambda: True)
+        return self.search.stack.path[0]
+
+    def walk(self, start: Position, stop: Position, enough: Callable[[], bool]) -> Position:
+        """Extend the nodes from `start`, until `stop` or `enough`. Returns the position reached.
+
+        A trial also ends at the first root that is not among the borrowed rows.
+        """
         search, stack, meter = self.search, self.search.stack, self.meter
-        begin_walk(search, start, stop, counting)
-        began, arriving, misses = time.perf_counter(), True, 0
-        quota = min(self._call_work, _FIRST_CALL_WORK)
-        stack.update(work=0, quota=0)  # pause at the first node, to time the way there apart
-        while True:
-            with self._cache.reading(search.trie):
-                clock = meter.clock()
-                status = advance(search)
-                meter.kernel_seconds += 0 if arriving else meter.clock() - clock
+        begin_walk(search, start, stop)
+        quota, misses, full_at = min(self._call_work, _FIRST_CALL_WORK), 0, None
+        stack.update(work=0, shared_work=0, quota=quota)
+        while (status := self._advance()) != state.DONE:
             if status == state.NEEDS_PAGE:
-                misses += 1
+                misses, began = misses + 1, time.perf_counter()
                 # If one node needs more pages than the cache has, evicting would never end.
                 self._cache.load(search.trie.missing, misses < 4 * self._cache.capacity)
                 stack.quota -= self._call_work // 64
+                meter.setup_seconds += 0 if meter.work else time.perf_counter() - began
+            elif status == state.NEEDS_ROWS and self._trial:
+                stop = (stack.leaf,)
+                break
             elif status == state.NEEDS_ROWS:
-                if search.rows.partial and (stack.root_leaves_from,) > start:
-                    return min(stop, (stack.root_leaves_from,))  # a scan starts a new unit
-                assert bring_rows is not None
-                bring_rows()
-                stack.quota = 0
-            elif status == state.TALLY_FULL:
-                return position_of(search)
-            elif arriving:
-                meter.setup_seconds += time.perf_counter() - began
-                arriving = False
-                stack.update(work=0, quota=quota)
+                self._note_exposure()
+                self.borrow_rows(self._engine.windows.around(stack.path[0]))
+                self._first_root = stack.path[0]
+            elif status == state.FRAMES_FULL:
+                if full_at == (full_at := position_of(search)):
+                    self._refuse_frames()
+                drop_frames(search.frames)
             else:
-                meter.work += stack.work
+                self._count_work()
                 misses, quota = 0, min(self._call_work, 2 * quota)
-                stack.update(work=0, quota=quota)
+                stack.quota = quota
                 if status == state.OUTPUT_FULL:
                     self.recorder.make_room()
-                if status != state.DONE and position_of(search) > start and enough():
-                    return position_of(search)
-            if status == state.DONE:
-                return stop
+                if position_of(search) > start and enough():
+                    stop = position_of(search)
+                    break
+        self._count_work()
+        if not self._trial:
+            self._note_exposure()
+        return stop
+
+    def _advance(self) -> int:
+        with self._cache.reading(self.search.trie):
+            clock = self.meter.clock()
+            status = advance(self.search)
+            self.meter.kernel_seconds += self.meter.clock() - clock
+        return status
+
+    def _count_work(self) -> None:
+        stack = self.search.stack
+        self.meter.work += stack.work
+        self.meter.shared_work += stack.shared_work
+        stack.update(work=0, shared_work=0)
+
+    def _note_exposure(self) -> None:
+        begin = self.search.window.begin
+        self.recorder.note_exposure(begin[self._first_root], begin[self.search.stack.path[0] + 1])
+
+    def _refuse_frames(self) -> None:
+        frames, budget = self.search.frames, self._engine.context.mem_budget
+        more = 8 * frames.wanted - 4 * frames.room  # the frames below this one need room too
+        require_memory(budget, budget + more, "the rows that share one value of this table")

@@ -8,8 +8,11 @@ from typing import NamedTuple, Protocol
 
 from kyiv_ooc.events import Observer
 from kyiv_ooc.search.tuning import Tuning
-from kyiv_ooc.store.manifest import LevelPart, Position, Unit
+from kyiv_ooc.store.manifest import LevelPart, Position, TreePart, Unit
 from kyiv_ooc.store.table_description import TableDescription
+
+Levels = tuple[tuple[LevelPart, ...], ...]
+"""The parts of each stored level, from level 1."""
 
 
 @dataclass(frozen=True)
@@ -20,6 +23,7 @@ class Context:
     table_folder: str
     table: TableDescription
     items: LevelPart
+    tree: tuple[TreePart, ...]
     size_limit: int
     tau: int
     keep: bool
@@ -29,13 +33,15 @@ class Context:
 
 
 @dataclass(frozen=True)
-class Sweep:
+class PassSpec:
     """What a pass does with each node of the deepest of `levels`."""
 
-    levels: tuple[tuple[LevelPart, ...], ...]
+    levels: Levels
     first_size: int
     last_size: int
     stores: bool
+    draft: bool = False
+    """A skipping pass then needs only the rows of each leaf's own root. See `settling.py`."""
 
     @property
     def base(self) -> int:
@@ -50,10 +56,10 @@ class Sweep:
         return self.last_size > self.base + 1
 
 
-class Order(NamedTuple):
+class Assignment(NamedTuple):
     """A work unit. A worker may end it early, and says how far it got."""
 
-    sweep: Sweep
+    spec: PassSpec
     start: Position
     stop: Position
     seconds: float
@@ -64,17 +70,18 @@ class Order(NamedTuple):
 
 class Outcome(NamedTuple):
     unit: Unit
-    seconds: float
-    setup_seconds: float
-    """The part of `seconds` that a longer unit would not have made longer."""
     worker: str
-    leaves: float
+    seconds: float = 0.0
+    setup_seconds: float = 0.0
+    """The part of `seconds` that a longer unit would not have made longer."""
+    leaves: float = 0.0
     """How many leaves were extended, counting one that was left unfinished as a half."""
-    found_bytes: int
-    level_bytes: int
-    level_entries: int
-    proof_shares: tuple[float, ...]
-    """For each size of the sweep, the share of all the work that went to proving minimality."""
+    # Only a trial gives the rest.
+    found_bytes: int = 0
+    level_bytes: int = 0
+    level_entries: int = 0
+    proof_shares: tuple[float, ...] = ()
+    """For each size of the spec, the share of all the work that went to proving minimality."""
     cut_seconds: float = 0.0
     """The time that a trial spent on stretches which it had to leave unfinished."""
 
@@ -82,7 +89,7 @@ class Outcome(NamedTuple):
 class Capacity(NamedTuple):
     """What the memory budget allows every worker."""
 
-    can_skip: bool
+    holds_all_rows: bool
     cache_bytes: int
     memory_bytes: int
     """What a worker takes, apart from its cache."""
@@ -101,7 +108,10 @@ class Executor(Protocol):
     def open(self, context: Context, reserved: int, observer: Observer) -> Capacity:
         """Get the workers ready. `reserved` is memory that this process needs for other jobs."""
 
-    def submit(self, order: Order) -> "Future[Outcome]": ...
+    def submit(self, assignment: Assignment) -> "Future[Outcome]": ...
+
+    def release(self) -> None:
+        """No unit is running, and this process needs its memory for something else."""
 
     def interrupt(self) -> None:
         """Ask the running units to end at once, with what they have."""

@@ -2,108 +2,115 @@
 
 import numpy as np
 
-from kyiv_ooc.compiling.lanes import LANES
+from kyiv_ooc.compiling.lanes import LANES, MASKS
+from kyiv_ooc.search.items import Items
 from kyiv_ooc.search.kernels import state
-from kyiv_ooc.search.memory import Shape
-from kyiv_ooc.search.page_cache import to_fill, untouched
-from kyiv_ooc.search.work import Context, Sweep
+from kyiv_ooc.search.work import Context, PassSpec
 from kyiv_ooc.store.manifest import Position
-from kyiv_ooc.table.encoded import EncodedTable
+from kyiv_ooc.system.memory import untouched
 
 # In a long pass, a group of fewer rows is quicker to count than to test with the Corollary.
 _MANY_LEAVES = 100_000
 _COROLLARY_SUPPORT = 2048
 
 
-def make_alphabet(shape: Shape, table: EncodedTable) -> state.Alphabet:
-    items, padded = shape.items, shape.items.blocks * LANES
-    column, twins = np.arange(padded, dtype=np.int32), np.ones(padded, np.int32)
-    if table.columns:
-        column[: len(items)] = table.column_of(items.first_members)
+def item_classes(items: Items) -> state.ItemClasses:
+    twins = np.ones(items.blocks * LANES, np.int32)
     twins[: len(items)] = np.diff(items.member_start)
     has_twins = np.packbits(twins > 1, bitorder="little").view("<u4").astype(np.int64)
-    return state.Alphabet(
-        blocks=items.blocks,
-        any_twins=has_twins.any(),
-        column=column,
-        cells_below=((np.cumsum(items.support) - items.support) // shape.rows).astype(np.int32),
-        twins=twins,
-        has_twins=has_twins,
+    return state.ItemClasses(
+        blocks=items.blocks, any_twins=has_twins.any(), twins=twins, has_twins=has_twins
     )
 
 
 def new_search(
-    shape: Shape, context: Context, sweep: Sweep, alphabet: state.Alphabet
+    context: Context, spec: PassSpec, classes: state.ItemClasses, most_rows: int, frame_bytes: int
 ) -> state.Search:
-    """State for one pass, apart from what depends on the rows at hand."""
-    height, blocks, sizes = sweep.last_size + 1, alphabet.blocks, sweep.last_size - sweep.base
+    """State for one pass, apart from the trie and the window. No frame has over `most_rows`."""
+    persons = bool(context.table.person or context.table.sensitive)
+    task = state.Task(
+        stored=spec.base,
+        first_size=spec.base + 1 if spec.draft else spec.first_size,
+        last_size=spec.last_size,
+        tau=context.tau,
+        persons=persons,
+        store=spec.stores,
+        skip=spec.skips,
+        draft=spec.draft,
+        keep=context.keep or spec.draft,
+        bounds=context.bounds and not persons,  # they add and subtract rows
+        corollary_from=_COROLLARY_SUPPORT if spec.leaves > _MANY_LEAVES else 0,
+    )
+    height, blocks = spec.last_size + 1, classes.blocks
+    search = state.Search(
+        task=task,
+        items=classes,
+        frames=_new_frames(height, blocks, frame_bytes // 4),
+        counter=_new_counter(blocks, most_rows + 1),
+        stack=_new_stack(height, blocks, spec.base),
+        output=_new_buffers(spec, blocks, context.tuning.buffer_room),
+    )
+    sizes = spec.last_size - spec.base
+    size_buffers(search, context.tuning.buffer_room // sizes if task.keep else 0)
+    return search
 
-    def ints(length: int = height) -> np.ndarray:
-        return np.zeros(length, np.int64)
 
-    by_depth = "path support frame row_words child_entries next_entry next_mask next_rank node"
-    by_depth += " first_child"
-    stack = state.Stack(
+def _ints(length: int) -> np.ndarray:
+    return np.zeros(length, np.int64)
+
+
+def _new_frames(height: int, blocks: int, room: int) -> state.Frames:
+    by_frame = ("at", "capacity", "rows", "width", "built_for", "column_word")
+    return state.Frames(
+        cells=untouched(room + blocks + 2 * LANES, np.int32),
+        room=room,
+        visit=_ints(height),
+        word_of=np.zeros(height * blocks, np.int32),
+        origin=_ints(blocks),
+        **{name: _ints(height**2) for name in by_frame},
+    )
+
+
+def _new_counter(blocks: int, most_rows: int) -> state.Counter:
+    selections = ("prefix", "subset", "by_person")
+    return state.Counter(
+        person_rows=untouched(4 * most_rows, np.int32),
+        in_single=np.zeros(blocks + 1 + MASKS, np.int32),
+        repeated=np.zeros(blocks + 1 + MASKS, np.int32),
+        distinct=untouched(blocks * LANES, np.int32),
+        tally=untouched((blocks + 1) * LANES, np.int32),
+        **{name: state.Selection(rows=untouched(most_rows, np.int32)) for name in selections},
+    )
+
+
+def _new_stack(height: int, blocks: int, stored: int) -> state.Stack:
+    by_depth = "path support child_entries next_entry next_mask next_rank node first_child"
+    return state.Stack(
         height=height,
         children=untouched(height * blocks + 1, np.int64),
         counts=untouched(height * blocks * LANES, np.int32),
-        cursor=ints(height**2),
-        subset_lists=untouched(2 * sweep.base * blocks * LANES, np.int64),
-        subset_entry=ints(sweep.base * blocks),
-        first_block=ints(LANES),
-        common=ints(2 * blocks),
-        cell_tally=untouched(blocks * LANES, np.int64),
-        rare=ints(blocks + 1),
-        rare_tally=ints(blocks + 1),
-        scratch=ints(LANES),
-        **{name: ints() for name in by_depth.split()},
+        cursor=_ints(height**2),
+        subset_lists=untouched(2 * stored * blocks * LANES, np.int64),
+        subset_entry=_ints(stored * blocks),
+        first_block=_ints(LANES),
+        common=_ints(2 * blocks),
+        rare=_ints(blocks + 1),
+        **{name: _ints(height) for name in by_depth.split()},
     )
-    level_room = max(context.tuning.buffer_room, blocks * LANES) if sweep.stores else 0
-    output = state.Output(
-        counters=ints((height + 1) * state.COUNTERS),
+
+
+def _new_buffers(spec: PassSpec, blocks: int, room: int) -> state.Buffers:
+    sizes, level_room = spec.last_size - spec.base, max(room, blocks * LANES) if spec.stores else 0
+    return state.Buffers(
+        counters=_ints((spec.last_size + 2) * state.COUNTERS),
         involvement=untouched(sizes * blocks * LANES, np.int64),
-        previous=ints(sizes * height),
+        rare_words=np.zeros(blocks + 1 + MASKS, np.int32),
+        previous=_ints(sizes * (spec.last_size + 1)),
         level_room=level_room,
         entries=untouched(level_room, np.int64),
         entry_parent=untouched(level_room, np.int64),
         node_supports=untouched(level_room, np.int32),
-        **{name: ints(sizes) for name in ("itemset_count", "item_count", "row_count")},
-    )
-    search = state.Search(
-        task=state.Task(
-            stored=sweep.base,
-            first_size=sweep.first_size,
-            last_size=sweep.last_size,
-            tau=shape.tau,
-            store=sweep.stores,
-            keep=context.keep,
-            bounds=context.bounds,
-            corollary_from=_COROLLARY_SUPPORT if sweep.leaves > _MANY_LEAVES else 0,
-        ),
-        alphabet=alphabet,
-        frames=state.Frames(
-            slot=np.full(blocks, -1, np.int32),
-            blocks=np.zeros(blocks, np.int32),
-            **{name: ints() for name in ("words", "bits_at", "bits_end", "words_before")},
-        ),
-        stack=stack,
-        proofs=_new_proofs(height, shape.words if sweep.skips else 0),
-        tally=state.Tally(counts=np.zeros(1, np.int32), witnesses=np.zeros(1, np.int32)),
-        output=output,
-    )
-    size_buffers(search, context.tuning.buffer_room // sizes if context.keep else 0)
-    return search
-
-
-def _new_proofs(height: int, words: int) -> state.Proofs:
-    used = np.tri(height, k=-2, dtype=np.int64).ravel()
-    room = int(used.sum()) * words + 1
-    return state.Proofs(
-        ready=np.zeros(height, np.int64),
-        at=(np.cumsum(used) - used) * words,
-        words=np.zeros(height**2, np.int64),
-        index=untouched(room, np.int32),
-        bits=untouched(room, np.int64),
+        **{name: _ints(sizes) for name in ("itemset_count", "item_count", "row_count")},
     )
 
 
@@ -112,37 +119,24 @@ def size_buffers(search: state.Search, room: int) -> None:
     task = search.task
     usual_shared = np.arange(task.stored, task.last_size, dtype=np.uint8)
     search.output.update(room=room, shared=np.repeat(usual_shared, room))
-    for name in ("items", "supports", "rows"):
+    for name in ("items", "supports", "distinct", "rows"):
         setattr(search.output, name, untouched(len(usual_shared) * room, np.int32))
 
 
-def size_frames(search: state.Search, most_rows: int, frame_bytes: int) -> None:
-    """Make room for row sets of up to `most_rows` rows, and for that much in frames."""
-    words, sizes = most_rows // 64 + 1, search.task.last_size - search.task.stored
-    height = search.stack.height
-    search.stack.update(
-        row_stride=words,
-        row_list=untouched(words * 64, np.int32),
-        row_index=untouched(height * words, np.int32),
-        row_bits=untouched(height * words, np.int64),
-    )
-    search.frames.update(
-        bits=to_fill(frame_bytes // 8, np.int64),
-        bits_room=frame_bytes // 8,
-        row_numbers=untouched(3 * words * 64, np.int32),
-        row_room=3 * words * 64,
-        marked=untouched(3 * words * sizes, np.int64),
-    )
+def drop_frames(frames: state.Frames) -> None:
+    """They are built again as they are needed."""
+    for array in (frames.at, frames.capacity, frames.built_for):
+        np.asarray(array)[:] = 0
+    frames.update(used=0, wanted=0)
 
 
-def begin_walk(search: state.Search, start: Position, stop: Position, counting: int) -> None:
-    search.task.update(counting=counting)
+def begin_walk(search: state.Search, start: Position, stop: Position) -> None:
     for name, position in (("start", start), ("stop", stop)):
         setattr(search.task, f"{name}_leaf", position[0])
         setattr(search.task, f"{name}_length", len(position) - 1)
         setattr(search.task, f"{name}_items", np.array([*position[1:], 0], np.int64))
-    search.stack.depth = -1
-    search.tally.update(used=0, unsettled=0)
+    search.stack.update(depth=-1, leaf=start[0])
+    drop_frames(search.frames)
 
 
 def position_of(search: state.Search) -> Position:

@@ -10,25 +10,14 @@ import numpy as np
 
 from kyiv_ooc.errors import DamagedFileError
 from kyiv_ooc.store.directory import sweep
-from kyiv_ooc.store.manifest import Manifest, Pass, Unit, write_manifest
+from kyiv_ooc.store.exposure import merge_exposure
+from kyiv_ooc.store.manifest import Manifest, Pass, Tree, Unit, write_manifest
 from kyiv_ooc.store.shard import Shard
 from kyiv_ooc.system.durable import FileRecord, verify
-from kyiv_ooc.system.resources import Resources, peak_resident_bytes
+from kyiv_ooc.system.memory import peak_resident_bytes
+from kyiv_ooc.system.resources import Resources
 
-_PIECE = 1 << 20
 _SHARE_OF_FREE_DISK = 0.9
-
-
-def merge_exposure(exposure: np.ndarray, shard: Shard, by_size: np.ndarray | None = None) -> None:
-    """Lower each row's smallest size to the shard's, and keep a count of rows by size current."""
-    for at in range(0, len(exposure), _PIECE):
-        ours, theirs = exposure[at : at + _PIECE], shard.read("exposure", at, at + _PIECE)
-        # 0 means "not at risk"; less 1, it wraps round to the largest value.
-        rows = np.flatnonzero(theirs - np.uint8(1) < ours - np.uint8(1))
-        if by_size is not None:
-            by_size += np.bincount(theirs[rows], minlength=len(by_size))
-            by_size -= np.bincount(ours[rows], minlength=len(by_size))
-        ours[rows] = theirs[rows]
 
 
 class Journal:
@@ -43,7 +32,8 @@ class Journal:
         self.disk_bytes = manifest.disk_bytes()
         free = int(shutil.disk_usage(run_dir).free * _SHARE_OF_FREE_DISK)
         self.disk_budget = min(resources.disk_budget or 1 << 62, self.disk_bytes + free)
-        self._exposure = np.zeros(manifest.table.rows, np.uint8)
+        self.exposure = np.zeros(manifest.table.rows, np.uint8)
+        """For each row, the size of its smallest itemset so far, or 0."""
         self._rows_by_size = np.zeros(256, np.int64)
         self._clock = time.monotonic()
 
@@ -67,20 +57,31 @@ class Journal:
         manifest = self.manifest
         if manifest.items and not sound(manifest.items.file):
             manifest.items = None
+        if not all(map(sound, manifest.tree.files())):
+            manifest.tree = Tree()
         for each in manifest.passes:
             units = [unit for unit in each.units if all(map(sound, unit.files()))]
-            if len(units) < len(each.units):
-                each.replace_units(units)
-            each.involvement = {}
-            for unit in units:
-                check()
-                self._count(each, unit)
+            self.keep_only(each, units, check)
 
     def add(self, into: Pass, unit: Unit) -> None:
         """Take in a unit whose files are on the disk. It is safe after the next `commit`."""
         self._count(into, unit)
         into.units.append(unit)
         self.disk_bytes += sum(file.size for file in unit.files())
+
+    def settle(self, into: Pass, unit: Unit) -> None:
+        """Take in a unit in the place of its draft, whose file the next sweep deletes."""
+        into.replace_units([each for each in into.units if each.start != unit.start])
+        self.add(into, unit)
+
+    def keep_only(self, into: Pass, units: list[Unit], check: Callable[[], None]) -> None:
+        """Put the other units of a pass back on the list of work."""
+        if len(units) < len(into.units):
+            into.replace_units(units)
+        into.involvement = {}
+        for unit in units:
+            check()
+            self._count(into, unit)
 
     def discard(self, unit: Unit) -> None:
         for file in unit.files():
@@ -104,8 +105,8 @@ class Journal:
         if unit.found is None:
             return
         with Shard(self.run_dir, unit.found, verified=True) as shard:
-            merge_exposure(self._exposure, shard, self._rows_by_size)
-            if "involvement" in shard:
+            merge_exposure(self.exposure, shard, self._rows_by_size)
+            if "involvement" in shard and not unit.draft:
                 by_size = shard.read("involvement").reshape(len(unit.counters), -1).tolist()
                 for size, added in enumerate(by_size, into.base + 1):
                     before = into.involvement.get(str(size), [0] * len(added))

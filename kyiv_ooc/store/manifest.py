@@ -10,10 +10,12 @@ from typing import Any, NamedTuple, Self
 from kyiv_ooc.errors import DamagedFileError, InputError, RunError
 from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.options.search import Settings
-from kyiv_ooc.store.shard import FORMAT_NAME, FORMAT_VERSION
+from kyiv_ooc.store.exposure import is_dense
+from kyiv_ooc.store.shard import FORMAT_NAME
 from kyiv_ooc.store.table_description import TableDescription
 from kyiv_ooc.system.durable import FileRecord, verify, write_file
 
+FORMAT_VERSION = 2
 MANIFEST = "manifest.json"
 LOCK = "kyiv-ooc.lock"
 SHARDS = "shards"
@@ -49,6 +51,31 @@ class LevelPart(NamedTuple):
         return cls(FileRecord(*part[0]), *part[1:])
 
 
+class TreePart(NamedTuple):
+    file: FileRecord
+    stop: int
+    """How far the work had got with this file: a row for a run, a piece for a part."""
+
+
+@dataclass
+class Tree:
+    """The prefix tree of the rows: sorted `runs`, until they are merged into `parts`."""
+
+    runs: list[TreePart] = field(default_factory=list)
+    parts: list[TreePart] = field(default_factory=list)
+    complete: bool = False
+
+    @classmethod
+    def parse(cls, runs: list[Any], parts: list[Any], complete: bool) -> Self:
+        def parsed(listed: list[Any]) -> list[TreePart]:
+            return [TreePart(FileRecord(*file), stop) for file, stop in listed]
+
+        return cls(parsed(runs), parsed(parts), complete)
+
+    def files(self) -> list[FileRecord]:
+        return [part.file for part in self.runs + self.parts]
+
+
 class Unit(NamedTuple):
     """A finished piece of a pass."""
 
@@ -58,17 +85,23 @@ class Unit(NamedTuple):
     """For the sizes base + 1 to last_size."""
     found: FileRecord | None = None
     level: LevelPart | None = None
+    draft: bool = False
+    """Whether its itemsets still lack the test of the subset without their first item."""
 
     @classmethod
     def parse(cls, unit: list[Any]) -> Self:
-        start, stop, counters, found, level = unit
+        start, stop, counters, found, level, *draft = unit
         return cls(
             tuple(start),
             tuple(stop),
             tuple(Counters(*size) for size in counters),
             found and FileRecord(*found),
             level and LevelPart.parse(level),
+            *draft,
         )
+
+    def saved(self) -> tuple[Any, ...]:
+        return self if self.draft else self[:-1]
 
     def files(self) -> list[FileRecord]:
         return [file for file in (self.found, self.level and self.level.file) if file]
@@ -106,9 +139,12 @@ class Pass:
         stops = [(0,)] + [unit.stop for unit in self.in_order()]
         return [(stop, start) for stop, start in zip(stops, starts, strict=True) if stop < start]
 
+    def drafts(self) -> list[Unit]:
+        return [unit for unit in self.in_order() if unit.draft]
+
     @property
     def complete(self) -> bool:
-        return not self.gaps()
+        return not self.gaps() and not self.drafts()
 
     @property
     def fraction(self) -> float:
@@ -137,11 +173,14 @@ class Manifest:
     table: TableDescription
     items: LevelPart | None = None
     """Level 1, in a shard that also names the items."""
+    tree: Tree = field(default_factory=Tree)
     passes: list[Pass] = field(default_factory=list)
     largest_size: int = 64
     """No itemset is larger. A search visits every subset of an itemset, so none ends past 64."""
     rows_at_risk: list[int] = field(default_factory=list)
     """By the size of a row's smallest itemset, from 1."""
+    persons_at_risk: list[int] = field(default_factory=list)
+    """The same for persons, with --person."""
     decisions: list[str] = field(default_factory=list)
     mem_budget: int = 0
     disk_budget: int | None = None
@@ -208,6 +247,7 @@ class Manifest:
 
     def files(self) -> list[FileRecord]:
         found = self.table_files() + ([self.items.file] if self.items else [])
+        found += self.tree.files()
         for each in self.passes:
             found += each.ledgers + [file for unit in each.units for file in unit.files()]
         return found
@@ -225,13 +265,23 @@ def write_manifest(run_dir: Path, manifest: Manifest) -> None:
     """Commit: once this returns, every file that the manifest names counts as finished."""
     body = {item.name: getattr(manifest, item.name) for item in fields(manifest)}
     body.update(options=manifest.options.saved(), settings=manifest.settings.saved())
-    body.update(table=manifest.table.to_saved(), passes=[])
+    body.update(table=manifest.table.to_saved(), tree=vars(manifest.tree), passes=[])
     for each in manifest.passes:
-        while len(open_units := each.units[len(each.ledgers) * LEDGER_UNITS :]) >= LEDGER_UNITS:
-            content = json.dumps(open_units[:LEDGER_UNITS]).encode()
+        units = [unit.saved() for unit in each.units[len(each.ledgers) * LEDGER_UNITS :]]
+        while len(units) >= LEDGER_UNITS:
+            content, units = json.dumps(units[:LEDGER_UNITS]).encode(), units[LEDGER_UNITS:]
             each.ledgers.append(write_file(run_dir, shard_name("ledger", ".json"), content))
-        body["passes"].append({**vars(each), "units": open_units})
-    write_file(run_dir, MANIFEST, _serialised(body))
+        body["passes"].append({**vars(each), "units": units})
+    version = _version_needed(manifest)
+    if version == 1:
+        del body["tree"], body["persons_at_risk"]
+    write_file(run_dir, MANIFEST, _serialised(body, version))
+
+
+def _version_needed(manifest: Manifest) -> int:
+    table = manifest.table
+    unfinished = manifest.tree.files() or any(each.drafts() for each in manifest.passes)
+    return 2 if unfinished or table.person or table.sensitive or not is_dense(table.rows) else 1
 
 
 def read_manifest(run_dir: Path, repair: bool = False) -> Manifest:
@@ -262,15 +312,16 @@ def read_manifest(run_dir: Path, repair: bool = False) -> Manifest:
             "or use another --run-dir."
         ) from None
     body.update(options=options, settings=settings, table=table, passes=passes, items=items)
+    body["tree"] = Tree.parse(**body["tree"]) if "tree" in body else Tree()
     manifest = Manifest(**body)
     if any(Path(file.name).is_absolute() or ".." in file.name for file in manifest.files()):
         raise _damaged(run_dir, "names a file outside the run")
     return manifest
 
 
-def _serialised(body: dict[str, Any]) -> bytes:
+def _serialised(body: dict[str, Any], version: int) -> bytes:
     crc32 = zlib.crc32(json.dumps(body).encode())
-    whole = {"format": FORMAT_NAME, "version": FORMAT_VERSION, "crc32": crc32, "run": body}
+    whole = {"format": FORMAT_NAME, "version": version, "crc32": crc32, "run": body}
     return json.dumps(whole).encode() + b"\n"
 
 
@@ -297,7 +348,7 @@ def _checked_body(run_dir: Path) -> dict[str, Any]:
                 f"kyiv-ooc reads up to version {FORMAT_VERSION}. Upgrade kyiv-ooc, or use "
                 "another --run-dir."
             )
-        if content == _serialised(whole["run"]):
+        if whole["version"] >= 1 and content == _serialised(whole["run"], whole["version"]):
             return whole["run"]
     except (ValueError, KeyError, TypeError):
         pass

@@ -15,7 +15,7 @@ import numpy as np
 from kyiv_ooc.system.durable import FileRecord, verify, write_file
 
 FORMAT_NAME = "kyiv-ooc"
-FORMAT_VERSION = 1
+_SHARD_VERSION = 1
 CHUNK_BYTES = 1 << 18
 
 _BLOSC2_FILTER = 32026
@@ -23,6 +23,11 @@ _LEVEL = 1
 _MOST_SHUFFLED_BYTES = 255
 
 blosc2.set_releasegil(True)
+
+
+def narrowest(largest: int) -> np.dtype:
+    """The smallest unsigned type for numbers up to `largest`."""
+    return np.min_scalar_type(max(0, largest))
 
 
 class _Column:
@@ -133,7 +138,7 @@ class ShardBuilder:
         image = io.BytesIO()
         with h5py.File(image, "w") as file:
             file.attrs["format"] = np.bytes_(FORMAT_NAME)
-            file.attrs["version"] = FORMAT_VERSION
+            file.attrs["version"] = _SHARD_VERSION
             for array, column in self._columns.items():
                 column.store(file, array)
         self._columns.clear()
@@ -164,6 +169,9 @@ class Shard:
 
     def length(self, name: str) -> int:
         return self._array(name)[1]
+
+    def dtype(self, name: str) -> np.dtype:
+        return self._array(name)[3]
 
     def read(self, name: str, start: int = 0, stop: int | None = None) -> np.ndarray:
         """Part of an array. Only the chunks that it touches are decompressed."""

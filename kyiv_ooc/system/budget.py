@@ -112,6 +112,28 @@ def dictionary_share(memory: int, threads: int) -> int:
     return min(max(spare * 3 // 4, LEAST_DICTIONARY), MOST_DICTIONARY)
 
 
+def search_memory(budget: int, reserved: int, least: int, what: str) -> int:
+    """What a step of the search may spend, beside what is `reserved`. It needs `least`."""
+    if resident_bytes() + reserved + SEARCH_SLACK + least > budget // 4:
+        release_memory()
+    held = resident_bytes() + reserved + SEARCH_SLACK
+    require_memory(budget, held + least, what)
+    return budget - held
+
+
+class SearchShares(NamedTuple):
+    windows: int
+    frames: int
+    cache: int
+
+
+def search_shares(spare: int, rows_wanted: int) -> SearchShares:
+    """What the search has beyond its least needs. The rows get no more than they can use."""
+    windows = max(0, min(rows_wanted, spare * 5 // 8))
+    frames = (spare - windows) // 4
+    return SearchShares(windows, frames, spare - windows - frames)
+
+
 def results_memory(budget: int, what: str, strict: bool = True) -> int:
     """What a reader of a run may spend on its own arrays.
 

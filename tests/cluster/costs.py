@@ -11,7 +11,7 @@ from kyiv_ooc.events import Observer
 from kyiv_ooc.jobs.mining import open_mining
 from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.options.search import Settings
-from kyiv_ooc.search.work import Order, Sweep
+from kyiv_ooc.search.work import Assignment, PassSpec
 from kyiv_ooc.store.manifest import LEDGER_UNITS
 from kyiv_ooc.system.resources import Resources
 from tests.cluster.processes import Cluster
@@ -22,13 +22,13 @@ TRIPS = 300
 
 def print_round_trip(job, scheduler):
     levels = tuple(tuple(job.journal.manifest.level(size)) for size in (1, 2))
-    order = Order(Sweep(levels, 3, 3, False), (0,), (1,), 1.0, samples=[0])
+    assignment = Assignment(PassSpec(levels, 3, 3, False), (0,), (1,), 1.0, samples=[0])
     processes = {"scheduler": psutil.Process(scheduler.pid), "coordinator": psutil.Process()}
     before = {name: sum(process.cpu_times()[:2]) for name, process in processes.items()}
     trips = []
     for _ in range(TRIPS):
         began = time.perf_counter()
-        outcome = job.executor.submit(order).result()
+        outcome = job.executor.submit(assignment).result()
         trips.append(time.perf_counter() - began - outcome.seconds)
     print(f"round trip: {statistics.median(trips) * 1000:.1f} ms")
     for name, process in processes.items():

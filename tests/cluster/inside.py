@@ -48,14 +48,14 @@ def _wrap(owner, name, wrapper):
 
 
 def watch():
-    def work(original, self, order, edition):
-        _seen["levels sent"].append((edition, bool(order.sweep.levels)))
-        return original(self, order, edition)
+    def work(original, self, assignment, edition):
+        _seen["levels sent"].append((edition, bool(assignment.spec.levels)))
+        return original(self, assignment, edition)
 
-    def run(original, self, order, computed):
-        if not order.samples:
-            _seen["units"].append((order.sweep.base, order.start))
-        return original(self, order, computed)
+    def run(original, self, assignment, computed):
+        if not assignment.samples:
+            _seen["units"].append((assignment.spec.base, assignment.start))
+        return original(self, assignment, computed)
 
     def open_(original, self, context, *rest):
         _seen["budgets"].append(context.mem_budget)
@@ -71,10 +71,10 @@ def hold(after=0):
     _gate.clear()
     done = []
 
-    def run(original, self, order, computed):
-        outcome = original(self, order, computed)
-        if order.sweep.base == 2 and not order.samples:
-            done.append(order)
+    def run(original, self, assignment, computed):
+        outcome = original(self, assignment, computed)
+        if assignment.spec.base == 2 and not assignment.samples:
+            done.append(assignment)
             if len(done) == after + 1:
                 _seen["held"].append(outcome.unit)
                 _gate.wait()
@@ -105,10 +105,10 @@ def fail_with(error):
 
 
 def die_in_the_first_unit():
-    def run(original, self, order, computed):
-        if order.start == (0,) and not order.samples:
+    def run(original, self, assignment, computed):
+        if assignment.start == (0,) and not assignment.samples:
             os._exit(1)
-        return original(self, order, computed)
+        return original(self, assignment, computed)
 
     _wrap(Worker, "run", run)
 

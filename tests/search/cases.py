@@ -22,9 +22,18 @@ TINY = Tuning(
 )
 # Units end at the first chance, which in a skipping pass is below a leaf.
 HASTY = Tuning(call_work=6000, unit_seconds=0)
-# The rows do not fit: some roots get a window of rows, the others go block by block.
-WINDOWS = Tuning(row_bytes=30_000, tally_entries=150)
-BLOCKS = Tuning(row_bytes=100, tally_entries=150, buffer_room=64)
+# The rows are sorted in many runs, and come in windows. A skipping pass makes a draft.
+WINDOWS = Tuning(batch_bytes=4000, piece_cells=40, window_bytes=1500, unit_leaves=60)
+# A window is one root, frames are dropped and built again, and units are settled one by one.
+CRAMPED = Tuning(
+    piece_cells=9,
+    window_bytes=1,
+    frame_bytes=9000,
+    buffer_room=64,
+    settling_bytes=1,
+    unit_leaves=99,
+)
+TUNINGS = [None, TINY, HASTY, WINDOWS, CRAMPED]
 
 
 def random_table(seed, rows=None, columns=None):
@@ -52,23 +61,44 @@ def random_table(seed, rows=None, columns=None):
     return [record if any(record) else ["v0", *record[1:]] for record in records]
 
 
+def random_persons(seed, rows):
+    """From nearly a person a row to two in all, in runs or scattered. Some are missing."""
+    chance = random.Random(seed)
+    count = chance.choice([2, 4, 12, rows // 3 + 1, 2 * rows])
+    persons = [f"p{int(count * chance.random() ** 2)}" for _ in range(rows)]
+    persons = ["" if who == "p1" else who for who in persons]
+    return sorted(persons) if chance.random() < 0.5 else persons
+
+
 def names_of(records):
     return [f"k{at}" for at in range(len(records[0]))]
 
 
-def save(folder, records):
-    path = folder / "table.csv"
+def save(folder, records, persons=None):
+    """`persons` goes into a last column, `who`."""
+    path, lines = folder / "table.csv", [names_of(records), *records]
+    if persons:
+        lines = [[*line, who] for line, who in zip(lines, ["who", *persons], strict=True)]
     with path.open("w", newline="") as out:
-        csv.writer(out).writerows([names_of(records), *records])
+        csv.writer(out).writerows(lines)
     return path
 
 
 def mining(
-    path, run_dir, tuning=None, observer=None, threads=1, disk=None, restart=False, **settings
+    path,
+    run_dir,
+    tuning=None,
+    observer=None,
+    threads=1,
+    disk=None,
+    restart=False,
+    counted=None,
+    **settings,
 ):
+    """`counted` is "person" or "sensitive", for a table that was saved with persons."""
     return open_mining(
         path,
-        ReadOptions(header=True, delimiter=","),
+        ReadOptions(header=True, delimiter=",", **({counted: "who"} if counted else {})),
         Settings(**settings),
         Resources(ROOMY, disk, threads),
         run_dir,
@@ -97,10 +127,10 @@ def listed(table, batches):
     ]
 
 
-def check(findings, records):
+def check(findings, records, persons=None):
     """Everything that a run reports agrees with the oracle. Returns the itemsets in order."""
     names = names_of(records)
-    truth = minimal_infrequent(table_baskets(names, records), findings.kmax, findings.tau)
+    truth = minimal_infrequent(table_baskets(names, records), findings.kmax, findings.tau, persons)
     summary = findings.summary
     assert summary["complete"]
     by_size = {str(size): 0 for size in range(1, findings.kmax + 1)}
@@ -115,10 +145,17 @@ def check(findings, records):
     assert summary["itemsets_by_column"] == by_column
     assert findings.exposure().tolist() == smallest
     assert summary["rows_at_risk"] == np.count_nonzero(smallest)
+    if findings.options.person:
+        assert summary["persons"] == len(set(persons))
+        at_risk = {who for who, size in zip(persons, smallest, strict=True) if size}
+        assert summary["persons_at_risk"] == len(at_risk)
     if findings.count_only:
         return None
     found = listed(findings.table, findings.itemsets())
     assert len(found) == len(truth)
+    if persons:
+        distinct = [count for batch in findings.itemsets() for count in batch.distinct.tolist()]
+        assert distinct == [len({persons[row - 1] for row in rows}) for _, rows in found]
     assert {frozenset(items): rows for items, rows in found} == truth
     assert all(list(items) == sorted(items, key=lambda i: names.index(i[0])) for items, _ in found)
     assert [len(items) for items, _ in found] == sorted(len(items) for items, _ in found)

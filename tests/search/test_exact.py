@@ -11,9 +11,10 @@ import pytest
 from kyiv_ooc.errors import InputError
 from tests.command import REPOSITORY
 from tests.search.cases import (
-    BLOCKS,
+    CRAMPED,
     HASTY,
     TINY,
+    TUNINGS,
     WINDOWS,
     check,
     coarse,
@@ -33,7 +34,7 @@ def test_random_tables_under_random_settings(tmp_path, seed):
     findings = mine(
         save(tmp_path, records),
         tmp_path / "run",
-        [None, TINY, HASTY, WINDOWS, BLOCKS][seed % 5],
+        TUNINGS[seed % len(TUNINGS)],
         threads=chance.choice([1, 2, 3]),
         kmax=chance.choice([2, 3, 4, 5, 9, None]),
         tau=chance.choice([1, 1, 1, 2, 3, 9]),
@@ -49,7 +50,7 @@ def test_random_tables_under_random_settings(tmp_path, seed):
 def test_order_is_the_same_at_every_skip_point_and_budget(tmp_path, seed):
     records = random_table(1000 + seed, rows=50, columns=6)
     path, settings = save(tmp_path, records), {"kmax": 6, "tau": 1 + seed % 2}
-    ways = [(None, None), (WINDOWS, None), (BLOCKS, 2)]
+    ways = [(None, None), (WINDOWS, None), (CRAMPED, 2)]
     ways += [([HASTY, TINY][skip % 2 == 0], skip) for skip in range(1, 7)]
     orders = [
         check(
@@ -79,7 +80,8 @@ def test_sparse_rows_are_tallied(tmp_path, tau):
 
 
 @pytest.mark.parametrize(
-    ("values", "tuning"), [(300, None), (900, replace(BLOCKS, row_bytes=4000)), (66_000, None)]
+    ("values", "tuning"),
+    [(300, None), (900, replace(WINDOWS, window_bytes=9000, batch_bytes=30_000)), (66_000, None)],
 )
 def test_many_values_in_a_column(tmp_path, values, tuning):
     chance = random.Random(values)

@@ -12,7 +12,7 @@ from kyiv_ooc.search import planner
 from kyiv_ooc.search.tuning import Tuning
 from kyiv_ooc.store.manifest import read_manifest
 from kyiv_ooc.system.resources import Resources
-from tests.search.cases import BLOCKS, HASTY, ROOMY, TINY, check, mine, random_table, save
+from tests.search.cases import CRAMPED, HASTY, ROOMY, TINY, check, mine, random_table, save
 
 RECORDS = random_table(77, rows=129, columns=6)
 
@@ -53,7 +53,7 @@ def test_stopping_again_and_again_changes_nothing(tmp_path, seed):
             findings = mine(
                 path,
                 run_dir,
-                chance.choice([TINY, HASTY, HASTY, BLOCKS if seed == 3 else TINY]),
+                chance.choice([TINY, HASTY, HASTY, CRAMPED if seed == 3 else TINY]),
                 StopsAfter(chance.randint(1, 5)),
                 threads=chance.randint(1, 2),
                 kmax=6,

@@ -8,9 +8,9 @@ from kyiv_ooc.compiling import lanes
 from kyiv_ooc.compiling.jit import inlined, step
 from kyiv_ooc.compiling.lanes import LANES
 from kyiv_ooc.compiling.words import lowest, popcount, without_lowest
+from kyiv_ooc.search.kernels.rows import cell_item, sort_numbers
 from kyiv_ooc.search.kernels.state import (
     ARRAYS,
-    DIRECT,
     FIRST,
     MASK,
     SUPPORT,
@@ -22,7 +22,7 @@ from kyiv_ooc.search.kernels.trie import entry_at, fetch, has_entries
 @inlined
 def join_siblings(search: Search, depth: int) -> int:
     """The join: a node is extended by the last item of each sibling that is later in the order."""
-    stack, blocks = search.stack, search.alphabet.blocks
+    stack, blocks = search.stack, search.items.blocks
     children, last = stack.children, stack.next_entry[depth - 1]
     at = depth * blocks
     for offset in range(last):
@@ -34,19 +34,29 @@ def join_siblings(search: Search, depth: int) -> int:
 
 @step
 def pair_with_root(search: Search) -> int:
-    """The join for one item, less the items that cannot share a row with it."""
-    stack, frames, alphabet = search.stack, search.frames, search.alphabet
-    root, direct = stack.path[0], search.task.counting == DIRECT
-    column, kept = alphabet.column[root], 0
-    for slot in range(frames.slots if direct else (root >> 5) + 1):
-        block = frames.blocks[slot] if direct else slot
-        columns = lanes.load(alphabet.column, block * LANES)
-        mask = lanes.at_most(columns, column - 1) | MASK & ~lanes.at_most(columns, column)
-        if block == root >> 5:
-            mask &= (1 << (root & 31)) - 1
-        stack.children[alphabet.blocks + kept] = block << 32 | mask
-        kept += mask != 0
-    return kept
+    """The join for one item. Where it has few rows, only the blocks in those are listed."""
+    stack, window, listed = search.stack, search.window, search.counter.tally
+    root, is_listed = stack.path[0], search.frames.origin
+    begin, end, entries = window.begin[root], window.begin[root + 1], (root + LANES - 1) >> 5
+    if end - begin < 4 * entries:
+        entries = 0
+        for node in range(begin, end):
+            cell = window.path[node]
+            while cell_item(window, cell) < root:
+                block = listed[entries] = cell_item(window, cell) >> 5
+                entries += 1 - is_listed[block]
+                is_listed[block] = 1
+                cell += 1
+        sort_numbers(listed, 0, entries)
+    else:
+        for block in range(entries):
+            listed[block] = block
+    for at in range(entries):
+        block = listed[at]
+        is_listed[block] = 0
+        below_root = (1 << min(root - block * LANES, LANES)) - 1
+        stack.children[search.items.blocks + at] = block << 32 | below_root
+    return entries
 
 
 @inlined
@@ -62,7 +72,7 @@ def support_test(search: Search, depth: int) -> tuple[int, int]:
     `stack.common`, where a stamp in place of the block tells this round's masks from older ones.
     Returns the entries and the items that are left.
     """
-    trie, stack, blocks = search.trie, search.stack, search.alphabet.blocks
+    trie, stack, blocks = search.trie, search.stack, search.items.blocks
     if stack.path[depth - 1] < LANES:
         mask = stack.children[depth * blocks] = stack.first_block[stack.path[depth - 1]]
         return int(mask != 0), popcount(mask)
@@ -97,7 +107,7 @@ def support_test(search: Search, depth: int) -> tuple[int, int]:
 
 @inlined
 def count_items(search: Search, depth: int, entries: int) -> int:
-    total, begin = 0, depth * search.alphabet.blocks
+    total, begin = 0, depth * search.items.blocks
     for at in range(begin, begin + entries):
         total += popcount(search.stack.children[at] & MASK)
     return total
@@ -106,12 +116,12 @@ def count_items(search: Search, depth: int, entries: int) -> int:
 @inlined
 def lemma(search: Search, depth: int, entries: int) -> tuple[int, int]:
     """Siblings whose supports exceed their parent's by more than tau share more than tau rows."""
-    stack, blocks = search.stack, search.alphabet.blocks
+    stack, blocks = search.stack, search.items.blocks
     limit = stack.support[depth - 1] + search.task.tau - stack.support[depth]
     begin, kept, left = depth * blocks, 0, 0
     for at in range(begin, begin + entries):
         candidate = stack.children[at]
-        siblings = lanes.load(stack.counts, (begin - blocks + (candidate >> 32)) * LANES)
+        siblings = lanes.load_counts(stack.counts, (begin - blocks + (candidate >> 32)) * LANES)
         mask = candidate & lanes.at_most(siblings, limit)
         stack.children[begin + kept] = candidate & ~MASK | mask
         kept += mask != 0
@@ -124,7 +134,7 @@ def _subset_children(search: Search, depth: int, dropped: int, block: int) -> tu
     """The entry and first node of a subset's children in a block that passed the support test."""
     place = search.stack.subset_lists[_lists_at(search, depth) + 2 * dropped]
     if block:
-        place = search.stack.subset_entry[dropped * search.alphabet.blocks + block]
+        place = search.stack.subset_entry[dropped * search.items.blocks + block]
     return entry_at(search.trie, depth, place), fetch(search.trie, depth * ARRAYS + FIRST, place)
 
 
@@ -139,7 +149,7 @@ def corollary(search: Search, depth: int, entries: int) -> tuple[int, int]:
 
     A block is counted all at once, so the test leaves a block at its first survivor.
     """
-    stack, blocks = search.stack, search.alphabet.blocks
+    stack, blocks = search.stack, search.items.blocks
     with_last, without_last = (depth - 1) * blocks * LANES, (depth - 2) * blocks * LANES
     gamma1 = stack.counts[without_last + stack.path[depth - 1]] - stack.support[depth]
     begin, kept, left = depth * blocks, 0, 0
@@ -165,7 +175,7 @@ def drop_redundant(search: Search, depth: int, entries: int) -> int:
 
     No superset of such a child is minimal. Counting has already compared the two parents.
     """
-    stack, begin, kept = search.stack, depth * search.alphabet.blocks, 0
+    stack, begin, kept = search.stack, depth * search.items.blocks, 0
     for at in range(begin, begin + entries):
         child, block = stack.children[at], stack.children[at] >> 32
         counts_at, redundant = (begin + block) * LANES, 0

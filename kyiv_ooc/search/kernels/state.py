@@ -1,4 +1,4 @@
-"""Everything that the search kernels read and write. `workspace.py` allocates it."""
+"""Everything that the walk reads and writes. `workspace.py` allocates it."""
 
 from kyiv_ooc.compiling.struct import Bytes, Changing, Int32s, Int64s, Struct
 
@@ -6,21 +6,15 @@ MASK = (1 << 32) - 1
 """The low half of an entry; the high half is its block."""
 
 # Why `advance` returned. After any reason but the first, calling it again carries on.
-DONE, PAUSED, OUTPUT_FULL, TALLY_FULL, NEEDS_PAGE, NEEDS_ROWS = range(6)
+DONE, PAUSED, OUTPUT_FULL, FRAMES_FULL, NEEDS_PAGE, NEEDS_ROWS = range(6)
 # What became of a node, inside the walk.
 LEAVE, DESCEND = range(6, 8)
-
-# Where counts come from: the rows at hand, or a tally that is added up over blocks of rows.
-DIRECT, GATHER, SETTLE = range(3)
 
 # The arrays of a stored level; array `kind` of level `size` has the number size * ARRAYS + kind.
 START, ENTRY, FIRST, SUPPORT, ARRAYS = range(5)
 
 # The counters of each size.
 CANDIDATES, BY_SUPPORT, BY_LEMMA, BY_COROLLARY, FREQUENT, FOUND, PROOF_WORK, COUNTERS = range(8)
-
-WHOLE = 0
-"""The frame of the whole table. Any other frame is named by the depth at which it was built."""
 
 
 class Task(Struct):
@@ -30,11 +24,13 @@ class Task(Struct):
     first_size: int  # sizes first_size..last_size are reported
     last_size: int
     tau: int
+    persons: int  # a support counts different persons, not rows
     store: int  # write the level after `stored`
+    skip: int  # go depth first below the leaves
+    draft: int  # leave the subset without the root untested
     keep: int  # write the itemsets, not only their number
     bounds: int
     corollary_from: int  # the least support of a group for which the Corollary is tried
-    counting: int  # DIRECT, GATHER or SETTLE
     # The unit covers [start, stop) in preorder. A position is a leaf and the items below it.
     start_leaf: int
     start_length: int
@@ -44,13 +40,11 @@ class Task(Struct):
     stop_items: Int64s
 
 
-class Alphabet(Struct):
-    """The items of the search, by number."""
+class ItemClasses(Struct):
+    """The items of the search, by number. Each stands for a class of twins."""
 
     blocks: int
     any_twins: int
-    column: Int32s  # items of one column share no row
-    cells_below: Int32s  # how many lower numbers a row holds, on average
     twins: Int32s  # how many items of the table this one stands for
     has_twins: Int64s  # a mask for each block
 
@@ -67,40 +61,60 @@ class Trie(Struct):
     missing: Changing  # the first page that was wanted and absent, or -1
 
 
-class Rows(Struct):
-    """The rows at hand: all of the table, or those that some roots need, or one block."""
+class Window(Struct):
+    """The rows of some roots: for each node of the prefix tree with that item, the path to it."""
 
-    count: Changing
-    partial: int
-    number: Int32s  # if they are only a part of the table, each row's number there
-    offsets: Int64s
-    cells: Bytes  # item numbers, ascending in each row, `cell_width` bytes each
+    begin: Int32s  # by item: its nodes are begin[item]..begin[item + 1] - 1
+    path: Int32s  # by node: where its items start in `cells`. They end with its own.
+    tag: Int32s  # by node. A single row's is its number in the table.
+    person: Int32s
+    cells: Bytes
     cell_width: int
-    unsorted: Int32s  # room for one row and a block more, while it is added
-    first_root: int  # `holders` lists the rows of the items first_root..end_root-1
-    end_root: int
-    holder_start: Int64s
-    holders: Int32s
-    whole: Int64s  # the frame of the whole table, if whole_words is not 0
-    whole_words: int
 
 
 class Frames(Struct):
-    """A stack of frames. A frame numbers one prefix's rows from 0 and holds, for each block of
-    items and each 64 rows, the 32 words that say which of those rows hold each item."""
+    """The frames along the current prefix, in one array; see `frames.py`."""
 
-    bits: Int64s
-    bits_room: int
-    row_numbers: Int32s  # each row's place among the rows at hand
-    row_room: int
-    marked: Int64s  # by size: the frame's rows that are known to be at risk
-    slot: Int32s  # by block: its place in the frames under the current root, or -1
-    blocks: Int32s  # the blocks that have a slot
-    slots: Changing
-    words: Int64s  # by frame, like the next three
-    bits_at: Int64s
-    bits_end: Int64s
-    words_before: Int64s  # of the frames below it on the stack; places its rows and marks
+    cells: Int32s
+    room: int
+    used: Changing
+    wanted: Changing  # the room that would have held a frame which did not fit, or 0
+    # By depth and dropped item.
+    at: Int64s
+    capacity: Int64s
+    rows: Int64s
+    width: Int64s
+    built_for: Int64s  # the `visit` of its depth
+    column_word: Int64s  # the word that is copied out after its rows, or -1
+    # By depth.
+    visit: Int64s  # changes whenever the prefix of that depth does
+    word_of: Int32s  # and block: the place of that block's mask in a row
+    # By block or word, while a frame is built.
+    origin: Int64s
+
+
+class Selection(Struct):
+    """Some rows of one frame."""
+
+    rows: Int32s  # where each starts in `Frames.cells`
+    count: Changing
+    width: Changing
+    layout: Changing  # where the frame's depth starts in `Frames.word_of`
+
+
+class Counter(Struct):
+    """Room for counting."""
+
+    prefix: Selection  # the rows of the node being extended
+    subset: Selection  # those of that node less one item
+    by_person: Selection  # either, with one row for each person
+    person_rows: Int32s  # a hash table from a person to that row
+    # By word.
+    in_single: Int32s  # the items that a single row holds
+    repeated: Int32s  # those in a merged row or in two single ones
+    # By block or word, and lane.
+    distinct: Int32s  # the number of persons, or of rows
+    tally: Int32s
 
 
 class Stack(Struct):
@@ -109,18 +123,11 @@ class Stack(Struct):
     depth: Changing  # the node whose children are being visited; -1 before the walk begins
     height: int  # the stride of the arrays that are by depth and dropped item
     leaf: Changing
-    root_leaves_from: Changing  # the leaves of the root whose rows were last asked for
-    root_leaves_to: Changing
     work: Changing  # roughly, clock cycles since the last pause
+    shared_work: Changing  # the part of it that went into frames for many leaves
     quota: int
     path: Int64s  # path[depth] is the item added to the prefix of that depth
     support: Int64s
-    frame: Int64s
-    # The prefix's rows, as the non-zero words of a bitset in its frame.
-    row_stride: int
-    row_words: Int64s
-    row_index: Int32s
-    row_bits: Int64s
     # Its children, the supports they have, and the next one to visit.
     children: Int64s
     child_entries: Int64s
@@ -141,48 +148,24 @@ class Stack(Struct):
     common: Int64s
     stamp: Changing
     group_stamp: Changing
-    # For the node being extended.
-    tallied: Changing  # its counts are in `cell_tally`, with the sum of each item's rows above them
-    cell_tally: Int64s
-    row_list: Int32s
-    rare: Int64s
-    rare_tally: Int64s
-    scratch: Int64s
+    rare: Int64s  # the entries of the rare extensions of the node being extended
 
 
-class Proofs(Struct):
-    """Past the stored levels: the rows of each prefix less one of its items, built on demand."""
-
-    ready: Int64s  # by dropped item: the depth down to which its row sets are current
-    at: Int64s  # by depth and dropped item, like the next
-    words: Int64s
-    index: Int32s
-    bits: Int64s
-
-
-class Tally(Struct):
-    """Counts added up over blocks of rows, 32 for each entry of candidates in walk order."""
-
-    counts: Int32s
-    witnesses: Int32s  # tau rows for each count
-    room: int
-    used: Changing
-    unsettled: Changing  # entries that later rows could still change
-
-
-class Output(Struct):
-    """What a unit yields. Python empties the buffers between calls."""
+class Buffers(Struct):
+    """What a unit yields. Python empties them between calls."""
 
     counters: Int64s
     overflowed: Changing  # more itemsets than 62 bits can count
-    exposure: Bytes  # by row: the size of its smallest itemset, or 0
+    exposure: Bytes  # by node of the window: 256 less the size of its smallest itemset, or 0
     involvement: Int64s  # by size and item: the itemsets that hold it
+    rare_words: Int32s  # zeros, except while a node's itemsets are written
     # Itemsets; each size has `room` places in each buffer (see docs/format.md).
     room: int
     needed: Changing
     shared: Bytes
     items: Int32s
     supports: Int32s
+    distinct: Int32s
     rows: Int32s
     itemset_count: Int64s
     item_count: Int64s
@@ -199,11 +182,10 @@ class Output(Struct):
 
 class Search(Struct):
     task: Task
-    alphabet: Alphabet
+    items: ItemClasses
     trie: Trie
-    rows: Rows
+    window: Window
     frames: Frames
+    counter: Counter
     stack: Stack
-    proofs: Proofs
-    tally: Tally
-    output: Output
+    output: Buffers

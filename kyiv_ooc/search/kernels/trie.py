@@ -77,7 +77,7 @@ def first_leaf(trie: Trie, size: int, node: int, stored: int) -> int:
 @inlined
 def open_node(search: Search, depth: int) -> None:
     """Copy the children of the stored node at `depth`, with their supports, onto the stack."""
-    trie, stack, blocks = search.trie, search.stack, search.alphabet.blocks
+    trie, stack, blocks = search.trie, search.stack, search.items.blocks
     level = (depth + 1) * ARRAYS
     begin = fetch(trie, level + START, stack.node[depth])
     end = fetch(trie, level + START, stack.node[depth] + 1)
@@ -134,7 +134,7 @@ def find_subset_lists(search: Search, depth: int) -> None:
 
     Doing a whole group at once lets the processor wait for many far-away lists together.
     """
-    trie, stack, blocks = search.trie, search.stack, search.alphabet.blocks
+    trie, stack, blocks = search.trie, search.stack, search.items.blocks
     lists, level, below = stack.subset_lists, depth * ARRAYS, (depth + 1) * ARRAYS
     leaves_at, leaves_end = depth * blocks, depth * blocks + stack.child_entries[depth]
     if stack.stamp > _MOST_STAMPS:

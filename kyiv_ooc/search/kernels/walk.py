@@ -8,8 +8,8 @@ from kyiv_ooc.compiling.jit import inlined, lean_kernel, step
 from kyiv_ooc.compiling.lanes import LANES
 from kyiv_ooc.compiling.struct import Int64s
 from kyiv_ooc.compiling.words import lowest, without_lowest
-from kyiv_ooc.search.kernels.counting import classify, gather
-from kyiv_ooc.search.kernels.frames import descend, enter_root, hold_all_rows, reframe_if_it_pays
+from kyiv_ooc.search.kernels.counting import classify
+from kyiv_ooc.search.kernels.frames import begin_frames, find_rows
 from kyiv_ooc.search.kernels.output import has_room, report, store_children
 from kyiv_ooc.search.kernels.pruning import (
     corollary,
@@ -20,7 +20,7 @@ from kyiv_ooc.search.kernels.pruning import (
     pair_with_root,
     support_test,
 )
-from kyiv_ooc.search.kernels.skipping import forget_proofs, hopeless_children, prove_minimal
+from kyiv_ooc.search.kernels.skipping import hopeless_children, prove_minimal
 from kyiv_ooc.search.kernels.state import (
     BY_COROLLARY,
     BY_LEMMA,
@@ -29,8 +29,8 @@ from kyiv_ooc.search.kernels.state import (
     COUNTERS,
     DESCEND,
     DONE,
+    FRAMES_FULL,
     FREQUENT,
-    GATHER,
     LEAVE,
     MASK,
     NEEDS_PAGE,
@@ -38,8 +38,6 @@ from kyiv_ooc.search.kernels.state import (
     OUTPUT_FULL,
     PAUSED,
     PROOF_WORK,
-    SETTLE,
-    TALLY_FULL,
     Search,
 )
 from kyiv_ooc.search.kernels.trie import find_subset_lists, first_leaf, open_node, place_cursors
@@ -51,10 +49,9 @@ _BEFORE, _ABOVE, _AT_OR_AFTER = range(3)
 @lean_kernel
 def advance(search: Search) -> int:
     """Work until the unit is done or Python is needed, and say which."""
-    stack, blocks, stored = search.stack, search.alphabet.blocks, search.task.stored
+    stack, blocks, stored = search.stack, search.items.blocks, search.task.stored
     search.trie.missing = -1
     if stack.depth < 0:
-        hold_all_rows(search, 0, search.rows.count if search.rows.whole_words else 0)
         if _open_stored(search, 0, 0) == NEEDS_PAGE:
             return NEEDS_PAGE
         stack.depth = 0
@@ -83,7 +80,7 @@ def _next_child(search: Search, depth: int) -> None:
     mask = without_lowest(stack.next_mask[depth])
     if mask == 0 and stack.next_entry[depth] + 1 < stack.child_entries[depth]:
         stack.next_entry[depth] += 1
-        mask = stack.children[depth * search.alphabet.blocks + stack.next_entry[depth]] & MASK
+        mask = stack.children[depth * search.items.blocks + stack.next_entry[depth]] & MASK
     stack.next_mask[depth] = mask
 
 
@@ -91,7 +88,7 @@ def _next_child(search: Search, depth: int) -> None:
 def _start_at_child(search: Search, depth: int, rank: int) -> None:
     stack = search.stack
     stack.next_rank[depth] = stack.next_entry[depth] = 0
-    stack.next_mask[depth] = stack.children[depth * search.alphabet.blocks] & MASK
+    stack.next_mask[depth] = stack.children[depth * search.items.blocks] & MASK
     for _ in range(rank):
         _next_child(search, depth)
 
@@ -121,13 +118,13 @@ def _open_stored(search: Search, depth: int, leaves_from: int) -> int:
 
 
 @inlined
-def _find_rows(search: Search, depth: int) -> bool:
-    if search.task.counting == SETTLE:
-        return True
-    if depth == 1:
-        return enter_root(search)
-    descend(search, depth)
-    return True
+def _enter_root(search: Search) -> bool:
+    """False if the window lacks the root's rows. The last root's frames are given up."""
+    frames, window, root = search.frames, search.window, search.stack.path[0]
+    frames.used = 0
+    for frame in range((search.task.last_size - 1) * search.stack.height + 2):
+        frames.at[frame] = frames.capacity[frame] = 0
+    return window.begin[root] < window.begin[root + 1]
 
 
 @step
@@ -143,20 +140,16 @@ def _enter(search: Search, depth: int) -> int:
         return DONE
     if leaves_to - leaves_from < 2 or leaves_to <= task.start_leaf:
         return LEAVE
+    if depth == 1 and not _enter_root(search):
+        return NEEDS_ROWS
     if _open_stored(search, depth, leaves_from) == NEEDS_PAGE:
         return NEEDS_PAGE
-    if not _find_rows(search, depth):
-        stack.root_leaves_from, stack.root_leaves_to = leaves_from, leaves_to
-        return NEEDS_ROWS
-    if task.last_size > task.stored + 1:
-        forget_proofs(search, depth)
+    begin_frames(search, depth)
+    if task.skip:
         for _ in range(hopeless_children(search, depth) - stack.next_rank[depth]):
             _next_child(search, depth)
         if stack.next_mask[depth] == 0:
             return LEAVE
-    if task.counting != SETTLE:
-        growth = 1 << 2 * min(task.last_size - task.stored - 1, 3)
-        reframe_if_it_pays(search, depth, (leaves_to - leaves_from) * growth)
     stack.work += _NODE_COST
     return DESCEND
 
@@ -196,10 +189,10 @@ def _extend(search: Search, depth: int) -> int:
 
     supported = after_lemma = intersected = candidates
     if depth == 1:
-        if not _find_rows(search, depth):
-            stack.root_leaves_from, stack.root_leaves_to = stack.leaf, stack.leaf + 1
+        if not _enter_root(search):
             return NEEDS_ROWS
-        entries = pair_with_root(search)
+        entries = stack.child_entries[depth] = pair_with_root(search)
+        begin_frames(search, depth)
     elif not is_leaf:
         entries = join_siblings(search, depth)
     else:
@@ -215,13 +208,7 @@ def _extend(search: Search, depth: int) -> int:
 
     rare_entries = child_entries = 0
     if entries:
-        if depth > 1 and task.counting != SETTLE:
-            descend(search, depth)
-        if task.counting == GATHER:
-            if search.tally.used + entries > search.tally.room:
-                return TALLY_FULL
-            gather(search, depth, entries, last)
-            return LEAVE
+        find_rows(search, depth, depth, search.counter.prefix)
         # A child has over tau rows and fewer than its parent, so the smallest nodes have none.
         childless = last or stack.support[depth] == task.tau + 1
         rare_entries, child_entries = classify(search, depth, entries, childless)
@@ -232,12 +219,12 @@ def _extend(search: Search, depth: int) -> int:
                 return NEEDS_PAGE
         if not ours or depth + 1 < task.first_size:
             rare_entries = 0
-        if task.last_size > task.stored + 1 and (rare_entries or child_entries):
-            forget_proofs(search, depth)
         if rare_entries and not is_leaf:
             work_before = stack.work
             rare_entries = prove_minimal(search, depth, rare_entries)
             counters[(depth + 1) * COUNTERS + PROOF_WORK] += stack.work - work_before
+        if search.frames.wanted:
+            return FRAMES_FULL
         if not has_room(search, depth, rare_entries, child_entries):
             return OUTPUT_FULL
 
@@ -252,25 +239,14 @@ def _extend(search: Search, depth: int) -> int:
         counters[at + FREQUENT] += children
     if rare_entries:
         report(search, depth, rare_entries)
-    if task.counting == SETTLE:
-        search.tally.used += entries
     if task.store and child_entries:
         store_children(search, depth, child_entries)
     if task.store or children < 2:
         return LEAVE
     stack.child_entries[depth] = child_entries
-    return _open_unstored(search, depth, children)
-
-
-@step
-def _open_unstored(search: Search, depth: int, children: int) -> int:
-    """Get ready to go depth first below a node whose children have just been counted."""
+    begin_frames(search, depth)
     hopeless = hopeless_children(search, depth)
     if hopeless == children:
         return LEAVE
-    nodes_below = children - hopeless
-    for _ in range(min(search.task.last_size - depth - 2, 3)):
-        nodes_below += nodes_below * children >> 2
-    reframe_if_it_pays(search, depth, nodes_below)
     _start_at_child(search, depth, hopeless)
     return DESCEND

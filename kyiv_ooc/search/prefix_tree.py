@@ -1,0 +1,163 @@
+"""Reading the prefix tree, and lending its rows to the workers in windows of roots.
+
+A window holds the rows of some roots and is filled by one scan of the tree. If the memory allows,
+one window holds them all.
+"""
+
+import contextlib
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from kyiv_ooc.search.kernels.state import Window
+from kyiv_ooc.search.kernels.tree import Nodes, WindowCursor, fill_window, measure_tree
+from kyiv_ooc.store.manifest import TreePart
+from kyiv_ooc.store.shard import Shard, narrowest
+from kyiv_ooc.system.memory import to_fill
+
+Check = Callable[[], None]
+Roots = range | tuple[int, ...]
+
+MOST_WINDOW_BYTES = 1 << 32
+"""Places in a window have 31 bits."""
+_MOST_WINDOW_CELLS = (1 << 31) - 1
+_SCAN_NODES = 1 << 18
+_POLL_SECONDS = 0.1
+
+
+def new_nodes(room: int, widest: int) -> Nodes:
+    arrays = {name: np.empty(room, np.int32) for name in ("item", "depth", "tag", "person")}
+    return Nodes(**arrays, open=np.empty(widest, np.int32))
+
+
+def read_nodes(shard: Shard, start: int, stop: int, path: np.ndarray) -> Nodes:
+    persons = "person" in shard
+    item = shard.read("item", start, stop).astype(np.int32)
+    return Nodes(
+        count=len(item),
+        item=item,
+        depth=shard.read("depth", start, stop).astype(np.int32),
+        tag=shard.read("tag", start, stop).view(np.int32),
+        person=shard.read("person", start, stop).view(np.int32) if persons else item,
+        persons=persons,
+        open=path,
+    )
+
+
+class PrefixTree:
+    def __init__(
+        self, run_dir: Path, parts: Sequence[TreePart], items: int, widest: int, check: Check
+    ) -> None:
+        self._run_dir, self._parts, self._widest = run_dir, parts, widest
+        self._cell_width = narrowest(items - 1).itemsize
+        self._verified = self._persons = False
+        self.nodes = np.zeros(items, np.int64)
+        """By item. A root's nodes are its rows, once those that are equal below it are merged."""
+        self._path_cells = np.zeros(items, np.int64)
+        self._row_cells = 0
+        for nodes in self._scan(check):
+            self._row_cells += measure_tree(nodes, self.nodes.data, self._path_cells.data)
+            self._persons = bool(nodes.persons)
+        self._verified = True
+
+    def window_bytes(self, roots: np.ndarray, threads: int) -> np.ndarray:
+        """For the first root, the first two, and so on. Each thread has a mark for each node."""
+        cells = np.minimum(np.cumsum(self._path_cells[roots]), self._row_cells)
+        size = np.cumsum(self.nodes[roots]) * self._node_bytes(threads) + cells * self._cell_width
+        return np.where(cells > _MOST_WINDOW_CELLS, 2 * MOST_WINDOW_BYTES, size)
+
+    def largest_root_bytes(self, threads: int) -> int:
+        sizes = self.nodes * self._node_bytes(threads) + self._path_cells * self._cell_width
+        return int(sizes.max())
+
+    def load(self, roots: Roots, check: Check) -> Window:
+        chosen = np.zeros(len(self.nodes), bool)
+        chosen[np.array(roots, np.int64)] = True
+        begin = np.concatenate([[0], np.cumsum(self.nodes * chosen)]).astype(np.int32)
+        cells = min(self._path_cells[chosen].sum(), self._row_cells)
+        window = Window(
+            begin=begin,
+            path=to_fill(begin[-1], np.int32),
+            tag=to_fill(begin[-1], np.int32),
+            person=to_fill(begin[-1] if self._persons else 0, np.int32),
+            cells=to_fill(cells * self._cell_width + 8),
+            cell_width=self._cell_width,
+        )
+        cursor = WindowCursor(next_node=np.where(chosen, begin[:-1], np.int32(-1)))
+        for nodes in self._scan(check) if roots else ():
+            fill_window(nodes, window, cursor)
+        return window
+
+    def _node_bytes(self, threads: int) -> int:
+        return (12 if self._persons else 8) + threads
+
+    def _scan(self, check: Check) -> Iterator[Nodes]:
+        path = np.empty(self._widest, np.int32)
+        for part in self._parts:
+            with Shard(self._run_dir, part.file, self._verified) as shard:
+                for start in range(0, shard.length("item"), _SCAN_NODES):
+                    check()
+                    yield read_nodes(shard, start, start + _SCAN_NODES, path)
+
+
+@dataclass
+class _Loaded:
+    window: Window
+    users: int = 0
+
+
+class Windows:
+    """The windows of one process: at most `kept` at a time, of at most `room` bytes each."""
+
+    def __init__(self, tree: PrefixTree, room: int, kept: int, threads: int) -> None:
+        self._tree, self._room, self._kept, self._threads = tree, room, kept, threads
+        self._bounds = [0]
+        while (first := self._bounds[-1]) < len(tree.nodes):
+            self._bounds.append(first + self._fitting(np.arange(first, len(tree.nodes))))
+        self.whole = len(self._bounds) == 2
+        """Whether one window holds every root."""
+        self.empty = tree.load((), lambda: None)
+        self._loaded: dict[Roots, _Loaded] = {}
+        self._changed = threading.Condition()
+
+    def around(self, root: int) -> Roots:
+        """The roots that share a window with this one."""
+        number = int(np.searchsorted(self._bounds, root, side="right"))
+        return range(self._bounds[number - 1], self._bounds[number])
+
+    def sample(self, roots: list[int]) -> Roots:
+        """The first of some scattered roots, as many as fit in a window."""
+        distinct = list(dict.fromkeys(roots))
+        return tuple(sorted(distinct[: self._fitting(np.array(distinct, np.int64))]))
+
+    @contextlib.contextmanager
+    def borrow(self, roots: Roots, check: Check) -> Iterator[Window]:
+        with self._changed:
+            while roots not in self._loaded:
+                idle = [key for key, loaded in self._loaded.items() if not loaded.users]
+                if len(self._loaded) < self._kept:
+                    self._loaded[roots] = _Loaded(self._tree.load(roots, check))
+                elif idle:
+                    del self._loaded[idle[0]]
+                else:
+                    self._changed.wait(_POLL_SECONDS)
+                    check()
+            loaded = self._loaded[roots]
+            loaded.users += 1
+        try:
+            yield loaded.window
+        finally:
+            with self._changed:
+                loaded.users -= 1
+                self._changed.notify_all()
+
+    def release(self) -> None:
+        with self._changed:
+            self._loaded = {roots: each for roots, each in self._loaded.items() if each.users}
+
+    def _fitting(self, roots: np.ndarray) -> int:
+        sizes = self._tree.window_bytes(roots, self._threads)
+        return max(1, int(np.searchsorted(sizes, self._room, side="right")))
