@@ -10,6 +10,7 @@ from kyiv_ooc.cli.flags import Json, Quiet, RunDir, flag_of, taking
 from kyiv_ooc.cli.printing import show, start_writing
 from kyiv_ooc.cli.summary import describe_run
 from kyiv_ooc.errors import InputError
+from kyiv_ooc.options.reporting import ReportOptions
 from kyiv_ooc.options.running import Budgets, Formatting
 from kyiv_ooc.options.scoring import RiskOptions
 
@@ -94,17 +95,18 @@ def risk(
 def report(
     run_dir: RunDir,
     output: Annotated[str, Option("--output", "-o", metavar="FILE.html", help="The page.")],
-    redact: Annotated[bool, Option("--redact", help="Leave out people's values.")] = False,
+    redact: Annotated[bool, flag_of(ReportOptions, "redact")] = False,
+    advice: Annotated[int | None, flag_of(ReportOptions, "advice")] = None,
     score: Score = "elliot",
     mem_budget: RunBudget = None,
     quiet: Quiet = False,
 ) -> None:
     """Write one self-contained HTML page for the table's owner."""
     run = _open(run_dir, output, None, quiet, mem_budget)
-    run.report(output, redact=redact, score=score, mem_budget=mem_budget)
+    run.report(output, redact=redact, score=score, advice=advice, mem_budget=mem_budget)
     if output != "-":
-        advice = "" if redact else " It holds personal values; --redact leaves them out."
-        console.say(f"Wrote {output}.{advice}")
+        warning = "" if redact else " It holds personal values; --redact leaves them out."
+        console.say(f"Wrote {output}.{warning}")
 
 
 def _open(

@@ -10,6 +10,7 @@ from kyiv_ooc.events import Observer
 from kyiv_ooc.jobs.observing import observing
 from kyiv_ooc.options.checks import Names, PathLike
 from kyiv_ooc.options.declaration import refuse_unknown
+from kyiv_ooc.options.reporting import ReportOptions
 from kyiv_ooc.options.scoring import RiskOptions
 from kyiv_ooc.results.destination import ITEMSET_FORMATS, result_file
 
@@ -133,13 +134,28 @@ class Run:
         *,
         redact: bool = False,
         score: str = "elliot",
+        advice: int | None = None,
         mem_budget: str | int | None = None,
     ) -> None:
-        """Write one self-contained HTML page. It holds personal values unless `redact`."""
+        """Write one self-contained HTML page. It holds personal values unless `redact`.
+
+        `advice` is the number of columns to try a recoding on.
+        """
+        from kyiv_ooc.jobs.advice import advise
         from kyiv_ooc.results.report import write_report
 
+        findings, options = self._findings, ReportOptions(redact, advice)
+        file = result_file(output, findings.off_limits, ["html"])
         with observing(self._observer) as observer:
-            write_report(self._findings, os.fspath(output), redact, score, mem_budget, observer)
+            write_report(
+                findings,
+                file,
+                lambda: advise(findings, options.advice, mem_budget, observer),
+                observer,
+                redact=redact,
+                score=score,
+                mem_budget=mem_budget,
+            )
 
 
 def _selection(filters: Filters) -> "Selection":

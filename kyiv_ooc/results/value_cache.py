@@ -90,7 +90,7 @@ class ValueCache:
         in_order = np.all(items[1:] > items[:-1])
         ascending, places = (items, None) if in_order else np.unique(items, return_inverse=True)
         pieces, size = [], 0
-        for piece in read_values(self._table, ascending):
+        for piece in self._table.value_pieces(ascending):
             pieces.append(piece)
             size += len(Strings.from_arrow(piece).data)
             if size > _READ_BYTES and self._quota:
@@ -115,13 +115,6 @@ class ValueCache:
         self.longest = max(self.longest, int(np.diff(new.offsets).max()))
         self._count = count
         return True
-
-
-def read_values(table: EncodedTable, items: np.ndarray) -> Iterator[pa.Array]:
-    """The text of sorted, distinct items, one shard and so a few megabytes at a time."""
-    for some in np.split(items, np.unique(np.searchsorted(items, table.description.item_starts))):
-        if len(some):
-            yield table.take_values(some)
 
 
 @lean_kernel

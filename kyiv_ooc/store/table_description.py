@@ -91,6 +91,11 @@ class TableDescription:
     smallest_group: int | None = None
     """The fewest rows that share a whole key. Counted when the search ends."""
     expected_reidentifications: float | None = None
+    # What recoding an item takes besides its text. A column is given by its place among the keys.
+    decimal_comma: bool = False
+    labelled_columns: list[int] = field(default_factory=list)
+    missing_values: list[tuple[int, str]] | None = field(default_factory=list)
+    """The items that stand for a kind of missing cell, such as ".a". None if they are too many."""
 
     @property
     def side_columns(self) -> dict[str, SideColumn]:

@@ -149,6 +149,12 @@ class EncodedTable:
                     pieces.append(_strings(shard, offsets[run[0] : run[-1] + 2]).take(indices))
         return _joined(pieces)
 
+    def value_pieces(self, items: np.ndarray) -> "Iterator[pa.Array]":
+        """The same, one shard and so a few megabytes at a time."""
+        for some in np.split(items, np.unique(np.searchsorted(items, self._values.starts))):
+            if len(some):
+                yield self.take_values(some)
+
     def _table_rows(self, shard: Shard, first: int, start: int, stop: int) -> Iterator[RowBlock]:
         width = len(self.columns)
         step = block_rows(width)

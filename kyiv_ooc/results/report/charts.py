@@ -18,7 +18,7 @@ class Bar(NamedTuple):
     figure: object
 
 
-def dots(part: int, whole: int) -> Html:
+def dots(part: int, whole: int, noun: str) -> Html:
     """A hundred dots. The last one that is marked may be only partly filled."""
     share = 100 * part / whole
     shapes = []
@@ -28,7 +28,7 @@ def dots(part: int, whole: int) -> Html:
         shapes.append(tag("circle.mark" if fill == 1 else "circle.track", **centre, r=4))
         if 0 < fill < 1:
             shapes.append(tag("circle.mark", **centre, r=f"{max(1.2, 4 * fill**0.5):.1f}"))
-    label = f"{percent(part, whole)} of rows are at risk"
+    label = f"{percent(part, whole)} of {noun}s are at risk"
     return tag("svg.dots", shapes, viewBox="0 0 100 100", role="img", aria_label=label)
 
 

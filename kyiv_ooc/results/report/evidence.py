@@ -6,10 +6,12 @@ from kyiv_ooc.results.findings import Findings
 from kyiv_ooc.results.reading import sizes_found
 from kyiv_ooc.results.report.attribution import PAIRED_COLUMNS
 from kyiv_ooc.results.report.charts import Bar, bar_table, histogram
-from kyiv_ooc.results.report.facts import LONGEST_TEXT, Example, ExposedRow, Facts
+from kyiv_ooc.results.report.facts import Example, ExposedRow, Facts
 from kyiv_ooc.results.report.markup import (
+    LONGEST_TEXT,
     Html,
     brief,
+    column_name,
     join,
     listed,
     percent,
@@ -27,22 +29,19 @@ _MOST_SIZES = 64
 _ITEMS_AN_EXAMPLE = 16
 
 
-def column_name(name: str) -> Html:
-    return tag("bdi.column", shortened(name, LONGEST_TEXT))
-
-
 class Evidence:
     def __init__(self, findings: Findings, scoring: Scoring, facts: Facts) -> None:
         self._findings, self._scoring, self._facts = findings, scoring, facts
         self._table = findings.table
         self._at_risk = findings.summary["rows_at_risk"]
 
-    def sections(self) -> Html:
+    def causes(self) -> Html:
         if self._table.transactions:
-            blame = [self._items_to_blame()]
-        else:
-            blame = [self._columns_to_blame(), self._without_each_column()]
-        return join(self._by_size(), blame, self._spread(), self._worst_rows())
+            return join(self._by_size(), self._items_to_blame())
+        return join(self._by_size(), self._columns_to_blame(), self._without_each_column())
+
+    def rows(self) -> Html:
+        return join(self._spread(), self._worst_rows())
 
     def _name(self, column: int) -> Html:
         return column_name(self._table.columns[column])
@@ -196,7 +195,7 @@ class Evidence:
 
     def _in_words(self, example: Example) -> Html:
         items = example.items[:_ITEMS_AN_EXAMPLE]
-        lead = "The only row" if example.support == 1 else f"One of only {example.support:,} rows"
+        lead, ending = self._holders(example)
         redacted = not self._facts.values
         if self._table.transactions:
             if redacted:
@@ -210,7 +209,20 @@ class Evidence:
                 parts = [join(n, " is ", self._value(i)) for n, i in zip(names, items, strict=True)]
         if len(example.items) > len(items):
             parts.append(join(f"{len(example.items) - len(items):,} more"))
-        return join(lead, link, listed(parts), ".")
+        return join(lead, link, listed(parts), ending)
+
+    def _holders(self, example: Example) -> tuple[str, Html]:
+        """What comes before an itemset's values, and what comes after."""
+        table, (_, rows, distinct) = self._table.description, example
+        if table.sensitive:
+            lead = "The only row" if rows == 1 else f"One of {rows:,} rows"
+            name = column_name(table.sensitive.name)
+            if distinct > 1:
+                return lead, join(f". They have only {distinct:,} values of ", name, ".")
+            return lead, join(". They all have the same ", name, ".") if rows > 1 else join(".")
+        noun = "person" if table.person else "row"
+        lead = f"The only {noun}" if distinct == 1 else f"One of only {distinct:,} {noun}s"
+        return lead, join(f" (in {rows:,} rows)." if rows > distinct else ".")
 
     def _value(self, item: int) -> Html:
         text = self._facts.values[item]

@@ -11,6 +11,7 @@ from kyiv_ooc.results.export.selection import Selection, select
 from kyiv_ooc.results.findings import Findings, Itemsets
 from kyiv_ooc.results.reading import sizes_found
 from kyiv_ooc.results.report.attribution import Attribution
+from kyiv_ooc.results.report.markup import LONGEST_TEXT
 from kyiv_ooc.results.scores.tally import (
     ROW_BYTES,
     ItemScores,
@@ -20,10 +21,8 @@ from kyiv_ooc.results.scores.tally import (
     windows,
 )
 from kyiv_ooc.results.scores.weights import Scoring
-from kyiv_ooc.results.value_cache import read_values
 from kyiv_ooc.table.encoded import EncodedTable
 
-LONGEST_TEXT = 80
 _WORST_ROWS = 10
 _EXAMPLES_A_ROW = 3
 _WORST_PAIRS = _WORST_ITEMS = 10
@@ -38,6 +37,8 @@ class Example(NamedTuple):
 
     items: list[int]
     support: int
+    distinct: int
+    """The persons or sensitive values among its rows, or else the same as `support`."""
 
 
 class ExposedRow(NamedTuple):
@@ -149,9 +150,13 @@ def _find_examples(findings: Findings, rows: list[ExposedRow], observer: Observe
 def _held_by(row: int, batch: Itemsets, limit: int) -> list[Example]:
     entries = np.flatnonzero(batch.rows == row)[:limit]
     itemsets = np.searchsorted(np.cumsum(batch.support, dtype=np.int64), entries, "right")
-    return [Example(batch.items[at].tolist(), int(batch.support[at])) for at in itemsets]
+    distinct = batch.support if batch.distinct is None else batch.distinct
+    return [
+        Example(batch.items[at].tolist(), int(batch.support[at]), int(distinct[at]))
+        for at in itemsets
+    ]
 
 
 def _values(table: EncodedTable, items: list[int]) -> dict[int, str]:
-    texts = (text for piece in read_values(table, np.array(items, np.uint32)) for text in piece)
+    texts = (text for piece in table.value_pieces(np.array(items, np.uint32)) for text in piece)
     return {item: text.as_py()[: LONGEST_TEXT + 1] for item, text in zip(items, texts, strict=True)}

@@ -4,6 +4,8 @@ import html
 
 from kyiv_ooc.results.export.escaping import visible
 
+LONGEST_TEXT = 80
+
 
 class Html(str):
     """Markup that is safe to emit. Any other string is escaped on its way in."""
@@ -31,6 +33,10 @@ def _markup(child: object) -> str:
     if isinstance(child, list):
         return join(*child)
     return "" if child is None else html.escape(visible(str(child)), quote=False)
+
+
+def column_name(name: str) -> Html:
+    return tag("bdi.column", shortened(name, LONGEST_TEXT))
 
 
 def shortened(text: str, length: int) -> str:

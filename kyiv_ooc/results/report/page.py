@@ -1,4 +1,4 @@
-"""The report's frame: the verdict, what to do about it, and how the run was made."""
+"""The report's frame: the order of its sections, and how the run was made."""
 
 import base64
 import hashlib
@@ -6,29 +6,37 @@ from importlib import resources
 from pathlib import PurePath
 
 from kyiv_ooc.results.findings import Findings
-from kyiv_ooc.results.report.charts import dots
-from kyiv_ooc.results.report.evidence import Evidence, column_name
+from kyiv_ooc.results.report.advice import Advice, next_steps, recodings
+from kyiv_ooc.results.report.evidence import Evidence
 from kyiv_ooc.results.report.facts import Facts
-from kyiv_ooc.results.report.markup import Html, join, listed, percent, shortened, tag
+from kyiv_ooc.results.report.markup import Html, column_name, join, listed, shortened, tag
+from kyiv_ooc.results.report.verdict import Verdict
 from kyiv_ooc.results.scores.weights import Scoring
-from kyiv_ooc.system.resources import format_size
+from kyiv_ooc.system.sizes import format_size
 from kyiv_ooc.wording import counted
 
 _NAMED_COLUMNS = 60
 _MOST_NOTES = 20
+_SIDE_COLUMNS = {
+    "person": "Persons",
+    "sensitive": "Sensitive column",
+    "weight": "Weights",
+    "household": "Households",
+}
 
 
-def render(findings: Findings, scoring: Scoring, facts: Facts, redact: bool) -> str:
+def render(findings: Findings, scoring: Scoring, facts: Facts, advice: Advice, redact: bool) -> str:
     name = _table_name(findings)
     at_risk = findings.summary["rows_at_risk"]
+    verdict, evidence = Verdict(findings), Evidence(findings, scoring, facts)
     body = tag(
         "main",
         tag("header", tag("span.kind", "Disclosure risk report"), tag("bdi.source", name)),
         _handling(redact) if at_risk else None,
-        _verdict(findings, at_risk),
-        Evidence(findings, scoring, facts).sections() if at_risk else None,
-        _next_steps(findings) if at_risk else None,
-        _limits(findings),
+        verdict.section(),
+        [evidence.causes(), recodings(findings, advice), evidence.rows()] if at_risk else None,
+        next_steps(findings) if at_risk else None,
+        verdict.limits(),
         _method(findings, scoring, redact),
     )
     style = resources.files(__package__).joinpath("style.css").read_text("utf-8")
@@ -75,102 +83,17 @@ def _handling(redact: bool) -> Html:
     )
 
 
-def _verdict(findings: Findings, at_risk: int) -> Html:
-    rows, tau = findings.table.rows, findings.tau
-    outcome = "singled out" if tau == 1 else f"placed in a group of at most {tau:,} rows"
-    if findings.exhausted:
-        means = "a combination of their values" if at_risk else "any combination of its values"
-    else:
-        means = "a single value" if findings.kmax == 1 else f"{findings.kmax} values or fewer"
-    holders = "no other row has" if tau == 1 else f"at most {tau:,} rows have"
-    if at_risk:
-        share = tag("em", f"{at_risk:,} of {counted(rows, 'row')} ({percent(at_risk, rows)})")
-        sentence = join(share, f" can be {outcome} by {means}.")
-        meaning = join(
-            "These rows are ",
-            tag("strong", "at risk"),
-            ". Each holds a ",
-            tag("strong", "rare combination"),
-            f": a value, or a few values together, that {holders}. Someone who knows those facts "
-            f"about a person can {'find' if tau == 1 else 'close in on'} that person's row and "
-            "read the rest of it, even with the names removed.",
-        )
-    else:
-        sentence = join(tag("em", "No row"), f" can be {outcome} by {means}.")
-        meaning = join(
-            f"All {counted(rows, 'row')} were checked for a rare combination: a value, or a few "
-            f"values together, that {holders}. None was found, so someone who knows only such "
-            f"facts about a person is left with at least {tau + 1:,} rows to choose from."
-        )
-    caption = "Each dot is 1% of the rows" if at_risk else "No row at risk"
-    return tag(
-        "section.verdict.exposed" if at_risk else "section.verdict.safe",
-        tag("div", tag("h1", sentence), tag("p", meaning)),
-        tag("figure", dots(at_risk, rows), tag("figcaption", caption)),
-    )
-
-
-def _next_steps(findings: Findings) -> Html:
-    steps = [
-        ("Drop a column", "that the release can do without. Check the effect with", "--exclude"),
-        (
-            "Make a column coarser:",
-            "ages in bands of ten years, regions in place of towns. For numbers, check the "
-            "effect with",
-            "--bin COLUMN:WIDTH",
-        ),
-        (
-            "Blank the cells that still give a row away.",
-            "A copy of the table in which this search finds nothing is written by",
-            "kyiv-ooc protect",
-        ),
-    ]
-    if findings.table.transactions:
-        steps = [
-            (
-                "Remove rare items, or merge them into broader ones,",
-                "and check again. Every rare combination is listed by",
-                "kyiv-ooc export",
-            )
-        ]
-    items = [
-        tag("li", tag("strong", lead), f" {text} ", tag("code", command), ".")
-        for lead, text, command in steps
-    ]
-    return tag("section", tag("h2", "What you can do"), tag("ul", items))
-
-
-def _limits(findings: Findings) -> Html:
-    limits = []
-    if not findings.exhausted:
-        limits.append(
-            f"Combinations of more than {counted(findings.kmax, 'value')} were not searched. "
-            "Someone who knows more about a person may find rows that look safe here."
-        )
-    if not findings.table.transactions:
-        limits.append("Only the columns listed below were checked.")
-    missing = findings.summary["missing_cells"]
-    if missing and findings.options.missing == "skip":
-        limits.append(
-            f"Missing cells were skipped ({missing:,} of them), though a blank can itself single "
-            "a person out."
-        )
-    limits += [
-        "Rare means rare in this table. If it is a sample, others in the population may share "
-        "the same values.",
-        "A group that is large enough can still give something away, when all its rows agree on "
-        "a sensitive value.",
-    ]
-    heading = tag("h2", "What this check does not cover")
-    return tag("section", heading, tag("ul", [tag("li", limit) for limit in limits]))
-
-
 def _method(findings: Findings, scoring: Scoring, redact: bool) -> Html:
     summary, table, tau = findings.summary, findings.table, findings.tau
     names = [column_name(name) for name in table.columns[:_NAMED_COLUMNS]]
     if len(table.columns) > _NAMED_COLUMNS:
         names.append(join(f"{len(table.columns) - _NAMED_COLUMNS:,} more"))
     reach = "every size" if findings.exhausted else f"up to {counted(findings.kmax, 'value')}"
+    rare = f"found in at most {counted(tau, 'row')}"
+    if "person" in summary:
+        rare = f"held by at most {counted(tau, 'person')}"
+    elif "sensitive" in summary:
+        rare = f"found with at most {counted(tau, 'value')} of the sensitive column"
     facts: dict[str, object] = {
         "Table": [
             tag("bdi", _table_name(findings)),
@@ -178,10 +101,15 @@ def _method(findings: Findings, scoring: Scoring, redact: bool) -> Html:
         ],
         "Read as": shortened(summary["read_as"], 600),
         "Columns checked": listed(names),
-        "Number bands": shortened(", ".join(findings.options.bins), 600),
+        **{
+            term: column_name(table.description.side_columns[role].name)
+            for role, term in _SIDE_COLUMNS.items()
+            if role in table.description.side_columns
+        },
+        "Recoded": shortened(", ".join(summary.get("recoded", ())), 2000),
         "Missing cells": _missing(findings, redact),
-        "Search": f"Exhaustive, for combinations of {reach} (kmax {findings.kmax}) found in at "
-        f"most {counted(tau, 'row')} (tau {tau}). A combination counts only if no part of it is "
+        "Search": f"Exhaustive, for combinations of {reach} (kmax {findings.kmax}) {rare} "
+        f"(tau {tau}). A combination counts only if no part of it is "
         f"already rare. Specialists call these minimal infrequent itemsets; the search found "
         f"{summary['itemsets']:,}.",
         "Scores": f"SUDA, with the {scoring.name} weights" if summary["itemsets"] else "",
@@ -203,6 +131,6 @@ def _missing(findings: Findings, redact: bool) -> str:
     count, options = findings.summary["missing_cells"], findings.options
     if not count:
         return "" if findings.table.transactions else "None"
-    handling = "skipped" if options.missing == "skip" else "treated as a value of their own"
-    tokens = "" if redact else shortened(", ".join(options.na), 200)
+    handling = "skipped" if options.missing == "skip" else "each kind treated as a value of its own"
+    tokens = "" if redact else shortened(", ".join(options.na + options.na_in), 200)
     return f"{count:,}, {handling}" + (f" (empty, or written as {tokens})" if tokens else "")

@@ -12,7 +12,7 @@ import numpy as np
 from kyiv_ooc.events import Observer
 from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.store.table_description import SideColumn, SourceDescription, TableDescription
-from kyiv_ooc.table.cells import Cells, bounds_of
+from kyiv_ooc.table.cells import Cells, bounds_of, strings_of
 from kyiv_ooc.table.encoded import EncodedTable
 from kyiv_ooc.table.encoding.encoder import CodedBlock, Encoder, check_count, code_block
 from kyiv_ooc.table.encoding.inspection import (
@@ -33,11 +33,13 @@ from kyiv_ooc.table.encoding.values import Items
 from kyiv_ooc.table.read.reader import Reader, Workspace
 
 KEYS, WEIGHT = "keys", "weight"
+_MOST_MISSING_VALUES = 1000
 
 
 class PreparedBlock(NamedTuple):
     rows: int
     missing_cells: int
+    missing_values: list[tuple[int, str]]
     coded: dict[str, CodedBlock]
     """The keys, and each side column by its role."""
     weights: tuple[np.ndarray, Cells] | None
@@ -56,6 +58,7 @@ class TableBuilder:
     ) -> None:
         """The workspace's memory is for the dictionaries."""
         self.rows = self.missing_cells = 0
+        self._missing_values: set[tuple[int, str]] = set()
         self._reader, self._columns, self._observer = reader, columns, observer
         self._folder, self._workers = workspace.folder, workspace.workers
         self._names = [reader.names[position] for position in columns.keys]
@@ -88,8 +91,9 @@ class TableBuilder:
                 weights = parse_weights(cells, self._reader.schema.decimal_comma), cells
             else:
                 coded[role] = code_block(cells, 1)
-        missing = int(np.count_nonzero(stored.starts == stored.ends))
-        return PreparedBlock(keys.rows, missing, coded, weights)
+        missing = stored.starts == stored.ends
+        values = _missing_values(keys, missing, coded[KEYS]) if self._keep_missing else []
+        return PreparedBlock(keys.rows, int(np.count_nonzero(missing)), values, coded, weights)
 
     def add(self, block: PreparedBlock) -> None:
         check_count(self.rows + block.rows, "rows")
@@ -102,6 +106,8 @@ class TableBuilder:
             self.encoders[part].add(coded)
         self.rows += block.rows
         self.missing_cells += block.missing_cells
+        if len(self._missing_values) <= _MOST_MISSING_VALUES:
+            self._missing_values.update(block.missing_values)
 
     def finish(self) -> TableDescription:
         """Write the last shards. The description has no digest of the source."""
@@ -143,6 +149,8 @@ class TableBuilder:
         values_digest = values.finish()
         reader = self._reader
         details = dict(reader.details())
+        key_columns = [reader.schema.columns[position] for position in self._columns.keys]
+        few_missing = len(self._missing_values) <= _MOST_MISSING_VALUES
         table = TableDescription(
             rows=self.rows,
             columns=self._names,
@@ -162,6 +170,9 @@ class TableBuilder:
             source=SourceDescription(
                 details.pop("format"), reader.names, self._columns.keys, details
             ),
+            decimal_comma=reader.schema.decimal_comma,
+            labelled_columns=[at for at, column in enumerate(key_columns) if column.value_labels],
+            missing_values=sorted(self._missing_values) if few_missing else None,
         )
         if self.missing_cells and self._names and not self._keep_missing:
             table.notices.append(skipped_cells_notice(self.missing_cells))
@@ -183,6 +194,15 @@ class TableBuilder:
         return SideColumn(
             name, position, series.files, series.starts, largest_code, missing
         ), digest
+
+
+def _missing_values(keys: Cells, missing: np.ndarray, coded: CodedBlock) -> list[tuple[int, str]]:
+    """The column and text of each kind of missing cell that is not empty."""
+    cells = np.flatnonzero(missing & (keys.starts != keys.ends))
+    cells = cells[np.unique(coded.cells[cells], return_index=True)[1][: _MOST_MISSING_VALUES + 1]]
+    columns = cells % (len(missing) // max(1, keys.rows) or 1)
+    texts = strings_of(keys.text, keys.starts[cells], keys.ends[cells])
+    return list(zip(columns.tolist(), texts, strict=True))
 
 
 def _digest(parts: Sequence[object]) -> str:

@@ -32,8 +32,8 @@ class Recoder:
                 "Transactions have no columns for --recode, --hierarchy or --bin to name. If the "
                 "input is a table, add --input-format csv."
             )
-        rules = _rules(names, positions, options)
-        widths = _bin_widths(names, positions, options)
+        rules = rules_by_position(names, positions, options)
+        widths = bins_by_position(names, positions, options)
         self.changed = sorted(rules)
         """The positions that have a --recode."""
         self.hierarchies = load_hierarchies(
@@ -115,7 +115,7 @@ def _pooled(
             yield with_results(items, {m.place: m.of(items, 0, rows) for m, rows in chosen})
 
 
-def _rules(
+def rules_by_position(
     names: list[str], positions: Sequence[int], options: ReadOptions
 ) -> dict[int, list[Rule]]:
     rules: dict[int, list[Rule]] = {}
@@ -125,7 +125,7 @@ def _rules(
     return rules
 
 
-def _bin_widths(
+def bins_by_position(
     names: list[str], positions: Sequence[int], options: ReadOptions
 ) -> dict[int, Width]:
     widths: dict[int, Width] = {}

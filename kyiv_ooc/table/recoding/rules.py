@@ -76,6 +76,10 @@ class Step(ABC):
         """Whether the text's form shows it to be a result of this rule."""
         return False
 
+    def was_made(self, text: str) -> bool:
+        """Whether the text is a result of an earlier rule."""
+        return any(step.gives(text) for step in self.earlier)
+
     def _is_past(self, text: str) -> bool:
         """Whether the text is final, or was made by a later rule or from the hierarchy."""
         if any(step.gives(text) for step in self.later):
@@ -98,7 +102,7 @@ class _Banding(Step):
         self._rule = rule
 
     def gives(self, text: str) -> bool:
-        band = _parsed_band(text)
+        band = parsed_band(text)
         if band is None:
             return False
         low, high = band
@@ -113,7 +117,7 @@ class _Banding(Step):
             return text
         elif (number := number_readings(code, decimal_comma=False)[0]) is not None:
             band = self._band_of(number)
-        elif (narrower := _parsed_band(text)) is not None:
+        elif (narrower := parsed_band(text)) is not None:
             band = self._band_around(narrower)
         else:
             band = self._band_of(self._mark.choose(readings))  # which refuses it
@@ -228,7 +232,7 @@ class _Climbing(Step):
                 continue
             steps = self._level - level
             return self._hierarchy.ancestors(name)[steps - 1] if steps > 0 else text
-        if self._level == 0 and self._is_of_exact_values and self._was_made(text):
+        if self._level == 0 and self._is_of_exact_values and self.was_made(text):
             return text
         raise UnfitError(
             f"holds a value that the hierarchy {self._hierarchy.path} lacks. Add a line for it, "
@@ -238,10 +242,7 @@ class _Climbing(Step):
     @cached_property
     def _is_of_exact_values(self) -> bool:
         """A folder of hierarchies may have one of exact ages for a column that is put in bands."""
-        return not any(map(self._was_made, self._hierarchy.values))
-
-    def _was_made(self, text: str) -> bool:
-        return any(step.gives(text) for step in self.earlier)
+        return not any(map(self.was_made, self._hierarchy.values))
 
     def _spares_ancestor(self, text: str) -> bool:
         return False
@@ -275,7 +276,7 @@ def _step(column: RecodedColumn, rule: Rule) -> Step:
             return _Banding(column, rule)
 
 
-def _parsed_band(text: str) -> Band | None:
+def parsed_band(text: str) -> Band | None:
     match = _BAND.fullmatch(text)
     if match is None:
         return None
