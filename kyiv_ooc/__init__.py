@@ -6,7 +6,7 @@ from kyiv_ooc.errors import DamagedFileError, InputError, KyivError, ResourceErr
 from kyiv_ooc.events import Observer
 
 if TYPE_CHECKING:
-    from kyiv_ooc.api import Run, compare, mine, open_run, plan, protect, resume
+    from kyiv_ooc.api import Run, compare, mine, open_run, plan, protect, protected, resume
 
 __version__ = "0.1.0"
 
@@ -23,6 +23,7 @@ __all__ = [
     "open_run",
     "plan",
     "protect",
+    "protected",
     "resume",
 ]
 

@@ -133,23 +133,39 @@ def protect(
     observer: Observer | None = None,
     **flags: Any,
 ) -> dict[str, Any]:
-    """Write a copy with cells blanked, so that `mine` with the same arguments finds nothing.
+    """Write a copy, with cells blanked or coarsened, in which `mine` finds nothing.
 
-    Columns in `keep` are spared where another choice exists. Returns the summary.
+    `flags` are those of the command, such as `k=5, drop=["name"], recode={"age": 10}`. The ending
+    of `output` chooses the format. Returns the summary.
     """
-    folder = None if run_dir is None else Path(run_dir)
-    copy_options = CopyOptions.take(flags)
+    from kyiv_ooc.protection.place import Place, default_folder
+
+    folder = default_folder(source, output) if run_dir is None else Path(run_dir)
+    named = run_dir is not None
+    place = Place(folder, named, restart, finishes_search=named and flags.get("k") is None)
+    copying = CopyOptions.take(flags)
     request = resolve_request(source, flags, or_logging(observer))
     if os.fspath(output) == "-":
         raise InputError("A protected copy appears whole or not at all. Give -o a file's name.")
     check_output(output, OffLimits.of_job([source], folder, request.options.hierarchy))
-    from kyiv_ooc import protection
+    from kyiv_ooc.protection import job
 
     with observing(observer) as observer:
-        summary = protection.protect(
-            source, Path(output), *request, observer, copy_options.keep, folder, restart
-        )
-    return {**summary, "peak_rss_bytes": peak_resident_bytes()}
+        _, summary = job.protect(source, job.Order(request, copying, place, Path(output)), observer)
+    return {"output": os.fspath(output), **summary, "peak_rss_bytes": peak_resident_bytes()}
+
+
+def protected(table: Any, *, observer: Observer | None = None, **flags: Any) -> Any:
+    """The copy that `protect` would write, as the kind of table given: pandas, polars or Arrow."""
+    if is_path(table):
+        raise InputError("`protected` takes a table in memory. For a file, use `protect`.")
+    copying = CopyOptions.take(flags)
+    request = resolve_request(table, flags, or_logging(observer))
+    from kyiv_ooc.protection import job
+    from kyiv_ooc.protection.place import Place
+
+    with observing(observer) as observer:
+        return job.protect(table, job.Order(request, copying, Place(None), None), observer)[0]
 
 
 def compare(

@@ -9,7 +9,8 @@ from kyiv_ooc.cli.console import console
 from kyiv_ooc.cli.flags import Input, Json, Quiet, taking
 from kyiv_ooc.cli.gate import Gate
 from kyiv_ooc.cli.printing import show
-from kyiv_ooc.cli.summary import Summary, combination, paragraphs, rarity, wrapped
+from kyiv_ooc.cli.resuming import way_to_resume_protecting
+from kyiv_ooc.cli.summary import Summary, at_risk, combination, paragraphs, rarity, wrapped
 from kyiv_ooc.cli.text import printable, share, table
 from kyiv_ooc.jobs.request import REQUEST_OPTIONS
 from kyiv_ooc.options.protection import CopyOptions
@@ -17,18 +18,20 @@ from kyiv_ooc.options.running import Cluster, Formatting, Placement
 from kyiv_ooc.wording import counted
 
 _WITHOUT_EFFECT = (Formatting, Gate, Cluster)
+_NAMES_SHOWN = 30
+_OUTPUT_HELP = "The copy: text, .parquet, .arrow, .dta, .sav or .xlsx, by its ending."
 
 
 @taking(*REQUEST_OPTIONS, CopyOptions, Placement, hidden=_WITHOUT_EFFECT)
 def protect(
     source: Input,
-    output: Annotated[str, Option("--output", "-o", metavar="FILE", help="The copy to write.")],
+    output: Annotated[str, Option("--output", "-o", metavar="FILE", help=_OUTPUT_HELP)],
     *,
     json: Json = False,
     quiet: Quiet = False,
     **flags: Any,
 ) -> None:
-    """Write a copy, with few cells blanked, in which nothing is found.
+    """Write a copy in which nothing is found, with few cells blanked or coarsened.
 
     Mining the copy with the same columns, --tau and --kmax finds no itemset.
     """
@@ -36,31 +39,72 @@ def protect(
         for field, flag in group.declared():
             if flags.pop(field.name, None) is not None:
                 console.notice(f"{flag.name} has no effect on `protect`.")
+    console.way_to_resume = lambda: way_to_resume_protecting(source, output, flags.get("run_dir"))
     console.show_progress(quiet)
     summary = kyiv_ooc.protect(source, output, observer=console, **flags)
     show(summary, describe_protection, json)
 
 
 def describe_protection(summary: Summary) -> str:
-    rows, blanks = summary["rows"], summary["blanks"]
-    outcome = (
-        f"Blanked {counted(blanks, 'cell')} in {summary['rows_changed']:,} of "
-        f"{counted(rows, 'row')}. Rows at risk: {summary['rows_at_risk']:,} before, 0 now."
-    )
-    ranked = sorted(summary["blanks_by_column"].items(), key=lambda entry: -entry[1])
-    by_column = [[name, f"{count:,}", share(count, rows)] for name, count in ranked if count]
-    blanks_are = "skipped" if summary["missing"] == "skip" else "counted as values"
-    promise = (
-        f"What this promises: in the key columns of the copy, with blanks {blanks_are}, no row "
-        f"holds {combination(summary)} that {rarity(summary)}."
-    )
-    limits = (
-        "What it does not: larger combinations and other columns may still single a person out, "
-        "so may the pattern of blanks itself, and outside knowledge may fill a blank in."
-    )
     return paragraphs(
         wrapped(f"Read as {summary['read_as']}."),
-        [printable(f"Wrote {summary['output']}."), *wrapped(outcome)],
-        table([["column", "blanks", "of its cells"], *by_column], "<>>") if blanks else [],
-        wrapped(promise) + wrapped(limits),
+        [printable(f"Wrote {summary['output']}."), *wrapped(_outcome(summary))],
+        _by_column(summary),
+        _unchecked(summary),
+        wrapped(_promise(summary)) + wrapped(_limits(summary)),
     )
+
+
+def _outcome(summary: Summary) -> str:
+    changes = f"Blanked {counted(summary['blanks'], 'cell')}"
+    if coarsened := sum(summary["coarsened_by_column"].values()):
+        changes += f" and coarsened {coarsened:,}"
+    before, _, noun = at_risk(summary)
+    risk = f"{noun.capitalize()}s at risk: {before:,} before, 0 now."
+    if binned := summary["binned_columns"]:
+        risk = (
+            f"{noun.capitalize()}s at risk in the bands of --bin: {before:,} before, none now. But "
+            f"the copy still holds exact {', '.join(binned)}, by which "
+            f"{summary['rows_at_risk_in_copy']:,} of its rows are at risk."
+        )
+    return (
+        f"{changes} in {summary['rows_changed']:,} of {counted(summary['rows'], 'row')}. {risk} "
+        f"The key columns have lost {summary['loss']:.1%} of their detail."
+    )
+
+
+def _by_column(summary: Summary) -> list[str]:
+    blanks, coarsened = summary["blanks_by_column"], summary["coarsened_by_column"]
+    counts = {"blanks": blanks} | ({"coarsened": coarsened} if any(coarsened.values()) else {})
+    changed = {name: blanks[name] + coarsened[name] for name in blanks}
+    rows = [
+        [name, *(f"{each[name]:,}" for each in counts.values()), share(count, summary["rows"])]
+        for name, count in sorted(changed.items(), key=lambda entry: -entry[1])
+        if count
+    ]
+    heading = ["column", *counts, "of its cells"]
+    return table([heading, *rows], "<" + ">" * (len(heading) - 1)) if rows else []
+
+
+def _unchecked(summary: Summary) -> list[str]:
+    names, likely = summary["unchecked_columns"], summary["likely_identifiers"]
+    shown = [name + " (looks like an identifier)" * (name in likely) for name in names]
+    shown[_NAMES_SHOWN:] = [f"and {len(names) - _NAMES_SHOWN:,} more"] * (len(names) > _NAMES_SHOWN)
+    return wrapped(f"Copied, but not searched: {', '.join(shown)}.") if names else []
+
+
+def _promise(summary: Summary) -> str:
+    blanks_are = "skipped" if summary["missing"] == "skip" else "counted as values"
+    banded = " and numbers banded" if summary["binned_columns"] else ""
+    return (
+        f"What this promises: in the key columns of the copy, with blanks {blanks_are}{banded}, no "
+        f"row holds {combination(summary)} that {rarity(summary)}."
+    )
+
+
+def _limits(summary: Summary) -> str:
+    causes = [] if summary["exhausted"] else ["larger combinations"]
+    causes += ["the other columns"] if summary["unchecked_columns"] else []
+    causes += ["the pattern of blanks"] if summary["missing"] == "skip" else []
+    singling = f"{' or '.join(causes)} may still single a person out, and " if causes else ""
+    return f"What it does not: {singling}outside knowledge may fill a blank in."

@@ -7,7 +7,21 @@ from kyiv_ooc.system.shell import command_line, path_argument
 
 
 def same_command() -> str:
-    return f"To resume, run the same command again:\n  {command_line(*sys.argv[1:])}"
+    return f"To start again, run the same command:\n  {command_line(*sys.argv[1:])}"
+
+
+def way_to_resume_protecting(source: str, output: str, run_dir: str | None) -> str:
+    from kyiv_ooc.protection.place import default_folder
+
+    folder = run_dir or default_folder(source, output)
+    if folder is None or not os.path.isdir(folder):
+        advice = " With --run-dir, work on a pipe is kept too." if folder is None else ""
+        return f"Nothing is kept, so the same command starts over.{advice}"
+    return f"Finished work is kept in {folder}, which holds people's data. To resume:\n  {_again()}"
+
+
+def _again() -> str:
+    return command_line(*(argument for argument in sys.argv[1:] if argument != "--restart"))
 
 
 def way_to_resume(source: str, run_dir: object, flags: list[str], input_read: bool) -> str:
@@ -17,5 +31,4 @@ def way_to_resume(source: str, run_dir: object, flags: list[str], input_read: bo
     alone = command_line("resume", path_argument(run_dir), *flags)
     if source == "-" or not (os.path.isfile(source) or os.path.isdir(source)):
         return f"Finished work is kept. To resume:\n  {alone}"
-    again = command_line(*(argument for argument in sys.argv[1:] if argument != "--restart"))
-    return f"Finished work is kept. To resume:\n  {again}\nor, without the input:\n  {alone}"
+    return f"Finished work is kept. To resume:\n  {_again()}\nor, without the input:\n  {alone}"

@@ -8,7 +8,6 @@ import pyarrow as pa
 
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.results.export.escaping import Strings
-from kyiv_ooc.results.value_cache import read_values
 from kyiv_ooc.table.arrays import array_of
 from kyiv_ooc.table.encoded import EncodedTable, RowBlock
 
@@ -49,7 +48,7 @@ def _columns(table: EncodedTable, block: RowBlock, drawn: np.ndarray) -> list[pa
     items = block.items[np.repeat(drawn, lengths)]
     rows = np.repeat(np.arange(np.count_nonzero(drawn)), lengths[drawn])
     distinct, numbers = np.unique(items, return_inverse=True)
-    texts = pa.concat_arrays([pa.nulls(1, pa.string()), *read_values(table, distinct)])
+    texts = pa.concat_arrays([pa.nulls(1, pa.string()), *table.value_pieces(distinct)])
     is_filled = np.diff(Strings.from_arrow(texts).offsets) > 0
     cells = np.zeros((len(table.columns), np.count_nonzero(drawn)), np.int32)
     cells[table.column_of(items), rows] = np.where(is_filled[numbers + 1], numbers + 1, 0)

@@ -9,7 +9,6 @@ import pyarrow.compute as compute
 
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.events import Observer
-from kyiv_ooc.results.value_cache import read_values
 from kyiv_ooc.table.arrays import array_of, array_of_strings, numbers_of
 from kyiv_ooc.table.columns import find_columns, listed
 from kyiv_ooc.table.encoded import EncodedTable, RowBlock
@@ -114,7 +113,7 @@ class Matching:
         items, texts, size = [], [], 0
         for piece in pieces:
             done = 0
-            for values in read_values(table, piece):
+            for values in table.value_pieces(piece):
                 self._observer.check()
                 items.append(piece[done : done + len(values)])
                 texts.append(_respelt(values) if respell else values)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
 
@@ -146,7 +147,7 @@ def _emit_word_at(builder: Any, memory: Any, address: Any) -> Any:
 
 
 @compiled_as(types.int64, _emit_word_at)
-def word_at(memory: Bytes, address: int) -> int:
+def word_at(memory: Bytes, address: int | np.integer) -> int:
     """The eight bytes at any address, the first lowest. Mask them to read a narrower integer."""
     if not 0 <= address <= len(memory) - 8:
         raise IndexError(address)

@@ -9,6 +9,7 @@ import numpy as np
 from kyiv_ooc.errors import InputError, ResourceError
 from kyiv_ooc.events import Observer
 from kyiv_ooc.jobs.mining import open_encoded
+from kyiv_ooc.jobs.observing import Aside
 from kyiv_ooc.jobs.request import Request
 from kyiv_ooc.options.search import Settings
 from kyiv_ooc.results.findings import Findings
@@ -50,16 +51,16 @@ def advise(
     budget = findings.mem_budget if mem_budget is None else parse_size(mem_budget, "--mem-budget")
     threads = min(summary["threads"], available_cpus())
     resources = Resources(budget, summary["disk_budget"], threads)
-    tried = []
+    tried: list[Suggestion] = []
     try:
         for suggestion in islice(_suggestions(findings, budget, observer), columns):
-            observer.stage(f"trying recoding {len(tried) + 1}")
-            left = _rows_at_risk(findings, [suggestion], resources, observer)
+            aside = Aside(observer, f"trying recoding {len(tried) + 1}")
+            left = _rows_at_risk(findings, [suggestion], resources, aside)
             advice.rows_at_risk[suggestion.flag] = left
             tried.append(suggestion)
         if len(tried) > 1:
-            observer.stage("trying the recodings together")
-            advice.together = _rows_at_risk(findings, tried, resources, observer)
+            aside = Aside(observer, "trying the recodings together")
+            advice.together = _rows_at_risk(findings, tried, resources, aside)
     except (InputError, ResourceError) as error:
         observer.notice(f"The report's advice is cut short. {error}")
         lack = "memory or disk" if isinstance(error, ResourceError) else "the hierarchy files"
@@ -95,7 +96,7 @@ def _rows_at_risk(
     request = Request(findings.options, settings, resources)
     with (
         scratch_folder(findings.run_dir) as folder,
-        open_encoded(write_table, request, folder / "run", _Quiet(observer)) as job,
+        open_encoded(write_table, request, folder / "run", observer) as job,
     ):
         job.run()
         return job.findings().summary["rows_at_risk"]
@@ -110,16 +111,3 @@ def _merged_blocks(
     for block in table.blocks():
         observer.check()
         yield block._replace(items=merged.take(block.items))
-
-
-class _Quiet(Observer):
-    """The stages and notices of these searches would pass for the run's own."""
-
-    def __init__(self, observer: Observer) -> None:
-        self._observer = observer
-
-    def progress(self, fraction: float | None, detail: str = "") -> None:
-        self._observer.progress(fraction, detail)
-
-    def check(self) -> None:
-        self._observer.check()

@@ -17,6 +17,41 @@ class _LoggingObserver(Observer):
         logging.getLogger("kyiv_ooc").warning(text)
 
 
+class Recording(Observer):
+    """Passes everything on, and keeps the notices for a summary."""
+
+    def __init__(self, observer: Observer) -> None:
+        self.notices: list[str] = []
+        self._observer = observer
+
+    def notice(self, text: str) -> None:
+        self.notices.append(text)
+        self._observer.notice(text)
+
+    def stage(self, name: str) -> None:
+        self._observer.stage(name)
+
+    def progress(self, fraction: float | None, detail: str = "") -> None:
+        self._observer.progress(fraction, detail)
+
+    def check(self) -> None:
+        self._observer.check()
+
+
+class Aside(Recording):
+    """For a search within a job, whose notices would be about a table that the user never sees."""
+
+    def __init__(self, observer: Observer, heading: str) -> None:
+        super().__init__(observer)
+        self._heading = heading
+
+    def notice(self, text: str) -> None:
+        pass
+
+    def stage(self, name: str) -> None:
+        super().stage(f"{self._heading}, {name}")
+
+
 @contextlib.contextmanager
 def observing(observer: Observer | None) -> Iterator[Observer]:
     """The observer of a job that runs kernels. It is told once if any must be compiled."""

@@ -1,5 +1,4 @@
-"""A copy of a table, with few cells blanked, in which the search finds nothing."""
+"""A copy of a table, with few cells blanked or coarsened, in which the search finds nothing.
 
-from kyiv_ooc.protection.rounds import protect
-
-__all__ = ["protect"]
+job.py has the steps in order.
+"""

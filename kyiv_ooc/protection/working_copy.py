@@ -1,156 +1,127 @@
-"""The table as it stands: first the input, and then each round's copy of the one before."""
+"""The key cells as they stand between rounds, in a plain file that is changed in place."""
 
-import contextlib
-import os
-import shlex
-from collections.abc import Iterator, Sized
-from dataclasses import replace
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
-from kyiv_ooc.options.reading import DELIMITER_NAMES, ReadOptions, is_path
-from kyiv_ooc.protection.blanks import Blanks
-from kyiv_ooc.protection.output import Output, copy_bytes
-from kyiv_ooc.system.durable import writing_to
-from kyiv_ooc.table.cells import Workspace
-from kyiv_ooc.table.encoded import EncodedTable
-from kyiv_ooc.table.read.sources import source_digest
-from kyiv_ooc.table.read.streams import Input
-from kyiv_ooc.table.write.text import string_batches, write_blanked
+from kyiv_ooc.protection.values import Values
+from kyiv_ooc.store.table_description import TableDescription
+from kyiv_ooc.system.files import read_into, write_at
+from kyiv_ooc.table.cells import bounds_of
+from kyiv_ooc.table.encoded import EncodedTable, RowBlock
+from kyiv_ooc.table.encoding.derived import write_derived
 
-_TEXT_FORMATS = ("csv", "transactions")
+_CELLS_IN_A_BLOCK = 1 << 19
 
 
-class Draft(NamedTuple):
-    source: Any
-    options: ReadOptions
-    """For a copy these leave nothing to detection, which blanks could sway."""
-    asked: ReadOptions
-    """The user's own flags, less those that no longer apply."""
-    lost_rows: np.ndarray = np.empty(0, np.int64)
-    """Rows of the draft before that are now empty lines."""
-    has_formulas: bool = False
+class Block(NamedTuple):
+    """Row first_row + i holds items[offsets[i]:offsets[i + 1]]. A blank keeps its place."""
+
+    first_row: int
+    first_cell: int
+    offsets: np.ndarray
+    items: np.ndarray
+
+    @property
+    def rows(self) -> int:
+        return len(self.offsets) - 1
+
+    @property
+    def grid(self) -> np.ndarray:
+        """The items of a table, by row and column."""
+        return self.items.reshape(self.rows, -1)
+
+    def row_of(self, cells: np.ndarray) -> np.ndarray:
+        """Both are counted within the block."""
+        return np.searchsorted(self.offsets, cells, side="right") - 1
 
 
-def first_draft(source: Any, options: ReadOptions, workspace: Workspace) -> Draft:
-    """The input, saved in the scratch folder if it can be read only once."""
-    if not is_path(source) and not isinstance(source, Sized):
-        from kyiv_ooc.protection.converting import typed_batches, write_parquet
+class WorkingCopy:
+    """The file holds every cell's item in row order. For transactions, the rows' bounds follow."""
 
-        path = workspace.folder / "input.parquet"
-        with new_file(path) as out:
-            write_parquet(typed_batches(source, options, workspace, "arrow"), out)
-        return Draft(path, replace(options, input_format=None), options)
-    if is_path(source) and _is_stream(os.fspath(source)):
-        with contextlib.ExitStack() as stack:
-            opened = Input(os.fspath(source), workspace, stack)
-            path = workspace.folder / f"input{opened.suffix}"
-            with new_file(path) as out:
-                # A workbook's stream is spent on finding out what it is.
-                content = opened.as_file().open("rb") if opened.is_workbook else opened.stream
-                with contextlib.closing(content):
-                    copy_bytes(content.read, out, workspace.check)
-        return Draft(path, options, options)
-    return Draft(source, options, options)
+    def __init__(
+        self, file: BinaryIO, table: EncodedTable, values: Values, check: Callable[[], None]
+    ) -> None:
+        self.table, self.values = table, values
+        self.width = table.widest if table.transactions else len(table.columns)
+        """The most cells in a row."""
+        self.cells = table.cells if table.transactions else table.rows * self.width
+        self.block_rows = max(_CELLS_IN_A_BLOCK * table.rows // max(self.cells, table.rows), 1)
+        self.dtype = np.dtype("<u2" if values.count <= 1 << 16 else "<u4")
+        self.positions = table.description.source.key_positions
+        """Of its columns, among all of the input's."""
+        self.file, self._check = file, check
+        self._bounds_at = self.cells * self.dtype.itemsize
 
+    def fill_from_input(self) -> None:
+        first_cell = 0
+        for block in self.table.blocks():
+            self._check()
+            rows, items = len(block.offsets) - 1, self.values.of_input(block.items)
+            if self.table.transactions:
+                bounds = (first_cell + block.offsets).astype("<i8")
+                write_at(self.file, bounds, self._bounds_at + 8 * block.first_row)
+            elif len(items) < rows * self.width:
+                grid = np.tile(self.values.blank, (rows, 1))
+                owners = np.repeat(np.arange(rows), np.diff(block.offsets))
+                grid[owners, self.values.column[items]] = items
+                items = grid.ravel()
+            self._write(first_cell, items)
+            first_cell += len(items)
 
-def next_draft(
-    draft: Draft,
-    table: EncodedTable,
-    blanks: Blanks,
-    output: Output,
-    path: Path,
-    workspace: Workspace,
-) -> Draft:
-    """Copy the draft, which `table` encodes, to `path` with these blanks."""
-    dialect = table.description["source"]
-    with new_file(path) as out:
-        if output.is_parquet or dialect["format"] not in _TEXT_FORMATS:
-            return _converted(draft, table, blanks, output, out, workspace)._replace(source=path)
-        name, lost = os.fspath(draft.source), np.empty(0, np.int64)
-        if table.transactions:
-            from kyiv_ooc.protection.baskets import write_baskets
-
-            lost = write_baskets(name, draft.options, table, blanks, out, workspace)
+    def read(self, start: int, stop: int) -> Block:
+        """These rows."""
+        if self.table.transactions:
+            bounds = np.empty(stop - start + 1, "<i8")
+            read_into(self.file, bounds, self._bounds_at + 8 * start)
         else:
-            write_blanked(name, draft.options, table.description, blanks.grid, out, workspace)
-    return draft._replace(source=path, options=_settled(draft.options, table), lost_rows=lost)
+            bounds = np.arange(start, stop + 1, dtype=np.int64) * self.width
+        first_cell = int(bounds[0])
+        return Block(start, first_cell, bounds - first_cell, self._read(first_cell, bounds[-1]))
 
+    def blocks(self) -> Iterator[Block]:
+        for start in range(0, self.table.rows, self.block_rows):
+            self._check()
+            yield self.read(start, min(start + self.block_rows, self.table.rows))
 
-def fingerprint(source: Any, workspace: Workspace) -> object:
-    """Something that changes when the input does."""
-    if is_path(source) and os.path.isdir(source):
-        found = sorted(
-            Path(parent, name)
-            for parent, _, names in os.walk(source, followlinks=True)
-            for name in names
-            if not Path(parent).resolve().is_relative_to(workspace.folder.resolve())
-        )
-        return [(path, path.stat().st_size, path.stat().st_mtime_ns) for path in found]
-    return source_digest(source, workspace.check)
+    def save(self, block: Block) -> None:
+        self._write(block.first_cell, block.items)
 
+    def coarsen(self, cells: np.ndarray) -> None:
+        """Move these cells, which ascend, one step up their trees."""
+        while len(cells):
+            self._check()
+            near, cells = np.split(cells, [np.searchsorted(cells, cells[0] + _CELLS_IN_A_BLOCK)])
+            items = self._read(near[0], near[-1] + 1)
+            items[near - near[0]] = self.values.parent[items[near - near[0]]]
+            self._write(near[0], items)
 
-def settling_flags(draft: Draft) -> str:
-    """The flags that the user left to detection, as they would be typed."""
-    options, asked = draft.options, draft.asked
-    flags = ["--header" if options.header else "--no-header"] * (asked.header is None)
-    for field in ("input_format", "delimiter", "skip_rows"):
-        if (value := getattr(options, field)) is not None and getattr(asked, field) is None:
-            flags += [f"--{field.replace('_', '-')}", DELIMITER_NAMES.get(value, str(value))]
-    if options.columns != asked.columns:
-        flags += ["--columns", ",".join(options.columns)]
-    return shlex.join(flags)
+    def supports(self) -> np.ndarray:
+        """How many cells hold each item."""
+        supports = np.zeros(self.values.count, np.int64)
+        for block in self.blocks():
+            np.add.at(supports, block.items, 1)
+        return supports
 
+    def encode(self, folder: Path) -> TableDescription:
+        """Write it as a table that the search can read."""
+        blocks = map(self._as_searched, self.blocks())
+        return write_derived(folder, self.table, self.values.column_start, blocks)
 
-@contextlib.contextmanager
-def new_file(path: Path) -> Iterator[BinaryIO]:
-    with writing_to(path), open(path, "xb") as out:
-        yield out
+    def _as_searched(self, block: Block) -> RowBlock:
+        items = block.items.astype(np.uint32)
+        if self.values.blanks_count:
+            return RowBlock(block.first_row, block.offsets, items)
+        shown = ~self.values.is_blank[items]
+        return RowBlock(block.first_row, bounds_of(shown, np.int64)[block.offsets], items[shown])
 
+    def _read(self, first_cell: int, stop: int) -> np.ndarray:
+        items = np.empty(stop - first_cell, self.dtype)
+        read_into(self.file, items, int(first_cell) * self.dtype.itemsize)
+        return items
 
-def _is_stream(name: str) -> bool:
-    if name == "-" or name.startswith(("/dev/stdin", "/dev/fd/")):
-        return True
-    return not (os.path.isfile(name) or os.path.isdir(name))
-
-
-def _settled(options: ReadOptions, table: EncodedTable) -> ReadOptions:
-    dialect = table.description["source"]
-    options = replace(
-        options,
-        input_format=dialect["format"],
-        delimiter=dialect["delimiter"],
-        header=dialect["header"],
-        skip_rows=dialect["skipped_lines"],
-    )
-    # Unless it is asked for, a nameless last column of blanks would pass for a trailing delimiter.
-    if table.columns[-1:] == [f"c{len(dialect['columns'])}"]:
-        return replace(options, columns=tuple(table.columns), exclude=())
-    return options
-
-
-def _converted(
-    draft: Draft,
-    table: EncodedTable,
-    blanks: Blanks,
-    output: Output,
-    out: BinaryIO,
-    workspace: Workspace,
-) -> Draft:
-    from kyiv_ooc.protection.converting import blanked, typed_batches, write_csv, write_parquet
-
-    source, options, dialect = draft.source, draft.options, table.description["source"]
-    keys = dialect["key_positions"]
-    asked = ReadOptions(options.columns, options.exclude, options.missing, options.na)
-    asked = replace(asked, bins=options.bins)
-    if output.is_parquet:
-        batches = typed_batches(source, options, workspace, dialect["format"])
-        write_parquet(blanked(batches, keys, blanks.grid), out)
-        return Draft(None, asked, asked)
-    delimiter = "\t" if output.suffix in (".tsv", ".tab") else ","
-    batches = string_batches(source, options, workspace)
-    formulas = write_csv(blanked(batches, keys, blanks.grid), out, delimiter)
-    settled = replace(asked, input_format="csv", delimiter=delimiter, header=True, skip_rows=0)
-    return Draft(None, settled, asked, has_formulas=formulas)
+    def _write(self, first_cell: int, items: np.ndarray) -> None:
+        content = items.astype(self.dtype, copy=False)
+        write_at(self.file, content, int(first_cell) * self.dtype.itemsize)

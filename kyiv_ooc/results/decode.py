@@ -44,14 +44,13 @@ class Decoder:
                 self._classes = shard.read("member_start").astype(np.int64), shard.read("members")
         size, cursor, choice = len(path), np.zeros(3, np.int64), np.zeros_like(path)
         row_room, room = max(_BATCH_VALUES, int(piece.support.max())), _BATCH_VALUES // size
-        stored = piece if piece.distinct is not None else piece._replace(distinct=piece.support)
+        counts = piece.support if piece.distinct is None else piece.distinct
+        stored = piece.shared, piece.items, piece.support, piece.rows, counts
         while cursor[0] < len(piece.shared):
             items, rows = np.empty((room, size), np.uint32), np.empty(row_room, np.uint32)
             support, distinct = np.empty(room, np.uint32), np.empty(room, np.uint32)
             batch, prefix = (items, support, rows, distinct), np.empty(size, np.uint32)
-            count, listed = _expand(
-                tuple(stored), self._classes, cursor, path, choice, prefix, batch
-            )
+            count, listed = _expand(stored, self._classes, cursor, path, choice, prefix, batch)
             persons = None if piece.distinct is None else distinct[:count]
             yield Itemsets(items[:count], support[:count], rows[:listed], persons)
 

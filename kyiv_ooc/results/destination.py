@@ -6,6 +6,7 @@ A file is what its name says, so its ending chooses the format and the compressi
 import contextlib
 import errno
 import os
+import shutil
 import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path, PurePath
@@ -68,6 +69,18 @@ def open_output(name: str) -> Iterator[BinaryIO]:
     else:
         with drafting(Path(os.path.realpath(name))) as draft, open(draft, "wb") as out:
             yield out
+
+
+@contextlib.contextmanager
+def publishing(name: str, scratch: Path) -> Iterator[Path]:
+    """A file to write and to read back, which goes to the output if the block ends well."""
+    if is_stream(name):
+        yield (draft := scratch / Path(name).name)
+        with open(draft, "rb") as finished, open_output(name) as out:
+            shutil.copyfileobj(finished, out)
+    else:
+        with drafting(Path(os.path.realpath(name))) as draft:
+            yield draft
 
 
 def result_file(

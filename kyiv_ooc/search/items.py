@@ -127,7 +127,7 @@ class Items:
 def count_searched(table: EncodedTable, tau: int) -> int:
     """At most this many items are searched."""
     ranges = (table.supports(first, first + _RANGE) for first in range(0, table.items, _RANGE))
-    return sum(np.count_nonzero(supports > tau) for supports in ranges)
+    return sum(int((supports > tau).sum()) for supports in ranges)
 
 
 def prepare_items(table: EncodedTable, tau: int, order: str, check: Callable[[], None]) -> Items:

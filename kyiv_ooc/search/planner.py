@@ -48,8 +48,8 @@ class Planner:
         if last_size == base + 1:
             return self._estimated(skipping, disk_room)
         if self._skip_after is not None and base >= self._skip_after:
-            reason = f"--skip-after is {self._skip_after}"
-            return self._skip(self._estimated(skipping, disk_room), reason)
+            asked = f"--skip-after is {self._skip_after}"
+            return self._skip(self._estimated(skipping, disk_room), asked)
 
         (store,) = first_look(self._executor, [storing], self._observer)
         negligible = store.seconds < _NEGLIGIBLE_SECONDS or storing.leaves < _FEW_LEAVES

@@ -1,23 +1,23 @@
 """Owning a run directory: making it, locking it, and removing files that are ours."""
 
 import contextlib
-import fcntl
 import os
 import re
 import secrets
-import time
 from collections.abc import Iterator
 from pathlib import Path
 
 from kyiv_ooc.errors import InputError, RunError
 from kyiv_ooc.store.manifest import LOCK, MANIFEST, SHARDS, Manifest
 from kyiv_ooc.system.durable import PARTIAL_SUFFIX, sync_folder, writing_to
+from kyiv_ooc.system.files import private_folder
+from kyiv_ooc.system.locks import Lock, is_locked
+from kyiv_ooc.system.scratch import sweep_scratch
 
 _TABLE_FOLDER = re.compile(r"table-[0-9a-f]{16}")
 _SHARD_FILE = re.compile(r"[a-z0-9]+-[0-9a-f]{16}\.(h5|json)")
 _TABLE_FILE = re.compile(r"[a-z]+-[0-9]{6,}\.h5|\.input-.+\.partial")
 _PARTIAL_FILE = re.compile(rf"\..+\.[0-9a-f]{{8}}{re.escape(PARTIAL_SUFFIX)}")
-_LOCK_PATIENCE = 0.5  # `status` holds the lock for an instant to see whether anyone else does
 
 
 @contextlib.contextmanager
@@ -35,52 +35,42 @@ def owning(run_dir: Path) -> Iterator[None]:
                 f"{run_dir} holds files that are not a kyiv-ooc run. Give --run-dir a new or "
                 "empty folder."
             )
-        run_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
-        with contextlib.suppress(PermissionError):  # a mounted volume may belong to someone else
-            run_dir.chmod(0o700)
-        lock = os.open(run_dir / LOCK, os.O_RDWR | os.O_CREAT, 0o600)
-    try:
+        private_folder(run_dir)
+        lock = Lock(run_dir / LOCK)
+    with contextlib.closing(lock):
         _acquire(lock, run_dir)
         try:
             with writing_to(run_dir):
                 (run_dir / SHARDS).mkdir(mode=0o700, exist_ok=True)
                 sync_folder(run_dir.absolute().parent)
+            sweep_scratch(run_dir, run_dir.absolute().parent)
             yield
         finally:
             if not (run_dir / MANIFEST).exists():
-                _clear_away(run_dir, made_by_us=names is None)
-    finally:
-        os.close(lock)
+                _clear_away(run_dir, lock, made_by_us=names is None)
 
 
-def _acquire(lock: int, run_dir: Path) -> None:
-    deadline = time.monotonic() + _LOCK_PATIENCE
-    while True:
-        try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            return
-        except BlockingIOError:
-            if time.monotonic() > deadline:
-                raise RunError(
-                    f"{run_dir} is locked: another process is working on it. Wait for that to "
-                    "end, or use another --run-dir."
-                ) from None
-            time.sleep(0.02)
-        except OSError as error:
-            raise RunError(
-                f"Cannot lock {run_dir}: {error.strerror}. Use a --run-dir on a file system that "
-                "supports locks."
-            ) from error
+def _acquire(lock: Lock, run_dir: Path) -> None:
+    try:
+        acquired = lock.acquire()
+    except OSError as error:
+        raise RunError(
+            f"Cannot lock {run_dir}: {error.strerror}. Use a --run-dir on a file system that "
+            "supports locks."
+        ) from error
+    if not acquired:
+        raise RunError(
+            f"{run_dir} is locked: another process is working on it. Wait for that to end, or use "
+            "another --run-dir."
+        )
 
 
 def is_owned(run_dir: Path) -> bool:
     """Whether a live process is working on the run."""
     try:
-        with open(run_dir / LOCK, "rb") as lock:
-            fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
-    except OSError as error:
-        return isinstance(error, BlockingIOError)
-    return False
+        return is_locked(run_dir / LOCK)
+    except OSError:
+        return False
 
 
 def new_table_folder(run_dir: Path) -> Path:
@@ -111,11 +101,12 @@ def sweep(run_dir: Path, manifest: Manifest | None) -> None:
                 folder.rmdir()
 
 
-def _clear_away(run_dir: Path, made_by_us: bool) -> None:
+def _clear_away(run_dir: Path, lock: Lock, made_by_us: bool) -> None:
     with contextlib.suppress(OSError):
         sweep(run_dir, None)
         (run_dir / SHARDS).rmdir()
         if os.listdir(run_dir) == [LOCK]:
+            lock.close()
             (run_dir / LOCK).unlink()
             if made_by_us:
                 run_dir.rmdir()

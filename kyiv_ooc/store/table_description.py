@@ -52,7 +52,8 @@ class SideColumn:
 
     @classmethod
     def from_saved(cls, saved: dict[str, Any]) -> Self:
-        return cls(**saved | {"files": [FileRecord(*file) for file in saved["files"]]})
+        typed: dict[str, Any] = {"files": [FileRecord(*file) for file in saved["files"]]}
+        return cls(**saved | typed)
 
 
 @dataclass(frozen=True)
@@ -120,7 +121,3 @@ class TableDescription:
         }
         typed |= {role: SideColumn.from_saved(saved[role]) for role in ROLES if role in saved}
         return cls(**saved | typed)
-
-    def __getitem__(self, key: str) -> Any:
-        """For callers that have yet to move to the fields."""
-        return self.to_saved()[key]

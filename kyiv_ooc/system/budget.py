@@ -34,6 +34,7 @@ LOADED_PROCESS = 248 * MEGABYTE
 READING_HEADROOM = 48 * MEGABYTE
 """What imports and compiling may still add to a process that is larger than that."""
 LEAST_READING = 152 * MEGABYTE
+LEAST_REREADING = 72 * MEGABYTE
 LEAST_BUDGET = LOADED_PROCESS + LEAST_READING
 READING_FIXED = 100 * MEGABYTE
 """Loading the kernels, and the blocks and shards on their way through."""
@@ -81,6 +82,14 @@ def reading_memory(budget: int) -> int:
         make_room(budget)
     held = max(resident_bytes() + READING_HEADROOM, LOADED_PROCESS)
     require_memory(budget, held + LEAST_READING, "reading a table")
+    return budget - held
+
+
+def rereading_memory(budget: int) -> int:
+    """The same in the middle of a job, whose process has the readers and their kernels loaded."""
+    make_room(budget)
+    held = resident_bytes() + SEARCH_SLACK
+    require_memory(budget, held + LEAST_REREADING, "reading this table again")
     return budget - held
 
 

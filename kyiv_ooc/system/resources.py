@@ -9,11 +9,8 @@ from kyiv_ooc.system.budget import (
     CONTAINER_PERCENT,
     HIGHEST_PERCENT,
     MACHINE_PERCENT,
-    make_room,  # noqa: F401
-    require_memory,  # noqa: F401
 )
 from kyiv_ooc.system.limits import available_cpus, cgroup_memory_limit, machine_memory
-from kyiv_ooc.system.memory import peak_resident_bytes, release_memory, resident_bytes  # noqa: F401
 from kyiv_ooc.system.sizes import format_size, parse_size
 
 

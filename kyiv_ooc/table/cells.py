@@ -1,6 +1,6 @@
 """Blocks of cells as UTF-8 text, which is how values reach the encoder."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -44,12 +44,3 @@ def strings_of(text: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> list[s
     view = text.data
     spans = zip(starts.tolist(), ends.tolist(), strict=True)
     return [str(view[start:end], "utf-8", "replace") for start, end in spans]
-
-
-def __getattr__(name: str) -> Any:
-    """The names that have moved to `read.reader`, until their users import them from there."""
-    if name not in ("Reader", "Workspace", "import_extra", "unreadable"):
-        raise AttributeError(name)
-    from kyiv_ooc.table.read import reader
-
-    return getattr(reader, "TextReader" if name == "Reader" else name)

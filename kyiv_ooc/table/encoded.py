@@ -137,7 +137,7 @@ class EncodedTable:
         items = np.asarray(items, np.int64)
         starts, pieces = self._values.starts, []
         cuts = np.searchsorted(items, starts)
-        for number in np.flatnonzero(np.diff(cuts)):
+        for number in np.flatnonzero(np.diff(cuts)).tolist():
             wanted = items[cuts[number] : cuts[number + 1]] - starts[number]
             with self._values.open(number) as shard:
                 offsets = shard.read("offset", int(wanted[0]), int(wanted[-1]) + 2)

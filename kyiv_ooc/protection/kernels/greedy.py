@@ -1,14 +1,23 @@
 """Gathering the itemsets of each row, and choosing few places that break them all.
 
-An entry is twice a place, plus 1 if it is the last of its itemset.
+A *place* is a key column of a table, or an item of transactions. An entry is twice a place,
+plus 1 if it is the last of its itemset.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from kyiv_ooc.compiling.jit import inlined, lean_kernel, step
-from kyiv_ooc.protection.blanks import Places
+from kyiv_ooc.compiling.jit import lean_kernel, step
+
+
+class Places(NamedTuple):
+    """Arrays with an element for each item."""
+
+    place: np.ndarray
+    rank: np.ndarray
+    """An itemset is broken at one of its items of the lowest rank."""
+    is_blank: np.ndarray
 
 
 class Window(NamedTuple):
@@ -26,36 +35,23 @@ class Tally(NamedTuple):
     votes: np.ndarray
     taken: np.ndarray
     preference: np.ndarray
-    """Settles ties: the higher is blanked."""
-
-
-@inlined
-def _place_of(start: np.ndarray, item: int) -> int:
-    low, length = 0, len(start) - 1
-    while length > 1:
-        half = length >> 1
-        low += half * (start[low + half] <= item)
-        length -= half
-    return low
+    """Settles ties: the higher is changed."""
 
 
 @step
 def _candidates(itemset: np.ndarray, places: Places, found: np.ndarray) -> int:
     """List the places at which to break an itemset, and return how many there are.
 
-    A value comes before a blank, and any other place before a spared one. If a blank comes
-    first there are none, and the itemset is left for `recruit`.
+    If a blank ranks lowest there are none, and the itemset is left for `add_holders`.
     """
-    best, count = 4, 0
+    best, count = itemset[0], 0
     for item in itemset:
-        place = _place_of(places.start, item)
-        rank = 2 * places.spared[place] + (item == places.blank_item[place])
-        if rank < best:
-            best, count = rank, 0
-        if rank == best:
-            found[count] = place
+        if places.rank[item] < places.rank[best]:
+            best, count = item, 0
+        if places.rank[item] == places.rank[best]:
+            found[count] = places.place[item]
             count += 1
-    return 0 if best & 1 else count
+    return 0 if places.is_blank[best] else count
 
 
 @lean_kernel
@@ -98,10 +94,10 @@ def _vote(entries: np.ndarray, start: int, end: int, tally: Tally, hits: int, we
 
 
 @lean_kernel
-def cover(window: Window, first: int, stop: int, tally: Tally, cells: np.ndarray) -> int:
-    """Break the itemsets of these rows greedily, then spare what later choices made needless.
+def choose_places(window: Window, first: int, stop: int, tally: Tally, cells: np.ndarray) -> int:
+    """Break the itemsets of these rows greedily, then take back what later choices made needless.
 
-    Writes the cell numbers, and returns how many.
+    Writes `row << 32 | place` for each choice, and returns how many there are.
     """
     entries, votes, taken, preference = window.entries, tally.votes, tally.taken, tally.preference
     count = 0
@@ -116,7 +112,7 @@ def cover(window: Window, first: int, stop: int, tally: Tally, cells: np.ndarray
         forced = count
         while True:
             _vote(entries, start, end, tally, 0, 1)
-            best, most = -1, (0, np.inf)
+            best, most = -1, (0, 0)
             for at in range(start, end):
                 place = int(entries[at] >> 1)
                 if votes[place] and (best < 0 or (votes[place], preference[place]) > most):
@@ -140,21 +136,32 @@ def cover(window: Window, first: int, stop: int, tally: Tally, cells: np.ndarray
     return count
 
 
-@lean_kernel
-def recruit(
-    block: np.ndarray, items: np.ndarray, columns: np.ndarray, wanted: np.ndarray, out: np.ndarray
-) -> None:
-    """Mark in `out` the cells whose blanking gives each itemset the rows that it still wants.
+class Shortfalls(NamedTuple):
+    """Rare itemsets of one size that start with a blank, and so can only gain rows."""
 
-    An itemset's first item is a blank. Rows that hold the rest, and not that, are taken.
-    """
-    for itemset in range(len(wanted)):
-        for row in range(len(block)):
-            if not wanted[itemset]:
+    items: np.ndarray
+    columns: np.ndarray
+    persons: np.ndarray
+    """By itemset, room for as many persons as it needs. The first `held` of them hold it."""
+    held: np.ndarray
+
+
+@lean_kernel
+def add_holders(
+    grid: np.ndarray, persons: np.ndarray, short: Shortfalls, blank: np.ndarray
+) -> None:
+    """Mark in `blank` the cells whose blanking gives each itemset the persons that it lacks."""
+    for itemset in range(len(short.held)):
+        items, columns = short.items[itemset], short.columns[itemset]
+        for row in range(len(grid)):
+            if short.held[itemset] == short.persons.shape[1]:
                 break
-            fits = block[row, columns[itemset, 0]] != items[itemset, 0]
-            for at in range(1, items.shape[1]):
-                fits = fits and block[row, columns[itemset, at]] == items[itemset, at]
+            fits = grid[row, columns[0]] != items[0]
+            for at in range(1, len(items)):
+                fits = fits and grid[row, columns[at]] == items[at]
+            for at in range(short.held[itemset] if fits else 0):
+                fits = fits and short.persons[itemset, at] != persons[row]
             if fits:
-                out[row, columns[itemset, 0]] = True
-                wanted[itemset] -= 1
+                blank[row, columns[0]] = True
+                short.persons[itemset, short.held[itemset]] = persons[row]
+                short.held[itemset] += 1

@@ -22,7 +22,6 @@ from kyiv_ooc.results.scores.tally import (
     windows,
 )
 from kyiv_ooc.results.scores.weights import Scoring
-from kyiv_ooc.results.value_cache import read_values
 from kyiv_ooc.table.arrays import array_of, array_of_strings
 
 _NUMBER, _COUNT, _TEXT = pa.float64(), pa.int64(), pa.string()
@@ -136,7 +135,7 @@ class SudaScores:
             shares = percentages(block, scores.total if table.transactions else totals[columns])
             done = 0
             for start in range(0, len(items), step):
-                for values in read_values(table, items[start : start + step]):
+                for values in table.value_pieces(items[start : start + step]):
                     part = slice(done, done := done + len(values))
                     if table.transactions:
                         labels = pa.nulls(len(values), _TEXT)

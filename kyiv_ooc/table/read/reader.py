@@ -1,6 +1,5 @@
 """What the readers of all formats have in common."""
 
-import importlib
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
@@ -80,16 +79,6 @@ class TextReader(Reader):
         from kyiv_ooc.table.arrays import arrays_of_cells
 
         return (Block(arrays_of_cells(cells)) for cells in self.cells(positions))
-
-
-def import_extra(package: str, extra: str, files: str) -> Any:
-    try:
-        return importlib.import_module(package)
-    except ImportError:
-        raise InputError(
-            f"Reading {files} files needs the extra kyiv-ooc[{extra}]. Install it with "
-            f'`pip install {package}`, or with `pip install ".[{extra}]"` in a clone.'
-        ) from None
 
 
 def unreadable(name: str, label: str) -> InputError:

@@ -4,8 +4,6 @@ import contextlib
 import io
 import os
 import re
-import select
-import stat
 import sys
 import tempfile
 import zlib
@@ -16,7 +14,8 @@ from typing import Any
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.options.reading import COMPRESSION_SUFFIXES
 from kyiv_ooc.system.durable import writing_to
-from kyiv_ooc.table.cells import Workspace
+from kyiv_ooc.system.pipes import is_regular_file, open_input
+from kyiv_ooc.table.read.reader import Workspace
 
 _COMPRESSIONS = {
     "gzip": rb"\x1f\x8b",
@@ -26,7 +25,6 @@ _COMPRESSIONS = {
     "zip": rb"PK(\x03\x04|\x05\x06)",
 }
 _MAX_LAYERS = 3
-_WAIT_MILLISECONDS = 200
 _PIECE = 1 << 19
 
 
@@ -97,41 +95,26 @@ class Input:
         return self._path
 
     def _open(self, source: str) -> Any:
-        if source == "-":
-            if sys.stdin is None or sys.stdin.isatty():
-                raise InputError(
-                    "Nothing is piped to standard input. Pipe a table, or name a file."
-                )
-            return getattr(sys.stdin.buffer, "raw", sys.stdin.buffer)
+        if source == "-" and (sys.stdin is None or sys.stdin.isatty()):
+            raise InputError("Nothing is piped to standard input. Pipe a table, or name a file.")
         try:
-            # Opening a named pipe would otherwise wait for its writer, deaf to interruptions.
-            descriptor = os.open(source, os.O_RDONLY | os.O_NONBLOCK)
+            return self._stack.enter_context(open_input(source, self._check))
         except FileNotFoundError:
             raise InputError(
                 f"There is no file {source}. Check the path, or pass - to read standard input."
             ) from None
         except (OSError, ValueError) as error:
             raise self._unreadable(error) from None
-        return self._stack.enter_context(io.FileIO(descriptor))
 
     def _regular_size(self) -> int | None:
-        with contextlib.suppress(io.UnsupportedOperation):
-            status = os.fstat(self._file.fileno())
-            if stat.S_ISREG(status.st_mode):
-                return status.st_size
-        return None
+        return os.fstat(self._file.fileno()).st_size if is_regular_file(self._file) else None
 
     def _read_file(self, size: int) -> bytes:
-        waits = self._size is None and isinstance(self._file, io.FileIO)
-        while True:
-            self._check()
-            try:
-                if waits and not _becomes_readable(self._file):
-                    continue
-                if (piece := self._file.read(size)) is not None:
-                    return piece
-            except OSError as error:
-                raise self._unreadable(error) from None
+        self._check()
+        try:
+            return self._file.read(size)
+        except OSError as error:
+            raise self._unreadable(error) from None
 
     def _unreadable(self, error: Exception) -> InputError:
         cause = getattr(error, "strerror", None) or error
@@ -202,9 +185,3 @@ class Input:
             raise InputError(
                 f"{self.name} is encrypted, or packed by an unusual method. Unpack it first."
             ) from None
-
-
-def _becomes_readable(pipe: io.FileIO) -> bool:
-    poll = select.poll()
-    poll.register(pipe, select.POLLIN)
-    return bool(poll.poll(_WAIT_MILLISECONDS))

@@ -36,6 +36,7 @@ class ColumnText:
             if label.strip() and text_of(code)
         }
         self._shown_of_code = _distinct_labels(self._label_of_code)
+        self.code_of_shown = {shown: code for code, shown in self._shown_of_code.items()}
         self._labelled = array_of_strings(list(self._shown_of_code))
         self._labels = array_of_strings(list(self._shown_of_code.values()))
 

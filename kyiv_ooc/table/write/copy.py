@@ -76,13 +76,16 @@ def copy_table(
     return copy, Written(len(copy), names, options, table.losses.notices())
 
 
-def _keeps_its_bytes(reader: Reader, target: Target) -> bool:
-    details = reader.details()
+def require_fit(reader: Reader, target: Target) -> None:
     if reader.transactions and target.format != "csv":
         raise InputError(f"A copy of transactions is text, not {target.suffix}. Change -o.")
+
+
+def _keeps_its_bytes(reader: Reader, target: Target) -> bool:
+    require_fit(reader, target)
     if target.format != "csv":
         return False
-    return reader.transactions or not target.has_tabs or details["delimiter"] == "\t"
+    return reader.transactions or not target.has_tabs or reader.details()["delimiter"] == "\t"
 
 
 def _write_table(

@@ -66,7 +66,7 @@ class Written(NamedTuple):
     options: ReadOptions
     """Those of the source, with the layout that reads the copy for certain."""
     notices: list[str]
-    lost_rows: np.ndarray = np.empty(0, np.int64)
+    lost_rows: int = 0
     """Transactions whose line has become empty, which a reader does not count."""
 
 

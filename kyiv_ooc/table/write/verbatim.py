@@ -56,7 +56,7 @@ def copy_text(
         header=details["header"],
         skip_rows=details["skipped_lines"],
     )
-    return Written(editor.rows, names, reading, [], np.concatenate(editor.lost_rows))
+    return Written(editor.rows, names, reading, [], editor.lost_rows)
 
 
 def _copy_top(
@@ -75,8 +75,7 @@ class _Editor:
     def __init__(self, reader: TextFileReader, edits: Edits) -> None:
         self._reader, self._edits = reader, edits
         self._delimiter = reader.details()["delimiter"]
-        self.rows = 0
-        self.lost_rows = [np.empty(0, np.int64)]
+        self.rows = self.lost_rows = 0
 
     def in_order(self) -> Iterator[memoryview]:
         return (bytes_of(self._lines(block)) for block in self._reader.raw_blocks())
@@ -112,8 +111,8 @@ class _Editor:
         emptied = splice.emptied()[records]
         if self._delimiter is not None:
             splice.mark_as_rows(records[emptied])
-        elif not self._edits.shuffle:
-            self.lost_rows.append(self.rows + np.flatnonzero(emptied))
+        else:
+            self.lost_rows += int(emptied.sum())
         self.rows += len(records)
         return splice.lines()
 

@@ -68,6 +68,6 @@ def test_a_transaction_loses_tokens_and_may_become_empty(read):
     source, path = read.file("1 2 3 2 \n4\t5\n\n6\n2 7", "a.dat"), read.folder / "copy.dat.gz"
     written = copied(source, path, [(0, 0, "2"), (1, 0, "4"), (2, 0, "6"), (3, 0, "7")])
     assert gzip.decompress(path.read_bytes()) == b"1 3 \n5\n\n\n2"
-    assert written.lost_rows.tolist() == [2]
+    assert written.lost_rows == 1
     with pytest.raises(InputError, match="transactions"):
         copied(source, read.folder / "copy.parquet")

@@ -7,7 +7,8 @@ import numpy as np
 
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.options.reading import DELIMITER_NAMES, ReadOptions
-from kyiv_ooc.table.cells import Cells, Reader, bounds_of
+from kyiv_ooc.table.cells import Cells, bounds_of
+from kyiv_ooc.table.read.reader import TextReader
 from kyiv_ooc.table.read.streams import Input
 from kyiv_ooc.table.read.text.decoding import Text
 from kyiv_ooc.table.read.text.dialect import Dialect, find_dialect
@@ -15,7 +16,7 @@ from kyiv_ooc.table.read.text.records import Records, read_records
 from kyiv_ooc.wording import counted
 
 
-def open_text(opened: Input, options: ReadOptions) -> Reader:
+def open_text(opened: Input, options: ReadOptions) -> TextReader:
     text = Text(opened.stream, options.encoding, opened.name)
     dialect = find_dialect(text, options, opened.suffix)
     kind = DelimitedReader if dialect.layout.names else TransactionReader
@@ -35,7 +36,7 @@ class RawBlock(NamedTuple):
     is_row: np.ndarray
 
 
-class TextFileReader(Reader):
+class TextFileReader(TextReader):
     def __init__(self, opened: Input, text: Text, dialect: Dialect) -> None:
         super().__init__(dialect.layout.names)
         self.notices += dialect.layout.notices

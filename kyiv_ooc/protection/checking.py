@@ -1,0 +1,120 @@
+"""Reading the finished copy back, as its user will, to see that it is clean as it stands."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from kyiv_ooc.errors import InputError
+from kyiv_ooc.events import Observer
+from kyiv_ooc.jobs.mining import open_encoded
+from kyiv_ooc.jobs.observing import Aside
+from kyiv_ooc.jobs.request import Request
+from kyiv_ooc.options.reading import DELIMITER_NAMES, ReadOptions
+from kyiv_ooc.protection.columns import Columns
+from kyiv_ooc.protection.risk import assess
+from kyiv_ooc.store.table_description import TableDescription
+from kyiv_ooc.system.budget import rereading_memory
+from kyiv_ooc.system.resources import Resources
+from kyiv_ooc.system.scratch import scratch_folder
+from kyiv_ooc.system.shell import command_line
+from kyiv_ooc.table.columns import numbered_names
+from kyiv_ooc.table.encoding.encode import encode
+from kyiv_ooc.table.encoding.values import missing_tokens
+from kyiv_ooc.table.read.reader import Workspace
+from kyiv_ooc.table.read.sources import open_source
+from kyiv_ooc.table.write.edits import Edits, Written
+
+
+def read_again(
+    source: Any, options: ReadOptions, resources: Resources, folder: Path, observer: Observer
+) -> TableDescription:
+    observer.stage("reading")
+    memory = rereading_memory(resources.mem_budget)
+    return encode(source, options, folder, memory, observer, resources.threads)
+
+
+def options_for_copy(
+    copy: Any, written: Written, edits: Edits, columns: Columns, workspace: Workspace
+) -> ReadOptions:
+    """No recoding but --bin, and the columns under the names that they have in the copy."""
+    plain = replace(written.options, recode=(), hierarchy=(), weight=None, household=None)
+    if not columns.names:
+        return plain
+    plain = replace(plain, columns=(), exclude=(), na_in=(), bins=(), person=None, sensitive=None)
+    positions = edits.kept(len(columns.names))
+    with open_source(copy, plain, workspace) as reader:
+        # Unless it is asked for, a nameless last column of blanks passes for a trailing delimiter.
+        names = reader.names + numbered_names(len(positions))[len(reader.names) :]
+    name = dict(zip(positions, names, strict=False))
+    tokens = dict(
+        zip(positions, missing_tokens(columns.names, positions, columns.options), strict=True)
+    )
+    for position in edits.blanks.keys() & columns.keys:
+        tokens[position].add(edits.blanks[position])
+    counted = None if columns.counted is None else name.get(columns.counted)
+    return replace(
+        plain,
+        columns=tuple(name[position] for position in columns.keys),
+        na=(),
+        na_in=tuple(f"{name[at]}:{token}" for at in positions for token in sorted(tokens[at])),
+        bins=tuple(f"{name[position]}:{width}" for position, width in columns.bins.items()),
+        person=counted if columns.options.person else None,
+        sensitive=counted if columns.options.sensitive else None,
+    )
+
+
+def rows_at_risk(copy: Any, rows: int, request: Request, scratch: Path, observer: Observer) -> int:
+    """Mine a copy, which should have so many rows."""
+    aside = Aside(observer, "checking")
+
+    def read(folder: Path) -> TableDescription:
+        table = read_again(copy, request.options, request.resources, folder, aside)
+        if table.rows != rows:
+            raise not_as_written()
+        return table
+
+    request = request._replace(settings=replace(request.settings, count_only=True))
+    with (
+        scratch_folder(scratch) as folder,
+        open_encoded(read, request, folder / "run", aside) as job,
+    ):
+        return assess(job, aside).rows
+
+
+def not_as_written() -> InputError:
+    return InputError(
+        "The copy does not read back as it was written, so it is not known to be clean and was "
+        "not kept. Give -o a name with another ending, such as .parquet or .csv."
+    )
+
+
+def layout_notices(
+    copy: Path, settled: ReadOptions, asked: ReadOptions, workspace: Workspace
+) -> list[str]:
+    """Blanks can sway what is detected, as when a first row of data comes to look like a header."""
+    if settled.input_format not in ("csv", "transactions", "excel"):
+        return []
+    layout = ("input_format", "delimiter", "header", "skip_rows")
+    open_ones = [field for field in layout if getattr(asked, field) != getattr(settled, field)]
+    detecting = replace(settled, columns=(), **dict.fromkeys(open_ones))  # type: ignore[arg-type]
+    if _layout(copy, detecting, workspace) == _layout(copy, settled, workspace):
+        return []
+    flags = {field: getattr(settled, field) for field in open_ones}
+    flags = {
+        field: value if field == "header" else DELIMITER_NAMES.get(value, str(value))
+        for field, value in flags.items()
+        if value is not None
+    }
+    if settled.header is False and settled.columns:
+        flags["columns"] = ",".join(settled.columns)
+    typed = command_line(*ReadOptions.arguments(flags)).partition(" ")[2]
+    return [f"The copy's layout is not detected as the input's was. To mine it, add: {typed}"]
+
+
+def _layout(copy: Path, options: ReadOptions, workspace: Workspace) -> object:
+    try:
+        with open_source(copy, options, workspace) as reader:
+            settled = ("format", "delimiter", "header", "skipped_lines")
+            return reader.names, [reader.details().get(key) for key in settled]
+    except InputError:
+        return None

@@ -1,0 +1,210 @@
+"""The steps of `protect` in order: read, search, change cells in rounds, write, and check."""
+
+import contextlib
+import os
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kyiv_ooc.errors import InputError
+from kyiv_ooc.events import Observer
+from kyiv_ooc.jobs.mining import Job, open_mining
+from kyiv_ooc.jobs.observing import Recording
+from kyiv_ooc.jobs.request import Request
+from kyiv_ooc.options.protection import CopyOptions
+from kyiv_ooc.options.reading import ReadOptions
+from kyiv_ooc.protection import checking, summary
+from kyiv_ooc.protection.changes import Changes, Editor, edits_for
+from kyiv_ooc.protection.checkpoint import Checkpoint
+from kyiv_ooc.protection.columns import Columns
+from kyiv_ooc.protection.methods.goal import Goal
+from kyiv_ooc.protection.place import Place
+from kyiv_ooc.protection.recoded import Recoded
+from kyiv_ooc.protection.risk import Risk, assess
+from kyiv_ooc.protection.rounds import Rounds
+from kyiv_ooc.protection.source import fingerprint, known_as, rereadable, unchanged
+from kyiv_ooc.protection.ties import Ties
+from kyiv_ooc.protection.values import Values
+from kyiv_ooc.protection.working_copy import WorkingCopy
+from kyiv_ooc.results.destination import publishing
+from kyiv_ooc.system.budget import reading_shares, rereading_memory
+from kyiv_ooc.system.files import nameless_file
+from kyiv_ooc.system.scratch import scratch_folder
+from kyiv_ooc.table.encoded import EncodedTable
+from kyiv_ooc.table.read.reader import Workspace
+from kyiv_ooc.table.read.sources import open_source
+from kyiv_ooc.table.recoding.hierarchy import hierarchies_digest
+from kyiv_ooc.table.write.copy import copy_table, require_fit, write_copy
+from kyiv_ooc.table.write.edits import Edits, Written
+from kyiv_ooc.table.write.target import target_for
+
+
+class Order(NamedTuple):
+    """All that the user asked for."""
+
+    request: Request
+    copying: CopyOptions
+    place: Place
+    output: Path | None
+    """None for a copy in memory."""
+
+
+def protect(source: Any, order: Order, observer: Observer) -> tuple[Any, dict[str, Any]]:
+    """The copy, as its path or as a table, and the summary."""
+    recording = Recording(observer)
+    places = [order.place.parent, *([order.output.parent] if order.output else [])]
+    with scratch_folder(*places) as scratch, contextlib.ExitStack() as stack:
+        copy, figures = _Protection(order, scratch, recording, stack).run(source)
+    return copy, figures | {"notices": recording.notices}
+
+
+class _Protection:
+    def __init__(
+        self, order: Order, scratch: Path, observer: Observer, stack: contextlib.ExitStack
+    ) -> None:
+        self._order, self._scratch, self._observer, self._stack = order, scratch, observer, stack
+        self._target = None if order.output is None else target_for(order.output)
+        self._resources = order.request.resources
+        if order.request.settings.count_only:
+            observer.notice("--count-only has no effect on `protect`.")
+        self._settings = replace(order.request.settings, count_only=False)
+
+    def run(self, source: Any) -> tuple[Any, dict[str, Any]]:
+        order, observer = self._order, self._observer
+        observer.stage("reading")
+        source = self._stack.enter_context(
+            rereadable(source, order.request.options, self._reader_workspace())
+        )
+        stamp = fingerprint(source, observer.check)
+        columns = self._columns(source)
+        job, checkpoint = self._open_input(source, columns, stamp)
+        with unchanged(source, stamp, observer.check):
+            recoded = Recoded(source, columns, job.table, self._resources, self._scratch, observer)
+        if order.place.finishes_search:
+            job.run()
+        risk = assess(job, observer)
+        changes, rounds = self._change(job, columns, recoded, risk, checkpoint)
+        account = changes.account()
+        editor = Editor(changes, columns.links, self._recoded_cells(recoded))
+        edits = edits_for(editor, account, columns, order.copying)
+        with self._drafting() as draft:
+            with unchanged(source, stamp, observer.check):
+                warnings = summary.warnings(
+                    source, changes, columns, edits, self._reader_workspace()
+                )
+                copy, written = self._write(source, columns, edits, draft)
+            exact_risk = self._check(copy, written, edits, columns)
+        for notice in summary.caveats(account, columns, written, order.copying) + warnings.notices:
+            observer.notice(notice)
+        figures = summary.figures(job.findings(), risk, account, columns, warnings)
+        figures |= {"rounds": rounds, "rows_at_risk_in_copy": exact_risk}
+        return order.output or copy, figures
+
+    def _workspace(self) -> Workspace:
+        memory = rereading_memory(self._resources.mem_budget)
+        return Workspace(self._scratch, memory, self._observer.check)
+
+    def _reader_workspace(self) -> Workspace:
+        whole = self._workspace()
+        shares = reading_shares(whole.memory)
+        return whole._replace(memory=shares.buffers, largest_piece=shares.largest_piece)
+
+    def _columns(self, source: Any) -> Columns:
+        options = self._order.request.options
+        with open_source(source, options, self._reader_workspace()) as reader:
+            if self._target is not None:
+                require_fit(reader, self._target)
+            return Columns(reader.schema, options, self._order.copying)
+
+    def _open_input(self, source: Any, columns: Columns, stamp: object) -> tuple[Job, Checkpoint]:
+        place, settings, copying = self._order.place, self._settings, self._order.copying
+        run_dir = self._stack.enter_context(place.run_directory(self._scratch))
+        hierarchies = hierarchies_digest(columns.options.hierarchy)
+        identity = stamp, columns.options, hierarchies, settings, replace(copying, shuffle=False)
+        checkpoint = Checkpoint(run_dir, identity)
+        restart = place.restart or not (place.is_named or checkpoint.is_of_this_job)
+        job = self._stack.enter_context(
+            open_mining(
+                source, columns.options, settings, self._resources, run_dir, self._observer, restart
+            )
+        )
+        self._refuse_too_few(job.table)
+        self._stack.enter_context(checkpoint.in_use(job.table.description.digest, place.restart))
+        return job, checkpoint
+
+    def _refuse_too_few(self, table: EncodedTable) -> None:
+        count = table.counted.distinct if table.counted else table.rows
+        blanks_count = self._order.request.options.missing == "value" and not table.transactions
+        if blanks_count and count <= self._settings.tau:
+            what = f"values of {table.counted.name!r}" if table.counted else "rows"
+            raise InputError(
+                f"With --missing value or --k a blank is a value too, and with {count:,} {what} "
+                f"every value is rare at --tau {self._settings.tau}. Lower --tau or --k, or use "
+                "--missing skip."
+            )
+
+    def _change(
+        self, job: Job, columns: Columns, recoded: Recoded, risk: Risk, checkpoint: Checkpoint
+    ) -> tuple[Changes, int]:
+        """The changes that leave nothing to find, and how many rounds they took."""
+        values = recoded.values(self._order.copying.blank)
+        original, copy = (self._working_copy(job.table, values) for _ in range(2))
+        original.fill_from_input()
+        kept = np.array([position in columns.kept for position in columns.keys] or [False])
+        goal = Goal(self._settings.tau, min(self._settings.kmax or copy.width, copy.width), kept)
+        request = Request(columns.options, self._settings, self._resources)
+        ties = Ties(original, columns.linked_keys)
+        rounds = Rounds(copy, goal, ties, request, self._scratch, self._observer)
+        return Changes(original, copy), rounds.run(job, not risk.rows, checkpoint)
+
+    def _working_copy(self, table: EncodedTable, values: Values) -> WorkingCopy:
+        file = self._stack.enter_context(nameless_file(self._scratch))
+        return WorkingCopy(file, table, values, self._observer.check)
+
+    def _recoded_cells(self, recoded: Recoded) -> WorkingCopy | None:
+        if recoded.table is None:
+            return None
+        cells = self._working_copy(recoded.table, Values(recoded.table, {}, None))
+        cells.fill_from_input()
+        return cells
+
+    @contextlib.contextmanager
+    def _drafting(self) -> Iterator[Path | None]:
+        """The copy takes its name only if the block ends well."""
+        output = self._order.output
+        if output is None:
+            yield None
+        else:
+            with publishing(os.fspath(output), self._scratch) as draft, known_as(draft, "The copy"):
+                yield draft
+
+    def _write(
+        self, source: Any, columns: Columns, edits: Edits, draft: Path | None
+    ) -> tuple[Any, Written]:
+        self._observer.stage("copying")
+        if draft is None or self._target is None:
+            return copy_table(source, columns.options, edits, self._workspace())
+        return draft, write_copy(
+            source, columns.options, edits, self._target, draft, self._workspace()
+        )
+
+    def _check(self, copy: Any, written: Written, edits: Edits, columns: Columns) -> int:
+        """Mine the copy as it stands. Returns the rows that are at risk without any --bin."""
+        rows, workspace = written.rows - written.lost_rows, self._reader_workspace()
+        if not rows:
+            return 0
+        options = checking.options_for_copy(copy, written, edits, columns, workspace)
+
+        def at_risk(options: ReadOptions) -> int:
+            request = Request(options, self._settings, self._resources)
+            return checking.rows_at_risk(copy, rows, request, self._scratch, self._observer)
+
+        if at_risk(options):
+            raise checking.not_as_written()
+        if isinstance(copy, Path):
+            for notice in checking.layout_notices(copy, options, columns.options, workspace):
+                self._observer.notice(notice)
+        return at_risk(replace(options, bins=())) if options.bins else 0
