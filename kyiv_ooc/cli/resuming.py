@@ -2,6 +2,7 @@
 
 import os
 import sys
+from pathlib import Path
 
 from kyiv_ooc.system.shell import command_line, path_argument
 
@@ -26,7 +27,11 @@ def _again() -> str:
 
 def way_to_resume(source: str, run_dir: object, flags: list[str], input_read: bool) -> str:
     """For `mine`. `flags` are those of its flags that `resume` takes too."""
+    from kyiv_ooc.store.directory import unfinished_table_folder
+
     if not input_read:
+        if unfinished_table_folder(Path(str(run_dir))):
+            return f"The rows read so far are kept in {run_dir}. To resume:\n  {_again()}"
         return same_command()
     alone = command_line("resume", path_argument(run_dir), *flags)
     if source == "-" or not (os.path.isfile(source) or os.path.isdir(source)):

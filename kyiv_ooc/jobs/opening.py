@@ -11,7 +11,7 @@ from kyiv_ooc.errors import DamagedFileError, InputError, RunError
 from kyiv_ooc.events import Observer
 from kyiv_ooc.jobs.request import Request
 from kyiv_ooc.options.reading import ReadOptions, is_path
-from kyiv_ooc.store.directory import new_table_folder, sweep
+from kyiv_ooc.store.directory import new_table_folder, sweep, unfinished_table_folder
 from kyiv_ooc.store.manifest import (
     MANIFEST,
     Manifest,
@@ -22,8 +22,9 @@ from kyiv_ooc.store.table_description import TableDescription
 from kyiv_ooc.system.budget import make_room, reading_memory
 from kyiv_ooc.system.durable import verify
 from kyiv_ooc.system.resources import Resources
+from kyiv_ooc.table.encoding.checkpoint import StaleCheckpointError
 from kyiv_ooc.table.encoding.encode import encode
-from kyiv_ooc.table.read.sources import source_digest
+from kyiv_ooc.table.read.digest import source_digest
 
 READER_EDITION = 1
 """Raise this when a reader is corrected. A run of another edition may hold a misread table, so
@@ -37,7 +38,7 @@ def manifest_for(
 
     An earlier run is left whole until then, so a restart on a bad input loses nothing.
     """
-    options, settings, resources = request
+    options, settings, _ = request
     earlier = _earlier_run(run_dir, restart)
     if earlier is not None:
         differences = settings.differences(earlier.settings) + options.differences(earlier.options)
@@ -50,17 +51,10 @@ def manifest_for(
             return earlier
 
     observer.stage("reading")
-    folder = new_table_folder(run_dir)
-    try:
-        table = read_table(source, options, resources, folder, observer)
-        if earlier is not None and earlier.table.digest != table.digest:
-            raise _other_table(run_dir, earlier, table, options)
-    except BaseException:
-        if earlier is not None:
-            sweep(run_dir, earlier)
-        else:
-            _remove_table(folder)
-        raise
+    if (run_dir / MANIFEST).exists():
+        folder, table = _read_beside(earlier, source, request, run_dir, observer)
+    else:
+        folder, table = _read_first(source, request, run_dir, observer, restart)
     name = os.fspath(source) if is_path(source) else "a table"
     if earlier is None:
         return Manifest(__version__, name, options, settings, folder.name, table)
@@ -73,6 +67,7 @@ def manifest_for_encoded(
     """As `manifest_for`, for a table that the caller encodes, and vouches for on a later call."""
     if earlier := _earlier_run(run_dir, restart=False):
         return replace(earlier, settings=request.settings)
+    sweep(run_dir, None)
     folder = new_table_folder(run_dir)
     table = replace(write_table(folder), reader_edition=READER_EDITION)
     return Manifest(__version__, "a table", request.options, request.settings, folder.name, table)
@@ -86,7 +81,6 @@ def verify_table(manifest: Manifest, run_dir: Path, observer: Observer) -> None:
 
 def _earlier_run(run_dir: Path, restart: bool) -> Manifest | None:
     if not (run_dir / MANIFEST).exists():
-        sweep(run_dir, None)
         return None
     try:
         earlier = read_manifest(run_dir, repair=True)
@@ -96,12 +90,51 @@ def _earlier_run(run_dir: Path, restart: bool) -> Manifest | None:
     return None if restart else earlier
 
 
+def _read_first(
+    source: Any, request: Request, run_dir: Path, observer: Observer, restart: bool
+) -> tuple[Path, TableDescription]:
+    """Read into a directory that holds no run, and at most a checkpoint of reading."""
+    folder = None if restart else unfinished_table_folder(run_dir)
+    if folder is None:
+        sweep(run_dir, None)
+        folder = new_table_folder(run_dir)
+    options, _, resources = request
+    try:
+        return folder, read_table(source, options, resources, folder, observer, resumable=True)
+    except StaleCheckpointError:
+        observer.notice("The input, the flags or the budget changed, so reading starts over.")
+    except InputError:
+        sweep(run_dir, None)
+        raise
+    return _read_first(source, request, run_dir, observer, restart=True)
+
+
+def _read_beside(
+    earlier: Manifest | None, source: Any, request: Request, run_dir: Path, observer: Observer
+) -> tuple[Path, TableDescription]:
+    """Read into a directory that holds a run. Unless that is discarded, the tables must agree."""
+    folder = new_table_folder(run_dir)
+    try:
+        table = read_table(source, request.options, request.resources, folder, observer)
+        if earlier is not None and earlier.table.digest != table.digest:
+            raise _other_table(run_dir, earlier, table, request.options)
+    except BaseException:
+        _remove_table(folder)
+        raise
+    return folder, table
+
+
 def read_table(
-    source: Any, options: ReadOptions, resources: Resources, folder: Path, observer: Observer
+    source: Any,
+    options: ReadOptions,
+    resources: Resources,
+    folder: Path,
+    observer: Observer,
+    resumable: bool = False,
 ) -> TableDescription:
     """Encode the source into the empty `folder`, within what is left of the budget."""
     memory = reading_memory(resources.mem_budget)
-    table = encode(source, options, folder, memory, observer, resources.threads)
+    table = encode(source, options, folder, memory, observer, resources.threads, resumable)
     make_room(resources.mem_budget)
     return replace(table, source_path=_full_path(source), reader_edition=READER_EDITION)
 

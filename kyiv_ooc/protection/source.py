@@ -11,8 +11,8 @@ from kyiv_ooc.errors import InputError
 from kyiv_ooc.options.reading import ReadOptions, is_path
 from kyiv_ooc.system.durable import writing_to
 from kyiv_ooc.system.pipes import is_stream, open_input
+from kyiv_ooc.table.read.digest import source_digest
 from kyiv_ooc.table.read.reader import Workspace
-from kyiv_ooc.table.read.sources import source_digest
 
 
 @contextlib.contextmanager

@@ -14,9 +14,12 @@ from kyiv_ooc.system.files import private_folder
 from kyiv_ooc.system.locks import Lock, is_locked
 from kyiv_ooc.system.scratch import sweep_scratch
 
+READING_CHECKPOINT = "reading.json"
+"""In the folder of a table that is not yet whole."""
+
 _TABLE_FOLDER = re.compile(r"table-[0-9a-f]{16}")
 _SHARD_FILE = re.compile(r"[a-z0-9]+-[0-9a-f]{16}\.(h5|json)")
-_TABLE_FILE = re.compile(r"[a-z]+-[0-9]{6,}\.h5|\.input-.+\.partial")
+_TABLE_FILE = re.compile(r"[a-z]+-[0-9]{6,}\.h5|\.input-.+\.partial|reading\.json")
 _PARTIAL_FILE = re.compile(rf"\..+\.[0-9a-f]{{8}}{re.escape(PARTIAL_SUFFIX)}")
 
 
@@ -24,7 +27,7 @@ _PARTIAL_FILE = re.compile(rf"\..+\.[0-9a-f]{{8}}{re.escape(PARTIAL_SUFFIX)}")
 def owning(run_dir: Path) -> Iterator[None]:
     """Hold the directory's lock. The system releases it if the process dies.
 
-    A directory that ends up without a manifest is cleared away again.
+    A directory that ends up with no manifest and no checkpoint of reading is cleared away again.
     """
     if run_dir.exists() and not run_dir.is_dir():
         raise InputError(f"{run_dir} is a file, not a run directory. Choose another --run-dir.")
@@ -46,7 +49,7 @@ def owning(run_dir: Path) -> Iterator[None]:
             sweep_scratch(run_dir, run_dir.absolute().parent)
             yield
         finally:
-            if not (run_dir / MANIFEST).exists():
+            if not (run_dir / MANIFEST).exists() and unfinished_table_folder(run_dir) is None:
                 _clear_away(run_dir, lock, made_by_us=names is None)
 
 
@@ -79,6 +82,11 @@ def new_table_folder(run_dir: Path) -> Path:
         folder.mkdir(mode=0o700)
         sync_folder(run_dir)
     return folder
+
+
+def unfinished_table_folder(run_dir: Path) -> Path | None:
+    """The folder in which reading left a checkpoint, if it did."""
+    return next((file.parent for file in run_dir.glob(f"table-*/{READING_CHECKPOINT}")), None)
 
 
 def sweep(run_dir: Path, manifest: Manifest | None) -> None:

@@ -57,7 +57,7 @@ class Reader:
         return str(caught.value)
 
     def notices(self, source, **options):
-        return " ".join(self.table(source, **options).description["notices"])
+        return " ".join(self.table(source, **options).description.notices)
 
 
 def decoded(table):

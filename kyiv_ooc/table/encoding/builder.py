@@ -3,15 +3,16 @@
 import hashlib
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from kyiv_ooc.events import Observer
 from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.store.table_description import SideColumn, SourceDescription, TableDescription
+from kyiv_ooc.system.durable import FileRecord
 from kyiv_ooc.table.cells import Cells, bounds_of, strings_of
 from kyiv_ooc.table.encoded import EncodedTable
 from kyiv_ooc.table.encoding.encoder import CodedBlock, Encoder, check_count, code_block
@@ -23,6 +24,7 @@ from kyiv_ooc.table.encoding.inspection import (
 from kyiv_ooc.table.encoding.shards import (
     RowWriter,
     Series,
+    SeriesState,
     TableWriter,
     TransactionWriter,
     ValueWriter,
@@ -80,6 +82,39 @@ class TableBuilder:
         """Every series of shards that grows with the rows."""
         series: dict[str, Series] = {part: each.writer for part, each in self.encoders.items()}
         return series | ({WEIGHT: self._weights} if self._weights else {})
+
+    @property
+    def has_spilled(self) -> bool:
+        return any(encoder.has_spilled for encoder in self.encoders.values())
+
+    def save(self) -> tuple[dict[str, Any], list[str]]:
+        """Put all that was added on disk. Returns JSON for `restore`, and the files made for it."""
+        self._workers.finish_writes()
+        ending = f"-{self.rows:06}.h5"
+        series = {part: each.save(f"last{part}{ending}") for part, each in self.series.items()}
+        known = {part: each.save(f"known{part}{ending}") for part, each in self.encoders.items()}
+        state = {
+            "counts": [self.rows, self.missing_cells],
+            "missing_values": sorted(self._missing_values),
+            "series": series,
+            "dictionaries": known,
+        }
+        files = [*known.values(), *(each.unfinished for each in series.values())]
+        return state, [file.name for file in files]
+
+    def restore(self, state: dict[str, Any], check: Callable[[], None]) -> bool:
+        """False if the dictionaries do not fit, as under a smaller budget."""
+        for part, encoder in self.encoders.items():
+            if not encoder.restore(FileRecord(*state["dictionaries"][part])):
+                return False
+        for part, series in self.series.items():
+            files, starts, rows, unfinished = state["series"][part]
+            records = [FileRecord(*file) for file in files]
+            for _ in series.restore(SeriesState(records, starts, rows, FileRecord(*unfinished))):
+                check()
+        self.rows, self.missing_cells = state["counts"]
+        self._missing_values = {(column, text) for column, text in state["missing_values"]}
+        return True
 
     def prepare(self, items: Items) -> PreparedBlock:
         keys, stored = self._key_cells(items.cells), self._key_cells(items.codes)

@@ -15,13 +15,17 @@ from typing import Any
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.events import Observer
 from kyiv_ooc.options.reading import ReadOptions
+from kyiv_ooc.store.directory import READING_CHECKPOINT
 from kyiv_ooc.store.table_description import TableDescription
 from kyiv_ooc.system import budget
 from kyiv_ooc.table.encoding.builder import TableBuilder
+from kyiv_ooc.table.encoding.checkpoint import Checkpoints, StaleCheckpointError
 from kyiv_ooc.table.encoding.side_columns import choose_columns
 from kyiv_ooc.table.encoding.values import Items, read_items
+from kyiv_ooc.table.read.digest import SourceDigest
 from kyiv_ooc.table.read.reader import Reader, Workspace
-from kyiv_ooc.table.read.sources import file_stamp, open_source, source_digest
+from kyiv_ooc.table.read.sources import open_source
+from kyiv_ooc.table.read.text.delimited import TextFileReader
 from kyiv_ooc.table.recoding.recoder import Recoder
 from kyiv_ooc.table.workers import Workers
 
@@ -33,18 +37,27 @@ def encode(
     memory: int,
     observer: Observer,
     threads: int = 1,
+    resumable: bool = False,
 ) -> TableDescription:
     """Write the source's key columns to the empty `folder`, and describe what was written.
 
-    Resident memory rises by at most `memory` bytes.
+    Resident memory rises by at most `memory` bytes. If it is `resumable`, the reading of a plain
+    text file leaves checkpoints in the folder, and carries on from one that is there.
     """
-    stamp = file_stamp(source)
+    digest = SourceDigest(source, observer.check)
     with open_reading(source, options, folder, memory, observer, threads) as reading:
+        checkpoints = reading.checkpoints(digest) if resumable else None
+        if (folder / READING_CHECKPOINT).exists():
+            if checkpoints is None:
+                raise StaleCheckpointError
+            checkpoints.restore(observer.check)
+            observer.notice(f"Reading carries on after row {reading.builder.rows:,}.")
         for _ in reading.add_blocks(reading.items()):
             observer.progress(reading.reader.fraction, f"{reading.builder.rows:,} rows")
+            if checkpoints:
+                checkpoints.save_if_due()
         table = reading.finish()
-    digest = source_digest(source, observer.check)  # last, so that bad input is refused at once
-    return replace(table, source_digest=digest if file_stamp(source) == stamp else None)
+    return replace(table, source_digest=digest.up_to())  # last, so bad input is refused at once
 
 
 class Reading:
@@ -67,6 +80,13 @@ class Reading:
         self.builder = TableBuilder(
             reader, columns, options, workspace._replace(memory=for_dictionaries), observer
         )
+
+    def checkpoints(self, digest: SourceDigest) -> Checkpoints | None:
+        """None for a source that cannot seek, and for recoding, which learns from every row."""
+        reader = self.reader
+        if not isinstance(reader, TextFileReader) or not reader.can_seek or self.recoder.active:
+            return None
+        return Checkpoints(self._workspace.folder, reader, self.builder, self._options, digest)
 
     def items(self) -> Iterator[Items]:
         return read_items(self.reader, self._positions, self._options, self._workspace.workers)

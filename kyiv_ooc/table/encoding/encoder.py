@@ -7,10 +7,12 @@ import numpy as np
 
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.events import Observer
+from kyiv_ooc.store.shard import Shard, ShardBuilder
+from kyiv_ooc.system.durable import FileRecord
 from kyiv_ooc.system.memory import release_memory
-from kyiv_ooc.table.cells import Cells
+from kyiv_ooc.table.cells import Cells, bounds_of, padded
 from kyiv_ooc.table.encoding import kernels
-from kyiv_ooc.table.encoding.dictionary import Dictionary, Entries, Values
+from kyiv_ooc.table.encoding.dictionary import Dictionary, Entries, Values, pieces_of
 from kyiv_ooc.table.encoding.shards import RowWriter, sorted_baskets
 from kyiv_ooc.table.encoding.spill import Spill
 from kyiv_ooc.table.workers import Workers
@@ -71,6 +73,34 @@ class Encoder:
             self._workers.write(self.writer.add, codes, lengths)
         else:
             self._spill.add_rows(codes, lengths)
+
+    def save(self, name: str) -> FileRecord:
+        """Write the dictionary, which has not overflowed."""
+        shard, dictionary = ShardBuilder(), self.dictionary
+        for piece in pieces_of(np.diff(dictionary.entries[:, kernels.END], prepend=0)):
+            cells, columns, supports = dictionary.contents(piece.start, piece.stop)
+            shard.append("text", cells.text[: cells.ends[-1]])
+            shard.append("length", cells.ends - cells.starts)
+            shard.append("column", columns)
+            shard.append("support", supports)
+        return shard.write(self.writer.folder, name)
+
+    def restore(self, file: FileRecord) -> bool:
+        """Fill the dictionary from what `save` wrote. False if it does not fit."""
+        with Shard(self.writer.folder, file) as shard:
+            lengths = shard.read("length") if "length" in shard else np.empty(0, np.uint32)
+            offset = 0
+            for piece in pieces_of(lengths):
+                bounds = bounds_of(lengths[piece])
+                text = padded(shard.read("text", offset, offset := offset + int(bounds[-1])))
+                cells = Cells(text, bounds[:-1], bounds[1:], len(bounds) - 1)
+                if not self.dictionary.has_room(cells):
+                    return False
+                columns, supports = (
+                    shard.read(name, piece.start, piece.stop) for name in ("column", "support")
+                )
+                self.dictionary.merge(Entries(cells, columns, supports))
+        return True
 
     def finish(self, rows: int) -> tuple[np.ndarray, Iterable[Values]]:
         """Hand all `rows` to the writer. Returns each column's number of values, and the values."""

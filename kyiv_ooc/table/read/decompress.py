@@ -3,11 +3,22 @@
 import bz2
 import gzip
 import lzma
+import sys
+import zlib
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from kyiv_ooc.errors import ResourceError
-from kyiv_ooc.system.resources import format_size
+from kyiv_ooc.system.sizes import format_size
+
+if sys.version_info >= (3, 14):
+    from compression import zstd
+else:
+    from backports import zstd
+
+DAMAGE = (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError, zstd.ZstdError)
+"""What the decompressors raise for data that does not unpack."""
 
 _USUAL_HISTORY = 8 << 20
 _ALWAYS_ALLOWED = 65 << 20
@@ -23,17 +34,25 @@ def open_packed(kind: str, stream: Any, memory: int) -> tuple[Any, int]:
         return _Joined(stream, bz2.BZ2Decompressor), _USUAL_HISTORY
     start = stream.peek(1 << 10)
     history = _xz_history(start) if kind == "xz" else _zstd_history(start)
-    if history > max(2 * memory, _ALWAYS_ALLOWED):
-        raise ResourceError(
+    held = min(history, max(2 * memory, _ALWAYS_ALLOWED))
+    limit = max(history, _ALWAYS_ALLOWED)
+    unpacked = _Joined(stream, partial(_xz_part if kind == "xz" else _zstd_part, limit))
+    if held < history:  # history fills as content comes, so a short file needs only some of it
+        refusal = ResourceError(
             f"Unpacking this {kind} data takes {format_size(history)} of memory. Raise "
             f"--mem-budget, or unpack it on the way in: `{kind} -dc FILE | kyiv-ooc mine -`."
         )
-    if kind == "xz":
-        limit = max(history, _ALWAYS_ALLOWED) + _USUAL_HISTORY
-        return _Joined(stream, lambda: lzma.LZMADecompressor(memlimit=limit)), history
-    import pyarrow as pa
+        unpacked.stop_after(held, refusal)
+    return unpacked, held
 
-    return pa.CompressedInputStream(pa.PythonFile(stream, mode="r"), "zstd"), history
+
+def _xz_part(history: int) -> lzma.LZMADecompressor:
+    return lzma.LZMADecompressor(memlimit=history + _USUAL_HISTORY)
+
+
+def _zstd_part(history: int) -> Any:
+    window_log = min((history - 1).bit_length(), 31)
+    return zstd.ZstdDecompressor(options={zstd.DecompressionParameter.window_log_max: window_log})
 
 
 class _Joined:
@@ -42,6 +61,11 @@ class _Joined:
     def __init__(self, stream: Any, start: Callable[[], Any]) -> None:
         self._stream, self._start = stream, start
         self._part = start()
+        self._left = 0
+        self._refusal: Exception | None = None
+
+    def stop_after(self, size: int, refusal: Exception) -> None:
+        self._left, self._refusal = size, refusal
 
     def read(self, size: int) -> bytes:
         while True:
@@ -56,6 +80,9 @@ class _Joined:
             elif self._part.needs_input and not (packed := self._stream.read(_PIECE)):
                 raise EOFError
             if content := self._part.decompress(packed, size):
+                self._left -= len(content)
+                if self._refusal and self._left < 0:
+                    raise self._refusal
                 return content
 
     def close(self) -> None:

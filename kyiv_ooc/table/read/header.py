@@ -3,6 +3,7 @@
 import math
 import re
 from collections import Counter
+from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -35,14 +36,26 @@ class Layout(NamedTuple):
     remarks: list[str]
     """Phrases for the sentence on how the file was read."""
     notices: list[str]
+    row_names: bool = False
+    """Whether the header lacks a cell for the first column, as R writes it."""
 
     @property
     def header(self) -> bool:
         return self.header_rows > 0
 
 
-def find_layout(rows: list[list[str]], options: ReadOptions) -> Layout:
+def find_layout(
+    rows: list[list[str]], options: ReadOptions, may_have_row_names: bool = False
+) -> Layout:
     """Judge the first rows that are not blank. There is at least one."""
+    if may_have_row_names and options.header is not False and _has_row_names(rows):
+        named = replace(options, header=True, skip_rows=0)
+        layout = find_layout([["", *rows[0]], *rows[1:]], named)
+        layout.notices.append(
+            "The header is one cell short, so the first column was read as row names, as R writes "
+            f"them. To leave it out of the keys, add --exclude {layout.names[0]}."
+        )
+        return layout._replace(row_names=True)
     detect_titles = options.skip_rows is None and options.header is not False
     titles = _count_titles(rows) if detect_titles else 0
     rows = rows[titles:]
@@ -79,6 +92,19 @@ def find_layout(rows: list[list[str]], options: ReadOptions) -> Layout:
             "such as units or questions. If that is wrong, add --header-rows 1."
         )
     return Layout(titles, header_rows, names, spare, remarks, notices + renamed)
+
+
+def _has_row_names(rows: list[list[str]]) -> bool:
+    names, *body = rows
+    return (
+        len(names) > 1
+        and all(names)
+        and all(len(row) == len(names) + 1 for row in body)
+        and any(row[-1] for row in body)
+        and len({row[0] for row in body if row[0]}) == len(body)
+        and _header_odds([names, *(row[1:] for row in body)]) > 0
+        and not (len(body) > 1 and _header_odds(body) > _PRIOR + _CLEAR)  # a title, then a header
+    )
 
 
 def _used(row: list[str]) -> int:

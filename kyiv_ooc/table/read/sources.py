@@ -1,16 +1,14 @@
 """Opening a source with the reader that its content calls for."""
 
 import contextlib
-import hashlib
 import os
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.options.reading import ReadOptions, is_path
-from kyiv_ooc.system.pipes import is_stream
 from kyiv_ooc.table.read.reader import Reader, Workspace
 from kyiv_ooc.table.read.streams import Input
 from kyiv_ooc.table.read.survey.portable_fields import SIGNED_BYTES, is_portable
@@ -127,27 +125,3 @@ def _check_flags(kind: str, options: ReadOptions) -> None:
     for flag, (given, kinds) in flags.items():
         if given and kind not in kinds:
             raise InputError(f"{flag} does not apply to {kind} input. Leave it out.")
-
-
-def file_stamp(source: Any) -> tuple[int, int, int] | None:
-    """Changes when a file is written to or replaced."""
-    with contextlib.suppress(OSError, ValueError):
-        if is_path(source):
-            status = os.stat(source)
-            return status.st_ino, status.st_size, status.st_mtime_ns
-    return None
-
-
-def source_digest(source: Any, check: Callable[[], None] = lambda: None) -> str | None:
-    """A digest of a regular file's bytes; None for anything that cannot be read twice."""
-    if not is_path(source) or not os.path.isfile(source) or is_stream(os.fspath(source)):
-        return None
-    digest, piece = hashlib.sha256(), memoryview(bytearray(1 << 18))
-    try:
-        with open(source, "rb", buffering=0) as file:
-            while size := file.readinto(piece):
-                digest.update(piece[:size])
-                check()
-    except OSError:
-        return None  # reading it will say what is wrong
-    return digest.hexdigest()

@@ -6,7 +6,6 @@ import os
 import re
 import sys
 import tempfile
-import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -47,6 +46,9 @@ class Stream:
         self._ahead = self._ahead[size:]
         return piece
 
+    def forget_ahead(self) -> None:
+        self._ahead = b""
+
     def close(self) -> None:
         self.closed = True
 
@@ -81,6 +83,15 @@ class Input:
     @property
     def fraction(self) -> float | None:
         return min(1.0, self._file.tell() / self._size) if self._size else None
+
+    @property
+    def can_seek(self) -> bool:
+        """Whether the content is that of a regular file, as it lies on disk."""
+        return self._path is not None and not self.compression
+
+    def seek(self, offset: int) -> None:
+        self._file.seek(offset)
+        self.stream.forget_ahead()
 
     def as_file(self) -> Path:
         """The content as a file, for formats that cannot be read from front to back."""
@@ -127,12 +138,11 @@ class Input:
     def _unpack(self, kind: str) -> None:
         if len(self.compression) == _MAX_LAYERS:
             raise InputError(f"{self.name} is an archive of archives. Unpack it first.")
-        import lzma
         import zipfile
 
-        from kyiv_ooc.table.read.decompress import open_packed
+        from kyiv_ooc.table.read.decompress import DAMAGE, open_packed
 
-        faults = (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
+        faults = (*DAMAGE, zipfile.BadZipFile)
         damaged = InputError(
             f"{self.name} is cut off or damaged: its {kind} data does not unpack to the end. "
             "Copy or download it again."

@@ -38,15 +38,17 @@ def note_lost_labels(table: EditedTable) -> None:
             table.losses.add(LABELS_FOR_CODES, column.name)
 
 
-def quoted_where_needed(texts: pa.Array, delimiter: str) -> pa.Array:
+def quoted_where_needed(
+    texts: pa.Array, delimiter: str, escape: str = '"', quote_empty: bool = False
+) -> pa.Array:
     """Null becomes empty. Any usual delimiter is quoted, lest a reader take it for the file's."""
     texts = pc.coalesce(texts, repeated("", len(texts)))
     special = rf'[",;|\t\r\n\x{{{ord(delimiter):x}}}]|^[ \xa0\x{{feff}}]|[ \xa0\x1a]$'
-    needs = pc.match_substring_regex(texts, special)
+    needs = pc.match_substring_regex(texts, special + "|^$" * quote_empty)
     if not needs.true_count:
         return texts
     quote = repeated('"', len(texts))
-    doubled = pc.replace_substring(texts, '"', '""')
+    doubled = pc.replace_substring(texts, '"', escape + '"')
     return pc.if_else(needs, joined_cells([quote, doubled, quote], ""), texts)
 
 

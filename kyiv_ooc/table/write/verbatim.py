@@ -19,8 +19,9 @@ from kyiv_ooc.table.encoding.dictionary import gathered
 from kyiv_ooc.table.read.reader import Workspace
 from kyiv_ooc.table.read.streams import Input
 from kyiv_ooc.table.read.text.decoding import Text
-from kyiv_ooc.table.read.text.delimited import RawBlock, TextFileReader
+from kyiv_ooc.table.read.text.delimited import TextFileReader
 from kyiv_ooc.table.read.text.dialect import take_lines
+from kyiv_ooc.table.read.text.rows import RowBlock
 from kyiv_ooc.table.write.delimited import bytes_of, joined_cells, quoted_where_needed
 from kyiv_ooc.table.write.edits import Changed, Edits, Written, really_changed
 from kyiv_ooc.table.write.spool import Part, Spool
@@ -53,8 +54,11 @@ def copy_text(
         options,
         input_format=details["format"],
         delimiter=details["delimiter"],
-        header=details["header"],
+        header=bool(editor.rows_above),
         skip_rows=details["skipped_lines"],
+        header_rows=editor.rows_above or None,
+        skip_footer=editor.rows_below,
+        quoting=reader.syntax.quoting,
     )
     return Written(editor.rows, names, reading, [], editor.lost_rows)
 
@@ -74,17 +78,19 @@ def _copy_top(
 class _Editor:
     def __init__(self, reader: TextFileReader, edits: Edits) -> None:
         self._reader, self._edits = reader, edits
-        self._delimiter = reader.details()["delimiter"]
+        self._syntax = reader.syntax
         self.rows = self.lost_rows = 0
+        self.rows_above = self.rows_below = 0
+        """The header's and the footer's, as far as they still hold anything."""
 
     def in_order(self) -> Iterator[memoryview]:
-        return (bytes_of(self._lines(block)) for block in self._reader.raw_blocks())
+        return (bytes_of(self._lines(block)) for block in self._reader.row_blocks(keep_raw=True))
 
     def shuffled(self, workspace: Workspace) -> Iterator[bytes | memoryview]:
         """Headers stay above the rows and footnotes below. Blank lines between rows go."""
         below, ending = [], "\n"
         with closing(Spool(1, workspace)) as spool:
-            for block in self._reader.raw_blocks():
+            for block in self._reader.row_blocks(keep_raw=True):
                 is_above = self.rows + np.cumsum(block.is_row) == 0
                 lines = self._lines(block)
                 yield bytes_of(lines.filter(array_of(is_above)))
@@ -99,7 +105,7 @@ class _Editor:
             yield from (bytes_of(part.values) for (part,) in spool.shuffled())
         yield "".join(below).encode()
 
-    def _lines(self, block: RawBlock) -> pa.Array:
+    def _lines(self, block: RowBlock) -> pa.Array:
         """Each record as it is to be written, with its line break."""
         splice, records = _Splice(block), np.flatnonzero(block.is_row)
         changes = self._edits.changes_from(self.rows, len(records))
@@ -108,18 +114,22 @@ class _Editor:
                 splice.remove(_holding_tokens(block, records[changed.rows], changed.texts))
         else:
             self._change_cells(splice, block, records, changes)
-        emptied = splice.emptied()[records]
-        if self._delimiter is not None:
-            splice.mark_as_rows(records[emptied])
+        emptied = splice.emptied()
+        is_other = ~block.is_row & ~emptied & _any_in_record(block, _filled(block))
+        is_above = self.rows + np.cumsum(block.is_row) == 0
+        self.rows_above += int((is_other & is_above).sum())
+        self.rows_below += int((is_other & ~is_above).sum())
+        if self._syntax.escape:
+            splice.mark_as_rows(records[emptied[records]])
         else:
-            self.lost_rows += int(emptied.sum())
+            self.lost_rows += int(emptied[records].sum())
         self.rows += len(records)
         return splice.lines()
 
     def _change_cells(
         self,
         splice: "_Splice",
-        block: RawBlock,
+        block: RowBlock,
         records: np.ndarray,
         changes: Mapping[int, Changed],
     ) -> None:
@@ -128,23 +138,40 @@ class _Editor:
             old = _texts(block, offsets[records[changed.rows]] + position)
             rows, texts = really_changed(changed, old)
             texts = pc.coalesce(texts, repeated(self._edits.blanks.get(position), len(texts)))
-            splice.put(
-                offsets[records[rows]] + position, quoted_where_needed(texts, self._delimiter)
-            )
+            splice.put(offsets[records[rows]] + position, self._as_cells(texts))
         if self._edits.dropped:
             positions = np.arange(offsets[-1]) - np.repeat(offsets[:-1], np.diff(offsets))
+            if self._reader.layout.row_names:
+                counts = np.diff(offsets)
+                positions += np.repeat(counts == len(self._reader.names) - 1, counts)
             splice.remove(np.isin(positions, list(self._edits.dropped)))
+
+    def _as_cells(self, texts: pa.Array) -> pa.Array:
+        delimiter, quoting, aligned = self._syntax
+        assert delimiter is not None
+        if quoting != "none":
+            escape = chr(self._syntax.escape)
+            return quoted_where_needed(texts, delimiter, escape, quote_empty=aligned)
+        texts = pc.coalesce(texts, repeated("", len(texts)))
+        unfit = rf"[\r\n\x{{{ord(delimiter):x}}}]" + "|^$" * aligned
+        if pc.match_substring_regex(texts, unfit).true_count:
+            raise InputError(
+                "A new value needs quotes, which --quoting none rules out. Give -o a name of "
+                "another format, such as .parquet."
+            )
+        return texts
 
 
 class _Splice:
     """The cells of a block as spans of its bytes, or of new ones that are laid after them."""
 
-    def __init__(self, block: RawBlock) -> None:
-        self._block, self._offsets = block, block.records.offsets
-        self._pieces: list[bytes | memoryview] = [block.content, _QUOTES]
-        self._size = len(block.content) + len(_QUOTES)
-        self._starts, self._ends = block.starts.copy(), block.ends.copy()
-        self._kept = np.ones(len(block.starts), bool)
+    def __init__(self, block: RowBlock) -> None:
+        assert block.raw is not None
+        self._block, self._raw, self._offsets = block, block.raw, block.records.offsets
+        self._pieces: list[bytes | memoryview] = [self._raw.content, _QUOTES]
+        self._size = len(self._raw.content) + len(_QUOTES)
+        self._starts, self._ends = self._raw.starts.copy(), self._raw.ends.copy()
+        self._kept = np.ones(len(self._starts), bool)
         self._filled, self._touched = _filled(block), ~self._kept
 
     def put(self, cells: np.ndarray, texts: pa.Array) -> None:
@@ -171,29 +198,29 @@ class _Splice:
         for record in records.tolist():
             start, stop = self._offsets[record : record + 2].tolist()
             first = start + int(self._kept[start:stop].argmax())
-            self._starts[start:stop] = self._ends[start:stop] = len(self._block.content)
+            self._starts[start:stop] = self._ends[start:stop] = len(self._raw.content)
             self._ends[first] += len(_QUOTES)
             self._kept[first] = True
 
     def lines(self) -> pa.Array:
         """Every cell gives three spans: the delimiter before it, itself, and any line break."""
-        block, offsets = self._block, self._offsets
+        raw, offsets = self._raw, self._offsets
         starts, ends = np.zeros((2, len(self._kept), 3), np.uint32)
         kept_before = bounds_of(self._kept)
         is_first = kept_before[:-1] == np.repeat(kept_before[offsets[:-1]], np.diff(offsets))
-        starts[1:, 0] = block.ends[:-1]
-        ends[:, 0] = np.where(self._kept & ~is_first, block.starts, starts[:, 0])
+        starts[1:, 0] = raw.ends[:-1]
+        ends[:, 0] = np.where(self._kept & ~is_first, raw.starts, starts[:, 0])
         starts[:, 1], ends[:, 1] = self._starts, np.where(self._kept, self._ends, self._starts)
         lasts = offsets[1:] - 1
-        starts[lasts, 2] = block.ends[lasts]
-        ends[lasts, 2] = np.append(block.starts[offsets[1:-1]], len(block.content))
+        starts[lasts, 2] = raw.ends[lasts]
+        ends[lasts, 2] = np.append(raw.starts[offsets[1:-1]], len(raw.content))
         letters = gathered(padded(*self._pieces), starts.ravel(), ends.ravel())
         bounds = bounds_of((ends - starts).ravel())[3 * offsets]
         buffers = [None, pa.py_buffer(bounds), pa.py_buffer(letters)]
         return pa.Array.from_buffers(pa.string(), len(lasts), buffers)
 
 
-def _holding_tokens(block: RawBlock, records: np.ndarray, tokens: pa.Array) -> np.ndarray:
+def _holding_tokens(block: RowBlock, records: np.ndarray, tokens: pa.Array) -> np.ndarray:
     """Which cells spell one of the tokens of their record. A record may repeat a token."""
     offsets, wanted = block.records.offsets, tokens.cast(pa.string()).dictionary_encode()
     found = pc.index_in(_texts(block, np.arange(offsets[-1])), wanted.dictionary)
@@ -203,15 +230,15 @@ def _holding_tokens(block: RawBlock, records: np.ndarray, tokens: pa.Array) -> n
     return flags_of(found.is_valid()) & is_listed
 
 
-def _texts(block: RawBlock, cells: np.ndarray) -> pa.Array:
+def _texts(block: RowBlock, cells: np.ndarray) -> pa.Array:
     records = block.records
     chosen = Cells(records.text, records.starts[cells], records.ends[cells], len(cells))
     return arrays_of_cells(chosen)[0]
 
 
-def _filled(block: RawBlock) -> np.ndarray:
+def _filled(block: RowBlock) -> np.ndarray:
     return block.records.ends > block.records.starts
 
 
-def _any_in_record(block: RawBlock, flags: np.ndarray) -> np.ndarray:
+def _any_in_record(block: RowBlock, flags: np.ndarray) -> np.ndarray:
     return np.diff(bounds_of(flags)[block.records.offsets]) > 0

@@ -14,7 +14,7 @@ import pytest
 from kyiv_ooc.events import Observer
 from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.table.encoding.encode import encode
-from kyiv_ooc.table.read.sources import source_digest
+from kyiv_ooc.table.read.digest import source_digest
 from tests.table.reading import as_csv
 
 ROWS = [["id", "square"], *([str(n), str(n * n)] for n in range(2000))]

@@ -36,6 +36,8 @@ class Text:
         self.pending = bytearray()
         self.line = 1
         """The number of the line with which `pending` starts."""
+        self.consumed = 0
+        """The bytes of UTF-8 before `pending`."""
         self.ended = False
         self.guessed = False
         """Whether the encoding is a code page that nothing in the file names."""
@@ -71,11 +73,23 @@ class Text:
 
     def consume(self, size: int, lines: int) -> None:
         del self.pending[:size]
+        self.consumed += size
         self.line += lines
+
+    @property
+    def is_verbatim(self) -> bool:
+        """Whether the UTF-8 so far is the stream's own bytes."""
+        return self.encoding in (None, "utf-8")
+
+    def continue_at(self, consumed: int, line: int) -> None:
+        """Forget what is pending. The caller has moved the stream to the start of that line."""
+        self.consumed, self.line, self.ended, self._held = consumed, line, False, b""
+        self.pending.clear()
+        self._decoder.reset()
 
     def restore(self, utf8: bytes) -> bytes:
         """Text from this stream as the bytes that it came from."""
-        if self.encoding in (None, "utf-8"):
+        if self.encoding is None or self.is_verbatim:
             return utf8
         if self.guessed:
             table = codecs.charmap_build(_code_page(self.encoding))

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,13 @@ from kyiv_ooc.table.columns import check_width
 from kyiv_ooc.table.read.header import MAX_TITLE_ROWS, SAMPLE_ROWS, Layout, find_layout
 from kyiv_ooc.table.read.text import kernels
 from kyiv_ooc.table.read.text.decoding import Text, count_lines
-from kyiv_ooc.table.read.text.records import WINDOW_BYTES, Records, check_can_grow, split_window
+from kyiv_ooc.table.read.text.records import (
+    WINDOW_BYTES,
+    Records,
+    Syntax,
+    check_can_grow,
+    split_window,
+)
 
 _CANDIDATES = "\t;|,"
 _TRANSACTION_SUFFIXES = (".dat", ".fimi", ".basket", ".baskets")
@@ -23,22 +30,23 @@ _SAMPLE_CELLS = 2 * MAX_COLUMNS
 _SAMPLED_CELL_BYTES = 1 << 16
 _LINE_BREAK = re.compile(rb"\r\n?|\n")
 _SEP_LINE = re.compile(rb'"?sep=([^\r\n"])"?[,;\t]*(?=[\r\n])', re.IGNORECASE)
+_QUOTED_NAMES = re.compile(rb'"[^"\r\n]*"( "[^"\r\n]*")+[\r\n]')
+"""The first line from R's write.table."""
 _MARKUP = re.compile(
     rb'\s*(\[\s*)?\{\s*"[^"\n]*"\s*:|\s*<(\?xml|!doctype|html|table)[\s>]|%PDF-', re.IGNORECASE
 )
 
 
 class Dialect(NamedTuple):
-    delimiter: str | None
-    """None for transactions."""
+    syntax: Syntax
     layout: Layout
 
 
 class _Sample:
-    """The first records that are not blank, as one delimiter splits them."""
+    """The first records that are not blank, as one syntax splits them."""
 
-    def __init__(self, text: Text, delimiter: str | None) -> None:
-        self.delimiter = delimiter
+    def __init__(self, text: Text, syntax: Syntax) -> None:
+        self.syntax, self.delimiter = syntax, syntax.delimiter
         self._text, self._window = text, _FIRST_WINDOW
         while True:
             records, filled = self._split()
@@ -69,8 +77,8 @@ class _Sample:
         return rows
 
     def _split(self) -> tuple[Records, np.ndarray]:
-        records = split_window(self._text, self._window, self.delimiter)
-        return records, np.flatnonzero(records.clean(self.delimiter is not None))[:SAMPLE_ROWS]
+        records = split_window(self._text, self._window, self.syntax)
+        return records, np.flatnonzero(records.clean(self.syntax))[:SAMPLE_ROWS]
 
     def splits_a_table(self) -> bool:
         """Whether the delimiter is in the first row, or in most rows below a title."""
@@ -89,7 +97,7 @@ def find_dialect(text: Text, options: ReadOptions, suffix: str) -> Dialect:
     _skip(text, options.skip_rows or 0)
     text.fill(_FIRST_WINDOW)
     if options.input_format == "transactions":
-        return _transactions(text, options, [])
+        return _transactions(text, options, [], [])
     if options.input_format is None and _MARKUP.match(text.pending):
         raise InputError(
             f"{text.name} looks like JSON, XML, HTML or PDF. Export the table as CSV or Parquet, "
@@ -100,21 +108,23 @@ def find_dialect(text: Text, options: ReadOptions, suffix: str) -> Dialect:
     if declared := _SEP_LINE.match(text.pending):
         delimiter = delimiter or declared[1].decode()
         _skip(text, 1)
-    sample = _Sample(text, delimiter) if delimiter else _best_sample(text)
+    if delimiter is None and _QUOTED_NAMES.match(text.pending):
+        delimiter = " "
+    sample = _sample_for(text, delimiter, options) if delimiter else _best_sample(text, options)
     if sample is None:
         if options.input_format is None and _looks_like_transactions(
             text, options, suffix, notices
         ):
-            return _transactions(text, options, ["--input-format csv overrides"])
-        sample = _Sample(text, ",")
+            return _transactions(text, options, ["--input-format csv overrides"], notices)
+        sample = _sample_for(text, ",", options)
     rows = sample.rows()
     if not rows:
         below = " below the lines that --skip-rows leaves out" if options.skip_rows else ""
         raise InputError(f"{text.name} is empty{below}. Give a table with at least one row.")
-    layout = find_layout(rows, options)
+    layout = find_layout(rows, options, may_have_row_names=True)
     layout.notices.extend(notices)
     _skip(text, sample.lines[layout.titles])
-    return Dialect(sample.delimiter, layout)
+    return Dialect(sample.syntax, layout)
 
 
 def take_lines(text: Text, count: int) -> Iterator[bytes]:
@@ -140,18 +150,37 @@ def _skip(text: Text, lines: int) -> None:
         pass
 
 
-def _transactions(text: Text, options: ReadOptions, remarks: list[str]) -> Dialect:
+def _transactions(
+    text: Text, options: ReadOptions, remarks: list[str], notices: list[str]
+) -> Dialect:
     if options.columns or options.exclude or options.bins:
         raise InputError(
             f"{text.name} is read as transactions, which have no columns for --columns, --exclude "
             "or --bin. If it is a table with spaces between its cells, add --delimiter space."
         )
-    return Dialect(options.delimiter, Layout(0, int(bool(options.header)), [], 0, remarks, []))
+    layout = Layout(0, options.header_rows or int(bool(options.header)), [], 0, remarks, notices)
+    return Dialect(Syntax(options.delimiter, options.quoting or "double"), layout)
 
 
-def _best_sample(text: Text) -> _Sample | None:
+def _sample_for(text: Text, delimiter: str, options: ReadOptions) -> _Sample:
+    """The sample for a delimiter, with the quoting and the padding that the lines show."""
+    sample = _Sample(text, Syntax(delimiter, options.quoting or "double"))
+    if options.quoting is None and text.pending.find(b'\\"', 0, _FIRST_WINDOW) >= 0:
+        rival = _Sample(text, sample.syntax._replace(quoting="backslash"))
+        if sample.faulty and not rival.faulty:
+            sample = rival
+    if delimiter == " ":
+        rival = _Sample(text, sample.syntax._replace(aligned=True))
+        ours, theirs = (each.misfits(SAMPLE_ROWS) for each in (sample, rival))
+        if theirs < ours or (theirs == ours and rival.width < sample.width):
+            sample = rival
+    return sample
+
+
+def _best_sample(text: Text, options: ReadOptions) -> _Sample | None:
     """The delimiter that gives the most even rows, or None if no delimiter gives a table."""
-    samples = [sample for mark in _CANDIDATES if (sample := _Sample(text, mark)).splits_a_table()]
+    samples = [_sample_for(text, mark, options) for mark in _CANDIDATES]
+    samples = [sample for sample in samples if sample.splits_a_table()]
     if not samples:
         return None
     rows = min(len(sample.widths) for sample in samples)
@@ -179,7 +208,7 @@ def _looks_like_transactions(
     text: Text, options: ReadOptions, suffix: str, notices: list[str]
 ) -> bool:
     """Tell transactions from a single column, given that no delimiter splits the lines."""
-    rows = [[token for token in row if token] for row in _Sample(text, None).rows()]
+    rows = [[token for token in row if token] for row in _Sample(text, Syntax(None)).rows()]
     lengths = Counter(map(len, rows))
     named = suffix in _TRANSACTION_SUFFIXES
     numbers = [all(token.isdigit() for token in row) for row in rows]
@@ -189,9 +218,8 @@ def _looks_like_transactions(
         return False
     spaced = 2 * lengths[1] < len(rows)
     even = len(lengths) == 1 and len(rows) > 1
-    if all(numbers):  # a basket seldom repeats an item; columns often hold the same number
-        repeating = sum(len(set(row)) < len(row) for row in rows)
-        unclear = even and len(rows) >= 8 and 4 * repeating > len(rows)
+    if all(numbers):
+        unclear = even and _position_matters(rows) and not (named and _all_ascend(rows))
     else:
         digits = [any(token[-1].isdigit() for token in row) for row in rows]
         unclear = even and all(digits[1:]) and not digits[0]
@@ -205,6 +233,11 @@ def _looks_like_transactions(
             "--input-format csv if each is one value."
         )
     if options.header is not True and (named or all(numbers)):
+        if even and _position_matters(rows):
+            notices.append(
+                "Each line was read as a set of items, though all are equally long. If they hold "
+                "columns, add --delimiter space."
+            )
         return True
     if spaced:
         notices.append(
@@ -212,3 +245,13 @@ def _looks_like_transactions(
             "--input-format transactions, and for columns --delimiter space."
         )
     return False
+
+
+def _position_matters(rows: list[list[str]]) -> bool:
+    """Whether a token stands in two positions, so that sets would merge what columns keep apart."""
+    columns = [set(column) for column in zip(*rows, strict=True)]
+    return sum(map(len, columns)) > len(set().union(*columns))
+
+
+def _all_ascend(rows: list[list[str]]) -> bool:
+    return all((len(a), a) < (len(b), b) for row in rows for a, b in pairwise(row))

@@ -8,7 +8,7 @@ from kyiv_ooc.compiling.jit import lean_kernel, step
 from kyiv_ooc.compiling.lanes import VECTOR_BYTES, marks_at
 from kyiv_ooc.compiling.words import lowest, without_lowest
 
-TAB, LF, CR, SPACE, QUOTE = b'\t\n\r "'
+TAB, LF, CR, SPACE, QUOTE, BACKSLASH = b'\t\n\r "\\'
 DONE, OPEN_QUOTE, STRAY_QUOTE, FULL = range(4)
 
 _NO_BREAK_LEAD, _NO_BREAK_TRAIL = "\N{NO-BREAK SPACE}".encode()
@@ -43,12 +43,22 @@ def _before_spaces(text: np.ndarray, start: Any, at: Any) -> Any:
     return at
 
 
+@step
+def _is_escaped(text: np.ndarray, start: Any, at: Any) -> bool:
+    """Whether an odd number of backslashes stands before this byte."""
+    first = at
+    while first > start and text[first - 1] == BACKSLASH:
+        first -= 1
+    return (at - first) % 2 == 1
+
+
 @lean_kernel
 def split_records(
     text: np.ndarray,
     stop: int,
     delimiter: int,
     quote: int,
+    escape: int,
     starts: np.ndarray,
     ends: np.ndarray,
     offsets: np.ndarray,
@@ -57,8 +67,9 @@ def split_records(
     """Find the raw cells of text[:stop], which ends with a line break and is followed by zeros.
 
     Record r has cells offsets[r]..offsets[r + 1] and starts lines[r] lines down. Pass the
-    delimiter as `quote` to turn quoting off. Returns why it stopped, the number of whole records,
-    the bytes that they take, and how many lines down the last quote opened.
+    delimiter as `quote` to turn quoting off. `escape` goes before a quote in a quoted cell.
+    Returns why it stopped, the number of whole records, the bytes that they take, and how many
+    lines down the last quote opened.
     """
     records = cells = used = start = line = opened = 0
     closed = -1
@@ -72,7 +83,8 @@ def split_records(
             byte = text[np.uint64(at)]
             if quoted:
                 if byte == quote:
-                    quoted, closed = False, at + 1
+                    if escape == quote or not _is_escaped(text, start, at):
+                        quoted, closed = False, at + 1
                 elif byte == LF or (byte == CR and text[at + 1] != LF):
                     line += 1
             elif byte != delimiter and byte == quote:
@@ -104,10 +116,13 @@ def clean_cells(
     starts: np.ndarray,
     ends: np.ndarray,
     offsets: np.ndarray,
-    quoting: bool,
+    escape: int,
     filled: np.ndarray,
 ) -> None:
-    """Trim and unquote raw cells in place, and mark the records that hold anything."""
+    """Trim and unquote raw cells in place, and mark the records that hold anything.
+
+    An `escape` of 0 turns quoting off.
+    """
     for record in range(len(filled)):
         size, quoted = np.int64(0), 0
         for cell in range(np.uint64(offsets[record]), np.uint64(offsets[record + 1])):
@@ -118,12 +133,15 @@ def clean_cells(
             ):
                 start = _past_spaces(text, start, end)
                 end = _before_spaces(text, start, end)
-                if quoting and start < end and text[start] == QUOTE:
+                if escape and start < end and text[start] == QUOTE:
                     start += 1
                     source, last, end = start, end - 1, start
                     while source < last:
+                        escapes = (text[source] == QUOTE) | (text[source] == escape)
+                        if escapes and text[source + 1] == QUOTE and source + 1 < last:
+                            source += 1
                         text[end] = text[source]
-                        source += 2 if text[source] == QUOTE else 1
+                        source += 1
                         end += 1
                     quoted += 1
                 starts[cell], ends[cell] = start, end
