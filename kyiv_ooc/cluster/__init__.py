@@ -7,8 +7,8 @@ On the coordinator, `executor` hands assignments to a `pool` of `remote_worker`s
 
 from typing import TYPE_CHECKING, Any
 
-from kyiv_ooc.errors import InputError
 from kyiv_ooc.events import Observer
+from kyiv_ooc.system.extras import import_extra
 
 if TYPE_CHECKING:
     from kyiv_ooc.search.work import Executor
@@ -16,13 +16,7 @@ if TYPE_CHECKING:
 
 def connect(scheduler: Any, observer: Observer) -> "Executor":
     """`scheduler` is an address, or a `distributed.Client`, which is left open."""
-    try:
-        import distributed  # noqa: F401
-    except ImportError:
-        raise InputError(
-            '--scheduler needs the extra kyiv-ooc[dask]. Install it with `pip install ".[dask]"` '
-            "in a clone of kyiv-ooc, or with `pip install distributed`."
-        ) from None
+    import_extra("distributed", "dask", "--scheduler")
     from kyiv_ooc.cluster.executor import ClusterExecutor
 
     return ClusterExecutor(scheduler, observer)

@@ -16,6 +16,7 @@ from kyiv_ooc.cluster.remote_worker import Lost, RemoteWorker
 from kyiv_ooc.cluster.worker_state import Readiness
 from kyiv_ooc.errors import ResourceError
 from kyiv_ooc.search.work import Assignment, Capacity, Context, Levels, Outcome
+from kyiv_ooc.wording import counted
 
 RECOVERY_SECONDS = 20.0
 """How long a search outlasts a silent scheduler, or the loss of its last worker."""
@@ -38,7 +39,7 @@ class Pool:
         self._workers: dict[str, RemoteWorker] = {}
         self._admissions: dict[RemoteWorker, asyncio.Task[None]] = {}
         self._checked: set[RemoteWorker] = set()
-        """Those that are ready or being set up. While there is one, there is hope."""
+        """Those that are ready or being set up. While there is one, the search waits."""
         self._ready: dict[RemoteWorker, Readiness] = {}
         self._free: asyncio.Queue[RemoteWorker | None] = asyncio.Queue()
         """A worker for each of its idle threads, and None once the pool has stopped."""
@@ -71,8 +72,8 @@ class Pool:
         holds_all_rows, cache_bytes, memory_bytes = zip(*capacities, strict=True)
         self._capacity = Capacity(all(holds_all_rows), min(cache_bytes), max(memory_bytes))
         self._notice(
-            f"Searching on {_count(len(self._ready), 'worker')} with "
-            f"{_count(self.threads, 'thread')} in all."
+            f"Searching on {counted(len(self._ready), 'worker')} with "
+            f"{counted(self.threads, 'thread')} in all."
         )
         return self._capacity
 
@@ -112,14 +113,12 @@ class Pool:
 
     async def _watch(self, context: Context) -> None:
         try:
-            without_workers = (
-                0.0  # counted rather than timed, as this process may have been suspended
-            )
+            without_workers = 0.0  # counted, not timed: this process may have been suspended
             while without_workers < RECOVERY_SECONDS:
                 addresses = await worker_addresses_within(self._client, RECOVERY_SECONDS)
                 if addresses is None:
                     raise ResourceError(f"Lost the Dask scheduler at {self._address}. {_KEPT}")
-                self._muster(addresses, context)
+                self._update_workers(addresses, context)
                 await asyncio.sleep(POLL_SECONDS)
                 without_workers = 0.0 if self._checked else without_workers + POLL_SECONDS
             raise ResourceError(
@@ -129,7 +128,7 @@ class Pool:
         except Exception as error:
             self._fail(error)
 
-    def _muster(self, addresses: list[str], context: Context) -> None:
+    def _update_workers(self, addresses: list[str], context: Context) -> None:
         for address in self._workers.keys() - addresses:
             self._drop(self._workers[address])
         if not self._ready and self._failed_starts >= MOST_LOSSES * max(1, len(addresses)):
@@ -214,7 +213,3 @@ def _workers_die(doing: str) -> ResourceError:
         f"One worker after another was lost while {doing}. Their logs say why; if they run out of "
         f"memory, lower --mem-budget. {_KEPT}"
     )
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"

@@ -6,7 +6,9 @@ import subprocess
 import pytest
 
 from kyiv_ooc.cli import progress, text
-from kyiv_ooc.cli.gate import Gate
+from kyiv_ooc.cli.gate import judge
+from kyiv_ooc.system.shell import command_line
+from tests.platforms import posix_only
 
 
 def test_control_characters_are_escaped_and_other_scripts_are_not():
@@ -14,9 +16,10 @@ def test_control_characters_are_escaped_and_other_scripts_are_not():
     assert text.printable("вік 年齢\u00a0می\u200cشود") == "вік 年齢\u00a0می\u200cشود"
 
 
+@posix_only("needs bash")
 @pytest.mark.parametrize("path", ["my run.kyiv", "it's $(x)", "a\nb\x1b1\\'", "\udcff.kyiv"])
 def test_a_printed_command_survives_the_shell(path):
-    line = text.command_line(path).removeprefix("kyiv-ooc ")
+    line = command_line(path).removeprefix("kyiv-ooc ")
     assert line.isprintable()
     assert subprocess.check_output(["bash", "-c", f"printf %s {line}"]) == os.fsencode(path)
 
@@ -34,7 +37,7 @@ def test_wide_characters_line_up():
     ("limit", "excess"), [("0", 29), ("28", 1), ("29", 0), ("29%", 0), ("28.9%", 1), ("100%", 0)]
 )
 def test_the_gate_is_exact_at_its_edge(limit, excess):
-    judged = Gate(limit).judge({"rows": 100, "rows_at_risk": 29})
+    judged = judge(limit, {"rows": 100, "rows_at_risk": 29})
     assert (judged["excess"], judged["passed"]) == (excess, not excess)
 
 

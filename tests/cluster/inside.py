@@ -12,7 +12,7 @@ import kyiv_ooc
 from kyiv_ooc.cluster import worker_state
 from kyiv_ooc.search.threads import ThreadExecutor
 from kyiv_ooc.search.worker import Worker
-from kyiv_ooc.system.resources import peak_resident_bytes
+from kyiv_ooc.system.memory import peak_resident_bytes
 
 _patches = contextlib.ExitStack()
 _gate = threading.Event()
@@ -93,8 +93,8 @@ def set_up_slowly(seconds):
     _wrap(ThreadExecutor, "open", open_)
 
 
-def pretend_can_skip(can_skip):
-    _wrap(ThreadExecutor, "open", lambda open_, *all: open_(*all)._replace(can_skip=can_skip))
+def pretend_little_memory():
+    _wrap(ThreadExecutor, "open", lambda open_, *all: open_(*all)._replace(holds_all_rows=False))
 
 
 def fail_with(error):

@@ -31,7 +31,7 @@ def test_without_the_extra_the_error_gives_the_install_command(kyiv, table, tmp_
     (tmp_path / "distributed.py").write_text("raise ImportError")
     with own_port(listening=False) as address:
         said = kyiv("mine", table, "--scheduler", address, status=2).stderr
-    for words in ("kyiv-ooc[dask]", 'pip install ".[dask]"', "pip install distributed"):
+    for words in ("kyiv-ooc[dask]", "pip install", " distributed"):
         assert words in said
 
 

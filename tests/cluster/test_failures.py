@@ -81,7 +81,7 @@ def test_a_worker_restarted_at_its_address_is_checked_again(cluster, search, loc
     ("fault", "words"),
     [
         ((inside.pretend_version, "0.0.1"), "has kyiv-ooc 0.0.1"),
-        ((inside.pretend_can_skip, False), "too little memory"),
+        ((inside.pretend_little_memory,), "too little memory"),
     ],
 )
 def test_an_unfit_latecomer_is_left_out(cluster, search, local, fault, words):

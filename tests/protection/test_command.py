@@ -19,7 +19,7 @@ def test_adult(kyiv, shared, tmp_path):
     flags = ("--columns", "c1,c2,c4,c6,c7,c9,c10,c14", "--mem-budget", "512M")
     summary = kyiv.json("protect", shared / "data/adult.data.xz", "-o", "safe.csv", *flags)
     assert summary["rows_at_risk"] == 6880
-    assert 7608 <= summary["blanks"] <= 8700
+    assert 7608 <= summary["blanks"] <= 8458
     assert summary["peak_rss_bytes"] <= 512 << 20
     assert names_in(tmp_path) == ["safe.csv"]
     after = kyiv.json("mine", "safe.csv", *flags)
@@ -56,7 +56,7 @@ def test_scratch_does_not_outlast_the_next_job(number, kyiv, tmp_path):
     (tmp_path / "t.csv").write_text(TEXT)
     with kyiv.start("protect", "-", "-o", "other.csv", stdin=subprocess.PIPE) as waiting:
         try:
-            while not (locks := list(tmp_path.glob(".protect-*/protect.lock"))):
+            while not (locks := list(tmp_path.glob(".kyiv-scratch-*/input"))):
                 assert waiting.poll() is None
                 time.sleep(0.02)
             if number == signal.SIGKILL:

@@ -1,7 +1,6 @@
 """What the copy looks like, for each kind of input and output."""
 
 import bz2
-import csv
 import datetime
 import gzip
 import lzma
@@ -13,15 +12,10 @@ import pytest
 
 import kyiv_ooc
 from kyiv_ooc.errors import InputError
+from tests.protection.tables import rows_of
 
 TEXT = b"town,age\nKyiv,30\nKyiv,30\nLviv,30\n"
 COPY = b"town,age\nKyiv,30\nKyiv,30\n,30\n"
-
-
-@pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    return tmp_path
 
 
 @pytest.fixture
@@ -39,11 +33,6 @@ def copy_of(folder):
 def mined(path, **flags):
     summary = kyiv_ooc.mine(path, run_dir="check.kyiv", restart=True, **flags).summary
     return summary["rows"], summary["itemsets"]
-
-
-def rows_of(path, **dialect):
-    with open(path, newline="", encoding="utf-8") as file:
-        return list(csv.reader(file, **dialect))
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
@@ -74,9 +63,9 @@ def test_a_clean_table_is_copied_as_it_is(copy_of):
     assert copy_of.summary["blanks"] == 0
 
 
-def test_missing_codes_stay_and_count_as_blanks(copy_of):
+def test_a_missing_code_that_is_rare_as_a_value_becomes_a_blank(copy_of):
     text = b"town,age\nKyiv,30\nKyiv,30\nLviv,30\n?,30\n"
-    assert copy_of(text, na="?", missing="value") == text.replace(b"Lviv", b"")
+    assert copy_of(text, na="?", missing="value") == COPY + b",30\n"
 
 
 def test_banded_numbers_stay_exact_and_the_user_is_warned(copy_of):
@@ -216,12 +205,12 @@ def test_a_sheet_becomes_csv():
 @pytest.mark.parametrize(
     ("source", "output", "flags", "message"),
     [
-        ("in.csv", "out.xlsx", {}, "ends in .csv or .parquet"),
+        ("in.csv", "out.json", {}, ".parquet"),
         ("in.csv", "in.csv", {}, "never overwritten"),
         ("in.csv", "out.csv", {"keep": "twon"}, "Did you mean 'town'"),
         ("in.dat", "out.dat", {"keep": "1"}, "no columns for --keep"),
-        ("in.dat", "out.parquet", {}, "not Parquet"),
-        (".", "out.parquet", {}, "part of the input"),
+        ("in.dat", "out.parquet", {}, "is text, not .parquet"),
+        (".", "out.parquet", {}, "inside the input folder"),
     ],
 )
 def test_refusals_leave_nothing(source, output, flags, message, folder):

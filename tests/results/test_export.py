@@ -337,16 +337,14 @@ def test_readers_give_the_same_bytes_with_the_jit_off_and_never_import_pandas(fi
     script = """if True:
         import sys
         from pathlib import Path
-        from kyiv_ooc.results.export.itemsets import export
         from kyiv_ooc.results.findings import Findings
-        from kyiv_ooc.results.report import write_report
         from kyiv_ooc.jobs.run import Run
         findings = Findings.open(Path(sys.argv[1]))
         for format in ("csv", "jsonl", "parquet"):
             Run(findings).export("-", format=format)
         for by in ("row", "column", "value"):
             Run(findings).export_risk("-", by)
-        write_report(findings, "-")
+        Run(findings).report("-")
         assert "pandas" not in sys.modules
     """
     command = [sys.executable, "-W", "error::RuntimeWarning", "-c", script, findings.run_dir]

@@ -7,7 +7,8 @@ from itertools import combinations
 import pytest
 
 from kyiv_ooc.events import Observer
-from kyiv_ooc.results.report import attribution, write_report
+from kyiv_ooc.jobs.run import Run
+from kyiv_ooc.results.report import attribution
 from kyiv_ooc.results.report.facts import gather
 from kyiv_ooc.results.report.markup import brief, percent
 from kyiv_ooc.results.scores import tally
@@ -68,14 +69,14 @@ def test_facts_match_the_oracle(tmp_path, monkeypatch, seed):
     for row in facts.worst_rows:
         sizes = sorted(len(key) for key, holders in itemsets.items() if row.number in holders)
         assert [len(example.items) for example in row.examples] == sizes[:3]
-        for items, support in row.examples:
+        for items, support, _ in row.examples:
             key = frozenset((names[findings.table.column_of(i)], facts.values[i]) for i in items)
             assert row.number in itemsets[key]
             assert support == len(itemsets[key])
 
 
 def page_of(findings, folder, **arguments):
-    write_report(findings, folder / "report.html", **arguments)
+    Run(findings).report(folder / "report.html", **arguments)
     return (folder / "report.html").read_text("utf-8")
 
 

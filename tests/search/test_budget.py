@@ -1,18 +1,16 @@
 """The memory budget as the system measures it, and the planner's forecast."""
 
 import numpy as np
-import pytest
+import pyarrow as pa
+import pyarrow.parquet as pq
 
-from kyiv_ooc.errors import ResourceError
 from kyiv_ooc.search.estimates import Estimate
-from kyiv_ooc.search.items import Items
-from kyiv_ooc.search.memory import Shape, plan_memory
 from kyiv_ooc.search.planner import _storing_pays
-from kyiv_ooc.search.tuning import Tuning
-from kyiv_ooc.search.work import Sweep
+from kyiv_ooc.search.work import PassSpec
 from kyiv_ooc.store.manifest import Counters, LevelPart
 
 MEGABYTE = 1 << 20
+SKIPPING = "--skip-after", 2
 
 
 def uniform_table(path, rows, columns):
@@ -23,10 +21,12 @@ def uniform_table(path, rows, columns):
     return path
 
 
-def shape_of(rows, columns, values):
-    count = columns * values
-    items = Items(np.full(count, rows // values), np.arange(count + 1), np.arange(count))
-    return Shape(rows, columns, items, 4, 1)
+def tall_table(path, rows):
+    chance = np.random.RandomState(2)
+    sizes = [2, 5, 9, 20, 40, 90, 300, 3000]
+    cells = {f"k{size}": (size * chance.random(rows) ** 3).astype(np.int16) for size in sizes}
+    pq.write_table(pa.table(cells), path)
+    return path
 
 
 def test_tens_of_millions_of_itemsets_fit_in_the_least_budget(tmp_path, kyiv):
@@ -53,22 +53,18 @@ def test_a_budget_too_small_to_start_names_one_that_would_do(tmp_path, kyiv):
 def test_a_trial_that_hardly_began_is_no_reason_to_skip():
     level = ((LevelPart(None, 1, 64, 2000, 10**5),),)
     counters = (Counters(frequent=2_000_000), Counters())
-    store = Estimate(Sweep(level, 2, 2, True), 3.0, counters, 0, 0, 0, (0,), 12, 0)
-    skip = Estimate(Sweep(level, 2, 3, False), 4.0, counters, 0, 0, 0, (0, 0), 0.5, 1)
+    store = Estimate(PassSpec(level, 2, 2, True), 3.0, counters, 0, 0, 0, (0,), 12, 0)
+    skip = Estimate(PassSpec(level, 2, 3, False), 4.0, counters, 0, 0, 0, (0, 0), 0.5, 1)
     assert _storing_pays(store, skip)
     assert not _storing_pays(store, skip._replace(leaves_tried=500))
 
 
-def test_threads_give_way_before_the_budget_does():
-    shape = shape_of(1_000_000, 20, 50)
-    tight = plan_memory(shape, 512 * MEGABYTE, 220 * MEGABYTE, 64, Tuning())
-    roomy = plan_memory(shape, 16 << 30, 220 * MEGABYTE, 64, Tuning())
-    assert 1 <= tight.threads < roomy.threads == 64
-
-
-def test_a_table_larger_than_the_budget_is_not_loaded():
-    plan = plan_memory(shape_of(30_000_000, 20, 50), 512 * MEGABYTE, 260 * MEGABYTE, 2, Tuning())
-    assert not plan.resident
-    assert plan.row_bytes * plan.threads + plan.cache_bytes < 252 * MEGABYTE
-    with pytest.raises(ResourceError, match="least that would do"):
-        plan_memory(shape_of(900_000_000, 20, 50), 512 * MEGABYTE, 260 * MEGABYTE, 2, Tuning())
+def test_a_tall_table_keeps_to_the_budget_with_many_threads_and_skips_when_told(tmp_path, kyiv):
+    path = tall_table(tmp_path / "t.parquet", 3_000_000)
+    roomy = kyiv.json("mine", path, "--kmax", 4, "--mem-budget", "8G", "--run-dir", "roomy")
+    tight = kyiv.json("mine", path, "--kmax", 4, "--mem-budget", "400M", "--threads", 64, *SKIPPING)
+    assert tight["peak_rss_bytes"] <= 400 * MEGABYTE
+    assert tight["threads"] < 64
+    assert [level["mode"] for level in tight["levels"][2:]] == ["skipped"] * 2
+    for key in ("itemsets_by_size", "rows_at_risk_by_size", "itemsets_by_column"):
+        assert tight[key] == roomy[key]

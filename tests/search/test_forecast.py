@@ -22,7 +22,7 @@ def table(tmp_path):
 def single_items_are_too_heavy_to_sample(monkeypatch):
     def refine(*arguments):
         estimates = real(*arguments)
-        return [each._replace(cut_share=1.0 * (each.sweep.base == 1)) for each in estimates]
+        return [each._replace(cut_share=1.0 * (each.spec.base == 1)) for each in estimates]
 
     real = forecast.refine
     monkeypatch.setattr(forecast, "refine", refine)

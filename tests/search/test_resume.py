@@ -72,7 +72,7 @@ def test_finished_units_are_kept_and_the_input_is_not_needed(tmp_path):
     assert (unfinished.complete, unfinished.summary["state"]) == (False, "interrupted")
     with pytest.raises(RunError, match="not finished"):
         unfinished.itemsets()
-    kept = set(read_manifest(run_dir).files())
+    kept = {file for file in read_manifest(run_dir).files() if "tree" not in file.name}
     path.unlink()
     with reopen_mining(run_dir, Resources(ROOMY, None, 2), Observer()) as job:
         job.run()

@@ -114,7 +114,9 @@ def test_notices_name_the_column_and_the_flag(read):
 
 
 def test_rows_that_are_no_records_get_a_notice(read):
-    assert "looks like a total" in read.notices("name,age\nAnn,39\nBob,41\nTotal,80\n")
+    with_total = "name,age\nAnn,39\nBob,41\nTotal,80\n"
+    assert "--skip-footer 1" in read.error(with_total)
+    assert "looks like a total" in read.notices(with_total, skip_footer=0)
     assert "header is repeated" in read.notices("name,age\nAnn,39\nname,age\nBob,41\n")
 
 

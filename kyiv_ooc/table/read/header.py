@@ -3,6 +3,7 @@
 import math
 import re
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
@@ -45,9 +46,15 @@ class Layout(NamedTuple):
 
 
 def find_layout(
-    rows: list[list[str]], options: ReadOptions, may_have_row_names: bool = False
+    rows: list[list[str]],
+    options: ReadOptions,
+    may_have_row_names: bool = False,
+    heights: Sequence[int] = (),
 ) -> Layout:
-    """Judge the first rows that are not blank. There is at least one."""
+    """Judge the first rows that are not blank. There is at least one.
+
+    `heights` has, for each row of a sheet, how many of the rows its merged cells cover.
+    """
     if may_have_row_names and options.header is not False and _has_row_names(rows):
         named = replace(options, header=True, skip_rows=0)
         layout = find_layout([["", *rows[0]], *rows[1:]], named)
@@ -83,10 +90,11 @@ def find_layout(
         remarks.append(f"no header{why}")
         return Layout(titles, 0, numbered_names(width), spare, remarks, notices)
     names, renamed = unique_names(rows[0][:width])
-    header_rows = options.header_rows or 1 + count_subheader_rows(rows, width)
+    stated = options.header_rows or (heights[titles] if heights and heights[titles] > 1 else None)
+    header_rows = stated or 1 + count_subheader_rows(rows, width)
     first = "row" if header_rows == 1 else f"{header_rows} rows"
     remarks.append(f"the first {first} as the header")
-    if header_rows > (options.header_rows or 1):
+    if header_rows > (stated or 1):
         notices.append(
             f"Skipped {counted(header_rows - 1, 'row')} below the names as more of the header, "
             "such as units or questions. If that is wrong, add --header-rows 1."

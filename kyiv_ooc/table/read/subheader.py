@@ -30,6 +30,8 @@ def count_subheader_rows(rows: list[list[str]], width: int) -> int:
     """How many rows after the first are plainly more of the header. A doubtful one is refused."""
     width = min(width, _JUDGED_COLUMNS)
     names, *table = ((row + [""] * width)[:width] for row in rows)
+    while width > 1 and len(table) > 2 and sum(map(bool, table[-1])) < 2:
+        table.pop()  # footnotes are no evidence
     marked = (
         number
         for number, row in enumerate(table[:_MOST_ROWS], 1)

@@ -102,7 +102,7 @@ def test_a_guessed_code_page_merges_no_values(read):
         (b'"a,b\n1,SECRET\n', "line 1, has an unclosed quote"),
         (b'a,b\n"x\ny",2\n\n3,4,SECRET\n5,6\n', "line 5, has 3 cells"),
         (b"a,b\r1,2\rSECRET\r3,4\r", "line 3, has 1 cell"),
-        (b"a,b\n1,2,SECRET\n3,4,5\n", "line 2, has 3 cells"),
+        (b"a,b\n1,2,SECRET\n1,4,5\n", "line 2, has 3 cells"),
         (b"a,b,c\n1,2\n3,4\n", "line 2, has 2 cells"),
         (b"a,b\n1,2\n3,4,\n5,6\n", "line 3, has 3 cells"),
         (b"a,b\nSECRET\n", "line 2, has 1 cell"),

@@ -197,4 +197,5 @@ def test_published_survey_files_match_their_csv(read, name):
 def test_a_missing_extra_is_named(read, monkeypatch, kind, package, extra):
     monkeypatch.setitem(sys.modules, package, None)
     message = read.error(b"\xd0\xcf\x11\xe0", input_format=kind)
-    assert f"pip install {package}" in message and f"kyiv-ooc[{extra}]" in message
+    assert f"kyiv-ooc[{extra}]" in message
+    assert package in message.partition("pip install")[2]

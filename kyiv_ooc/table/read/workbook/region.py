@@ -2,7 +2,6 @@
 
 from collections import Counter, deque
 from collections.abc import Iterator
-from dataclasses import replace
 from itertools import islice, pairwise
 
 from kyiv_ooc.errors import InputError
@@ -38,7 +37,7 @@ class Region:
         """Call it once, if there are columns, and before `rows`."""
         sample = _first(row for row in self._sheet.rows(self.span) if not self._is_beside(row))
         texts = [self._texts(row) for row in sample]
-        layout = find_layout(texts, self._options)
+        layout = find_layout(texts, self._options, heights=[_height(row, sample) for row in sample])
         if layout.header and sample[layout.titles].merges:
             layout = self._with_merged_header(layout, sample, texts)
         if layout.titles:
@@ -105,18 +104,12 @@ class Region:
         self, layout: Layout, sample: list[SheetRow], texts: list[list[str]]
     ) -> Layout:
         """Merged cells in a header often group the real names, which are in the rows below."""
-        top = sample[layout.titles]
-        if self._options.header_rows is None:
-            bottom = max(merge.last_row for merge in top.merges)
-            height = sum(top.number <= row.number <= bottom for row in sample)
-            if height > layout.header_rows:
-                layout = find_layout(texts, replace(self._options, header_rows=height))
-            elif layout.header_rows == 1 and _may_be_names(sample[layout.titles + 1 :]):
-                raise InputError(
-                    f"{self._name} has merged cells in its header, so row {top.number + 2:,} may "
-                    "be more of the header, or data. Say which with --header-rows 2 or "
-                    "--header-rows 1."
-                )
+        top, *below = sample[layout.titles :]
+        if self._options.header_rows is None and layout.header_rows == 1 and _may_be_names(below):
+            raise InputError(
+                f"{self._name} has merged cells in its header, so row {top.number + 2:,} may be "
+                "more of the header, or data. Say which with --header-rows 2 or --header-rows 1."
+            )
         heading = texts[layout.titles : layout.titles + layout.header_rows]
         if len(heading) == 1:
             return layout
@@ -135,6 +128,11 @@ def _first(rows: Iterator[SheetRow]) -> list[SheetRow]:
         if cells > _SAMPLE_CELLS or letters > _SAMPLE_LETTERS:
             break
     return sample
+
+
+def _height(top: SheetRow, sample: list[SheetRow]) -> int:
+    bottom = max((merge.last_row for merge in top.merges), default=top.number)
+    return sum(top.number <= row.number <= bottom for row in sample)
 
 
 def _is_one_cell(row: SheetRow) -> bool:
