@@ -15,6 +15,7 @@ The size of a block or buffer that does not follow the budget stands beside its 
 for from the stage's fixed part.
 """
 
+import sys
 from typing import NamedTuple
 
 from kyiv_ooc.errors import ResourceError
@@ -78,9 +79,10 @@ PANDAS_LIBRARY = 64 * MEGABYTE
 
 def reading_memory(budget: int) -> int:
     """What reading a table may add to the process."""
-    if resident_bytes() + READING_HEADROOM > LOADED_PROCESS:
+    headroom = READING_HEADROOM - ARROW_LIBRARY * ("pyarrow" in sys.modules)
+    if resident_bytes() + headroom > LOADED_PROCESS:
         make_room(budget)
-    held = max(resident_bytes() + READING_HEADROOM, LOADED_PROCESS)
+    held = max(resident_bytes() + headroom, LOADED_PROCESS)
     require_memory(budget, held + LEAST_READING, "reading a table")
     return budget - held
 
