@@ -4,6 +4,8 @@ They are written as LLVM vectors, which LLVM splits into whatever registers the 
 AVX-512, AVX2 or NEON, or plain words. Lanes have 32 bits.
 """
 
+import functools
+import operator
 from typing import Any, TypeAlias
 
 from llvmlite import ir
@@ -11,14 +13,14 @@ from numba.core import types
 from numba.extending import models, register_model
 
 from kyiv_ooc.compiling.struct import Bytes, Int32s, Int64s
-from kyiv_ooc.compiling.words import WORD, as_int32, compiled_as, signed
+from kyiv_ooc.compiling.words import WORD, as_int32, call_llvm, compiled_as, signed
 
 LANES = 32
 MASKS = 8
 VECTOR_BYTES = 64
 
 Counts: TypeAlias = list[int]
-"""LANES numbers, one for each item of a block."""
+"""LANES numbers, or masks of rows: one for each item of a block."""
 Masks: TypeAlias = list[int]
 """MASKS masks, each with a bit for each item of a block."""
 
@@ -59,8 +61,8 @@ def _store(builder: Any, vector: Any, array: Any, at: Any) -> None:
     builder.store(vector, _place(builder, array, at, vector.type.count), align=1)
 
 
-def _compare(builder: Any, operator: str, left: Any, right: Any) -> Any:
-    flags = builder.icmp_signed(operator, left, right)
+def _compare(builder: Any, relation: str, left: Any, right: Any) -> Any:
+    flags = builder.icmp_signed(relation, left, right)
     return builder.zext(builder.bitcast(flags, ir.IntType(left.type.count)), WORD)
 
 
@@ -77,7 +79,7 @@ def _bits_of(flags: list[bool]) -> int:
 
 @compiled_as(_COUNTS, lambda builder, value: _splat(builder, value, LANES))
 def counts_of(value: int) -> Counts:
-    return [value] * LANES
+    return [as_int32(value)] * LANES
 
 
 @compiled_as(_COUNTS, _load)
@@ -123,15 +125,93 @@ def at_most(counts: Counts, limit: int) -> int:
     return _bits_of([count <= limit for count in counts])
 
 
-def _emit_having_bit(builder: Any, array: Any, at: Any, bit: Any) -> Any:
-    on_top = builder.shl(_load(builder, array, at), _splat(builder, builder.sub(WORD(31), bit), 32))
-    return _compare(builder, "<", on_top, ir.Constant(on_top.type, None))
+def _emit_add_above(builder: Any, counts: Any, values: Any, limit: Any) -> Any:
+    above = builder.icmp_signed(">", values, _splat(builder, limit, LANES))
+    return builder.add(counts, builder.zext(above, counts.type))
 
 
-@compiled_as(types.int64, _emit_having_bit)
-def having_bit(array: Int32s, at: int, bit: int) -> int:
-    """Which of the next LANES elements have that bit set."""
-    return _bits_of([array[at + lane] >> bit & 1 for lane in range(LANES)])
+@compiled_as(_COUNTS, _emit_add_above)
+def add_above(counts: Counts, values: Counts, limit: int) -> Counts:
+    """Add 1 in the lanes whose value is above `limit`."""
+    return [count + (value > limit) for count, value in zip(counts, values, strict=True)]
+
+
+def _emit_negative(builder: Any, values: Any) -> Any:
+    return _compare(builder, "<", values, ir.Constant(values.type, None))
+
+
+@compiled_as(types.int64, _emit_negative)
+def negative(values: Counts) -> int:
+    return _bits_of([value < 0 for value in values])
+
+
+def _emit_gather(builder: Any, array: Any, at: Any, stride: Any) -> Any:
+    values = ir.Constant(_COUNTS.vector, None)
+    for lane in range(LANES):
+        value = builder.load(builder.gep(array, [builder.add(at, builder.mul(stride, WORD(lane)))]))
+        values = builder.insert_element(values, value, _LANE(lane))
+    return values
+
+
+@compiled_as(_COUNTS, _emit_gather)
+def gather(array: Int32s, at: int, stride: int) -> Counts:
+    return [array[at + lane * stride] for lane in range(LANES)]
+
+
+def _emit_transposed(builder: Any, masks: Any) -> Any:
+    """Swap the two off-diagonal squares of each square of bits, for each size of square."""
+
+    def constant(values: Any) -> Any:
+        return ir.Constant(masks.type, list(values))
+
+    for half in (16, 8, 4, 2, 1):
+        is_upper = [bool(lane & half) for lane in range(LANES)]
+        others = builder.shuffle_vector(masks, masks, constant(at ^ half for at in range(LANES)))
+        shift = constant([half] * LANES)
+        moved = builder.select(
+            ir.Constant(ir.VectorType(ir.IntType(1), LANES), is_upper),
+            builder.lshr(others, shift),
+            builder.shl(others, shift),
+        )
+        staying = constant(_bits_of([bit == upper for bit in is_upper]) for upper in is_upper)
+        masks = builder.xor(moved, builder.and_(builder.xor(masks, moved), staying))
+    return masks
+
+
+@compiled_as(_COUNTS, _emit_transposed)
+def transposed(masks: Counts) -> Counts:
+    """Bit b of lane l becomes bit l of lane b."""
+    text = [format(mask & 0xFFFFFFFF, "032b") for mask in reversed(masks)]
+    return [as_int32(int("".join(bits), 2)) for bits in reversed(list(zip(*text, strict=True)))]
+
+
+def _emit_add_popcounts(builder: Any, counts: Any, masks: Any) -> Any:
+    return builder.add(counts, call_llvm(builder, "llvm.ctpop.v32i32", masks.type, masks))
+
+
+@compiled_as(_COUNTS, _emit_add_popcounts)
+def add_popcounts(counts: Counts, masks: Counts) -> Counts:
+    return [
+        count + (mask & 0xFFFFFFFF).bit_count() for count, mask in zip(counts, masks, strict=True)
+    ]
+
+
+def _emit_without_lowest(builder: Any, masks: Any) -> Any:
+    return builder.and_(masks, builder.add(masks, ir.Constant(masks.type, [-1] * LANES)))
+
+
+@compiled_as(_COUNTS, _emit_without_lowest)
+def without_lowest(masks: Counts) -> Counts:
+    return [as_int32(mask & (mask - 1)) for mask in masks]
+
+
+def _emit_union(builder: Any, masks: Any) -> Any:
+    return builder.zext(call_llvm(builder, "llvm.vector.reduce.or.v32i32", _LANE, masks), WORD)
+
+
+@compiled_as(types.int64, _emit_union)
+def union(masks: Counts) -> int:
+    return functools.reduce(operator.or_, masks) & 0xFFFFFFFF
 
 
 @compiled_as(_MASKS, lambda builder, mask: _splat(builder, mask, MASKS))
@@ -144,17 +224,17 @@ def load_masks(array: Int32s, at: int) -> Masks:
     return [array[at + lane] for lane in range(MASKS)]
 
 
-@compiled_as(_MASKS, lambda builder, left, right: builder.or_(left, right))
+@compiled_as(None, lambda builder, left, right: builder.or_(left, right))
 def either(left: Masks, right: Masks) -> Masks:
     return [a | b for a, b in zip(left, right, strict=True)]
 
 
-@compiled_as(_MASKS, lambda builder, left, right: builder.and_(left, right))
+@compiled_as(None, lambda builder, left, right: builder.and_(left, right))
 def both(left: Masks, right: Masks) -> Masks:
     return [a & b for a, b in zip(left, right, strict=True)]
 
 
-@compiled_as(_MASKS, lambda builder, left, right: builder.and_(left, builder.not_(right)))
+@compiled_as(None, lambda builder, left, right: builder.and_(left, builder.not_(right)))
 def without(left: Masks, right: Masks) -> Masks:
     return [a & ~b for a, b in zip(left, right, strict=True)]
 

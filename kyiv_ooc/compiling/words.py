@@ -16,11 +16,13 @@ ALL_BITS = (1 << 64) - 1
 _SALT, _FACTOR = 0x2545F4914F6CDD1D, 0x5851F42D4C957F2D
 
 
-def compiled_as(result: types.Type, emit: Callable[..., Any]) -> Callable[[Function], Function]:
+def compiled_as(
+    result: types.Type | None, emit: Callable[..., Any]
+) -> Callable[[Function], Function]:
     """In kernels, replace a function by the code from `emit(builder, *arguments)`.
 
     Integers arrive as words, and arrays as pointers. The Python body says what that code does,
-    and is what runs when the JIT is off.
+    and is what runs when the JIT is off. With no `result`, it has the type of the first argument.
     """
 
     def replace(function: Function) -> Function:
@@ -34,7 +36,7 @@ def compiled_as(result: types.Type, emit: Callable[..., Any]) -> Callable[[Funct
             return context.get_dummy_value() if result is types.void else value
 
         def typed(_: Any, *arguments: types.Type) -> Any:
-            return result(types.StarArgTuple.from_types(arguments)), generate
+            return (result or arguments[0])(types.StarArgTuple.from_types(arguments)), generate
 
         return stand_in(function, typed)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 from typing import Self
 
@@ -17,6 +18,7 @@ BYTES_PER_ITEM = 80
 """The most that preparing takes, for each item of support above tau."""
 
 _RANGE = 1 << 19
+_BLOCKS_FOR_TWINS = 8
 _MOST_PERSONS_NOTED = 1 << 22
 _ITEMS_AT_ONCE = 1 << 16
 
@@ -158,18 +160,23 @@ def _find_twins(
 ) -> np.ndarray:
     """For each item, the first item with the same rows. Hashes propose, and a scan confirms."""
     places = np.arange(len(support), dtype=np.int32)
-    scanner, hashes = Scanner(table, table_items, places), np.zeros(len(support), np.int64)
-    twin_of = _first_alike(support, hashes)
-    for number, block in enumerate(scanner.blocks(check), 1):
-        if np.array_equal(twin_of, places):  # the first rows mostly tell all items apart
-            return places
-        add_row_hashes(block, hashes.data)
-        if number.bit_count() == 1 or block.first_row + block.count == table.rows:
-            twin_of = _first_alike(support, hashes)
-    if not np.array_equal(twin_of, places):
-        last_row = np.full(len(support), -1, np.int32)
+    scanner = Scanner(table, table_items, places)
+    for blocks in (_BLOCKS_FOR_TWINS, None):  # the first rows mostly tell the others apart
+        hashes = np.zeros(len(support), np.int64)
+        proposed = _first_alike(support, hashes)
+        for number, block in enumerate(islice(scanner.blocks(check), blocks), 1):
+            add_row_hashes(block, hashes.data)
+            if number.bit_count() == 1 or block.first_row + block.count == table.rows:
+                proposed = _first_alike(support, hashes)
+                if np.array_equal(proposed, places):
+                    return places
+        twin_of, last_row = proposed.copy(), np.full(len(support), -1, np.int32)
         for block in scanner.blocks(check):
             check_twins(block, twin_of.data, last_row.data)
+            if blocks and not np.array_equal(twin_of, proposed):
+                break
+        else:
+            break
     return twin_of
 
 

@@ -14,6 +14,7 @@ from kyiv_ooc.system.sizes import MEGABYTE
 _MOST_FRAME_BYTES = 1 << 32
 """Places in a thread's frames have 31 bits."""
 _SELECTION_BYTES = 8
+_DEEPEST_LARGE_SET = 12
 _PERSON_SELECTION_BYTES = 28
 
 
@@ -40,8 +41,8 @@ def plan_memory(context: Context, tree: PrefixTree, held: int, threads: int) -> 
     pages = 6 * min(context.size_limit, 8) << tuning.page_shift
     least_cache = pages + items * 8
     thread = 4 * shard_bytes + _buffer_bytes(context, tree)
-    # A root's frame has a bit for each of its rows and each lower item. Those below it are smaller.
-    largest_frame = int((tree.nodes * (np.arange(items) // LANES + 3)).max()) * 4
+    # A root's frame has two bits for each of its rows and each lower item. Others are smaller.
+    largest_frame = int(((tree.nodes + LANES) * (np.arange(items) // LANES + 2)).max()) * 8
     frames = 2 * largest_frame + MEGABYTE
 
     one_thread = least_cache + thread + tree.largest_root_bytes(1)
@@ -74,6 +75,7 @@ def _buffer_bytes(context: Context, tree: PrefixTree) -> int:
     most_children = int(np.minimum(np.arange(items), tree.nodes * table.widest).max())
     stack = context.size_limit * (items * 13 + most_children * 16) + items * 16
     selection = _PERSON_SELECTION_BYTES if (table.person or table.sensitive) else _SELECTION_BYTES
+    selection += min(context.size_limit, _DEEPEST_LARGE_SET) ** 2 // 8  # the sets of rows
     exposure = table.rows if is_dense(table.rows) else 0
     output = context.tuning.buffer_room * 48 + 2 * MEGABYTE
     return stack + output + selection * int(tree.nodes.max()) + exposure

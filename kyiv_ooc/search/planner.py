@@ -115,20 +115,26 @@ class Planner:
 
 
 def _storing_pays(store: Estimate, skip: Estimate) -> bool:
-    """A stored level replaces the next size's proofs by look-ups. Where proofs of larger sizes
-    are most of the work, it is also a step towards replacing those.
+    """A stored level replaces the next size's proofs by look-ups. Against that, each of its nodes
+    is written, read back and looked up once for each item.
 
-    Against that, each of its nodes is written, read back and looked up once for each item.
+    It pays if it does so by itself, or together with some of the levels after it.
     """
     if skip.leaves_tried < min(_ENOUGH_LEAVES, skip.spec.leaves / 2):
         return True  # so much lies below each leaf that the trial says little, and a level is cheap
-    nodes, size = store.counters[0].frequent, store.spec.last_size
-    cost = nodes * (_SECONDS_PER_STORED_NODE + _SECONDS_PER_LOOKUP * size)
-    cost += store.spec.leaves * _SECONDS_PER_GROUP
-    share, all_proofs = skip.proof_shares[1], sum(skip.proof_shares)
-    if all_proofs > 0.5:
-        share = max(share, all_proofs / 4)
-    return skip.seconds * share > cost
+    # A skipping pass visits fewer nodes than a level holds.
+    scale = store.counters[0].frequent / max(1, skip.counters[0].frequent)
+    gain, parents = 0.0, float(store.spec.leaves)
+    for size, (counters, share) in enumerate(
+        zip(skip.counters, skip.proof_shares[1:], strict=False), store.spec.last_size
+    ):
+        nodes = counters.frequent * scale
+        gain += skip.seconds * share - parents * _SECONDS_PER_GROUP
+        gain -= nodes * (_SECONDS_PER_STORED_NODE + _SECONDS_PER_LOOKUP * size)
+        if gain > 0:
+            return True
+        parents = nodes
+    return False
 
 
 def describe_sizes(first: int, last: int) -> str:

@@ -5,6 +5,7 @@ pieces of all runs are put in the order of their first rows, and neighbours are 
 result is in nearly perfect order, and the search is exact in any order.
 """
 
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
@@ -55,6 +56,7 @@ class Sorter:
         self._widest = min(table.widest, len(items))
         self._scanner = Scanner(table, items.first_members, np.arange(len(items)))
         self._table_bytes = _batch_bytes(table.rows, int(items.support.sum()) + table.rows)
+        self._local = threading.local()
         least = LEAST_THREAD_BYTES + 8 * len(items)
         self._threads = max(1, min(journal.manifest.threads, memory // least))
         room = memory // self._threads - _BUFFER_BYTES - 8 * len(items)
@@ -118,7 +120,7 @@ class Sorter:
             if batch and _batch_bytes(batch.count, batch.filled) > self._room:
                 files.append(self._write(batch))
                 batch = None
-            batch = batch or self._new_batch(stop - start, most_cells)
+            batch = batch or self._empty_batch(stop - start, most_cells)
             add_table_rows(block, batch)
         assert batch is not None
         return [*files, self._write(batch)], stop
@@ -144,7 +146,7 @@ class Sorter:
             start = stop
 
     def _merge(self, pieces: np.ndarray, stop: int) -> tuple[list[FileRecord], int]:
-        batch = self._new_batch(*pieces[:, 3:].sum(axis=0).tolist())
+        batch = self._empty_batch(*pieces[:, 3:].sum(axis=0).tolist())
         weight = np.empty(self._widest, np.int32)
         for run in sorted(set(pieces[:, 0].tolist())):
             spans = np.sort(pieces[pieces[:, 0] == run, 1:3], axis=0)
@@ -156,6 +158,15 @@ class Sorter:
 
     def _open(self, run: int) -> Shard:
         return Shard(self._journal.run_dir, self._journal.manifest.tree.runs[run].file, True)
+
+    def _empty_batch(self, rows: int, cells: int) -> Batch:
+        """A thread keeps its batch, since fresh memory is slow to touch."""
+        kept = getattr(self._local, "batch", None)
+        if kept is None or len(kept.tag) < rows or len(kept.cells) < cells + _HEAD_ITEMS:
+            kept = self._local.batch = None
+            kept = self._local.batch = self._new_batch(rows + rows // 8, cells + cells // 8)
+        kept.update(count=0, filled=0)
+        return kept
 
     def _new_batch(self, rows: int, cells: int) -> Batch:
         persons = self._table.counted is not None
@@ -173,6 +184,7 @@ class Sorter:
             keys=untouched(len(self._items) + 2, np.int32),
             key_rows=untouched(len(self._items) + 1, np.int32),
             scratch=untouched(max(self._table.widest + LANES, self._tau) + 1, np.int32),
+            places=np.empty(LANES, np.int32),
         )
 
     def _write(self, batch: Batch) -> FileRecord:

@@ -97,7 +97,7 @@ class Walker:
             elif status == state.FRAMES_FULL:
                 if full_at == (full_at := position_of(search)):
                     self._refuse_frames()
-                drop_frames(search.frames)
+                drop_frames(search)
             else:
                 self._count_work()
                 misses, quota = 0, min(self._call_work, 2 * quota)

@@ -12,6 +12,7 @@ from kyiv_ooc.system.memory import untouched
 # In a long pass, a group of fewer rows is quicker to count than to test with the Corollary.
 _MANY_LEAVES = 100_000
 _COROLLARY_SUPPORT = 2048
+_MOST_SAVED_CELLS = 8 << 20
 
 
 def item_classes(items: Items) -> state.ItemClasses:
@@ -45,8 +46,9 @@ def new_search(
     search = state.Search(
         task=task,
         items=classes,
-        frames=_new_frames(height, blocks, frame_bytes // 4),
-        counter=_new_counter(blocks, most_rows + 1),
+        frames=_new_frames(height, blocks, frame_bytes // 4, spec.skips and not spec.draft),
+        row_sets=_new_row_sets(height, most_rows, spec.skips),
+        counter=_new_counter(blocks, most_rows + LANES),
         stack=_new_stack(height, blocks, spec.base),
         output=_new_buffers(spec, blocks, context.tuning.buffer_room),
     )
@@ -59,15 +61,32 @@ def _ints(length: int) -> np.ndarray:
     return np.zeros(length, np.int64)
 
 
-def _new_frames(height: int, blocks: int, room: int) -> state.Frames:
-    by_frame = ("at", "capacity", "rows", "width", "built_for", "column_word")
+def _new_frames(height: int, blocks: int, room: int, saves: bool) -> state.Frames:
+    by_frame, count = (
+        ("place", "capacity", "at", "rows", "width", "chunk_marks"),
+        state.ROOT + height,
+    )
+    saving_room = min(room // 8, _MOST_SAVED_CELLS) if saves else 0
     return state.Frames(
         cells=untouched(room + blocks + 2 * LANES, np.int32),
-        room=room,
-        visit=_ints(height),
-        word_of=np.zeros(height * blocks, np.int32),
+        room=room - saving_room,
+        word_of=np.zeros(count * blocks, np.int32),
         origin=_ints(blocks),
-        **{name: _ints(height**2) for name in by_frame},
+        saving_room=saving_room,
+        saved_at=untouched(blocks * LANES, np.int64),
+        saved_rows=untouched(blocks * LANES, np.int64),
+        **{name: _ints(count) for name in by_frame},
+    )
+
+
+def _new_row_sets(height: int, most_rows: int, skips: bool) -> state.RowSets:
+    count, stride = height * (height if skips else 1), most_rows // LANES + 2
+    return state.RowSets(
+        entries=untouched(count * stride, np.int64),
+        stride=stride,
+        opened_for=_ints(height),
+        share_left=_ints(height),
+        **{name: _ints(count) for name in ("length", "rows", "frame", "found_for")},
     )
 
 
@@ -84,7 +103,7 @@ def _new_counter(blocks: int, most_rows: int) -> state.Counter:
 
 
 def _new_stack(height: int, blocks: int, stored: int) -> state.Stack:
-    by_depth = "path support child_entries next_entry next_mask next_rank node first_child"
+    by_depth = "path visit support child_entries next_entry next_mask next_rank node first_child"
     return state.Stack(
         height=height,
         children=untouched(height * blocks + 1, np.int64),
@@ -123,11 +142,11 @@ def size_buffers(search: state.Search, room: int) -> None:
         setattr(search.output, name, untouched(len(usual_shared) * room, np.int32))
 
 
-def drop_frames(frames: state.Frames) -> None:
+def drop_frames(search: state.Search) -> None:
     """They are built again as they are needed."""
-    for array in (frames.at, frames.capacity, frames.built_for):
+    for array in (search.frames.capacity, search.row_sets.found_for, search.row_sets.opened_for):
         np.asarray(array)[:] = 0
-    frames.update(used=0, wanted=0)
+    search.frames.update(used=0, wanted=0)
 
 
 def begin_walk(search: state.Search, start: Position, stop: Position) -> None:
@@ -136,7 +155,7 @@ def begin_walk(search: state.Search, start: Position, stop: Position) -> None:
         setattr(search.task, f"{name}_length", len(position) - 1)
         setattr(search.task, f"{name}_items", np.array([*position[1:], 0], np.int64))
     search.stack.update(depth=-1, leaf=start[0])
-    drop_frames(search.frames)
+    drop_frames(search)
 
 
 def position_of(search: state.Search) -> Position:

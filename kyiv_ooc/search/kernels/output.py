@@ -4,11 +4,13 @@ from kyiv_ooc.compiling import lanes
 from kyiv_ooc.compiling.jit import inlined, step
 from kyiv_ooc.compiling.lanes import LANES, MASKS
 from kyiv_ooc.compiling.words import as_int32, lowest, popcount, without_lowest
-from kyiv_ooc.search.kernels.counting import word_of
+from kyiv_ooc.search.kernels.counting import holders, row_at, word_of
+from kyiv_ooc.search.kernels.frames import column_at
 from kyiv_ooc.search.kernels.rows import sort_numbers
 from kyiv_ooc.search.kernels.state import COUNTERS, FOUND, MASK, Search
 
 _ROW_COST = 4
+_CHUNK_COST = 10
 _COUNTABLE = float(1 << 62)
 
 
@@ -113,27 +115,60 @@ def _write_itemsets(search: Search, depth: int, rare_entries: int) -> None:
 
 
 @inlined
+def _write_row(search: Search, depth: int, row: int, word: int, items: int) -> None:
+    """Mark a row that holds these rare items of a word, and list it if need be."""
+    output, next_row, node = search.output, search.counter.tally, search.frames.cells[row]
+    output.exposure[node] = max(output.exposure[node], 255 - depth)
+    while items and search.task.keep:
+        place = word * LANES + lowest(items)
+        output.rows[next_row[place]] = search.window.tag[node]
+        next_row[place] += 1
+        items = without_lowest(items)
+
+
+@inlined
 def _write_rows(search: Search, depth: int, first_word: int) -> None:
-    """Mark the rows that hold a rare item in the next MASKS words, and list them if need be."""
+    """Write the listed rows that hold a rare item in the next MASKS words."""
     output, rows, cells = search.output, search.counter.prefix, search.frames.cells
-    rare, next_row = lanes.load_masks(output.rare_words, first_word), search.counter.tally
+    rare, holding, count = (
+        lanes.load_masks(output.rare_words, first_word),
+        search.counter.subset.rows,
+        0,
+    )
     for at in range(rows.count):
-        row = rows.rows[at]
+        row = holding[count] = rows.rows[at]
+        count += lanes.not_empty(lanes.both(lanes.load_masks(cells, row + first_word), rare)) != 0
+    for at in range(count):
+        row = holding[at]
         words = lanes.not_empty(lanes.both(lanes.load_masks(cells, row + first_word), rare))
-        if words == 0:
-            continue
-        node = cells[row]
-        output.exposure[node] = max(output.exposure[node], 255 - depth)
-        while words and search.task.keep:
+        while words:
             word = first_word + lowest(words)
-            mask = cells[row + word] & output.rare_words[word] & MASK
-            while mask:
-                place = word * LANES + lowest(mask)
-                output.rows[next_row[place]] = search.window.tag[node]
-                next_row[place] += 1
-                mask = without_lowest(mask)
-            words = without_lowest(words)
+            _write_row(search, depth, row, word, cells[row + word] & output.rare_words[word] & MASK)
+            words = without_lowest(words) if search.task.keep else 0
     search.stack.work += rows.count * _ROW_COST
+
+
+@inlined
+def _write_columns(search: Search, depth: int, rare: int) -> None:
+    """The same for one entry of rare items, where the rows are not listed."""
+    rows, cells = search.counter.prefix, search.frames.cells
+    word = word_of(search, rows, rare)
+    column, marks = column_at(search, rows.frame, word), search.frames.chunk_marks[rows.frame]
+    chosen = lanes.add_where(lanes.counts_of(0), rare, -1)
+    for at in range(rows.begin, rows.end):
+        entry = search.row_sets.entries[at]
+        exposed, mark = (
+            lanes.union(lanes.both(holders(search, column, entry), chosen)),
+            marks + 2 * (entry >> 32) + 1,
+        )
+        if not search.task.keep:
+            exposed &= ~cells[mark]
+            cells[mark] |= as_int32(exposed if depth == search.task.stored else 0)
+        while exposed:
+            row = row_at(search, rows, entry, lowest(exposed))
+            _write_row(search, depth, row, word, cells[row + word] & rare & MASK)
+            exposed = without_lowest(exposed)
+    search.stack.work += (rows.end - rows.begin) * _CHUNK_COST
 
 
 @inlined
@@ -145,12 +180,14 @@ def report(search: Search, depth: int, rare_entries: int) -> None:
     first_itemset, row = output.itemset_count[stream], output.row_count[stream]
     if task.keep:
         _write_itemsets(search, depth, rare_entries)
-    for at in range(rare_entries):
+    for at in range(rare_entries if rows.listed else 0):
         rare_words[word_of(search, rows, rare[at])] = as_int32(rare[at])
     covered = 0
     for at in range(rare_entries):
         word = word_of(search, rows, rare[at])
-        if word >= covered:
+        if not rows.listed:
+            _write_columns(search, depth, rare[at])
+        elif word >= covered:
             _write_rows(search, depth, word)
             covered = word + MASKS
         rare_words[word] = 0

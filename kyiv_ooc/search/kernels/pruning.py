@@ -11,12 +11,13 @@ from kyiv_ooc.compiling.words import lowest, popcount, without_lowest
 from kyiv_ooc.search.kernels.rows import cell_item, sort_numbers
 from kyiv_ooc.search.kernels.state import (
     ARRAYS,
+    ENTRY,
     FIRST,
     MASK,
     SUPPORT,
     Search,
 )
-from kyiv_ooc.search.kernels.trie import entry_at, fetch, has_entries
+from kyiv_ooc.search.kernels.trie import can_read, entry_at, fetch, read
 
 
 @inlined
@@ -84,7 +85,7 @@ def support_test(search: Search, depth: int) -> tuple[int, int]:
     dropped = depth - 2
     while dropped >= 0:
         place, end = lists[lists_at + 2 * dropped], lists[lists_at + 2 * dropped + 1]
-        if not has_entries(trie, depth, place, end):
+        if place >= end or not can_read(trie, depth * ARRAYS + ENTRY, place, end - 1):
             return 0, 0
         stamp += 1
         kept = supported = 0
@@ -131,16 +132,26 @@ def lemma(search: Search, depth: int, entries: int) -> tuple[int, int]:
 
 @inlined
 def _subset_children(search: Search, depth: int, dropped: int, block: int) -> tuple[int, int]:
-    """The entry and first node of a subset's children in a block that passed the support test."""
+    """The entry and first node of a subset's children in a block that passed the support test.
+
+    The node is -1 if a page with their supports is absent.
+    """
     place = search.stack.subset_lists[_lists_at(search, depth) + 2 * dropped]
     if block:
         place = search.stack.subset_entry[dropped * search.items.blocks + block]
-    return entry_at(search.trie, depth, place), fetch(search.trie, depth * ARRAYS + FIRST, place)
+    entry, first = (
+        entry_at(search.trie, depth, place),
+        fetch(search.trie, depth * ARRAYS + FIRST, place),
+    )
+    last = first + popcount(entry & MASK) - 1
+    if search.trie.missing < 0 and can_read(search.trie, depth * ARRAYS + SUPPORT, first, last):
+        return entry, first
+    return 0, -1
 
 
 @inlined
 def _stored_support(search: Search, depth: int, entry: int, first: int, lane: int) -> int:
-    return fetch(search.trie, depth * ARRAYS + SUPPORT, first + popcount(entry & ((1 << lane) - 1)))
+    return read(search.trie, depth * ARRAYS + SUPPORT, first + popcount(entry & ((1 << lane) - 1)))
 
 
 @step
@@ -156,7 +167,7 @@ def corollary(search: Search, depth: int, entries: int) -> tuple[int, int]:
     for at in range(begin, begin + entries):
         block, mask = stack.children[at] >> 32, stack.children[at] & MASK
         entry, first = _subset_children(search, depth, depth - 2, block)
-        while mask:
+        while mask and first >= 0:
             item = block * LANES + lowest(mask)
             gamma0 = _stored_support(search, depth, entry, first, lowest(mask))
             gamma2 = stack.counts[without_last + item] - stack.counts[with_last + item]
@@ -182,7 +193,7 @@ def drop_redundant(search: Search, depth: int, entries: int) -> int:
         # A skipping pass may keep a redundant child, and is quicker without the far look-up.
         for dropped in range(1 - search.task.store, depth - 1):
             entry, first = _subset_children(search, depth, dropped, block)
-            mask = child & MASK
+            mask = child & MASK if first >= 0 else 0
             while mask:
                 lane = lowest(mask)
                 support = _stored_support(search, depth, entry, first, lane)

@@ -13,6 +13,9 @@ LEAVE, DESCEND = range(6, 8)
 # The arrays of a stored level; array `kind` of level `size` has the number size * ARRAYS + kind.
 START, ENTRY, FIRST, SUPPORT, ARRAYS = range(5)
 
+# The frames. That of the prefix at `depth` is ROOT + depth.
+BY_PERSON, SECOND_ROOT, ROOT = range(3)
+
 # The counters of each size.
 CANDIDATES, BY_SUPPORT, BY_LEMMA, BY_COROLLARY, FREQUENT, FOUND, PROOF_WORK, COUNTERS = range(8)
 
@@ -79,27 +82,49 @@ class Frames(Struct):
     room: int
     used: Changing
     wanted: Changing  # the room that would have held a frame which did not fit, or 0
-    # By depth and dropped item.
-    at: Int64s
+    # By frame.
+    place: Int64s  # the stretch that it has been given
     capacity: Int64s
+    at: Int64s  # where it is, which differs for a saved frame
     rows: Int64s
     width: Int64s
-    built_for: Int64s  # the `visit` of its depth
-    column_word: Int64s  # the word that is copied out after its rows, or -1
-    # By depth.
-    visit: Int64s  # changes whenever the prefix of that depth does
+    chunk_marks: Int64s  # for each chunk: its merged rows, and those known to be exposed
     word_of: Int32s  # and block: the place of that block's mask in a row
     # By block or word, while a frame is built.
     origin: Int64s
+    # Frames of second roots that are kept, in `cells` after `room`. The arrays are by item.
+    saving_room: int
+    saved: Changing
+    saved_at: Int64s
+    saved_rows: Int64s
+
+
+class RowSets(Struct):
+    """See `row_sets.py`. A set's number is its depth, plus `height` times (its dropped item + 1)."""
+
+    entries: Int64s
+    stride: int
+    # By set.
+    length: Int64s
+    rows: Int64s
+    frame: Int64s
+    found_for: Int64s  # the `visit` of its depth
+    # By depth.
+    opened_for: Int64s  # the `visit` for which a frame of its own was last considered
+    share_left: Int64s  # how much of their rows the latest frames were left with
 
 
 class Selection(Struct):
-    """Some rows of one frame."""
+    """The set of rows that is being counted: by column, or by row once it is listed."""
 
-    rows: Int32s  # where each starts in `Frames.cells`
+    frame: Changing
+    begin: Changing  # its entries
+    end: Changing
     count: Changing
     width: Changing
-    layout: Changing  # where the frame's depth starts in `Frames.word_of`
+    layout: Changing  # where the frame starts in `Frames.word_of`
+    listed: Changing
+    rows: Int32s  # where each starts in `Frames.cells`
 
 
 class Counter(Struct):
@@ -127,6 +152,7 @@ class Stack(Struct):
     shared_work: Changing  # the part of it that went into frames for many leaves
     quota: int
     path: Int64s  # path[depth] is the item added to the prefix of that depth
+    visit: Int64s  # changes whenever the prefix of that depth does
     support: Int64s
     # Its children, the supports they have, and the next one to visit.
     children: Int64s
@@ -186,6 +212,7 @@ class Search(Struct):
     trie: Trie
     window: Window
     frames: Frames
+    row_sets: RowSets
     counter: Counter
     stack: Stack
     output: Buffers

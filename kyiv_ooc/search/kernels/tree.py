@@ -48,6 +48,7 @@ class Batch(Struct):
     keys: Int32s
     key_rows: Int32s
     scratch: Int32s  # for one row and a block more, or for tau + 1 persons
+    places: Int32s  # for a block
 
 
 @inlined
@@ -64,20 +65,21 @@ def _end_row(batch: Batch, width: int, tag: int, person: int) -> None:
 @lean_kernel
 def add_table_rows(block: Block, batch: Batch) -> None:
     """Add rows of the encoded table, with their searched items renumbered and in order."""
-    unsorted = batch.scratch
+    unsorted, places = batch.scratch, batch.places
     for row in range(block.count):
-        width = 0
+        width, first, start = 0, 0, batch.filled
         for cell in range(block.offsets[row], block.offsets[row + 1]):
-            unsorted[width] = mapped(block, cell)
-            width += unsorted[width] >= 0
-        lanes.store(lanes.counts_of(_LAST_NUMBER), unsorted, width)
-        for at in range(width):  # an item's place is the number of lower ones: no branch to guess
-            place, others = batch.filled, 0
-            while others < width:
-                numbers = lanes.load_counts(unsorted, others)
-                place += popcount(lanes.at_most(numbers, unsorted[at] - 1))
-                others += LANES
-            batch.cells[place] = unsorted[at] + 1
+            item = unsorted[width] = mapped(block, cell)
+            width += item >= 0
+        while first < width:  # an item's place is the number of lower ones: no branch to guess
+            items, lower, at = lanes.load_counts(unsorted, first), lanes.counts_of(0), 0
+            while at < width:
+                lower, at = lanes.add_above(lower, items, unsorted[at]), at + 1
+            lanes.store(lower, places, 0)
+            at, first = first, first + LANES
+            while at < min(first, width):
+                batch.cells[start + places[at & 31]] = unsorted[at] + 1
+                at += 1
         _end_row(batch, width, block.first_row + row, block.person[row] if batch.persons else 0)
 
 

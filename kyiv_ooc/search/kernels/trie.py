@@ -31,10 +31,15 @@ def _prefetch(trie: Trie, array: int, index: int) -> None:
 
 
 @inlined
+def read(trie: Trie, array: int, index: int) -> int:
+    """An element whose page is known to be present."""
+    return word_at(trie.memory, _address(trie, array, index)) & steady(trie.mask, array)
+
+
+@inlined
 def fetch(trie: Trie, array: int, index: int) -> int:
-    address = _address(trie, array, index)
-    if _is_present(trie, address >> trie.page_shift):
-        return word_at(trie.memory, address) & steady(trie.mask, array)
+    if _is_present(trie, _address(trie, array, index) >> trie.page_shift):
+        return read(trie, array, index)
     return 0
 
 
@@ -48,17 +53,15 @@ def _is_present(trie: Trie, page: int) -> bool:
 
 
 @inlined
-def has_entries(trie: Trie, size: int, begin: int, end: int) -> bool:
-    """Whether a range of a level's entries is not empty, and can be read with `entry_at`."""
-    base = steady(trie.base, size * ARRAYS + ENTRY)
-    page, last_page = (base + begin * 8) >> trie.page_shift, (base + end * 8 - 8) >> trie.page_shift
-    if begin >= end or not _is_present(trie, page):
-        return False
-    while not likely(page == last_page):
-        page += 1
+def can_read(trie: Trie, array: int, first: int, last: int) -> bool:
+    """Whether the pages of these elements, and of all between them, are present."""
+    page = _address(trie, array, first) >> trie.page_shift
+    last_page = _address(trie, array, last) >> trie.page_shift
+    while not likely(page >= last_page):
         if not _is_present(trie, page):
             return False
-    return True
+        page += 1
+    return _is_present(trie, page)
 
 
 @inlined
@@ -82,17 +85,19 @@ def open_node(search: Search, depth: int) -> None:
     begin = fetch(trie, level + START, stack.node[depth])
     end = fetch(trie, level + START, stack.node[depth] + 1)
     child = fetch(trie, level + FIRST, begin)
-    if trie.missing >= 0:
+    if (
+        not can_read(trie, level + ENTRY, begin, end)
+        or not can_read(trie, level + SUPPORT, child, fetch(trie, level + FIRST, end))
+        or trie.missing >= 0
+    ):
         return
     stack.first_child[depth] = child
     stack.child_entries[depth] = end - begin
     for offset in range(end - begin):
-        entry = fetch(trie, level + ENTRY, begin + offset)
-        stack.children[depth * blocks + offset] = entry
-        counts_at = (depth * blocks + (entry >> 32)) * LANES
-        mask = entry & MASK
+        entry = stack.children[depth * blocks + offset] = entry_at(trie, depth + 1, begin + offset)
+        counts_at, mask = (depth * blocks + (entry >> 32)) * LANES, entry & MASK
         while mask:
-            stack.counts[counts_at + lowest(mask)] = fetch(trie, level + SUPPORT, child)
+            stack.counts[counts_at + lowest(mask)] = read(trie, level + SUPPORT, child)
             child += 1
             mask = without_lowest(mask)
 
@@ -156,20 +161,34 @@ def find_subset_lists(search: Search, depth: int) -> None:
                 cursor += 1
                 entry = fetch(trie, level + ENTRY, cursor)
             first, mask = fetch(trie, level + FIRST, cursor), leaves & MASK
-            if trie.missing >= 0:
+            if trie.missing >= 0 or not can_read(
+                trie, below + START, first, first + popcount(entry & MASK)
+            ):
                 return
             if at == leaves_at:  # the first leaf has no sibling to join
                 mask = without_lowest(mask)
+            if (
+                leaves >> 32 == 0
+            ):  # each list is one entry at most, so the test is done here and now
+                last = read(trie, below + START, first + popcount(entry & MASK))
+                if not can_read(trie, below + ENTRY, read(trie, below + START, first), last):
+                    return
+                while mask:
+                    subset = first + popcount(entry & ~mask & (mask - 1))
+                    begin = lists[to] = read(trie, below + START, subset)
+                    children = entry_at(trie, depth + 1, begin) & -int(
+                        begin < read(trie, below + START, subset + 1)
+                    )
+                    so_far = stack.first_block[lowest(mask)] if dropped else leaves
+                    stack.first_block[lowest(mask)] = so_far & children
+                    to, mask = to + 2 * depth, without_lowest(mask)
             while mask:
                 subset = first + popcount(entry & ~mask & (mask - 1))
-                begin = lists[to] = fetch(trie, below + START, subset)
-                end = lists[to + 1] = fetch(trie, below + START, subset + 1)
-                if leaves >> 32:
-                    _prefetch(trie, below + ENTRY, begin)
-                else:  # the list is one entry at most, so the test is done here and now
-                    so_far = stack.first_block[lowest(mask)] if dropped else leaves
-                    children = fetch(trie, below + ENTRY, begin) & -int(begin < end)
-                    stack.first_block[lowest(mask)] = so_far & children
+                lists[to], lists[to + 1] = (
+                    read(trie, below + START, subset),
+                    read(trie, below + START, subset + 1),
+                )
+                _prefetch(trie, below + ENTRY, lists[to])
                 to += 2 * depth
                 mask = without_lowest(mask)
             at += 1

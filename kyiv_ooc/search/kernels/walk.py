@@ -9,7 +9,7 @@ from kyiv_ooc.compiling.lanes import LANES
 from kyiv_ooc.compiling.struct import Int64s
 from kyiv_ooc.compiling.words import lowest, without_lowest
 from kyiv_ooc.search.kernels.counting import classify
-from kyiv_ooc.search.kernels.frames import begin_frames, find_rows
+from kyiv_ooc.search.kernels.row_sets import find_rows
 from kyiv_ooc.search.kernels.output import has_room, report, store_children
 from kyiv_ooc.search.kernels.pruning import (
     corollary,
@@ -38,6 +38,7 @@ from kyiv_ooc.search.kernels.state import (
     OUTPUT_FULL,
     PAUSED,
     PROOF_WORK,
+    ROOT,
     Search,
 )
 from kyiv_ooc.search.kernels.trie import find_subset_lists, first_leaf, open_node, place_cursors
@@ -64,6 +65,7 @@ def advance(search: Search) -> int:
             continue
         block = stack.children[depth * blocks + stack.next_entry[depth]] >> 32
         item = stack.path[depth] = block * LANES + lowest(stack.next_mask[depth])
+        stack.visit[depth + 1] += 1
         stack.support[depth + 1] = stack.counts[depth * blocks * LANES + item]
         outcome = _enter(search, depth + 1) if depth + 1 < stored else _extend(search, depth + 1)
         if outcome < LEAVE:
@@ -122,8 +124,8 @@ def _enter_root(search: Search) -> bool:
     """False if the window lacks the root's rows. The last root's frames are given up."""
     frames, window, root = search.frames, search.window, search.stack.path[0]
     frames.used = 0
-    for frame in range((search.task.last_size - 1) * search.stack.height + 2):
-        frames.at[frame] = frames.capacity[frame] = 0
+    for frame in range(ROOT + search.stack.height):
+        frames.capacity[frame] = 0
     return window.begin[root] < window.begin[root + 1]
 
 
@@ -144,7 +146,6 @@ def _enter(search: Search, depth: int) -> int:
         return NEEDS_ROWS
     if _open_stored(search, depth, leaves_from) == NEEDS_PAGE:
         return NEEDS_PAGE
-    begin_frames(search, depth)
     if task.skip:
         for _ in range(hopeless_children(search, depth) - stack.next_rank[depth]):
             _next_child(search, depth)
@@ -192,7 +193,6 @@ def _extend(search: Search, depth: int) -> int:
         if not _enter_root(search):
             return NEEDS_ROWS
         entries = stack.child_entries[depth] = pair_with_root(search)
-        begin_frames(search, depth)
     elif not is_leaf:
         entries = join_siblings(search, depth)
     else:
@@ -208,7 +208,7 @@ def _extend(search: Search, depth: int) -> int:
 
     rare_entries = child_entries = 0
     if entries:
-        find_rows(search, depth, depth, search.counter.prefix)
+        find_rows(search, depth)
         # A child has over tau rows and fewer than its parent, so the smallest nodes have none.
         childless = last or stack.support[depth] == task.tau + 1
         rare_entries, child_entries = classify(search, depth, entries, childless)
@@ -244,7 +244,6 @@ def _extend(search: Search, depth: int) -> int:
     if task.store or children < 2:
         return LEAVE
     stack.child_entries[depth] = child_entries
-    begin_frames(search, depth)
     hopeless = hopeless_children(search, depth)
     if hopeless == children:
         return LEAVE
