@@ -7,11 +7,18 @@ from kyiv_ooc.events import Observer
 from kyiv_ooc.search.backlog import Backlog
 from kyiv_ooc.search.passes import OutOfRoom, PassRunner, disk_error
 from kyiv_ooc.search.persons import persons_at_risk
-from kyiv_ooc.search.planner import LOOKUP_BYTES_PER_ENTRY, Decision, Planner, describe_sizes
+from kyiv_ooc.search.planner import MOST_LOOKUPS_IN_CACHES, Decision, Planner, describe_sizes
 from kyiv_ooc.search.preparing import Preparation
 from kyiv_ooc.search.settling import BUFFER_BYTES, Settler
 from kyiv_ooc.search.tuning import Tuning
-from kyiv_ooc.search.work import Capacity, Context, Executor, Levels, PassSpec
+from kyiv_ooc.search.work import (
+    LOOKUP_BYTES_PER_ENTRY,
+    Capacity,
+    Context,
+    Executor,
+    Levels,
+    PassSpec,
+)
 from kyiv_ooc.store.journal import Journal
 from kyiv_ooc.store.manifest import Pass, Tree
 from kyiv_ooc.system.budget import search_memory
@@ -166,7 +173,8 @@ class Coordinator:
         if not current.stores or self._settings.skip_after:
             return False
         entries = sum(unit.level.entries for unit in current.units if unit.level)
-        return entries * LOOKUP_BYTES_PER_ENTRY > 1.5 * self.capacity().cache_bytes
+        most = (MOST_LOOKUPS_IN_CACHES + 0.5) * self.capacity().cache_bytes
+        return entries * LOOKUP_BYTES_PER_ENTRY > most
 
     def _abandon_level(self, current: Pass) -> None:
         """The estimate was wrong. Keep the itemsets found so far, and skip from the last level."""

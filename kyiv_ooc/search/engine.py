@@ -26,13 +26,16 @@ class Engine:
         self.classes = item_classes(self.items)
         self.table = table = EncodedTable(context.run_dir / context.table_folder, context.table)
         tree = PrefixTree(context.run_dir, context.tree, len(self.items), table.widest, check)
+        self._tree = tree
         self.most_rows = int(np.max(tree.nodes))
         """In any frame."""
         make_room(context.mem_budget)
         self.plan = plan = plan_memory(context, tree, resident_bytes() + reserved, threads)
         self.windows = Windows(tree, plan.window_bytes, plan.windows, plan.threads)
         usual_bytes = resident_bytes() + plan.usual_bytes
-        self.capacity = Capacity(self.windows.whole, plan.cache_bytes, usual_bytes)
+        self.capacity = Capacity(
+            self.windows.whole, plan.cache_bytes + plan.movable_bytes, usual_bytes
+        )
         self._cache: tuple[object, PageCache] | None = None
         self._changing = threading.Lock()
 
@@ -41,8 +44,12 @@ class Engine:
         with self._changing:
             if self._cache is None or self._cache[0] != spec.levels:
                 self._close_cache()
-                run_dir, shift = self.context.run_dir, self.context.tuning.page_shift
-                cache = PageCache(run_dir, spec.levels, self.plan.cache_bytes, shift)
+                plan, shift = self.plan, self.context.tuning.page_shift
+                window_bytes, cache_bytes = plan.for_pass(2 * spec.lookup_bytes)
+                if plan.movable_bytes:
+                    self.windows.release()
+                    self.windows = Windows(self._tree, window_bytes, plan.windows, plan.threads)
+                cache = PageCache(self.context.run_dir, spec.levels, cache_bytes, shift)
                 self._cache = spec.levels, cache
             return self._cache[1]
 

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 from kyiv_ooc.events import Observer
 from kyiv_ooc.search.coordinator import Coordinator
 from kyiv_ooc.search.estimates import Estimate, first_look, refine
-from kyiv_ooc.search.planner import LOOKUP_BYTES_PER_ENTRY, Decision
-from kyiv_ooc.search.work import Capacity, Executor, PassSpec
+from kyiv_ooc.search.planner import Decision
+from kyiv_ooc.search.work import LOOKUP_BYTES_PER_ENTRY, Capacity, Executor, PassSpec
 from kyiv_ooc.store.journal import Journal
 from kyiv_ooc.system.memory import peak_resident_bytes
 from kyiv_ooc.system.sizes import format_size

@@ -25,11 +25,21 @@ class MemoryPlan:
     """A unit ends when its compressed output reaches this."""
     frame_bytes: int
     """For each thread."""
-    window_bytes: int
     windows: int
+    window_bytes: int
+    """For each, at the least."""
     cache_bytes: int
+    """At the least."""
+    movable_bytes: int
+    """What each pass divides between the windows and the cache."""
     usual_bytes: int
     """What the threads and windows are likely to take."""
+
+    def for_pass(self, level_bytes: int) -> tuple[int, int]:
+        """The bytes of a window and of the cache. The cache comes first: it is swept more often."""
+        to_cache = int(np.clip(level_bytes - self.cache_bytes, 0, self.movable_bytes))
+        window = self.window_bytes + (self.movable_bytes - to_cache) // self.windows
+        return min(window, MOST_WINDOW_BYTES), self.cache_bytes + to_cache
 
 
 def plan_memory(context: Context, tree: PrefixTree, held: int, threads: int) -> MemoryPlan:
@@ -57,14 +67,18 @@ def plan_memory(context: Context, tree: PrefixTree, held: int, threads: int) -> 
     window = windows * least_window + shares.windows
     if whole <= min(window, MOST_WINDOW_BYTES, tuning.window_bytes):
         windows = 1
+    window_bytes = min(window // windows, MOST_WINDOW_BYTES, tuning.window_bytes)
+    cache_bytes = min(least_cache + shares.cache, tuning.cache_bytes)
+    is_capped = window_bytes == tuning.window_bytes or cache_bytes == tuning.cache_bytes
     return MemoryPlan(
         threads=threads,
         shard_bytes=shard_bytes,
         frame_bytes=min(frames + shares.frames // threads, _MOST_FRAME_BYTES, tuning.frame_bytes),
-        window_bytes=min(window // windows, MOST_WINDOW_BYTES, tuning.window_bytes),
         windows=windows,
-        cache_bytes=min(least_cache + shares.cache, tuning.cache_bytes),
-        usual_bytes=min(whole, window) + threads * (largest_frame + thread // 2),
+        window_bytes=window_bytes,
+        cache_bytes=cache_bytes,
+        movable_bytes=0 if is_capped else shares.movable,
+        usual_bytes=min(whole, window + shares.movable) + threads * (largest_frame + thread // 2),
     )
 
 

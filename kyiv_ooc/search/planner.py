@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from kyiv_ooc.events import Observer
 from kyiv_ooc.search.estimates import Estimate, first_look, refine
-from kyiv_ooc.search.work import Capacity, Executor, Levels, PassSpec
+from kyiv_ooc.search.work import LOOKUP_BYTES_PER_ENTRY, Capacity, Executor, Levels, PassSpec
 from kyiv_ooc.system.sizes import format_size
 
 _NEGLIGIBLE_SECONDS = 0.03
@@ -15,13 +15,14 @@ _MOST_SAMPLING_SECONDS = 2.0
 _STRATA = 24
 _ENOUGH_LEAVES = 2 * _STRATA
 
-LOOKUP_BYTES_PER_ENTRY = 12
-"""What the support test sweeps again and again: a level's entries and their offsets."""
+MOST_LOOKUPS_IN_CACHES = 2
+"""How many times the cache a level may be, if reading its pages again still beats skipping."""
 
 # What storing a level costs; see `_storing_pays`.
 _SECONDS_PER_STORED_NODE = 30e-9
 _SECONDS_PER_LOOKUP = 15e-9
 _SECONDS_PER_GROUP = 100e-9
+_SECONDS_PER_RELOADED_BYTE = 1e-9
 
 
 class Decision(NamedTuple):
@@ -98,10 +99,16 @@ class Planner:
         if self._skip_after is not None:
             return None
         lookups = store.level_entries * LOOKUP_BYTES_PER_ENTRY
-        if lookups > self._capacity.cache_bytes:
+        # Each root sweeps the part of the level that lies before it: half of it, on average.
+        roots, cache = store.spec.levels[0][0].nodes, self._capacity.cache_bytes
+        reloading = roots * max(0, lookups - cache) / 2 * _SECONDS_PER_RELOADED_BYTE
+        if (
+            lookups > MOST_LOOKUPS_IN_CACHES * cache
+            or reloading > skip.seconds * skip.proof_shares[1]
+        ):
             return (
                 f"level {size} would take about {format_size(lookups)} to look up, and the memory "
-                f"budget leaves {format_size(self._capacity.cache_bytes)}"
+                f"budget leaves {format_size(cache)}"
             )
         if not _storing_pays(store, skip):
             return f"that is estimated to be faster than storing level {size}"

@@ -14,6 +14,9 @@ from kyiv_ooc.store.table_description import TableDescription
 Levels = tuple[tuple[LevelPart, ...], ...]
 """The parts of each stored level, from level 1."""
 
+LOOKUP_BYTES_PER_ENTRY = 12
+"""What the support test sweeps again and again: a level's entries and their offsets."""
+
 
 @dataclass(frozen=True)
 class Context:
@@ -50,6 +53,10 @@ class PassSpec:
     @property
     def leaves(self) -> int:
         return sum(part.nodes for part in self.levels[-1])
+
+    @property
+    def lookup_bytes(self) -> int:
+        return LOOKUP_BYTES_PER_ENTRY * sum(part.entries for parts in self.levels for part in parts)
 
     @property
     def skips(self) -> bool:

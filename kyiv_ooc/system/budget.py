@@ -136,13 +136,17 @@ class SearchShares(NamedTuple):
     windows: int
     frames: int
     cache: int
+    movable: int
+    """For the cache as far as a pass needs it, and otherwise for the windows."""
 
 
 def search_shares(spare: int, rows_wanted: int) -> SearchShares:
     """What the search has beyond its least needs. The rows get no more than they can use."""
-    windows = max(0, min(rows_wanted, spare * 5 // 8))
+    if rows_wanted > spare * 5 // 8:
+        return SearchShares(spare // 8, spare // 16, spare // 16, spare * 3 // 4)
+    windows = max(0, rows_wanted)
     frames = (spare - windows) // 4
-    return SearchShares(windows, frames, spare - windows - frames)
+    return SearchShares(windows, frames, spare - windows - frames, 0)
 
 
 def results_memory(budget: int, what: str, strict: bool = True) -> int:

@@ -147,3 +147,11 @@ def test_kernels_in_other_forms(variables):
         text=True,
     )
     assert done.returncode == 0, done.stdout[-3000:]
+
+
+def test_pages_that_go_in_the_middle_of_a_prefix_group_are_read_again(tmp_path):
+    chance = random.Random(0)
+    records = [[str(int(n * chance.random() ** 2)) for n in (3, 3, 4, 4, 5)] for _ in range(150)]
+    tuning = replace(TINY, cache_bytes=400, unit_leaves=400)
+    findings = mine(save(tmp_path, records), tmp_path / "run", tuning, kmax=5, skip_after=5)
+    check(findings, records)

@@ -139,10 +139,8 @@ def _subset_children(search: Search, depth: int, dropped: int, block: int) -> tu
     place = search.stack.subset_lists[_lists_at(search, depth) + 2 * dropped]
     if block:
         place = search.stack.subset_entry[dropped * search.items.blocks + block]
-    entry, first = (
-        entry_at(search.trie, depth, place),
-        fetch(search.trie, depth * ARRAYS + FIRST, place),
-    )
+    entry = fetch(search.trie, depth * ARRAYS + ENTRY, place)  # its page may have gone since
+    first = fetch(search.trie, depth * ARRAYS + FIRST, place)
     last = first + popcount(entry & MASK) - 1
     if search.trie.missing < 0 and can_read(search.trie, depth * ARRAYS + SUPPORT, first, last):
         return entry, first

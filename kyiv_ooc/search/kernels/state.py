@@ -100,7 +100,7 @@ class Frames(Struct):
 
 
 class RowSets(Struct):
-    """See `row_sets.py`. A set's number is its depth, plus `height` times (its dropped item + 1)."""
+    """See `row_sets.py`. A set's number is its depth + height * (its dropped item + 1)."""
 
     entries: Int64s
     stride: int

@@ -8,7 +8,7 @@ from kyiv_ooc.compiling import lanes
 from kyiv_ooc.compiling.jit import inlined, lean_kernel, step
 from kyiv_ooc.compiling.lanes import LANES
 from kyiv_ooc.compiling.struct import Changing, Int32s, Int64s, Struct
-from kyiv_ooc.compiling.words import popcount, prefetch, put_word
+from kyiv_ooc.compiling.words import prefetch, put_word
 from kyiv_ooc.search.kernels.rows import add_person, sort_numbers, weight_of
 from kyiv_ooc.search.kernels.scans import Block, mapped
 from kyiv_ooc.search.kernels.state import MASK, Window

@@ -9,7 +9,6 @@ from kyiv_ooc.compiling.lanes import LANES
 from kyiv_ooc.compiling.struct import Int64s
 from kyiv_ooc.compiling.words import lowest, without_lowest
 from kyiv_ooc.search.kernels.counting import classify
-from kyiv_ooc.search.kernels.row_sets import find_rows
 from kyiv_ooc.search.kernels.output import has_room, report, store_children
 from kyiv_ooc.search.kernels.pruning import (
     corollary,
@@ -20,6 +19,7 @@ from kyiv_ooc.search.kernels.pruning import (
     pair_with_root,
     support_test,
 )
+from kyiv_ooc.search.kernels.row_sets import find_rows
 from kyiv_ooc.search.kernels.skipping import hopeless_children, prove_minimal
 from kyiv_ooc.search.kernels.state import (
     BY_COROLLARY,
