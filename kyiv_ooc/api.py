@@ -118,10 +118,10 @@ def open_run(run_dir: PathLike, *, observer: Observer | None = None) -> Run:
 def plan(source: Any, *, observer: Observer | None = None, **flags: Any) -> dict[str, Any]:
     """Estimate the itemsets, time, memory and disk of `mine` with the same arguments."""
     request = resolve_request(source, flags, or_logging(observer))
-    from kyiv_ooc.jobs import mining
+    from kyiv_ooc.jobs import planning
 
     with observing(observer) as observer:
-        return mining.plan(source, *request, observer)
+        return planning.plan(source, request, observer)
 
 
 def protect(

@@ -45,7 +45,7 @@ def most_involved(summary: Summary) -> list[tuple[str, int]]:
 
 
 def what_was_read(summary: Summary) -> list[str]:
-    shape = counted(summary["rows"], "row")
+    shape = "about " * ("sample_rows" in summary) + counted(summary["rows"], "row")
     if summary["columns"]:
         shape += f", {counted(len(summary['columns']), 'key column')}"
     return [printable(f"{summary['input']}: {shape}."), *wrapped(f"Read as {summary['read_as']}.")]
@@ -197,6 +197,13 @@ def describe_plan(plan: Summary) -> str:
 
 
 def _plan_remarks(plan: Summary) -> list[str]:
+    if "sample_rows" in plan:
+        where = "from all over the file" if plan["sample_is_spread"] else "from the top of the file"
+        return [
+            f"All figures are extrapolated from a sample of {counted(plan['sample_rows'], 'row')} "
+            f"{where}, and may be several times too high or too low. The whole table may skip "
+            "from another level."
+        ]
     counted_sizes = [level["size"] for level in plan["levels"] if not level["estimated"]]
     remarks = [f"Counts up to size {max(counted_sizes)} are exact."] if counted_sizes else []
     if plan["skip_after"] is None and all(level["mode"] for level in plan["levels"]):

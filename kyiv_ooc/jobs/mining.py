@@ -30,7 +30,6 @@ from kyiv_ooc.store.manifest import Manifest, Pass, Position, read_manifest
 from kyiv_ooc.store.table_description import TableDescription
 from kyiv_ooc.system.budget import LEAST_BUDGET, STREAMING_RESERVE, require_memory
 from kyiv_ooc.system.resources import Resources
-from kyiv_ooc.system.scratch import scratch_folder
 from kyiv_ooc.table.encoded import EncodedTable
 
 
@@ -154,20 +153,6 @@ def reopen_mining(
                 "`kyiv-ooc mine` on the input reads it again, and says if the table differs."
             )
         yield from _job(run_dir, manifest, resources, executor, observer, tuning)
-
-
-def plan(
-    source: Any, options: ReadOptions, settings: Settings, resources: Resources, observer: Observer
-) -> dict[str, Any]:
-    """Estimate a run, in a private folder that is removed afterwards."""
-    from kyiv_ooc.search.forecast import forecast, planned_summary
-
-    with (
-        scratch_folder(Path.cwd()) as folder,
-        open_mining(source, options, settings, resources, folder / "run", observer) as job,
-    ):
-        ahead = forecast(job.coordinator(), job.journal, job.executor, observer)
-        return planned_summary(job.findings().summary, job.journal, ahead)
 
 
 def _executor(

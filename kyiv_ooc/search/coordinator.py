@@ -91,7 +91,8 @@ class Coordinator:
             self._redo_unlisted(current)
         pace = decision.estimate.seconds_per_leaf if decision.estimate else _UNKNOWN_PACE
         backlog = Backlog(spec, current.gaps(), pace, self._tuning)
-        runner = PassRunner(journal, self._executor, current, self._observer)
+        in_order = not self.capacity().holds_all_rows
+        runner = PassRunner(journal, self._executor, current, self._observer, in_order)
         try:
             yield from runner.run(backlog, lambda: self._outgrows_memory(current))
         except OutOfRoom:

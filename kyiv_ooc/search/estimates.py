@@ -13,6 +13,7 @@ from kyiv_ooc.store.manifest import Counters
 
 _WRITE_SECONDS_PER_BYTE = 1.5e-9
 _FIRST_LOOK_SECONDS = 0.01
+STRATA = 24
 
 
 class Estimate(NamedTuple):
@@ -41,7 +42,7 @@ def first_look(executor: Executor, specs: Sequence[PassSpec], observer: Observer
 
     The first leaves tried bring in most of the level's pages, so every worker takes some.
     """
-    assignments = [_trial(spec, 12, 4, _FIRST_LOOK_SECONDS) for spec in specs]
+    assignments = [_trial(spec, STRATA, 2, _FIRST_LOOK_SECONDS) for spec in specs]
     return _run(executor, assignments, executor.slots, observer)
 
 
@@ -65,9 +66,10 @@ def _trial(spec: PassSpec, strata: int, length: int, seconds: float) -> Assignme
     strata = max(1, min(strata, spec.leaves))
     spacing = spec.leaves // strata
     length = max(1, min(length, spacing))
-    chance = random.Random(spec.leaves + length)
+    chance = random.Random(spec.leaves)  # trials that start alike mostly need the same rows
     shifts = [
-        at * spec.leaves // strata + chance.randint(0, spacing - length) for at in range(strata)
+        at * spec.leaves // strata + min(int(chance.random() * spacing), spacing - length)
+        for at in range(strata)
     ]
     chance.shuffle(shifts)  # a trial that runs out of time is then still a fair sample
     return Assignment(spec, (0,), (length,), seconds, samples=shifts)

@@ -34,8 +34,17 @@ def disk_error(journal: Journal) -> ResourceError:
 
 class PassRunner:
     def __init__(
-        self, journal: Journal, executor: Executor, current: Pass, observer: Observer
+        self,
+        journal: Journal,
+        executor: Executor,
+        current: Pass,
+        observer: Observer,
+        in_order: bool,
     ) -> None:
+        """`in_order` queues no unit ahead, since the rest of one that ends early would then need
+        a window of rows that has just been given up.
+        """
+        self._spare = 0 if in_order else executor.spare
         self._journal, self._executor, self._pass = journal, executor, current
         self._observer = observer
         self._running: dict[Future[Outcome], Assignment] = {}
@@ -76,7 +85,7 @@ class PassRunner:
 
     def _fill(self, backlog: Backlog) -> None:
         slots = self._executor.slots
-        most = slots + self._executor.spare
+        most = slots + self._spare
         while backlog and len(self._running) < most:
             room = self._journal.disk_room // (2 * most)
             assignment = backlog.take(slots, slots - len(self._running))._replace(most_bytes=room)

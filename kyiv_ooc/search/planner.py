@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from kyiv_ooc.events import Observer
-from kyiv_ooc.search.estimates import Estimate, first_look, refine
+from kyiv_ooc.search.estimates import STRATA, Estimate, first_look, refine
 from kyiv_ooc.search.work import LOOKUP_BYTES_PER_ENTRY, Capacity, Executor, Levels, PassSpec
 from kyiv_ooc.system.sizes import format_size
 
@@ -12,8 +12,7 @@ _FEW_LEAVES = 256
 _FAR_SLOWER = 12
 _SHARE_FOR_SAMPLING = 0.002
 _MOST_SAMPLING_SECONDS = 2.0
-_STRATA = 24
-_ENOUGH_LEAVES = 2 * _STRATA
+_ENOUGH_LEAVES = 2 * STRATA
 
 MOST_LOOKUPS_IN_CACHES = 2
 """How many times the cache a level may be, if reading its pages again still beats skipping."""
@@ -81,7 +80,7 @@ class Planner:
     def _refined(self, rough: list[Estimate], at_stake: float) -> list[Estimate]:
         seconds = at_stake * _SHARE_FOR_SAMPLING / self._executor.slots
         seconds = min(max(seconds, 0.003), _MOST_SAMPLING_SECONDS)
-        return refine(self._executor, rough, seconds, _STRATA, self._observer)
+        return refine(self._executor, rough, seconds, STRATA, self._observer)
 
     def _fits_easily(self, store: Estimate, skip: Estimate, disk_room: int) -> bool:
         """With a margin for a rough estimate."""

@@ -25,6 +25,7 @@ MOST_WINDOW_BYTES = 1 << 32
 """Places in a window have 31 bits."""
 _MOST_WINDOW_CELLS = (1 << 31) - 1
 _SCAN_NODES = 1 << 18
+_SPARE_BYTES = 8
 _POLL_SECONDS = 0.1
 
 
@@ -73,17 +74,19 @@ class PrefixTree:
         sizes = self.nodes * self._node_bytes(threads) + self._path_cells * self._cell_width
         return int(sizes.max())
 
-    def load(self, roots: Roots, check: Check) -> Window:
+    def load(self, roots: Roots, memory: np.ndarray, check: Check) -> Window:
+        """`memory` is at least as large as `window_bytes` says, and a word more."""
         chosen = np.zeros(len(self.nodes), bool)
         chosen[np.array(roots, np.int64)] = True
         begin = np.concatenate([[0], np.cumsum(self.nodes * chosen)]).astype(np.int32)
-        cells = min(self._path_cells[chosen].sum(), self._row_cells)
+        ends = 4 * int(begin[-1]) * np.array([1, 2, 3 if self._persons else 2])
+        path, tag, person, cells = np.split(memory, ends)
         window = Window(
             begin=begin,
-            path=to_fill(begin[-1], np.int32),
-            tag=to_fill(begin[-1], np.int32),
-            person=to_fill(begin[-1] if self._persons else 0, np.int32),
-            cells=to_fill(cells * self._cell_width + 8),
+            path=path.view(np.int32),
+            tag=tag.view(np.int32),
+            person=person.view(np.int32),
+            cells=cells,
             cell_width=self._cell_width,
         )
         cursor = WindowCursor(next_node=np.where(chosen, begin[:-1], np.int32(-1)))
@@ -106,6 +109,7 @@ class PrefixTree:
 @dataclass
 class _Loaded:
     window: Window
+    memory: np.ndarray
     users: int = 0
 
 
@@ -119,7 +123,9 @@ class Windows:
             self._bounds.append(first + self._fitting(np.arange(first, len(tree.nodes))))
         self.whole = len(self._bounds) == 2
         """Whether one window holds every root."""
-        self.empty = tree.load((), lambda: None)
+        whole_bytes = int(tree.window_bytes(np.arange(len(tree.nodes)), threads)[-1])
+        self._largest = min(whole_bytes, max(room, tree.largest_root_bytes(threads)))
+        self.empty = tree.load((), np.zeros(_SPARE_BYTES, np.uint8), lambda: None)
         self._loaded: dict[Roots, _Loaded] = {}
         self._changed = threading.Condition()
 
@@ -139,9 +145,9 @@ class Windows:
             while roots not in self._loaded:
                 idle = [key for key, loaded in self._loaded.items() if not loaded.users]
                 if len(self._loaded) < self._kept:
-                    self._loaded[roots] = _Loaded(self._tree.load(roots, check))
-                elif idle:
-                    del self._loaded[idle[0]]
+                    self._load(roots, to_fill(self._largest + _SPARE_BYTES), check)
+                elif idle:  # memory that has been used is much quicker to fill than fresh memory
+                    self._load(roots, self._loaded.pop(idle[0]).memory, check)
                 else:
                     self._changed.wait(_POLL_SECONDS)
                     check()
@@ -157,6 +163,9 @@ class Windows:
     def release(self) -> None:
         with self._changed:
             self._loaded = {roots: each for roots, each in self._loaded.items() if each.users}
+
+    def _load(self, roots: Roots, memory: np.ndarray, check: Check) -> None:
+        self._loaded[roots] = _Loaded(self._tree.load(roots, memory, check), memory)
 
     def _fitting(self, roots: np.ndarray) -> int:
         sizes = self._tree.window_bytes(roots, self._threads)

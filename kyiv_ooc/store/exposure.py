@@ -1,6 +1,6 @@
 """Exposure: for each row, the size of its smallest itemset, or 0 if it holds none.
 
-A shard has a byte for each row of the table. For a very tall table that would be most of a unit's
+A shard has a byte for each row of the table. For a tall table that would be most of a unit's
 work, so its shards list the exposed rows instead.
 """
 
@@ -9,7 +9,7 @@ import numpy as np
 from kyiv_ooc.store.shard import Shard, ShardBuilder
 from kyiv_ooc.system.memory import untouched
 
-MOST_DENSE_ROWS = 1 << 25
+MOST_DENSE_ROWS = 1 << 22
 
 _PIECE = 1 << 19
 

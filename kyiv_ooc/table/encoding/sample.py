@@ -1,0 +1,91 @@
+"""Encoding some rows of a large file, without reading the rest.
+
+Plain text gives lines from all over the file. Other formats give their first rows.
+"""
+
+import os
+import random
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import Any
+
+from kyiv_ooc.events import Observer
+from kyiv_ooc.options.reading import ReadOptions
+from kyiv_ooc.store.table_description import TableDescription
+from kyiv_ooc.system.budget import reading_memory
+from kyiv_ooc.system.durable import writing_to
+from kyiv_ooc.table.encoding.encode import Reading, open_reading
+from kyiv_ooc.table.read.text.delimited import TextFileReader
+
+_SMALL_FILE_BYTES = 1 << 20
+_STRETCHES = 1024
+_TOP_BYTES = 1 << 16
+_MOST_SAMPLE_BYTES = 1 << 28
+
+
+class Sampler:
+    def __init__(
+        self,
+        source: Any,
+        options: ReadOptions,
+        folder: Path,
+        budget: int,
+        most_cells: int,
+        observer: Observer,
+    ) -> None:
+        self._source, self._options, self._budget = source, options, budget
+        self._observer = observer
+        self.rows = self.cells = 0
+        """Estimates for the whole table, which stay 0 if it is small or its size is not known."""
+        self.is_spread = False
+        if not os.path.isfile(source) or os.path.getsize(source) > _SMALL_FILE_BYTES:
+            self._measure(folder, most_cells)
+
+    def writer(self, cells: int) -> Callable[[Path], TableDescription]:
+        """A function that encodes about that many cells into a folder."""
+
+        def write(folder: Path) -> TableDescription:
+            with self._reading(folder) as reading:
+                for _ in reading.add_blocks(reading.items()):
+                    if reading.builder.rows * self.cells >= cells * self.rows:
+                        break
+                return reading.finish()
+
+        return write
+
+    def _reading(self, folder: Path) -> AbstractContextManager[Reading]:
+        memory = reading_memory(self._budget)
+        return open_reading(self._source, self._options, folder, memory, self._observer, 1)
+
+    def _measure(self, folder: Path, most_cells: int) -> None:
+        with self._reading(folder) as reading:
+            reader, first = reading.reader, next(reading.items(), None)
+            if first is None:
+                return
+            rows, cells, fraction = first.cells.rows, len(first.cells.starts), reader.fraction
+            if not isinstance(reader, TextFileReader):
+                self.rows = round(rows / fraction) if fraction else 0
+            elif (place := reader.place_after(rows)) and not place.tally.broken_rows:
+                self._spread(folder, most_cells * place.offset // cells)
+        self.cells = self.rows * cells // rows
+
+    def _spread(self, folder: Path, wanted_bytes: int) -> None:
+        """Copy the top of the file, and then stretches of whole lines in a shuffled order."""
+        size, path = os.path.getsize(self._source), folder / f"sample{Path(self._source).suffix}"
+        spacing = size // (_STRETCHES + 1)
+        length = min(wanted_bytes, _MOST_SAMPLE_BYTES) // _STRETCHES
+        if length > spacing:
+            return
+        starts = random.Random(0).sample(range(spacing, size - spacing, spacing), _STRETCHES - 1)
+        lines = copied = 0
+        with open(self._source, "rb") as file, writing_to(folder), open(path, "xb") as out:
+            out.write(file.read(_TOP_BYTES) + file.readline(_MOST_SAMPLE_BYTES >> 4))
+            for start in starts:
+                self._observer.check()
+                file.seek(start)
+                file.readline(spacing)
+                stretch = file.read(length) + file.readline(spacing)
+                lines, copied = lines + stretch.count(b"\n"), copied + out.write(stretch)
+        self._source, self.is_spread = path, True
+        self.rows = size * lines // max(1, copied)
