@@ -1,4 +1,4 @@
-"""The manual's examples run. A page is tried, top to bottom, if it mines the bundled example."""
+"""The manual's examples run. A page is tried, top to bottom, if it uses a bundled example."""
 
 import re
 import shlex
@@ -18,7 +18,7 @@ def blocks(page, language):
 
 
 def pages_in(language):
-    chosen = [page for page in PAGES if "examples/survey.csv" in "".join(blocks(page, language))]
+    chosen = [page for page in PAGES if "examples/" in "".join(blocks(page, language))]
     return pytest.mark.parametrize("page", chosen, ids=lambda page: page.name)
 
 
