@@ -182,14 +182,15 @@ def corollary(search: Search, depth: int, entries: int) -> tuple[int, int]:
 def drop_redundant(search: Search, depth: int, entries: int) -> int:
     """Drop the frequent children that have the same rows as one of their subsets.
 
-    No superset of such a child is minimal. Counting has already compared the two parents.
+    No superset of such a child is minimal. Counting has already compared the two parents. The
+    subset without the root lies far away in the level and seldom has so few rows, so it is left
+    out: a child that stays costs time, and changes no result.
     """
     stack, begin, kept = search.stack, depth * search.items.blocks, 0
     for at in range(begin, begin + entries):
         child, block = stack.children[at], stack.children[at] >> 32
         counts_at, redundant = (begin + block) * LANES, 0
-        # A skipping pass may keep a redundant child, and is quicker without the far look-up.
-        for dropped in range(1 - search.task.store, depth - 1):
+        for dropped in range(1, depth - 1):
             entry, first = _subset_children(search, depth, dropped, block)
             mask = child & MASK if first >= 0 else 0
             while mask:
