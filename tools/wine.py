@@ -52,7 +52,7 @@ def _set_up(folder: Path, python: Path) -> None:
             *(f"python={_PYTHON}", "ucrt", "vc14_runtime"),
         )
     _run(
-        *("uv", "pip", "install", "--quiet", "--only-binary", ":all:"),
+        *("uv", "pip", "install", "--quiet", "--only-binary", ":all:", "--no-binary", "odfpy"),
         *("--python-platform", "windows", "--python-version", _PYTHON),
         *("--target", python / "Lib/site-packages"),
         *("--requirements", REPOSITORY / "pyproject.toml", "--extra", "test"),

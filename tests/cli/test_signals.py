@@ -2,13 +2,16 @@
 
 import contextlib
 import os
-import pty
 import shlex
 import signal
-import termios
+
+import pytest
 
 from tests.command import PATIENCE, REPOSITORY
+from tests.platforms import posix_only
 from tools.tables import generated
+
+pytestmark = posix_only("see tests/system/test_windows.py")
 
 EXAMPLE = REPOSITORY / "examples/survey.csv"
 
@@ -56,8 +59,8 @@ def test_compiling_is_announced_and_can_be_interrupted(kyiv, tmp_path):
 
 def test_a_long_search_shows_a_bar_and_stops_unfinished(kyiv, tmp_path):
     table = generated(tmp_path, "census", 20_000, 60)
-    screen, terminal = pty.openpty()
-    termios.tcsetwinsize(terminal, (24, 100))
+    screen, terminal = os.openpty()
+    pytest.importorskip("termios").tcsetwinsize(terminal, (24, 100))
     flags = ("--kmax", "all", "--count-only", "--run-dir", "r.kyiv", "--threads", "1")
     with kyiv.start("mine", table, *flags, stderr=terminal, env={"TERM": "xterm"}) as process:
         os.close(terminal)

@@ -7,6 +7,8 @@ import time
 
 import pytest
 
+from tests.platforms import posix_only
+
 TEXT = "town,age\nKyiv,30\nKyiv,30\nLviv,30\n"
 COPY = "town,age\nKyiv,30\nKyiv,30\n,30\n"
 
@@ -51,8 +53,10 @@ def test_runs_of_the_user_are_reused_only_when_named_and_never_lost(kyiv, tmp_pa
     assert names_in(tmp_path) == ["safe.csv", "t.csv", "t.kyiv"]
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
-def test_scratch_does_not_outlast_the_next_job(number, kyiv, tmp_path):
+@posix_only("it sends signals")
+@pytest.mark.parametrize("name", ["SIGINT", "SIGKILL"])
+def test_scratch_does_not_outlast_the_next_job(name, kyiv, tmp_path):
+    number = signal.Signals[name]
     (tmp_path / "t.csv").write_text(TEXT)
     with kyiv.start("protect", "-", "-o", "other.csv", stdin=subprocess.PIPE) as waiting:
         try:

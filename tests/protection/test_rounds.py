@@ -143,8 +143,9 @@ def test_stopping_at_any_point_spares_the_output_and_changes_no_copy(folder, met
         assert sorted(path.name for path in folder.iterdir()) == ["in.csv", "out.csv"]
 
 
+@pytest.mark.parametrize("damaged", [False, True])
 @pytest.mark.parametrize("method", ["greedy"], indirect=True)
-def test_an_interrupted_job_carries_on_from_its_last_round(method):
+def test_an_interrupted_job_carries_on_from_its_last_round(method, folder, damaged):
     class StopsInRoundTwo(Observer):
         def stage(self, name):
             if name.startswith("round 2, s"):
@@ -155,8 +156,11 @@ def test_an_interrupted_job_carries_on_from_its_last_round(method):
     assert whole["rounds"] > 2
     with pytest.raises(Stop):
         blanked(names, rows, observer=StopsInRoundTwo())
+    if damaged:
+        (cells,) = folder.glob("*.kyiv/rounds/cells")
+        cells.write_bytes(cells.read_bytes()[:-2] + b"\0\0")
     summary = kyiv_ooc.protect("in.csv", "out.csv", header=True)
-    assert "Carrying on after 2 finished rounds." in summary["notices"]
+    assert ("Carrying on after 2 finished rounds." in summary["notices"]) != damaged
     assert rows_of("out.csv")[1:] == expected
 
 

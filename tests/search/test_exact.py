@@ -73,7 +73,7 @@ def test_enough_rows_for_frames_within_frames(tmp_path, tau, skip_after):
 
 
 @pytest.mark.parametrize("tau", [1, 2])
-def test_sparse_rows_are_tallied(tmp_path, tau):
+def test_sparse_rows_are_counted_by_row(tmp_path, tau):
     chance = random.Random(5)
     records = [[str(chance.randrange(n)) for n in (8, 60, 300, 400)] for _ in range(6000)]
     check(mine(save(tmp_path, records), tmp_path / "run", kmax=4, tau=tau), records)
@@ -136,9 +136,7 @@ def test_streaming_gives_the_export_order(tmp_path, skip_after):
     ids=["jit off", "no vector instructions"],
 )
 def test_kernels_in_other_forms(variables):
-    chosen = (
-        "random_tables or degenerate or every_combination or (frames_within and 2-1) or tallied"
-    )
+    chosen = "random_tables or degenerate or every_combination or (frames_within and 2-1) or counted_by_row"
     done = subprocess.run(
         [sys.executable, "-m", "pytest", "-qx", "-p", "no:cacheprovider", __file__, "-k", chosen],
         cwd=REPOSITORY,
