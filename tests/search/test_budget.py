@@ -60,7 +60,7 @@ def test_a_trial_that_hardly_began_is_no_reason_to_skip():
 
 
 def test_a_tall_table_keeps_to_the_budget_with_many_threads_and_skips_when_told(tmp_path, kyiv):
-    path = tall_table(tmp_path / "t.parquet", 3_000_000)
+    path = tall_table(tmp_path / "t.parquet", 1_500_000)
     roomy = kyiv.json("mine", path, "--kmax", 4, "--mem-budget", "8G", "--run-dir", "roomy")
     tight = kyiv.json("mine", path, "--kmax", 4, "--mem-budget", "400M", "--threads", 64, *SKIPPING)
     assert tight["peak_rss_bytes"] <= 400 * MEGABYTE

@@ -136,7 +136,7 @@ def test_streaming_gives_the_export_order(tmp_path, skip_after):
     ids=["jit off", "no vector instructions"],
 )
 def test_kernels_in_other_forms(variables):
-    chosen = "random_tables or degenerate or every_combination or (frames_within and 2-1) or counted_by_row"
+    chosen = "random_tables or degenerate or every_combination or (within and 2-1) or by_row"
     done = subprocess.run(
         [sys.executable, "-m", "pytest", "-qx", "-p", "no:cacheprovider", __file__, "-k", chosen],
         cwd=REPOSITORY,
