@@ -1,7 +1,4 @@
-"""Break each fast path and checksum on purpose, in a copy of the code, and see a test fail.
-
-The kernels run as Python, since compiling each broken version would take longer than its tests.
-"""
+"""Break each fast path and checksum on purpose, in a copy of the code, and see a test fail."""
 
 import os
 import shutil
@@ -32,9 +29,7 @@ def _kernel(file: str, right: str, wrong: str) -> Mutation:
 MUTATIONS = {
     "counting by row": _kernel("counting", "lanes.either(in_single, merged)", "in_single"),
     "counting by column": _kernel("counting", "lanes.either(once, merged)", "once"),
-    "early end of a count": _kernel(
-        "counting", "watched & ~lanes.not_empty", "watched & lanes.not_empty"
-    ),
+    "early end of a count": _kernel("counting", "not_empty(twice) == 0", "not_empty(twice) != 0"),
     "weights by column": _kernel(
         "counting", "cells[row + word], -cells[row])", "cells[row + word], 1)"
     ),
@@ -103,12 +98,12 @@ def _first_failure(mutation: Mutation) -> str | None:
         done = subprocess.run(
             [*pytest, *mutation.tests.split()],
             cwd=copy,
-            env=os.environ | {"NUMBA_DISABLE_JIT": "1", "PYTHONPATH": copy},
+            env=os.environ | {"PYTHONPATH": copy},
             capture_output=True,
             text=True,
         )
     failures = (line.split()[1] for line in done.stdout.splitlines() if line.startswith("FAILED"))
-    return next(failures, None)
+    return next(failures, "the tests crashed" if done.returncode else None)
 
 
 if __name__ == "__main__":

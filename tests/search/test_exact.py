@@ -72,6 +72,15 @@ def test_enough_rows_for_frames_within_frames(tmp_path, tau, skip_after):
     check(mine(path, tmp_path / "run", kmax=6, tau=tau, skip_after=skip_after), records)
 
 
+def test_dense_rows_are_counted_by_column(tmp_path):
+    """The last column nearly copies the first, so some pairs are rare among many unequal rows."""
+    chance = random.Random(6)
+    records = [[chance.choice("ab") for _ in range(13)] for _ in range(4000)]
+    for record in records:
+        record.append(record[0] if chance.random() < 0.998 else chance.choice("ab"))
+    check(mine(save(tmp_path, records), tmp_path / "run", kmax=3), records)
+
+
 @pytest.mark.parametrize("tau", [1, 2])
 def test_sparse_rows_are_counted_by_row(tmp_path, tau):
     chance = random.Random(5)

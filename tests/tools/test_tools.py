@@ -7,8 +7,11 @@ import sys
 import pytest
 
 from tests.command import REPOSITORY
+from tests.platforms import posix_only
 from tools.measure import measure
 from tools.tables import write_table
+
+MEASURES = posix_only("the tools measure with wait4")
 
 
 def tool(name, *arguments):
@@ -22,6 +25,7 @@ def test_the_example_is_what_its_generator_writes():
     assert table.getvalue() == (REPOSITORY / "examples/survey.csv").read_bytes()
 
 
+@MEASURES
 def test_memory_and_disk_are_measured_from_outside(tmp_path):
     script = f"print(len(b'x' * (200 << 20))); open({str(tmp_path / 'f')!r}, 'w').write('x' * 99)"
     result = measure([sys.executable, "-c", script], watch=tmp_path)
@@ -29,11 +33,13 @@ def test_memory_and_disk_are_measured_from_outside(tmp_path):
     assert result.disk_bytes == 99
 
 
+@MEASURES
 def test_a_slow_program_is_stopped():
     with pytest.raises(TimeoutError):
         measure(["sleep", "300"], time_limit=0.1)
 
 
+@MEASURES
 def test_a_wrong_count_fails_the_check(tmp_path):
     (tmp_path / "t.csv").write_text("age,sex\n30,F\n30,M\n41,F\n")
     rows = ["file\tkmax\ttau\titemsets_by_size", "t.csv\t3\t1\t2 1", "t.csv\t3\t1\t2 2"]
