@@ -61,6 +61,8 @@ def _set_up(folder: Path, python: Path) -> None:
     exports = folder / "bcryptprimitives.def"
     exports.write_text("EXPORTS\nProcessPrng = advapi32.SystemFunction036\n")
     _run(_LINKER, "--shared", "--entry", 0, "-o", python / "bcryptprimitives.dll", exports)
+    # It lacks CopyFile2 too, which shutil does without if it does not find it.
+    (python / "Lib/sitecustomize.py").write_text("import _winapi\ndel _winapi.CopyFile2\n")
     if not (folder / "prefix/system.reg").exists():
         _run("wine", "winecfg", "-v", "win10")
 

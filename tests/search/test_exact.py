@@ -69,7 +69,9 @@ def test_enough_rows_for_frames_within_frames(tmp_path, tau, skip_after):
     domains = [2, 3, 4, 6, 9, 14]
     records = [[str(int(n * chance.random() ** 2)) for n in domains] for _ in range(3000)]
     path = save(tmp_path, records)
-    check(mine(path, tmp_path / "run", kmax=6, tau=tau, skip_after=skip_after), records)
+    settings = {"kmax": 6, "tau": tau, "skip_after": skip_after}
+    check(mine(path, tmp_path / "run", **settings), records)
+    check(mine(path, tmp_path / "counted", count_only=True, **settings), records)
 
 
 def test_dense_rows_are_counted_by_column(tmp_path):
@@ -158,7 +160,7 @@ def test_kernels_in_other_forms(variables):
 
 def test_pages_that_go_in_the_middle_of_a_prefix_group_are_read_again(tmp_path):
     chance = random.Random(0)
-    records = [[str(int(n * chance.random() ** 2)) for n in (3, 3, 4, 4, 5)] for _ in range(150)]
-    tuning = replace(TINY, cache_bytes=400, unit_leaves=400)
+    records = [[str(int(n * chance.random() ** 2)) for n in (3, 3, 4, 4, 5, 9)] for _ in range(400)]
+    tuning = replace(TINY, cache_bytes=600, unit_leaves=400)
     findings = mine(save(tmp_path, records), tmp_path / "run", tuning, kmax=5, skip_after=5)
     check(findings, records)
