@@ -164,3 +164,10 @@ def test_pages_that_go_in_the_middle_of_a_prefix_group_are_read_again(tmp_path):
     tuning = replace(TINY, cache_bytes=600, unit_leaves=400)
     findings = mine(save(tmp_path, records), tmp_path / "run", tuning, kmax=5, skip_after=5)
     check(findings, records)
+
+
+def test_columns_that_differ_only_late_are_no_twins(tmp_path, monkeypatch):
+    monkeypatch.setattr("kyiv_ooc.table.encoded.ROW_BLOCK_CELLS", 40)
+    records = [[*"xxx", str(row % 5)] if row % 2 else [*"yyy", "0"] for row in range(200)]
+    records += [list("xyy1"), list("yxx2")]
+    check(mine(save(tmp_path, records), tmp_path / "run"), records)
