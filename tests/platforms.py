@@ -5,14 +5,12 @@ import sys
 import pytest
 
 WINDOWS = sys.platform == "win32"
+LEAST_BUDGET = "512M" if WINDOWS else "400M"
+"""The libraries take more memory under Wine."""
 
 
 def posix_only(reason):
     return pytest.mark.skipif(WINDOWS, reason=f"not on Windows: {reason}")
-
-
-def linux_only(reason):
-    return pytest.mark.skipif(sys.platform != "linux", reason=f"Linux only: {reason}")
 
 
 def windows_only(reason):

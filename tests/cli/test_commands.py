@@ -10,6 +10,7 @@ import pytest
 
 from tests.command import REPOSITORY, Command
 from tests.oracle import minimal_infrequent, table_baskets
+from tests.platforms import posix_only
 
 EXAMPLE = REPOSITORY / "examples/survey.csv"
 
@@ -162,6 +163,7 @@ def test_a_closed_pipe_ends_quietly_and_passes_no_gate(mined, arguments, status)
     assert all(line.startswith("Note: ") for line in said.splitlines())
 
 
+@posix_only("such a name is not allowed")
 def test_odd_names_in_an_ascii_locale(kyiv, tmp_path):
     (tmp_path / "t\x1b[1m.csv").write_bytes("вік,s\x1b[31mex\n30,F\n30,M\n41,F\n".encode())
     locale = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}

@@ -7,7 +7,7 @@ import time
 
 import pytest
 
-from tests.platforms import posix_only
+from tests.platforms import LEAST_BUDGET, posix_only
 
 TEXT = "town,age\nKyiv,30\nKyiv,30\nLviv,30\n"
 COPY = "town,age\nKyiv,30\nKyiv,30\n,30\n"
@@ -30,7 +30,7 @@ def test_adult(kyiv, shared, tmp_path):
 
 def test_a_pipe_is_protected_within_the_least_budget(kyiv, tmp_path):
     packed = gzip.compress(TEXT.encode())
-    said = kyiv("protect", "-", "-o", "safe.csv", "--mem-budget", "400M", stdin=packed).stdout
+    said = kyiv("protect", "-", "-o", "safe.csv", "--mem-budget", LEAST_BUDGET, stdin=packed).stdout
     assert "Blanked 1 cell" in said
     assert (tmp_path / "safe.csv").read_text() == COPY
     assert names_in(tmp_path) == ["safe.csv"]

@@ -12,6 +12,7 @@ import pytest
 
 import kyiv_ooc
 from kyiv_ooc.errors import InputError
+from kyiv_ooc.system.shell import join_arguments
 from tests.protection.tables import rows_of
 
 TEXT = b"town,age\nKyiv,30\nKyiv,30\nLviv,30\n"
@@ -78,7 +79,7 @@ def test_banded_numbers_stay_exact_and_the_user_is_warned(copy_of):
 def test_a_layout_that_blanks_disguise_is_spelled_out(copy_of):
     assert copy_of(b"1,7,50\n2,7,51\n2,7,52\n") == b",7,\n2,7,\n2,7,\n"
     assert "--no-header" in copy_of.notices
-    assert "--columns c1,c2,c3" in copy_of.notices
+    assert join_arguments(["--columns", "c1,c2,c3"]) in copy_of.notices
     assert mined("out.csv", header=False, columns="c1,c2,c3") == (3, 0)
 
 

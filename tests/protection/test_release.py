@@ -157,7 +157,7 @@ def test_a_column_that_spells_a_key_out_is_named_with_its_cure():
     names, rows = filled_table(3)
     table = [[*row, f"label of {row[0]}"] for row in rows]
     summary, _ = protect([*names, "label"], table, exclude="label")
-    assert any("--linked col0,label" in notice for notice in summary["notices"])
+    assert any("col0,label" in notice for notice in summary["notices"])
     summary, _ = protect([*names, "label"], table, exclude="label", linked="col0,label")
     assert not any("--linked" in notice for notice in summary["notices"])
 

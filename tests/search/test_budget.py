@@ -8,6 +8,7 @@ from kyiv_ooc.search.estimates import Estimate
 from kyiv_ooc.search.planner import _storing_pays
 from kyiv_ooc.search.work import PassSpec
 from kyiv_ooc.store.manifest import Counters, LevelPart
+from tests.platforms import LEAST_BUDGET
 
 MEGABYTE = 1 << 20
 SKIPPING = "--skip-after", 2
@@ -62,8 +63,10 @@ def test_a_trial_that_hardly_began_is_no_reason_to_skip():
 def test_a_tall_table_keeps_to_the_budget_with_many_threads_and_skips_when_told(tmp_path, kyiv):
     path = tall_table(tmp_path / "t.parquet", 1_500_000)
     roomy = kyiv.json("mine", path, "--kmax", 4, "--mem-budget", "8G", "--run-dir", "roomy")
-    tight = kyiv.json("mine", path, "--kmax", 4, "--mem-budget", "400M", "--threads", 64, *SKIPPING)
-    assert tight["peak_rss_bytes"] <= 400 * MEGABYTE
+    tight = kyiv.json(
+        "mine", path, "--kmax", 4, "--mem-budget", LEAST_BUDGET, "--threads", 64, *SKIPPING
+    )
+    assert tight["peak_rss_bytes"] <= tight["mem_budget"]
     assert tight["threads"] < 64
     assert [level["mode"] for level in tight["levels"][2:]] == ["skipped"] * 2
     for key in ("itemsets_by_size", "rows_at_risk_by_size", "itemsets_by_column"):

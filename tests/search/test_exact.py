@@ -9,6 +9,8 @@ from dataclasses import replace
 import pytest
 
 from kyiv_ooc.errors import InputError
+from kyiv_ooc.search.tuning import Tuning
+from kyiv_ooc.search.walker import Walker
 from tests.command import REPOSITORY
 from tests.search.cases import (
     CRAMPED,
@@ -158,12 +160,22 @@ def test_kernels_in_other_forms(variables):
     assert done.returncode == 0, done.stdout[-3000:]
 
 
-def test_pages_that_go_in_the_middle_of_a_prefix_group_are_read_again(tmp_path):
+def test_pages_that_go_in_the_middle_of_a_prefix_group_are_read_again(tmp_path, monkeypatch):
+    count_work = Walker._count_work
+
+    def on_every_pause(walker):
+        count_work(walker)
+        cache, capacity = walker._cache, walker._cache.capacity
+        cache.capacity = 0
+        while cache._loaded:
+            cache._evict()
+        cache.capacity = capacity
+
+    monkeypatch.setattr(Walker, "_count_work", on_every_pause)
     chance = random.Random(0)
-    records = [[str(int(n * chance.random() ** 2)) for n in (3, 3, 4, 4, 5, 9)] for _ in range(400)]
-    tuning = replace(TINY, cache_bytes=600, unit_leaves=400)
-    findings = mine(save(tmp_path, records), tmp_path / "run", tuning, kmax=5, skip_after=5)
-    check(findings, records)
+    records = [[str(int(n * chance.random() ** 2)) for n in (3, 3, 3, 4, 4)] for _ in range(70)]
+    tuning = Tuning(page_shift=5, call_work=63)
+    check(mine(save(tmp_path, records), tmp_path / "run", tuning, kmax=5, skip_after=5), records)
 
 
 def test_columns_that_differ_only_late_are_no_twins(tmp_path, monkeypatch):
