@@ -12,6 +12,7 @@ import typer
 
 REPOSITORY = Path(__file__).resolve().parents[1]
 _SEARCH = "tests/search/test_paper.py tests/search/test_exact.py tests/search/test_persons.py"
+_PATIENCE_SECONDS = 600
 _SLOW = "other_forms or many_values or more_twins or million"
 
 
@@ -95,13 +96,17 @@ def _first_failure(mutation: Mutation) -> str | None:
             sys.exit(f"{mutation.file} must hold {mutation.right!r} exactly once.")
         source.write_text(text.replace(mutation.right, mutation.wrong), encoding="utf-8")
         pytest = [sys.executable, "-m", "pytest", "-qx", "-k", f"not ({_SLOW})"]
-        done = subprocess.run(
-            [*pytest, *mutation.tests.split()],
-            cwd=copy,
-            env=os.environ | {"PYTHONPATH": copy},
-            capture_output=True,
-            text=True,
-        )
+        try:
+            done = subprocess.run(
+                [*pytest, *mutation.tests.split()],
+                cwd=copy,
+                env=os.environ | {"PYTHONPATH": copy},
+                capture_output=True,
+                text=True,
+                timeout=_PATIENCE_SECONDS,
+            )
+        except subprocess.TimeoutExpired:
+            return "the tests do not end"
     failures = (line.split()[1] for line in done.stdout.splitlines() if line.startswith("FAILED"))
     return next(failures, "the tests crashed" if done.returncode else None)
 

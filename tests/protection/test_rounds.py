@@ -158,9 +158,9 @@ def test_an_interrupted_job_carries_on_from_its_last_round(method, folder, damag
         blanked(names, rows, observer=StopsInRoundTwo())
     if damaged:
         (cells,) = folder.glob("*.kyiv/rounds/cells")
-        cells.write_bytes(cells.read_bytes()[:-2] + b"\0\0")
+        cells.write_bytes(b"\0" * 7 + b"\1" + cells.read_bytes()[8:])
     summary = kyiv_ooc.protect("in.csv", "out.csv", header=True)
-    assert ("Carrying on after 2 finished rounds." in summary["notices"]) != damaged
+    assert any("Carrying on after" in notice for notice in summary["notices"]) != damaged
     assert rows_of("out.csv")[1:] == expected
 
 

@@ -11,7 +11,6 @@ from kyiv_ooc.store.manifest import Counters, LevelPart
 from tests.platforms import LEAST_BUDGET
 
 MEGABYTE = 1 << 20
-SKIPPING = "--skip-after", 2
 
 
 def uniform_table(path, rows, columns):
@@ -63,9 +62,8 @@ def test_a_trial_that_hardly_began_is_no_reason_to_skip():
 def test_a_tall_table_keeps_to_the_budget_with_many_threads_and_skips_when_told(tmp_path, kyiv):
     path = tall_table(tmp_path / "t.parquet", 1_500_000)
     roomy = kyiv.json("mine", path, "--kmax", 4, "--mem-budget", "8G", "--run-dir", "roomy")
-    tight = kyiv.json(
-        "mine", path, "--kmax", 4, "--mem-budget", LEAST_BUDGET, "--threads", 64, *SKIPPING
-    )
+    flags = ("--mem-budget", LEAST_BUDGET, "--threads", 64, "--skip-after", 2)
+    tight = kyiv.json("mine", path, "--kmax", 4, *flags)
     assert tight["peak_rss_bytes"] <= tight["mem_budget"]
     assert tight["threads"] < 64
     assert [level["mode"] for level in tight["levels"][2:]] == ["skipped"] * 2
