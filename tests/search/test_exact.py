@@ -161,10 +161,13 @@ def test_kernels_in_other_forms(variables):
 
 
 def test_pages_that_go_in_the_middle_of_a_prefix_group_are_read_again(tmp_path, monkeypatch):
-    count_work = Walker._count_work
+    count_work, seen = Walker._count_work, set()
 
     def on_every_pause(walker):
         count_work(walker)
+        if (place := (walker.spec.base, walker.search.stack.leaf)) in seen:
+            return
+        seen.add(place)
         cache, capacity = walker._cache, walker._cache.capacity
         cache.capacity = 0
         while cache._loaded:
