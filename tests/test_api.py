@@ -9,6 +9,7 @@ import pytest
 import kyiv_ooc
 from kyiv_ooc.jobs.request import default_run_dir
 from tests.oracle import minimal_infrequent, table_baskets
+from tests.platforms import is_private
 
 NAMES = ["a", "b", "c", "d"]
 chance = random.Random(1)
@@ -65,7 +66,7 @@ def test_a_frame_gets_a_private_folder_for_as_long_as_it_is_read(library, tmp_pa
     itemsets = kyiv_ooc.mine(frame).itemsets()
     gc.collect()
     (folder,) = tmp_path.iterdir()
-    assert folder.stat().st_mode & 0o077 == 0
+    assert is_private(folder)
     assert found(itemsets) == truth(3)
     del itemsets
     gc.collect()

@@ -18,6 +18,7 @@ from kyiv_ooc.results.destination import ITEMSET_FORMATS as FORMATS
 from kyiv_ooc.results.export import batches as arrow_batches
 from kyiv_ooc.results.export.header import Header
 from tests.oracle import minimal_infrequent, table_baskets
+from tests.platforms import posix_only
 from tests.results.runs import (
     mine_baskets,
     mine_table,
@@ -308,6 +309,7 @@ def test_an_interrupted_parquet_stream_does_not_look_whole(findings, capfdbinary
     assert not capfdbinary.readouterr().out[4:].endswith(b"PAR1")
 
 
+@posix_only("it has no FIFOs and no /dev/fd")
 def test_pipes_links_and_descriptors_are_written_through(findings, tmp_path):
     pipe, received = tmp_path / "pipe", []
     os.mkfifo(pipe)

@@ -1,6 +1,5 @@
 """Who may touch a run directory, and what is never touched."""
 
-import stat
 import subprocess
 import sys
 
@@ -24,6 +23,7 @@ with owning(pathlib.Path(sys.argv[1])):
     print(flush=True)
     sys.stdin.read()
 """
+from tests.platforms import is_private
 
 
 def test_a_live_owner_blocks_and_a_dead_one_does_not(tmp_path):
@@ -44,7 +44,7 @@ def test_a_live_owner_blocks_and_a_dead_one_does_not(tmp_path):
 def test_the_run_is_private(tmp_path):
     mine(save(tmp_path, RECORDS), tmp_path / "run")
     for path in [tmp_path / "run", *(tmp_path / "run").rglob("*")]:
-        assert stat.S_IMODE(path.stat().st_mode) & 0o077 == 0
+        assert is_private(path)
 
 
 def test_restart_keeps_files_that_are_not_ours(tmp_path):

@@ -82,7 +82,8 @@ def test_every_operation_can_fail(tmp_path, monkeypatch, operation):
                 break
         assert check(mine(path, run_dir, **SETTINGS), RECORDS) == expected
         named = {file.name for file in manifest.read_manifest(run_dir).files()}
-        present = {str(file.relative_to(run_dir)) for file in run_dir.rglob("*") if file.is_file()}
+        files = [file for file in run_dir.rglob("*") if file.is_file()]
+        present = {file.relative_to(run_dir).as_posix() for file in files}
         assert present == named | {manifest.MANIFEST, manifest.LOCK}
     assert number > 10
 

@@ -5,6 +5,7 @@ import pytest
 from kyiv_ooc.errors import InputError, ResourceError
 from kyiv_ooc.events import Observer
 from kyiv_ooc.system import budget, limits, memory, resources, sizes
+from tests.platforms import posix_only
 
 M, G = 1 << 20, 1 << 30
 
@@ -40,6 +41,7 @@ def test_a_bad_size_shows_good_ones(text):
         sizes.parse_size(text)
 
 
+@posix_only("it has no control groups")
 def test_cgroup_v2_takes_the_least_among_ancestors(tmp_path, many_cpus):
     root = lay_out(
         tmp_path,
@@ -57,6 +59,7 @@ def test_cgroup_v2_takes_the_least_among_ancestors(tmp_path, many_cpus):
     assert limits.available_cpus(root) == 3
 
 
+@posix_only("it has no control groups")
 def test_cgroup_v1_with_only_its_own_subtree_mounted(tmp_path, many_cpus):
     root = lay_out(
         tmp_path,
@@ -74,6 +77,7 @@ def test_cgroup_v1_with_only_its_own_subtree_mounted(tmp_path, many_cpus):
     assert limits.available_cpus(root) == 1
 
 
+@posix_only("it has no control groups")
 def test_cgroup_v1_with_the_limit_on_a_hidden_ancestor(tmp_path):
     root = lay_out(
         tmp_path,
@@ -88,6 +92,7 @@ def test_cgroup_v1_with_the_limit_on_a_hidden_ancestor(tmp_path):
     assert limits.cgroup_memory_limit(root) == G
 
 
+@posix_only("it has no control groups")
 def test_without_limits_the_affinity_decides(tmp_path, many_cpus):
     assert limits.cgroup_memory_limit(tmp_path) is None
     lay_out(

@@ -1,7 +1,7 @@
-"""What only Windows does differently: Ctrl-Break, private folders and PowerShell's quoting."""
+"""What only Windows does differently: Ctrl-C, and PowerShell's quoting."""
 
-import signal
 import subprocess
+import sys
 
 import pytest
 
@@ -24,16 +24,31 @@ def test_arguments_are_quoted_for_powershell(argument, typed):
     assert powershell.quote(argument) == typed
 
 
+PRESSES_CTRL_C = """
+import signal, sys, threading
+from kyiv_ooc.cli import main
+
+def press():
+    sys.stdin.readline()
+    signal.raise_signal(signal.SIGINT)
+
+threading.Thread(target=press, daemon=True).start()
+sys.exit(main())
+"""
+
+
 @windows_only("elsewhere see tests/cli/test_signals.py")
-def test_ctrl_break_stops_a_search_with_the_command_that_resumes_it(kyiv, tmp_path):
+def test_ctrl_c_stops_a_search_with_the_command_that_resumes_it(kyiv, tmp_path):
+    """Wine gives a test no console, so the process raises the signal itself."""
     table = generated(tmp_path, "census", 20_000, 60)
-    flags = ("--kmax", "all", "--count-only", "--run-dir", "my run")
-    group = {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
-    with kyiv.start("mine", table, *flags, **group) as process:
+    flags = ("--kmax", "all", "--count-only", "--run-dir", "my run", "--threads", "1")
+    command = [sys.executable, "-c", PRESSES_CTRL_C, "mine", table, *flags]
+    pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+    with subprocess.Popen(command, cwd=tmp_path, bufsize=0, **pipes) as process:
         try:
             assert any(b"size" in line for line in process.stderr)
             kyiv("resume", "my run", status=3)
-            process.send_signal(signal.CTRL_BREAK_EVENT)
+            process.stdin.write(b"\n")
             assert process.wait(PATIENCE) == 130
         finally:
             process.kill()

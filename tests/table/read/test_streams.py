@@ -15,6 +15,7 @@ from kyiv_ooc.events import Observer
 from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.table.encoding.encode import encode
 from kyiv_ooc.table.read.digest import source_digest
+from tests.platforms import WINDOWS, posix_only
 from tests.table.reading import as_csv
 
 ROWS = [["id", "square"], *([str(n), str(n * n)] for n in range(2000))]
@@ -37,6 +38,8 @@ STREAMED = [gzip.compress, bz2.compress, lzma.compress, zstd]
 
 
 def piped(read, content):
+    if WINDOWS:
+        pytest.skip("not on Windows: it has no FIFOs, and tests/cli pipes to standard input")
     path = read.folder / "pipe"
     os.mkfifo(path)
     threading.Thread(target=path.write_bytes, args=[content], daemon=True).start()
@@ -93,6 +96,7 @@ def test_a_file_that_changes_during_reading_gets_no_digest(read):
 
 
 @pytest.mark.parametrize("threads", [1, 2])
+@posix_only("it has no /dev/fd")
 def test_a_stalled_pipe_can_be_interrupted(read, threads):
     class Impatient(Observer):
         stalled = 0
