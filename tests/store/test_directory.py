@@ -12,6 +12,7 @@ from kyiv_ooc.results.findings import Findings
 from kyiv_ooc.store.manifest import read_manifest
 from kyiv_ooc.store.shard import Shard, ShardBuilder
 from tests.command import REPOSITORY
+from tests.platforms import is_private
 from tests.search.cases import TINY, check, mine, mining, random_table, save
 
 RECORDS = random_table(77, rows=65, columns=5)
@@ -23,7 +24,6 @@ with owning(pathlib.Path(sys.argv[1])):
     print(flush=True)
     sys.stdin.read()
 """
-from tests.platforms import is_private
 
 
 def test_a_live_owner_blocks_and_a_dead_one_does_not(tmp_path):
