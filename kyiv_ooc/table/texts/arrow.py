@@ -11,6 +11,7 @@ from kyiv_ooc.errors import InputError
 from kyiv_ooc.table.arrays import array_of, array_of_strings, numbers_of
 from kyiv_ooc.table.columns import listed
 from kyiv_ooc.table.objects import text_of
+from kyiv_ooc.table.texts.zones import zoned_text
 
 
 def as_text(array: pa.Array, name: str) -> pa.Array:
@@ -27,7 +28,8 @@ def as_text(array: pa.Array, name: str) -> pa.Array:
         return _keeping_groups(array.cast(pa.string()), r"^(-?\d+)\.0+$")
     if pa.types.is_timestamp(kind) or pa.types.is_time(kind):
         zeros = r"(\.\d*[1-9])0+(Z|[-+]\d+)?$|\.0+(Z|[-+]\d+)?$"
-        return _keeping_groups(_keeping_groups(array.cast(pa.string()), zeros), r"^(.*) 00:00:00$")
+        text = zoned_text(array) if getattr(kind, "tz", None) else array.cast(pa.string())
+        return _keeping_groups(_keeping_groups(text, zeros), r"^(.*) 00:00:00$")
     try:
         text = array.cast(pa.string())
         text.validate(full=True)

@@ -13,6 +13,8 @@ import pyarrow.parquet as pq
 import pytest
 
 from kyiv_ooc.errors import ResourceError
+from kyiv_ooc.table.texts.zones import zoned_text
+from tests.platforms import posix_only
 from tests.table.reading import SHARED, needs_shared, random_table, split
 
 PLAIN = ["01", "1", "NA", "a,b", 'say "hi"', "Київ", "a longer value"]
@@ -199,3 +201,14 @@ def test_a_missing_extra_is_named(read, monkeypatch, kind, package, extra):
     message = read.error(b"\xd0\xcf\x11\xe0", input_format=kind)
     assert f"kyiv-ooc[{extra}]" in message
     assert package in message.partition("pip install")[2]
+
+
+@posix_only("Arrow has no time zones there")
+@pytest.mark.parametrize("zone", ["UTC", "Europe/Berlin", "America/St_Johns", "Asia/Kathmandu"])
+@pytest.mark.parametrize(("unit", "ticks"), [("s", 1), ("ns", 10**9)])
+def test_instants_read_in_their_zone_as_arrow_shows_them(zone, unit, ticks):
+    draw, clocks_go_back = random.Random(0), 1_603_587_600
+    seconds = [draw.randrange(-(10**9), 2 * 10**9) for _ in range(300)]
+    seconds += range(clocks_go_back - 3, clocks_go_back + 3)
+    array = pa.array([0, None, *(each * ticks for each in seconds)], pa.timestamp(unit, zone))[1:]
+    assert zoned_text(array).to_pylist() == array.cast(pa.string()).to_pylist()
