@@ -17,6 +17,7 @@ from kyiv_ooc.results import value_cache
 from kyiv_ooc.results.destination import ITEMSET_FORMATS as FORMATS
 from kyiv_ooc.results.export import batches as arrow_batches
 from kyiv_ooc.results.export.header import Header
+from kyiv_ooc.system.pipes import is_broken_pipe
 from tests.oracle import minimal_infrequent, table_baskets
 from tests.platforms import posix_only
 from tests.results.runs import (
@@ -331,8 +332,9 @@ def test_pipes_links_and_descriptors_are_written_through(findings, tmp_path):
 def test_a_closed_pipe_raises_broken_pipe(findings, format):
     reading, writing = os.pipe()
     os.close(reading)
-    with open(writing, "wb", buffering=0) as out, pytest.raises(BrokenPipeError):
+    with open(writing, "wb", buffering=0) as out, pytest.raises(OSError) as raised:
         written(findings, format, out=out)
+    assert is_broken_pipe(raised.value)
 
 
 def test_readers_give_the_same_bytes_with_the_jit_off_and_never_import_pandas(findings, tmp_path):

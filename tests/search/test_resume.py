@@ -1,6 +1,7 @@
 """Stopping, carrying on, asking for more or less, and refusing to mix runs."""
 
 import random
+from dataclasses import replace
 
 import pytest
 
@@ -15,6 +16,8 @@ from kyiv_ooc.system.resources import Resources
 from tests.search.cases import CRAMPED, HASTY, ROOMY, TINY, check, mine, random_table, save
 
 RECORDS = random_table(77, rows=129, columns=6)
+BY_LEAVES = Tuning(unit_seconds=1e6)
+"""No unit is cut by the clock."""
 
 
 class Stop(Exception):
@@ -143,8 +146,11 @@ def test_a_wrong_estimate_switches_to_skipping_in_mid_level(tmp_path, monkeypatc
     path, settings = save(tmp_path, records), {"kmax": 6, "count_only": True}
     monkeypatch.setattr(planner.Planner, "_reason_to_skip", lambda *_: None)
     if budget == "disk":
-        settings["disk"] = mine(path, tmp_path / "roomy", **settings).summary["disk_bytes"]
-    tuning = Tuning(page_shift=8, cache_bytes=12_000) if budget == "memory" else None
+        settings["disk"] = mine(path, tmp_path / "roomy", BY_LEAVES, **settings).summary[
+            "disk_bytes"
+        ]
+    small_cache = replace(BY_LEAVES, page_shift=8, cache_bytes=8000, unit_leaves=2000)
+    tuning = small_cache if budget == "memory" else BY_LEAVES
     findings = mine(path, tmp_path / "run", tuning, **settings)
     check(findings, records)
     assert f"outgrown the {budget} budget" in findings.summary["decisions"][0]
