@@ -28,7 +28,7 @@ from kyiv_ooc.store.directory import owning
 from kyiv_ooc.store.journal import Journal
 from kyiv_ooc.store.manifest import Manifest, Pass, Position, read_manifest
 from kyiv_ooc.store.table_description import TableDescription
-from kyiv_ooc.system.budget import LEAST_BUDGET, STREAMING_RESERVE, require_memory
+from kyiv_ooc.system.budget import STREAMING_RESERVE, require_least_budget
 from kyiv_ooc.system.resources import Resources
 from kyiv_ooc.table.encoded import EncodedTable
 
@@ -158,7 +158,7 @@ def reopen_mining(
 def _executor(
     resources: Resources, scheduler: Any, observer: Observer
 ) -> contextlib.closing[Executor]:
-    require_memory(resources.mem_budget, LEAST_BUDGET, "kyiv-ooc to start")
+    require_least_budget(resources.mem_budget)
     if scheduler is None:
         return contextlib.closing(ThreadExecutor(resources.threads))
     from kyiv_ooc.cluster import connect

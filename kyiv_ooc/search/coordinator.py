@@ -193,8 +193,8 @@ class Coordinator:
         """Levels stay so that a larger --kmax can start from them, unless nothing larger exists."""
         manifest = self._manifest
         manifest.tree = Tree()
+        self._executor.release()  # Windows removes no shard that is open
         if manifest.table.person:
-            self._executor.release()
             manifest.persons_at_risk = persons_at_risk(self._table, self._journal.exposure)
         sizes = range(1, manifest.largest_possible() + 1)
         if all(manifest.source_of(size) for size in sizes):

@@ -77,6 +77,13 @@ PANDAS_LIBRARY = 64 * MEGABYTE
 """What importing pandas and pyreadstat adds, to write a copy for Stata or SPSS."""
 
 
+def require_least_budget(budget: int) -> None:
+    """The refusal names a budget that would do for this process, which may be larger than most."""
+    if budget < LEAST_BUDGET:
+        needed = resident_bytes() + READING_HEADROOM + LEAST_READING
+        require_memory(budget, max(needed, LEAST_BUDGET), "kyiv-ooc to start")
+
+
 def reading_memory(budget: int) -> int:
     """What reading a table may add to the process."""
     headroom = READING_HEADROOM - ARROW_LIBRARY * ("pyarrow" in sys.modules)

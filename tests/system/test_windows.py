@@ -25,11 +25,12 @@ def test_arguments_are_quoted_for_powershell(argument, typed):
 
 
 PRESSES_CTRL_C = """
-import signal, sys, threading
+import os, signal, sys, threading, time
 from kyiv_ooc.cli import main
 
 def press():
-    sys.stdin.readline()
+    while not os.path.exists("pressed"):
+        time.sleep(0.1)
     signal.raise_signal(signal.SIGINT)
 
 threading.Thread(target=press, daemon=True).start()
@@ -48,7 +49,7 @@ def test_ctrl_c_stops_a_search_with_the_command_that_resumes_it(kyiv, tmp_path):
         try:
             assert any(b"size" in line for line in process.stderr)
             kyiv("resume", "my run", status=3)
-            process.stdin.write(b"\n")
+            (tmp_path / "pressed").touch()
             assert process.wait(PATIENCE) == 130
         finally:
             process.kill()

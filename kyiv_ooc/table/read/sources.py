@@ -72,6 +72,10 @@ def _open_file(
         from kyiv_ooc.table.read.workbook.reader import WorkbookReader
 
         return WorkbookReader(opened.as_file(), opened.name, options, workspace, stack)
+    if kind == "arrow":
+        from kyiv_ooc.table.read.ipc.reader import IpcReader
+
+        return IpcReader(opened.as_file(), opened.name, workspace, stack)
     return _open_typed(kind, opened.as_file(), opened.name, options.encoding, workspace)
 
 
@@ -82,10 +86,6 @@ def _open_typed(
         from kyiv_ooc.table.read.parquet.reader import ParquetReader
 
         return ParquetReader(path, name, workspace)
-    if kind == "arrow":
-        from kyiv_ooc.table.read.ipc.reader import IpcReader
-
-        return IpcReader(path, name, workspace)
     from kyiv_ooc.table.read.survey import chunks, library, portable, stata, transport
 
     if kind == "stata":

@@ -22,7 +22,8 @@ _BATCHES_HELD = 3
 
 
 class IpcReader(ArrowReader):
-    def __init__(self, path: Path, name: str, workspace: Workspace) -> None:
+    def __init__(self, path: Path, name: str, workspace: Workspace, stack: ExitStack) -> None:
+        self._stack = stack
         self._path, self._name, self._workspace = path, name, workspace
         try:
             with open(path, "rb") as file, pa.OSFile(str(path)) as source:
@@ -64,17 +65,16 @@ class IpcReader(ArrowReader):
             return
         needed = _BATCHES_HELD * dictionaries
         self._workspace.require(needed, what, "save its categories as plain strings")
-        with ExitStack() as stack:
-            path = self._path
-            if is_compressed:
-                path = stack.enter_context(scratch_folder(self._workspace.folder)) / "unpacked"
-                Unpacker(self._path, self._stored, fields, self._workspace).write(path)
-            for batch, rows in enumerate(self._batch_rows):
-                start = 0
-                while start < rows:
-                    block = self._mapped_block(path, batch, fields, start)
-                    start += block.rows
-                    yield block
+        path = self._path
+        if is_compressed:  # blocks may point into it, and Windows removes no file that is mapped
+            path = self._stack.enter_context(scratch_folder(self._workspace.folder)) / "unpacked"
+            Unpacker(self._path, self._stored, fields, self._workspace).write(path)
+        for batch, rows in enumerate(self._batch_rows):
+            start = 0
+            while start < rows:
+                block = self._mapped_block(path, batch, fields, start)
+                start += block.rows
+                yield block
 
     def _measure(self, fields: list[int]) -> tuple[int, int, bool]:
         """The bytes to read the largest batch and all dictionaries; whether any is compressed."""
