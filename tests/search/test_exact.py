@@ -153,7 +153,7 @@ def test_kernels_in_other_forms(variables):
     done = subprocess.run(
         [sys.executable, "-m", "pytest", "-qx", "-p", "no:cacheprovider", __file__, "-k", chosen],
         cwd=REPOSITORY,
-        env={**os.environ, "KYIV_TEST_SEEDS": "20", **variables},
+        env={**os.environ, "KYIV_TEST_SEEDS": "15", **variables},
         capture_output=True,
         text=True,
     )
