@@ -5,9 +5,11 @@ from distributed import Client, LocalCluster
 
 import kyiv_ooc
 from kyiv_ooc.errors import ResourceError
+from kyiv_ooc.results.findings import Findings
 from tests.cluster import inside
 from tests.cluster.processes import until
 from tests.cluster.searches import BUDGET, KMAX
+from tests.search import cases
 
 
 @pytest.mark.parametrize("skip_after", [KMAX, 1, 2])
@@ -36,6 +38,15 @@ def test_a_client_is_left_open(cluster, table, tmp_path, local):
     )
     assert output.read_bytes() == local[0]
     assert cluster.client.submit(abs, -2).result() == 2
+
+
+@pytest.mark.parametrize("counted", ["person", "sensitive"])
+def test_persons_are_counted_on_a_cluster(cluster, tmp_path, counted):
+    records = cases.random_table(77, rows=129, columns=6)
+    persons, run_dir = cases.random_persons(5, len(records)), tmp_path / "run"
+    path, flags = cases.save(tmp_path, records, persons), {"kmax": 5, "skip_after": 2}
+    kyiv_ooc.mine(path, run_dir=run_dir, scheduler=cluster.client, **flags, **{counted: "who"})
+    cases.check(Findings.open(run_dir), records, persons)
 
 
 def test_two_runs_at_once_do_not_mix(cluster, search, local, tmp_path):

@@ -13,7 +13,17 @@ from kyiv_ooc.search import planner
 from kyiv_ooc.search.tuning import Tuning
 from kyiv_ooc.store.manifest import read_manifest
 from kyiv_ooc.system.resources import Resources
-from tests.search.cases import CRAMPED, HASTY, ROOMY, TINY, check, mine, random_table, save
+from tests.search.cases import (
+    CRAMPED,
+    HASTY,
+    ROOMY,
+    TINY,
+    check,
+    mine,
+    random_persons,
+    random_table,
+    save,
+)
 
 RECORDS = random_table(77, rows=129, columns=6)
 BY_LEAVES = Tuning(unit_seconds=1e6)
@@ -67,6 +77,14 @@ def test_stopping_again_and_again_changes_nothing(tmp_path, seed):
             assert stops < 199
     assert stops
     assert check(findings, RECORDS) == expected
+
+
+@pytest.mark.parametrize("counted", ["person", "sensitive"])
+def test_a_stopped_count_of_persons_carries_on(tmp_path, counted):
+    persons = random_persons(5, len(RECORDS))
+    path, settings = save(tmp_path, RECORDS, persons), {"kmax": 5, "counted": counted}
+    interrupted(path, tmp_path / "run", 4, skip_after=2, **settings)
+    check(mine(path, tmp_path / "run", CRAMPED, **settings), RECORDS, persons)
 
 
 def test_finished_units_are_kept_and_the_input_is_not_needed(tmp_path):
