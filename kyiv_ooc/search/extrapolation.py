@@ -10,20 +10,21 @@ from typing import Any
 
 import numpy as np
 
+from kyiv_ooc.search.sorting import USUAL_BATCH_BYTES
+
 Plan = dict[str, Any]
 
 _STEPS = 32
 _STEEPEST_FALL = 0.15
 """Of the power, each time that the rows grow e-fold."""
 _BYTES_PER_CELL = 4
-_SORTING_BYTES = 160 << 20
 
 
 def extrapolate(plans: Sequence[Plan], rows: int) -> Plan:
     """`plans` are in the order of their sizes."""
     *_, middle, last = plans
     sizes, scale = [plan["rows"] for plan in plans], rows / last["rows"]
-    memory = last["peak_rss_bytes"] + _SORTING_BYTES
+    memory = last["peak_rss_bytes"] + USUAL_BATCH_BYTES
     memory += _BYTES_PER_CELL * rows * max(1, len(last["columns"]))
     memory = min(memory, last["mem_budget"])
     levels = []

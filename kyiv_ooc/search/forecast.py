@@ -93,8 +93,7 @@ def _by_size(estimate: Estimate, capacity: Capacity, slots: int) -> list[SizeFor
     spec = estimate.spec
     mode = "stored" if spec.stores else "skipped" if spec.skips else "last"
     sizes = range(spec.base + 1, spec.last_size + 1)
-    entries = sum(part.entries for parts in spec.levels for part in parts)
-    memory = _memory(entries, capacity)
+    memory = _memory(spec.lookup_bytes, capacity)
     too_few = estimate.leaves_tried < min(_FEWEST_LEAVES, spec.leaves)
     if too_few or estimate.cut_share > _MOST_CUT_SHARE:
         return [SizeForecast(size, mode, memory_bytes=memory) for size in sizes]
@@ -127,7 +126,8 @@ def _after_storing(
         pace = store.seconds / max(1, store.counters[0].frequent + store.spec.leaves)
         counting = (size.seconds or 0) * (1 - sum(skip.proof_shares))
         seconds = max(counting, pace * (nodes + counters.frequent) / slots)
-        sizes[at] = size = size._replace(memory_bytes=_memory(entries, capacity))
+        memory = _memory(entries * LOOKUP_BYTES_PER_ENTRY, capacity)
+        sizes[at] = size = size._replace(memory_bytes=memory)
         storing = storing and size.seconds is not None and seconds < size.seconds
         if storing and size.disk_bytes is not None:
             growth = counters.frequent / max(1, store.counters[0].frequent)
@@ -140,8 +140,8 @@ def _after_storing(
     return sizes
 
 
-def _memory(entries: int, capacity: Capacity) -> int:
-    return capacity.memory_bytes + min(2 * entries * LOOKUP_BYTES_PER_ENTRY, capacity.cache_bytes)
+def _memory(lookup_bytes: int, capacity: Capacity) -> int:
+    return capacity.memory_bytes + min(2 * lookup_bytes, capacity.cache_bytes)
 
 
 def planned_summary(

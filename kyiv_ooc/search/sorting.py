@@ -35,7 +35,7 @@ LEAST_THREAD_BYTES = 48 * MEGABYTE
 _BUFFER_BYTES = 20 * MEGABYTE
 
 # Small batches sort faster, but with many runs the merge reads many short stretches.
-_USUAL_BATCH_BYTES = 160 * MEGABYTE
+USUAL_BATCH_BYTES = 160 * MEGABYTE
 _LARGEST_BATCH_BYTES = 800 * MEGABYTE
 _MANY_RUNS = 64
 
@@ -60,7 +60,7 @@ class Sorter:
         least = LEAST_THREAD_BYTES + 8 * len(items)
         self._threads = max(1, min(journal.manifest.threads, memory // least))
         room = memory // self._threads - _BUFFER_BYTES - 8 * len(items)
-        wanted = max(_USUAL_BATCH_BYTES, self._table_bytes // _MANY_RUNS)
+        wanted = max(USUAL_BATCH_BYTES, self._table_bytes // _MANY_RUNS)
         self._room = min(room, wanted, _LARGEST_BATCH_BYTES, tuning.batch_bytes)
 
     def steps(self, observer: Observer) -> Iterator[None]:
