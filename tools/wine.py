@@ -20,6 +20,13 @@ _PROGRAMS = ("wine", "micromamba", "uv", _LINKER)
 # Wine must neither offer to download Mono and Gecko nor open its debugger. Its own wbemprox
 # crashes `platform.platform()`, and its own C library lacks functions that numpy calls.
 _LIBRARIES = "mscoree,mshtml,winedbg.exe,wbemprox=;ucrtbase=n,b"
+# Wine 8 lacks CopyFile2, which shutil does without if it does not find it. And Dask waits for two
+# equal readings of the clock, which on Windows ticks 64 times a second and here far more often.
+_START_UP = """
+import _winapi, functools, time
+del _winapi.CopyFile2
+time.time = functools.partial(lambda: time.time_ns() // 15_625_000 / 64)
+"""
 
 
 def main(
@@ -61,8 +68,7 @@ def _set_up(folder: Path, python: Path) -> None:
     exports = folder / "bcryptprimitives.def"
     exports.write_text("EXPORTS\nProcessPrng = advapi32.SystemFunction036\n")
     _run(_LINKER, "--shared", "--entry", 0, "-o", python / "bcryptprimitives.dll", exports)
-    # It lacks CopyFile2 too, which shutil does without if it does not find it.
-    (python / "Lib/sitecustomize.py").write_text("import _winapi\ndel _winapi.CopyFile2\n")
+    (python / "Lib/sitecustomize.py").write_text(_START_UP)
     if not (folder / "prefix/system.reg").exists():
         _run("wine", "winecfg", "-v", "win10")
 
