@@ -3,6 +3,7 @@
 import contextlib
 import os
 import socket
+import sys
 from pathlib import Path
 
 import pytest
@@ -85,7 +86,7 @@ def test_a_worker_without_the_package_is_named(cluster):
         connect(cluster.address, Observer())
 
 
-@pytest.mark.skipif(not os.path.isdir("/proc/self/cwd"), reason="needs Linux's /proc")
+@pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's /proc")
 @pytest.mark.parametrize("has_a_copy", [False, True])
 def test_a_worker_with_another_directory_is_named(
     cluster, search, tmp_path, monkeypatch, has_a_copy

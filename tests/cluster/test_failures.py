@@ -12,6 +12,7 @@ from kyiv_ooc.store.manifest import read_manifest
 from tests.cluster import inside
 from tests.cluster.processes import until
 from tests.cluster.searches import KMAX, Stopped
+from tests.platforms import posix_only
 
 
 def held_by(cluster, running, worker):
@@ -113,6 +114,7 @@ def test_a_killed_coordinator_resumes_whatever_its_workers_still_do(
     kyiv("status", "run", "--verify")
 
 
+@posix_only("a signal cannot be sent to one process")
 def test_an_interrupt_needs_no_answer_from_the_workers(cluster, kyiv, table, local):
     with mining(kyiv, table, cluster) as process:
         process.send_signal(signal.SIGINT)
