@@ -61,9 +61,8 @@ def _subroutine(function: Function, always_inline: bool) -> Function:
         flags.nrt, flags.error_model, flags.forceinline = False, "numpy", always_inline
         typing, target = cpu_target.typing_context, cpu_target.target_context
         library = StepLibrary(target.codegen(), function.__name__)
-        return KernelCompiler(
-            typing, target, library, argument_types, None, flags, {}
-        ).compile_extra(function)
+        pipeline = KernelCompiler(typing, target, library, argument_types, None, flags, {})
+        return pipeline.compile_extra(function)
 
     def call(context: Any, builder: Any, signature: Any, packed: Any) -> Any:
         callee = compiled(tuple(signature.args[0]))

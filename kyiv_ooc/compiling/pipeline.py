@@ -8,6 +8,7 @@ compile. Both use numba's internals, which is why pyproject.toml gives it an upp
 import contextlib
 from typing import Any
 
+import llvmlite.binding as llvm
 from numba.core import cgutils, ir_utils, lowering, ssa, typed_passes, typeinfer, untyped_passes
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import CompilerBase
@@ -47,7 +48,14 @@ class KernelLibrary(JITCodeLibrary):
         module.data_layout = self._codegen._data_layout
 
     def _optimize_final_module(self) -> None:
-        builder = self._codegen._pass_builder()
+        """The kernels' loops are short, and their vectors are written out in `lanes.py`."""
+        for step in self._final_module.functions:
+            if step.linkage == llvm.Linkage.linkonce_odr:  # LLVM may then change how it is called
+                step.linkage = llvm.Linkage.internal
+        options = llvm.create_pipeline_tuning_options(speed_level=2)
+        options.loop_vectorization = options.slp_vectorization = False
+        options.loop_unrolling = options.loop_interleaving = False
+        builder = llvm.create_pass_builder(self._codegen._tm, options)
         builder.getModulePassManager().run(self._final_module, builder)
 
 
