@@ -20,6 +20,15 @@ def _may_need_cleaning(byte: int) -> bool:
 
 
 @step
+def _has_blanks_or_quotes(text: np.ndarray) -> bool:
+    """The text is followed by zeros."""
+    for base in range(0, len(text) - VECTOR_BYTES + 1, VECTOR_BYTES):
+        if marks_at(text, base, SPACE, TAB, QUOTE, _NO_BREAK_TRAIL):
+            return True
+    return False
+
+
+@step
 def _past_spaces(text: np.ndarray, at: Any, stop: Any) -> Any:
     while at < stop:
         if text[at] == SPACE or text[at] == TAB:
@@ -123,6 +132,11 @@ def clean_cells(
 
     An `escape` of 0 turns quoting off.
     """
+    if not _has_blanks_or_quotes(text):
+        for record in range(len(filled)):
+            first, stop = np.int64(offsets[record]), np.int64(offsets[record + 1])
+            filled[record] = np.int64(ends[stop - 1]) - starts[first] >= stop - first
+        return
     for record in range(len(filled)):
         size, quoted = np.int64(0), 0
         for cell in range(np.uint64(offsets[record]), np.uint64(offsets[record + 1])):
