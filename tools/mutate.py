@@ -28,31 +28,34 @@ def _kernel(file: str, right: str, wrong: str) -> Mutation:
 
 
 MUTATIONS = {
-    "counting by row": _kernel("counting", "lanes.either(in_single, merged)", "in_single"),
+    "counting by row": _kernel("counting", "lanes.either(seen, merged)", "seen"),
     "counting by column": _kernel("counting", "lanes.either(once, merged)", "once"),
     "early end of a count": _kernel("counting", "not_empty(twice) == 0", "not_empty(twice) != 0"),
-    "weights by column": _kernel(
-        "counting", "cells[row + word], -cells[row])", "cells[row + word], 1)"
-    ),
-    "frames within frames": _kernel("frames", "if held < least:", "if held <= least:"),
-    "merging equal rows": _kernel("frames", "run_weight > task.tau", "run_weight >= task.tau"),
-    "merging persons": _kernel("frames", "and _all_differ(search, row, width)", "and True"),
-    "saved second roots": _kernel("frames", "root, 0, entries, 1)", "root, 0, entries, 2)"),
-    "rows known as exposed": _kernel(
-        "output", "if depth == search.task.stored else 0", "if True else 0"
-    ),
+    "weights by row": _kernel("counting", "cells[row + word], weight)", "cells[row + word], 1)"),
+    "weights by column": _kernel("counting", "word], -cells[row])", "word], 1)"),
+    "rows that are not listed": _kernel("row_sets", "rows.by_row, -1)", "rows.by_row >> 1, -1)"),
+    "frames within frames": _kernel("frames", "kept += held >= least", "kept += held > least"),
+    "merging equal rows": _kernel("frames", "run_weight > tau", "run_weight >= tau"),
+    "merging persons": _kernel("frames", "and _all_differ(search, row, entries + 1)", "and True"),
+    "saved second roots": _kernel("frames", "root, 0, entries, 1)", "root, 0, entries, 3)"),
+    "rows known as exposed": _kernel("output", " and depth == search.task.stored:", ":"),
+    "siblings in two units": _kernel("walk", "most = 1  # the unit", "most = LANES  # the unit"),
     "support test": _kernel("pruning", "so_far & entry & MASK if", "so_far & MASK if"),
-    "support test, first block": _kernel("trie", "= so_far & children", "= so_far"),
+    "support test, first block": _kernel("pruning", "start) & start - stop", "start)"),
     "lemma": _kernel("pruning", "+ search.task.tau - stack", "+ search.task.tau - 1 - stack"),
     "corollary": _kernel("pruning", "gamma0 <= min(", "gamma0 < min("),
     "redundant children": _kernel("pruning", "int(support == ", "int(support - 1 <= "),
-    "same rows as a parent": _kernel(
-        "counting", "stack.support[depth] - 1", "stack.support[depth] - 2"
-    ),
-    "evicted entries": _kernel("pruning", "entry = fetch(search.trie", "entry = read(search.trie"),
+    "same rows as a parent": _kernel("classifying", "counts, own - 1", "counts, own - 2"),
+    "evicted entries": _kernel("trie", "[at]\n    entry = fetch(", "[at]\n    entry = read("),
     "hopeless children": _kernel("skipping", "> search.task.tau and", ">= search.task.tau and"),
     "proofs": _kernel("skipping", "dropped >= search.task.draft", "dropped > search.task.draft"),
     "twins": _kernel("scans", "twin_of[item] = item", "pass"),
+    "text with nothing to trim": Mutation(
+        "table/read/text/kernels.py",
+        "TAB, QUOTE, _NO_BREAK_TRAIL)",
+        "TAB, QUOTE)",
+        "tests/table/read",
+    ),
     "checksum of a file": Mutation("system/durable.py", "!= record.crc32", "< 0", "tests/store"),
     "checksum of the manifest": Mutation(
         "store/manifest.py",

@@ -7,12 +7,14 @@ import numpy as np
 from kyiv_ooc.compiling.lanes import LANES
 from kyiv_ooc.search.prefix_tree import MOST_WINDOW_BYTES, PrefixTree
 from kyiv_ooc.search.work import Context
+from kyiv_ooc.search.workspace import MOST_SIBLING_ITEMS
 from kyiv_ooc.store.exposure import is_dense
 from kyiv_ooc.system.budget import SEARCH_SLACK, require_memory, search_shares
 from kyiv_ooc.system.sizes import MEGABYTE
 
 _MOST_FRAME_BYTES = 1 << 32
 """Places in a thread's frames have 31 bits."""
+_SIBLING_BYTES = 16
 _SELECTION_BYTES = 8
 _DEEPEST_LARGE_SET = 12
 _PERSON_SELECTION_BYTES = 28
@@ -85,9 +87,8 @@ def plan_memory(context: Context, tree: PrefixTree, held: int, threads: int) -> 
 def _buffer_bytes(context: Context, tree: PrefixTree) -> int:
     """A thread's stack, its output buffers, its selections of rows, and its exposure."""
     items, table = len(tree.nodes), context.table
-    # Each child of a node is a lower number, and is in one of the node's rows.
-    most_children = int(np.minimum(np.arange(items), tree.nodes * table.widest).max())
-    stack = context.size_limit * (items * 13 + most_children * 16) + items * 16
+    siblings = min(LANES * items, max(items, MOST_SIBLING_ITEMS)) * _SIBLING_BYTES
+    stack = context.size_limit * items * 13 + siblings
     selection = _PERSON_SELECTION_BYTES if (table.person or table.sensitive) else _SELECTION_BYTES
     selection += min(context.size_limit, _DEEPEST_LARGE_SET) ** 2 // 8  # the sets of rows
     exposure = table.rows if is_dense(table.rows) else 0

@@ -49,10 +49,8 @@ class Recorder:
 
     def note_exposure(self, begin: int, end: int) -> None:
         """Take the marks of these nodes of the window."""
-        marks, row_of = (
-            np.asarray(self._search.output.exposure),
-            np.asarray(self._search.window.tag),
-        )
+        marks = np.asarray(self._search.output.exposure)
+        row_of = np.asarray(self._search.window.tag)
         for at in range(begin, end, _NODES_AT_ONCE):
             nodes = at + np.flatnonzero(marks[at : min(at + _NODES_AT_ONCE, end)] != 0)
             self._exposure.add(row_of[nodes], -marks[nodes])
@@ -86,7 +84,8 @@ class Recorder:
         if task.persons or task.tau > 1:
             append("support", output.supports, itemsets, rows if task.persons else task.tau)
         np.asarray(output.shared)[at : at + itemsets] = size - 1
-        output.itemset_count[stream] = output.item_count[stream] = output.row_count[stream] = 0
+        for name in state.COUNTS_BY_SIZE:
+            getattr(output, name)[stream] = 0
 
     def _drain_level(self) -> None:
         output = self._search.output

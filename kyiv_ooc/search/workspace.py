@@ -13,15 +13,14 @@ from kyiv_ooc.system.memory import untouched
 _MANY_LEAVES = 100_000
 _COROLLARY_SUPPORT = 2048
 _MOST_SAVED_CELLS = 8 << 20
+MOST_SIBLING_ITEMS = 1 << 18
+"""Siblings are extended together only as far as they have so many candidates."""
 
 
 def item_classes(items: Items) -> state.ItemClasses:
     twins = np.ones(items.blocks * LANES, np.int32)
     twins[: len(items)] = np.diff(items.member_start)
-    has_twins = np.packbits(twins > 1, bitorder="little").view("<u4").astype(np.int64)
-    return state.ItemClasses(
-        blocks=items.blocks, any_twins=has_twins.any(), twins=twins, has_twins=has_twins
-    )
+    return state.ItemClasses(blocks=items.blocks, any_twins=twins.max() > 1, twins=twins)
 
 
 def new_search(
@@ -43,14 +42,16 @@ def new_search(
         corollary_from=_COROLLARY_SUPPORT if spec.leaves > _MANY_LEAVES else 0,
     )
     height, blocks = spec.last_size + 1, classes.blocks
+    span = _sibling_span(task, blocks)
     search = state.Search(
         task=task,
         items=classes,
         frames=_new_frames(height, blocks, frame_bytes // 4, spec.skips and not spec.draft),
         row_sets=_new_row_sets(height, most_rows, spec.skips),
-        counter=_new_counter(blocks, most_rows + LANES),
-        stack=_new_stack(height, blocks, spec.base),
-        output=_new_buffers(spec, blocks, context.tuning.buffer_room),
+        siblings=_new_siblings(blocks, span, spec.base),
+        counter=_new_counter(span * _slots_of(blocks), most_rows + LANES),
+        stack=_new_stack(height, blocks),
+        output=_new_buffers(spec, blocks, span, context.tuning.buffer_room),
     )
     sizes = spec.last_size - spec.base
     size_buffers(search, context.tuning.buffer_room // sizes if task.keep else 0)
@@ -62,10 +63,8 @@ def _ints(length: int) -> np.ndarray:
 
 
 def _new_frames(height: int, blocks: int, room: int, saves: bool) -> state.Frames:
-    by_frame, count = (
-        ("place", "capacity", "at", "rows", "width", "chunk_marks"),
-        state.ROOT + height,
-    )
+    by_frame = ("place", "capacity", "at", "rows", "width", "chunk_marks")
+    count = state.ROOT + height
     saving_room = min(room // 8, _MOST_SAVED_CELLS) if saves else 0
     return state.Frames(
         cells=untouched(room + blocks + 2 * LANES, np.int32),
@@ -90,46 +89,64 @@ def _new_row_sets(height: int, most_rows: int, skips: bool) -> state.RowSets:
     )
 
 
-def _new_counter(blocks: int, most_rows: int) -> state.Counter:
+def _sibling_span(task: state.Task, blocks: int) -> int:
+    """A power of two. Rows are joined by person for one sibling at a time."""
+    room = blocks * LANES * (task.tau if task.keep else 1)  # for one sibling's itemsets' rows
+    most = 1 if task.persons else min(max(MOST_SIBLING_ITEMS // room, 1), LANES)
+    return 1 << most.bit_length() - 1
+
+
+def _slots_of(blocks: int) -> int:
+    """For each sibling: a row's tag and words, and room for a vector that passes their end."""
+    return 1 + blocks + MASKS
+
+
+def _new_siblings(blocks: int, span: int, stored: int) -> state.Siblings:
+    lists = ("candidates", "unsure", "rare")
+    return state.Siblings(
+        span=span,
+        first_slot=np.arange(LANES, dtype=np.int64) % span * _slots_of(blocks),
+        subset_lists=_ints(2 * stored * LANES),
+        subset_items=_ints(stored),
+        subset_first=_ints(stored),
+        common=_ints(2 * blocks),
+        **{name: _ints(span * blocks + 1) for name in lists},
+    )
+
+
+def _new_counter(slots: int, most_rows: int) -> state.Counter:
     selections = ("prefix", "subset", "by_person")
     return state.Counter(
         person_rows=untouched(4 * most_rows, np.int32),
-        in_single=np.zeros(blocks + 1 + MASKS, np.int32),
-        repeated=np.zeros(blocks + 1 + MASKS, np.int32),
-        distinct=untouched(blocks * LANES, np.int32),
-        tally=untouched((blocks + 1) * LANES, np.int32),
+        **{name: np.zeros(slots, np.int32) for name in ("in_single", "repeated", "wanted")},
+        **{name: untouched(slots * LANES, np.int32) for name in ("counts", "distinct", "tally")},
         **{name: state.Selection(rows=untouched(most_rows, np.int32)) for name in selections},
     )
 
 
-def _new_stack(height: int, blocks: int, stored: int) -> state.Stack:
+def _new_stack(height: int, blocks: int) -> state.Stack:
     by_depth = "path visit support child_entries next_entry next_mask next_rank node first_child"
     return state.Stack(
         height=height,
         children=untouched(height * blocks + 1, np.int64),
         counts=untouched(height * blocks * LANES, np.int32),
         cursor=_ints(height**2),
-        subset_lists=untouched(2 * stored * blocks * LANES, np.int64),
-        subset_entry=_ints(stored * blocks),
-        first_block=_ints(LANES),
-        common=_ints(2 * blocks),
-        rare=_ints(blocks + 1),
         **{name: _ints(height) for name in by_depth.split()},
     )
 
 
-def _new_buffers(spec: PassSpec, blocks: int, room: int) -> state.Buffers:
-    sizes, level_room = spec.last_size - spec.base, max(room, blocks * LANES) if spec.stores else 0
+def _new_buffers(spec: PassSpec, blocks: int, span: int, room: int) -> state.Buffers:
+    sizes = spec.last_size - spec.base
+    level_room = max(room, span * blocks * LANES) if spec.stores else 0
     return state.Buffers(
         counters=_ints((spec.last_size + 2) * state.COUNTERS),
         involvement=untouched(sizes * blocks * LANES, np.int64),
-        rare_words=np.zeros(blocks + 1 + MASKS, np.int32),
         previous=_ints(sizes * (spec.last_size + 1)),
         level_room=level_room,
         entries=untouched(level_room, np.int64),
         entry_parent=untouched(level_room, np.int64),
         node_supports=untouched(level_room, np.int32),
-        **{name: _ints(sizes) for name in ("itemset_count", "item_count", "row_count")},
+        **{name: _ints(sizes) for name in state.COUNTS_BY_SIZE},
     )
 
 

@@ -1,227 +1,218 @@
-"""Counting the candidates in the rows of their prefix, by row or by column.
+"""Counting the siblings' candidates in the rows of their prefix, by row or by column.
 
-One step by row tests 256 items in one row, and one step by column tests 32 items in 32 rows. Sparse
-sets of rows suit the first, and dense ones the second.
+One step by row tests 256 items in one row, and one step by column tests 32 items in 32 rows.
+Siblings with few rows suit the first, and share one sweep over them. The others suit the second.
 """
 
 from kyiv_ooc.compiling import lanes
 from kyiv_ooc.compiling.jit import inlined, step
 from kyiv_ooc.compiling.lanes import LANES, MASKS, Counts
-from kyiv_ooc.compiling.struct import Int64s
-from kyiv_ooc.compiling.words import as_int32, lowest, mix, without_lowest
-from kyiv_ooc.search.kernels.frames import column_at, require
+from kyiv_ooc.compiling.struct import Int32s, Int64s
+from kyiv_ooc.compiling.words import as_int32, lowest, popcount, prefetch, without_lowest
+from kyiv_ooc.search.kernels.candidates import (
+    first_slot,
+    lane_of,
+    lanes_in,
+    slot_of,
+    word_of,
+)
+from kyiv_ooc.search.kernels.frames import column_at
+from kyiv_ooc.search.kernels.persons import join_by_person
 from kyiv_ooc.search.kernels.row_sets import list_rows
 from kyiv_ooc.search.kernels.rows import weight_of
-from kyiv_ooc.search.kernels.state import BY_PERSON, MASK, Search, Selection
+from kyiv_ooc.search.kernels.state import MASK, Search, Selection
 
-# Costs in clock cycles: for each chunk and word, for starting a list, and for each listed row.
-_CHUNK_REPEAT_COST = 8
-_CHUNK_COUNT_COST = 16
-_LIST_COST = 40
-_ROW_COST = 7
-_REPEAT_COST = 3
-_COUNT_COST = 5
-_PERSON_COST = 15
+# Costs in clock cycles. By column: an entry, and each of its chunks. By row: a sibling's row, and
+# each MASKS words of it. Counting supports costs more than finding repeats.
+_ENTRY_COST = 20
+_CHUNK_COST = 12
+_CHUNK_COUNT_COST = 20
+_ROW_COST = 40
+_WORDS_COST = 5
+_WORD_COUNT_COST = 8
 
 _CHUNKS_BETWEEN_LOOKS = 8
+_AHEAD = 6
 
 
 @inlined
-def word_of(search: Search, rows: Selection, entry: int) -> int:
-    return search.frames.word_of[rows.layout + (entry >> 32)]
+def row_at(search: Search, rows: Selection, chunk: int, lane: int) -> int:
+    return search.frames.at[rows.frame] + (chunk * LANES + lane) * rows.width
 
 
 @inlined
-def row_at(search: Search, rows: Selection, entry: int, lane: int) -> int:
-    return search.frames.at[rows.frame] + ((entry >> 32) * LANES + lane) * rows.width
+def sibling_column(search: Search, rows: Selection, entry: int) -> int:
+    """The column of the entry's sibling: a chunk's mask lies LANES after that of the last."""
+    return column_at(search, rows.frame, rows.word) + lane_of(entry)
+
+
+@inlined
+def sibling_rows(search: Search, column: int, at: int) -> tuple[int, int]:
+    """The chunk at this place of a set of rows, and its rows that are in a sibling's column."""
+    entry = search.row_sets.entries[at]
+    return entry >> 32, entry & search.frames.cells[column + (entry >> 32) * LANES] & MASK
+
+
+@inlined
+def holders(search: Search, columns: int, chunk: int, mask: int) -> Counts:
+    """For each item of a word, which of these rows of a chunk hold it."""
+    masks = lanes.load_counts(search.frames.cells, columns + chunk * LANES)
+    return lanes.both(masks, lanes.counts_of(mask))
+
+
+@inlined
+def _row_cost(rows: Selection) -> int:
+    return _ROW_COST + (rows.word + MASKS - 1) // MASKS * _WORDS_COST
+
+
+@inlined
+def _choose_by_row(
+    search: Search, rows: Selection, depth: int, siblings: int, entries: int, counts: bool
+) -> int:
+    """The siblings with so small a share of their prefix's rows that those are quicker to sweep."""
+    stack, chunks = search.stack, rows.end - rows.begin
+    by_column = entries * (_ENTRY_COST + chunks * (_CHUNK_COST + counts * _CHUNK_COUNT_COST))
+    by_row = siblings * _row_cost(rows) + counts * entries * _WORD_COUNT_COST
+    share = min(1.0, by_column / (by_row * rows.count + 1))
+    supports_at = ((depth - 1) * search.items.blocks + search.siblings.block) * LANES
+    most = int(share * stack.support[max(depth - 1, 1)])
+    return lanes.at_most(lanes.load_counts(stack.counts, supports_at), most)
 
 
 @step
-def _join_by_person(search: Search, rows: Selection) -> None:
-    """Join the rows of each person, so that counting rows counts persons.
-
-    The merged rows are joined too, into one that is frequent by itself.
-    """
-    counter, cells, width = search.counter, search.frames.cells, rows.width
-    joined, table, person = counter.by_person, counter.person_rows, search.window.person
-    count = rows.count if require(search, BY_PERSON, (rows.count + 1) * width + MASKS) else 0
-    first, places = search.frames.at[BY_PERSON], 4
-    while places < 2 * count:
-        places *= 2
-    for place in range(places):
-        table[place] = 0
-    for word in range(width):
-        cells[first + word] = 0
-    cells[first], joined.rows[0], filled = -search.task.tau - 1, first, 1
-    for at in range(count):
-        row, to = rows.rows[at], first
-        if cells[row] >= 0:
-            someone = person[cells[row]]
-            place = mix(someone, 1) & (places - 1)
-            while table[place] and person[cells[table[place]]] != someone:
-                place = (place + 1) & (places - 1)
-            if table[place] == 0:
-                table[place] = joined.rows[filled] = first + filled * width
-                filled += 1
-                for word in range(width):
-                    cells[table[place] + word] = cells[row + word]
-            to = table[place]
-        for word in range(1, width):
-            cells[to + word] |= cells[row + word]
-    joined.count, joined.width, joined.layout, joined.listed = filled, width, rows.layout, 1
-    search.stack.work += count * (_PERSON_COST + width)
+def _repeats_by_row(search: Search, rows: Selection) -> None:
+    cells, counter = search.frames.cells, search.counter
+    in_single, repeated = counter.in_single, counter.repeated
+    last_word, by_row, left = rows.word, rows.by_row, rows.by_row
+    while left:
+        slot, left = first_slot(search, lowest(left)), without_lowest(left)
+        for word in range(1, last_word + 1, MASKS):
+            lanes.store(lanes.masks_of(0), in_single, slot + word)
+            lanes.store(lanes.masks_of(0), repeated, slot + word)
+    for at in range(rows.count):
+        row = rows.rows[at]
+        prefetch(cells, rows.rows[at + _AHEAD])
+        left, merged = cells[row + last_word] & by_row, lanes.masks_of(cells[row] >> 31)
+        while left:
+            slot, left, word = first_slot(search, lowest(left)), without_lowest(left), 1
+            while True:
+                items = lanes.load_masks(cells, row + word)
+                seen = lanes.load_masks(in_single, slot + word)
+                again = lanes.both(items, lanes.either(seen, merged))
+                again = lanes.either(again, lanes.load_masks(repeated, slot + word))
+                lanes.store(again, repeated, slot + word)
+                seen = lanes.either(seen, lanes.without(items, merged))
+                lanes.store(seen, in_single, slot + word)
+                word += MASKS
+                if word > last_word:
+                    break
+    search.stack.work += rows.count * _row_cost(rows)
 
 
 @inlined
-def _repeats_by_row(search: Search, rows: Selection, word: int) -> None:
-    cells, in_single, repeated = search.frames.cells, lanes.masks_of(0), lanes.masks_of(0)
-    done = 0
-    while done < rows.count:
-        row = rows.rows[done]
-        items, merged = lanes.load_masks(cells, row + word), lanes.masks_of(cells[row] >> 31)
-        repeated = lanes.either(repeated, lanes.both(items, lanes.either(in_single, merged)))
-        in_single = lanes.either(in_single, lanes.without(items, merged))
-        done += 1
-    lanes.store(in_single, search.counter.in_single, word)
-    lanes.store(repeated, search.counter.repeated, word)
-    search.stack.work += (done + 4) * _REPEAT_COST
-
-
-@inlined
-def holders(search: Search, column: int, entry: int) -> Counts:
-    """For each item of a word, which of the entry's rows hold it."""
-    masks = lanes.load_counts(search.frames.cells, column + (entry >> 32) * LANES)
-    return lanes.both(masks, lanes.counts_of(entry))
-
-
-@inlined
-def _repeats_by_column(search: Search, rows: Selection, word: int, watched: int) -> None:
+def _repeats_by_column(search: Search, rows: Selection, entry: int, watched: int) -> None:
     """It ends early if there are `watched` items, once all of those are repeated."""
     cells, marks = search.frames.cells, search.frames.chunk_marks[rows.frame]
-    column, once, twice = (
-        column_at(search, rows.frame, word),
-        lanes.counts_of(0),
-        lanes.counts_of(0),
-    )
+    own = sibling_column(search, rows, entry)
+    columns = column_at(search, rows.frame, word_of(search, rows, entry))
+    once = twice = lanes.counts_of(0)
     at, end = rows.begin, rows.end
     while at < end:
-        entry = search.row_sets.entries[at]
-        held, merged = (
-            holders(search, column, entry),
-            lanes.counts_of(cells[marks + 2 * (entry >> 32)]),
-        )
-        twice = lanes.either(twice, lanes.both(held, lanes.either(once, merged)))
-        once = lanes.either(once, lanes.without(held, merged))
-        at += 1
-        if (
-            watched
-            and (at - rows.begin) % _CHUNKS_BETWEEN_LOOKS == 0
-            and watched & ~lanes.not_empty(twice) == 0
-        ):
+        look = min(at + _CHUNKS_BETWEEN_LOOKS, end)
+        while at < look:
+            chunk, mask = sibling_rows(search, own, at)
+            held = holders(search, columns, chunk, mask)
+            merged = lanes.counts_of(cells[marks + 2 * chunk])
+            twice = lanes.either(twice, lanes.both(held, lanes.either(once, merged)))
+            once = lanes.either(once, lanes.without(held, merged))
+            at += 1
+        if at < end and watched and watched & ~lanes.not_empty(twice) == 0:
             break
-    search.counter.in_single[word] = as_int32(lanes.not_empty(once))
+    slot = slot_of(search, rows, entry)
+    search.counter.in_single[slot] = as_int32(lanes.not_empty(once))
     twice = lanes.either(twice, lanes.without_lowest(once))
-    search.counter.repeated[word] = as_int32(lanes.not_empty(twice))
-    search.stack.work += (at - rows.begin + 2) * _CHUNK_REPEAT_COST
+    search.counter.repeated[slot] = as_int32(lanes.not_empty(twice))
+    search.stack.work += _ENTRY_COST + (at - rows.begin) * _CHUNK_COST
 
 
-@inlined
+@step
 def find_repeats(
-    search: Search, rows: Selection, listed: Int64s, at: int, end: int, only_rare: bool
+    search: Search, rows: Selection, depth: int, listed: Int64s, entries: int, counts: bool
 ) -> Selection:
-    """For some entries, fill in `counter.in_single` and `counter.repeated`.
+    """For a list of candidates, fill in `counter.in_single` and `counter.repeated`.
 
-    Returns the rows whose number is a support: these, or one for each of their persons.
+    Unless `counts` will follow, the first is right only of the items that are not repeated. Returns
+    the rows whose number is compared with tau: these, or one for each of their persons.
     """
-    task, entries = search.task, end - at
-    counts = not only_rare or task.tau > 1
-    by_column = (
-        (rows.end - rows.begin) * entries * (_CHUNK_REPEAT_COST + counts * _CHUNK_COUNT_COST)
-    )
-    by_row = rows.count * (_ROW_COST + entries // 4 + counts * entries * _COUNT_COST) + _LIST_COST
-    if by_row < by_column or task.persons:
+    having = rows.by_row = lanes_in(listed, entries)
+    if not search.task.persons:
+        rows.by_row &= _choose_by_row(search, rows, depth, popcount(having), entries, counts)
+    if rows.by_row:
         list_rows(search, rows)
-    if task.persons:
-        _join_by_person(search, rows)
-        rows = search.counter.by_person
-    covered = 0
-    while at < end:
-        word = word_of(search, rows, listed[at])
-        if not rows.listed:
-            _repeats_by_column(search, rows, word, 0 if counts else listed[at] & MASK)
-        elif word >= covered:
-            _repeats_by_row(search, rows, word)
-            covered = word + MASKS
-        at += 1
+        if search.task.persons:
+            join_by_person(search, rows)
+            rows = search.counter.by_person
+        _repeats_by_row(search, rows)
+    for at in range(entries if rows.by_row != having else 0):
+        if not rows.by_row >> lane_of(listed[at]) & 1:
+            _repeats_by_column(search, rows, listed[at], 0 if counts else listed[at] & MASK)
     return rows
 
 
 @inlined
-def _count(search: Search, rows: Selection, word: int) -> Counts:
-    """How many rows hold each item of one block."""
-    frames, cells, counts, done = search.frames, search.frames.cells, lanes.counts_of(0), 0
-    if rows.listed:
-        while done < rows.count:
-            row = rows.rows[done]
-            counts = lanes.add_where(counts, cells[row + word], weight_of(cells[row]))
-            done += 1
-    else:
-        column, marks = column_at(search, rows.frame, word), frames.chunk_marks[rows.frame]
-        for at in range(rows.begin, rows.end):
-            entry = search.row_sets.entries[at]
-            merged = entry & cells[marks + 2 * (entry >> 32)] & MASK
-            counts = lanes.add_popcounts(counts, holders(search, column, entry & ~merged))
-            while merged:
-                row = row_at(search, rows, entry, lowest(merged))
-                counts = lanes.add_where(counts, cells[row + word], -cells[row])
-                merged, done = without_lowest(merged), done + 1
-        search.stack.work += (rows.end - rows.begin) * _CHUNK_COUNT_COST
-    search.stack.work += (done + 4) * _COUNT_COST
+def wanted_words(search: Search, row: int, slot: int, word: int) -> int:
+    """Which of a row's MASKS words from this one hold an item that a sibling wants."""
+    items = lanes.load_masks(search.frames.cells, row + word)
+    return lanes.not_empty(lanes.both(items, lanes.load_masks(search.counter.wanted, slot + word)))
+
+
+@inlined
+def _count_by_row(search: Search, rows: Selection, counted: int, counts: Int32s) -> None:
+    cells, last_word, added = search.frames.cells, rows.word, 0
+    for at in range(rows.count):
+        row = rows.rows[at]
+        left, weight = cells[row + last_word] & counted, weight_of(cells[row])
+        while left:
+            slot, left = first_slot(search, lowest(left)), without_lowest(left)
+            for first in range(1, last_word + 1, MASKS):
+                words = wanted_words(search, row, slot, first)
+                while words:
+                    word, words, added = first + lowest(words), without_lowest(words), added + 1
+                    so_far = lanes.load_counts(counts, (slot + word) * LANES)
+                    so_far = lanes.add_where(so_far, cells[row + word], weight)
+                    lanes.store(so_far, counts, (slot + word) * LANES)
+    search.stack.work += rows.count * _ROW_COST + added * _WORD_COUNT_COST
+
+
+@inlined
+def _count_by_column(search: Search, rows: Selection, entry: int) -> Counts:
+    cells, marks = search.frames.cells, search.frames.chunk_marks[rows.frame]
+    own, word = sibling_column(search, rows, entry), word_of(search, rows, entry)
+    columns, counts, added = column_at(search, rows.frame, word), lanes.counts_of(0), 0
+    for at in range(rows.begin, rows.end):
+        chunk, mask = sibling_rows(search, own, at)
+        merged = mask & cells[marks + 2 * chunk]
+        counts = lanes.add_popcounts(counts, holders(search, columns, chunk, mask & ~merged))
+        while merged:
+            row = row_at(search, rows, chunk, lowest(merged))
+            counts = lanes.add_where(counts, cells[row + word], -cells[row])
+            merged, added = without_lowest(merged), added + 1
+    search.stack.work += (rows.end - rows.begin) * _CHUNK_COUNT_COST + added * _WORD_COUNT_COST
     return counts
 
 
-@inlined
-def frequent_in(search: Search, counted: Selection, entry: int) -> int:
-    """The mask of an entry's frequent items, after `find_repeats`. With tau = 1, that knew."""
-    word = word_of(search, counted, entry)
-    frequent = search.counter.repeated[word] & entry & MASK
-    if search.task.tau > 1 and frequent:
-        frequent &= ~lanes.at_most(_count(search, counted, word), search.task.tau)
-    return frequent
-
-
-@inlined
-def classify(search: Search, depth: int, entries: int, last: bool) -> tuple[int, int]:
-    """Sort the candidates into rare ones and children worth extending.
-
-    Returns the number of entries in `stack.rare` and in `stack.children`.
-    """
-    stack, counter, task = search.stack, search.counter, search.task
-    blocks, rows = search.items.blocks, counter.prefix
-    begin = depth * blocks
-    counted = find_repeats(search, rows, stack.children, begin, begin + entries, last)
-    rare_entries = kept = 0
-    for at in range(begin, begin + entries):
-        entry = stack.children[at]
-        block, word = entry >> 32, word_of(search, rows, entry)
-        in_single = counter.in_single[word] & entry & MASK
-        frequent = frequent_in(search, counted, entry) if in_single or task.store else 0
-        rare = in_single & ~frequent
-        stack.rare[rare_entries] = block << 32 | rare
-        rare_entries += rare != 0
-        if last or not task.store:  # only single rows can hold anything rare further down
-            frequent &= 0 if last else in_single
-        listed = rare and task.keep and (task.tau > 1 or task.persons)
-        if listed and task.persons:
-            lanes.store(_count(search, counted, word), counter.distinct, block * LANES)
-        if frequent or listed:
-            counts = _count(search, rows, word)
-            lanes.store(counts, stack.counts, (begin + block) * LANES)
-            # No superset of a child with the same rows as one of its two parents is minimal.
-            siblings = lanes.load_counts(stack.counts, (begin - blocks + block) * LANES)
-            frequent &= lanes.less(counts, siblings) & lanes.at_most(
-                counts, stack.support[depth] - 1
-            )
-            stack.children[begin + kept] = block << 32 | frequent
-            kept += frequent != 0
-    return rare_entries, kept
+@step
+def count_rows(search: Search, rows: Selection, entries: int, counts: Int32s) -> None:
+    """By slot and lane, how many rows hold each item of `siblings.unsure`."""
+    unsure, wanted, by_row = search.siblings.unsure, search.counter.wanted, 0
+    for at in range(entries):
+        slot, found = slot_of(search, rows, unsure[at]), lanes.counts_of(0)
+        if rows.by_row >> lane_of(unsure[at]) & 1:
+            wanted[slot], by_row = as_int32(unsure[at]), by_row | 1 << lane_of(unsure[at])
+        else:
+            found = _count_by_column(search, rows, unsure[at])
+        lanes.store(found, counts, slot * LANES)
+    if by_row:
+        _count_by_row(search, rows, by_row, counts)
+        for at in range(entries):
+            wanted[slot_of(search, rows, unsure[at])] = 0

@@ -17,7 +17,7 @@ from kyiv_ooc.search.kernels.state import MASK, SECOND_ROOT, Search, Selection
 
 # Costs in clock cycles.
 _ROOT_ROW_COST = 60
-ROW_COST = 14
+ROW_COST = 10
 WORD_COST = 4
 
 _AHEAD = 16
@@ -120,16 +120,14 @@ def _fill_root(search: Search, frame: int, root: int, depth: int, entries: int, 
         while word <= entries:
             lanes.store(lanes.masks_of(0), cells, row + word)
             word += lanes.MASKS
-        cell, held, word, mask = window.path[node], 0, 0, 0
-        item = cell_item(window, cell)
+        cell, item, held, word, mask = window.path[node], -1, 0, 0, 0
         while item < root:
+            cell, item = cell + 1, cell_item(window, cell)
             bit = place[item >> 5] & 1 << (item & 31)
             mask = bit | mask & -int(word == place[item >> 5] >> 32)
             word = place[item >> 5] >> 32
             cells[row + word] = as_int32(mask)
             held += bit != 0
-            cell += 1
-            item = cell_item(window, cell)
         cells[row] = node if window.tag[node] >= 0 else window.tag[node]
         row += entries + 1 if held >= least else 0
     for word in range(entries):
@@ -179,37 +177,55 @@ def _all_differ(search: Search, last_row: int, width: int) -> bool:
     return True
 
 
+@inlined
+def _with_enough_items(search: Search, source: Selection, entries: int, least: int) -> int:
+    """Keep the listed rows that hold so many of the items in `frames.origin`."""
+    cells, origin, kept = search.frames.cells, search.frames.origin, 0
+    for at in range(source.count):
+        row = source.rows[kept] = source.rows[at]
+        prefetch(cells, source.rows[at + _AHEAD])
+        held = 0
+        for word in range(entries):
+            held += popcount(cells[row + (origin[word] >> 32)] & origin[word] & MASK)
+        kept += held >= least
+    return kept
+
+
+@inlined
+def _copy_rows(search: Search, frame: int, source: Selection, entries: int, least: int) -> int:
+    """Copy those rows and items, and merge equal neighbours. Returns where the rows end."""
+    cells, origin, tau = search.frames.cells, search.frames.origin, search.task.tau
+    count = _with_enough_items(search, source, entries, least)
+    row = run = search.frames.at[frame]  # a run is a series of equal rows
+    before, run_weight = source.rows[0], 0
+    for at in range(count):
+        source_row, differs = source.rows[at], 0
+        for word in range(entries):
+            place, kept = origin[word] >> 32, origin[word] & MASK
+            differs |= (cells[source_row + place] ^ cells[before + place]) & kept
+            cells[row + 1 + word] = as_int32(cells[source_row + place] & kept)
+        tag = cells[row] = cells[source_row]
+        before, run = source_row, row if differs else run
+        run_weight = weight_of(tag) + (0 if differs else run_weight)
+        frequent = run_weight > tau
+        if search.task.persons:
+            is_merged = min(tag, cells[run]) < 0
+            frequent = is_merged or (frequent and _all_differ(search, row, entries + 1))
+        row = run if frequent else row
+        cells[row] = -run_weight if frequent else tag
+        row += entries + 1
+    return row
+
+
 @step
 def project(search: Search, frame: int, depth: int, source: Selection) -> None:
-    """Fill a frame from listed rows: keep the prefix's children, and merge equal neighbours."""
-    frames, stack, task = search.frames, search.stack, search.task
-    cells, origin, entries = frames.cells, frames.origin, stack.child_entries[depth]
+    """Fill a frame from listed rows, with only the prefix's children."""
+    frames, entries = search.frames, search.stack.child_entries[depth]
     for word in range(entries):
-        entry = stack.children[depth * search.items.blocks + word]
-        origin[word] = frames.word_of[source.layout + (entry >> 32)] << 32 | entry & MASK
-    width, least, count = entries + 1, fewest_items(search, depth), source.count
-    row = previous = run = frames.at[frame]  # a run is a series of equal rows
-    run_weight = 0
-    for at in range(count):
-        source_row, held, differs, word = source.rows[at], 0, int(run_weight == 0), 0
-        while word < entries:
-            mask = cells[source_row + (origin[word] >> 32)] & origin[word] & MASK
-            word += 1
-            differs |= (mask ^ cells[previous + word]) & MASK
-            cells[row + word] = as_int32(mask)
-            held += popcount(mask)
-        if held < least:
-            continue
-        tag = cells[row] = cells[source_row]
-        run = row if differs else run
-        run_weight = weight_of(tag) + (0 if differs else run_weight)
-        frequent = run_weight > task.tau
-        if task.persons:
-            frequent = min(tag, cells[run]) < 0 or (frequent and _all_differ(search, row, width))
-        previous = run if frequent else row
-        cells[previous] = -run_weight if frequent else tag
-        row = previous + width
+        entry = search.stack.children[depth * search.items.blocks + word]
+        frames.origin[word] = frames.word_of[source.layout + (entry >> 32)] << 32 | entry & MASK
+    end = _copy_rows(search, frame, source, entries, fewest_items(search, depth))
     for word in range(entries):
-        origin[word] = 0
-    _finish(search, frame, depth, entries, row)
-    _count_work(search, depth, count * (ROW_COST + entries * WORD_COST))
+        frames.origin[word] = 0
+    _finish(search, frame, depth, entries, end)
+    _count_work(search, depth, source.count * (ROW_COST + entries * WORD_COST))

@@ -1,87 +1,96 @@
-"""Recording what a node yields: its minimal infrequent extensions, and its children."""
+"""Recording what siblings yield: their minimal infrequent extensions, and their children."""
 
 from kyiv_ooc.compiling import lanes
 from kyiv_ooc.compiling.jit import inlined, step
 from kyiv_ooc.compiling.lanes import LANES, MASKS
-from kyiv_ooc.compiling.words import as_int32, lowest, popcount, without_lowest
-from kyiv_ooc.search.kernels.counting import holders, row_at, word_of
+from kyiv_ooc.compiling.words import as_int32, lowest, popcount, times, without_lowest
+from kyiv_ooc.search.kernels.candidates import (
+    block_of,
+    count_items,
+    first_slot,
+    lane_of,
+    slot_of,
+    word_of,
+)
+from kyiv_ooc.search.kernels.counting import (
+    holders,
+    row_at,
+    sibling_column,
+    sibling_rows,
+    wanted_words,
+)
 from kyiv_ooc.search.kernels.frames import column_at
 from kyiv_ooc.search.kernels.rows import sort_numbers
 from kyiv_ooc.search.kernels.state import COUNTERS, FOUND, MASK, Search
 
-_ROW_COST = 4
+_ROW_COST = 10
 _CHUNK_COST = 10
+_ITEMSET_COST = 10
 _COUNTABLE = float(1 << 62)
 
 
 @inlined
-def has_room(search: Search, depth: int, rare_entries: int, child_entries: int) -> bool:
-    """Whether the node's output fits. If not, `output.needed` is the room that it takes."""
-    task, stack, output = search.task, search.stack, search.output
-    if task.store and output.node_count + child_entries * LANES > output.level_room:
+def has_room(search: Search, depth: int, rare_entries: int, children: int) -> bool:
+    """Whether the siblings' output fits. If not, `output.needed` is the room that it takes."""
+    task, rare, output = search.task, search.siblings.rare, search.output
+    if task.store and output.node_count + children > output.level_room:
         return False
     if not task.keep or rare_entries == 0:
         return True
-    itemsets = rows = rare_entries * LANES
-    if task.tau > 1 or task.persons:
-        rows = 0
-        for offset in range(rare_entries):
-            entry = stack.rare[offset]
-            counts_at = (depth * search.items.blocks + (entry >> 32)) * LANES
-            mask = entry & MASK
-            while mask:
-                rows += stack.counts[counts_at + lowest(mask)]
-                mask = without_lowest(mask)
-    output.needed = max(itemsets + depth, rows)
+    itemsets = rows = count_items(rare, 0, rare_entries)
+    for at in range(rare_entries if task.tau > 1 or task.persons else 0):
+        counts_at, mask = slot_of(search, search.counter.prefix, rare[at]) * LANES, rare[at] & MASK
+        while mask:
+            rows += search.counter.counts[counts_at + lowest(mask)] - 1
+            mask = without_lowest(mask)
+    output.needed = max(itemsets + rare_entries + depth, rows)
     stream = depth - task.stored
     return max(output.item_count[stream], output.row_count[stream]) + output.needed <= output.room
 
 
 @step
-def store_children(search: Search, depth: int, entries: int) -> None:
-    stack, output, begin = search.stack, search.output, depth * search.items.blocks
-    nodes = output.node_count
-    for offset in range(entries):
-        entry = stack.children[begin + offset]
-        output.entries[output.entry_count + offset] = entry
-        output.entry_parent[output.entry_count + offset] = stack.leaf
-        counts_at, mask = (begin + (entry >> 32)) * LANES, entry & MASK
+def store_children(search: Search, entries: int) -> None:
+    siblings, counter, output = search.siblings, search.counter, search.output
+    nodes, written = output.node_count, output.entry_count
+    for at in range(entries):
+        child = siblings.candidates[at]
+        counts_at, mask = slot_of(search, counter.prefix, child) * LANES, child & MASK
+        earlier = popcount(siblings.members & ((1 << lane_of(child)) - 1))
+        output.entries[written + at] = block_of(child) << 32 | mask
+        output.entry_parent[written + at] = search.stack.leaf + earlier
         while mask:
-            output.node_supports[nodes] = stack.counts[counts_at + lowest(mask)]
-            nodes += 1
-            mask = without_lowest(mask)
-    output.entry_count += entries
-    output.node_count = nodes
+            output.node_supports[nodes] = counter.counts[counts_at + lowest(mask)]
+            nodes, mask = nodes + 1, without_lowest(mask)
+    output.entry_count, output.node_count = written + entries, nodes
 
 
-@inlined
-def _count_with_twins(search: Search, depth: int, rare_entries: int) -> None:
+@step
+def _count_itemsets(search: Search, depth: int, rare_entries: int) -> None:
     """Each itemset stands for the product of its items' twins."""
-    stack, items, output = search.stack, search.items, search.output
-    involved_at = (depth - search.task.stored) * items.blocks * LANES
-    copies, rough_copies = 1, 1.0
-    for at in range(depth if items.any_twins else 0):
-        copies *= items.twins[stack.path[at]]
-        rough_copies *= items.twins[stack.path[at]]
-    endings = 0
-    for offset in range(rare_entries):
-        block, mask = stack.rare[offset] >> 32, stack.rare[offset] & MASK
-        at = involved_at + block * LANES
-        lanes.add_to_totals(output.involvement, at, mask, copies)
-        endings += popcount(mask)
-        mask &= items.has_twins[block]
+    path, twins, output = search.stack.path, search.items.twins, search.output
+    involved_at = (depth - search.task.stored) * search.items.blocks * LANES
+    copies, rough_copies, endings = 1, 1.0, 0
+    for at in range(depth - 1 if search.items.any_twins else 0):
+        copies *= twins[path[at]]
+        rough_copies *= twins[path[at]]
+    for at in range(rare_entries):
+        entry = search.siblings.rare[at]
+        sibling = search.siblings.block * LANES + lane_of(entry)
+        each, found, mask = times(copies, twins[sibling]), 0, entry & MASK
         while mask:
-            others = items.twins[block * LANES + lowest(mask)] - 1
-            output.involvement[at + lowest(mask)] += copies * others
-            endings += others
-            mask = without_lowest(mask)
+            item, mask = block_of(entry) * LANES + lowest(mask), without_lowest(mask)
+            output.involvement[involved_at + item] += times(each, twins[item])
+            found += twins[item]
+        output.involvement[involved_at + sibling] += times(each, found)
+        endings += twins[sibling] * found
     found_at = (depth + 1) * COUNTERS + FOUND
     if output.counters[found_at] + rough_copies * endings > _COUNTABLE:
         output.overflowed = 1
         return
     output.counters[found_at] += copies * endings
-    for at in range(depth):
-        output.involvement[involved_at + stack.path[at]] += copies * endings
+    for at in range(depth - 1):
+        output.involvement[involved_at + path[at]] += copies * endings
+    search.stack.work += rare_entries * _ITEMSET_COST
 
 
 @step
@@ -90,109 +99,130 @@ def _write_itemsets(search: Search, depth: int, rare_entries: int) -> None:
     task, stack, output, counter = search.task, search.stack, search.output, search.counter
     stream = depth - task.stored
     begin, previous_at, shared = stream * output.room, stream * stack.height, 0
-    itemset, row = begin + output.itemset_count[stream], begin + output.row_count[stream]
-    to = begin + output.item_count[stream]
-    while shared < depth and output.previous[previous_at + shared] == stack.path[shared]:
+    first = itemset = begin + output.itemset_count[stream]
+    to, row = begin + output.item_count[stream], begin + output.row_count[stream]
+    while shared < depth - 1 and output.previous[previous_at + shared] == stack.path[shared]:
         shared += 1
-    output.shared[itemset] = shared  # Python fills in the value for the node's other itemsets
-    for at in range(shared, depth):
+    for at in range(shared, depth - 1):
         output.items[to] = output.previous[previous_at + at] = stack.path[at]
         to += 1
-    for offset in range(rare_entries):
-        entry = stack.rare[offset]
-        first, mask = (entry >> 32) * LANES, entry & MASK
-        tally_at = word_of(search, counter.prefix, entry) * LANES
+    lane = -1
+    for at in range(rare_entries):
+        entry = search.siblings.rare[at]
+        is_next, lane = lane_of(entry) != lane, lane_of(entry)
+        output.shared[itemset] = depth - is_next  # Python fills it in for the entry's other items
+        output.items[to] = search.siblings.block * LANES + lane
+        to, mask = to + is_next, entry & MASK
+        counts_at = slot_of(search, counter.prefix, entry) * LANES
         while mask:
-            item, support = first + lowest(mask), 1
+            place, support = counts_at + lowest(mask), 1
             if task.tau > 1 or task.persons:
-                support = stack.counts[depth * search.items.blocks * LANES + item]
-                output.supports[itemset], output.distinct[itemset] = support, counter.distinct[item]
-            output.items[to], counter.tally[tally_at + lowest(mask)] = item, row
-            itemset, to, row = itemset + 1, to + 1, row + support
-            mask = without_lowest(mask)
+                support = output.supports[itemset] = counter.counts[place]
+                output.distinct[itemset] = counter.distinct[place] if task.tau > 1 else 1
+            output.items[to], counter.tally[place] = block_of(entry) * LANES + lowest(mask), row
+            itemset, to, row, mask = itemset + 1, to + 1, row + support, without_lowest(mask)
+    output.shared[first] = shared
     output.itemset_count[stream], output.row_count[stream] = itemset - begin, row - begin
     output.item_count[stream] = to - begin
 
 
 @inlined
-def _write_row(search: Search, depth: int, row: int, word: int, items: int) -> None:
-    """Mark a row that holds these rare items of a word, and list it if need be."""
-    output, next_row, node = search.output, search.counter.tally, search.frames.cells[row]
-    output.exposure[node] = max(output.exposure[node], 255 - depth)
-    while items and search.task.keep:
-        place = word * LANES + lowest(items)
-        output.rows[next_row[place]] = search.window.tag[node]
+def _expose(search: Search, depth: int, node: int) -> None:
+    search.output.exposure[node] = max(search.output.exposure[node], 255 - depth)
+
+
+@inlined
+def _write_row(search: Search, row: int, slot: int, items: int) -> None:
+    """List a row under each of these rare items of a slot, as a node of the window for now."""
+    next_row, items = search.counter.tally, items & MASK
+    while items:
+        place, items = slot * LANES + lowest(items), without_lowest(items)
+        search.output.rows[next_row[place]] = search.frames.cells[row]
         next_row[place] += 1
-        items = without_lowest(items)
 
 
 @inlined
-def _write_rows(search: Search, depth: int, first_word: int) -> None:
-    """Write the listed rows that hold a rare item in the next MASKS words."""
-    output, rows, cells = search.output, search.counter.prefix, search.frames.cells
-    rare, holding, count = (
-        lanes.load_masks(output.rare_words, first_word),
-        search.counter.subset.rows,
-        0,
-    )
+def _write_by_row(search: Search, depth: int, by_row: int) -> None:
+    """Find the listed rows that hold a rare item of these siblings."""
+    rows, cells, wanted = search.counter.prefix, search.frames.cells, search.counter.wanted
+    last_word = rows.word
     for at in range(rows.count):
-        row = holding[count] = rows.rows[at]
-        count += lanes.not_empty(lanes.both(lanes.load_masks(cells, row + first_word), rare)) != 0
-    for at in range(count):
-        row = holding[at]
-        words = lanes.not_empty(lanes.both(lanes.load_masks(cells, row + first_word), rare))
-        while words:
-            word = first_word + lowest(words)
-            _write_row(search, depth, row, word, cells[row + word] & output.rare_words[word] & MASK)
-            words = without_lowest(words) if search.task.keep else 0
-    search.stack.work += rows.count * _ROW_COST
+        row, exposed = rows.rows[at], 0
+        left = cells[row + last_word] & by_row & ~(cells[row] >> 31)
+        while left:
+            slot, left = first_slot(search, lowest(left)), without_lowest(left)
+            for first in range(1, last_word + 1, MASKS):
+                words = wanted_words(search, row, slot, first)
+                exposed |= words
+                while search.task.keep and words:
+                    word, words = first + lowest(words), without_lowest(words)
+                    _write_row(search, row, slot + word, cells[row + word] & wanted[slot + word])
+        if exposed and not search.task.keep:
+            _expose(search, depth, cells[row])
+    search.stack.work += rows.count * (_ROW_COST + last_word)
 
 
 @inlined
-def _write_columns(search: Search, depth: int, rare: int) -> None:
+def _write_by_column(search: Search, depth: int, rare: int) -> None:
     """The same for one entry of rare items, where the rows are not listed."""
     rows, cells = search.counter.prefix, search.frames.cells
-    word = word_of(search, rows, rare)
-    column, marks = column_at(search, rows.frame, word), search.frames.chunk_marks[rows.frame]
+    word, own = word_of(search, rows, rare), sibling_column(search, rows, rare)
+    columns, marks = column_at(search, rows.frame, word), search.frames.chunk_marks[rows.frame]
     chosen = lanes.add_where(lanes.counts_of(0), rare, -1)
     for at in range(rows.begin, rows.end):
-        entry = search.row_sets.entries[at]
-        exposed, mark = (
-            lanes.union(lanes.both(holders(search, column, entry), chosen)),
-            marks + 2 * (entry >> 32) + 1,
-        )
-        if not search.task.keep:
-            exposed &= ~cells[mark]
-            cells[mark] |= as_int32(exposed if depth == search.task.stored else 0)
+        chunk, mask = sibling_rows(search, own, at)
+        merged, known = marks + 2 * chunk, marks + 2 * chunk + 1
+        mask &= ~(cells[merged] | cells[known])
+        if mask == 0:
+            continue
+        exposed = lanes.union(lanes.both(holders(search, columns, chunk, mask), chosen))
+        if not search.task.keep and depth == search.task.stored:
+            cells[known] |= as_int32(exposed)
         while exposed:
-            row = row_at(search, rows, entry, lowest(exposed))
-            _write_row(search, depth, row, word, cells[row + word] & rare & MASK)
-            exposed = without_lowest(exposed)
+            row, exposed = row_at(search, rows, chunk, lowest(exposed)), without_lowest(exposed)
+            if search.task.keep:
+                _write_row(search, row, slot_of(search, rows, rare), cells[row + word] & rare)
+            else:
+                _expose(search, depth, cells[row])
     search.stack.work += (rows.end - rows.begin) * _CHUNK_COST
 
 
-@inlined
+@step
 def report(search: Search, depth: int, rare_entries: int) -> None:
-    """Record the minimal infrequent extensions of the node at `depth`."""
-    rare, rows, rare_words = search.stack.rare, search.counter.prefix, search.output.rare_words
-    _count_with_twins(search, depth, rare_entries)
-    task, output, stream = search.task, search.output, depth - search.task.stored
-    first_itemset, row = output.itemset_count[stream], output.row_count[stream]
-    if task.keep:
+    """Record the minimal infrequent extensions of the siblings at `depth`."""
+    rare, rows, wanted = search.siblings.rare, search.counter.prefix, search.counter.wanted
+    by_row = 0
+    _count_itemsets(search, depth, rare_entries)
+    if search.task.keep:
         _write_itemsets(search, depth, rare_entries)
-    for at in range(rare_entries if rows.listed else 0):
-        rare_words[word_of(search, rows, rare[at])] = as_int32(rare[at])
-    covered = 0
     for at in range(rare_entries):
-        word = word_of(search, rows, rare[at])
-        if not rows.listed:
-            _write_columns(search, depth, rare[at])
-        elif word >= covered:
-            _write_rows(search, depth, word)
-            covered = word + MASKS
-        rare_words[word] = 0
-    if task.tau > 1 or task.persons:  # the rows came in the order of the tree
+        if rows.by_row >> lane_of(rare[at]) & 1:
+            wanted[slot_of(search, rows, rare[at])] = as_int32(rare[at])
+            by_row |= 1 << lane_of(rare[at])
+        else:
+            _write_by_column(search, depth, rare[at])
+    if by_row:
+        _write_by_row(search, depth, by_row)
+        for at in range(rare_entries):
+            wanted[slot_of(search, rows, rare[at])] = 0
+
+
+@step
+def number_rows(search: Search) -> None:
+    """Turn the nodes that were listed as rows into the table's row numbers, and mark them exposed.
+
+    They lie far apart, so doing many together saves waiting for each.
+    """
+    task, output = search.task, search.output
+    for stream in range(task.last_size - task.stored):
         begin = stream * output.room
-        for itemset in range(begin + first_itemset, begin + output.itemset_count[stream]):
-            sort_numbers(output.rows, begin + row, begin + row + output.supports[itemset])
-            row += output.supports[itemset]
+        row = begin + output.rows_numbered[stream]
+        for at in range(row, begin + output.row_count[stream]):
+            _expose(search, task.stored + stream, output.rows[at])
+            output.rows[at] = search.window.tag[output.rows[at]]
+        if task.tau > 1 or task.persons:  # the rows came in the order of the tree
+            for itemset in range(output.itemsets_numbered[stream], output.itemset_count[stream]):
+                sort_numbers(output.rows, row, row + output.supports[begin + itemset])
+                row += output.supports[begin + itemset]
+        output.rows_numbered[stream] = output.row_count[stream]
+        output.itemsets_numbered[stream] = output.itemset_count[stream]

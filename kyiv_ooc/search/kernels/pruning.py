@@ -1,53 +1,64 @@
-"""Candidates, and the paper's ways to drop them without looking at rows.
+"""The join, and the paper's ways to drop candidates without looking at rows.
 
-The candidates of the node at `depth` are `stack.children` at that depth. Each test thins that
-list in place and returns its new number of entries.
+The nodes being extended are siblings at `depth`. Each test thins `siblings.candidates` in place and
+returns its new number of entries.
 """
 
 from kyiv_ooc.compiling import lanes
 from kyiv_ooc.compiling.jit import inlined, step
 from kyiv_ooc.compiling.lanes import LANES
 from kyiv_ooc.compiling.words import lowest, popcount, without_lowest
-from kyiv_ooc.search.kernels.rows import cell_item, sort_numbers
-from kyiv_ooc.search.kernels.state import (
-    ARRAYS,
-    ENTRY,
-    FIRST,
-    MASK,
-    SUPPORT,
-    Search,
+from kyiv_ooc.search.kernels.candidates import (
+    block_of,
+    candidate_entry,
+    keep_items,
+    lane_of,
+    slot_of,
 )
-from kyiv_ooc.search.kernels.trie import can_read, entry_at, fetch, read
+from kyiv_ooc.search.kernels.rows import cell_item, sort_numbers
+from kyiv_ooc.search.kernels.state import ARRAYS, MASK, SUPPORT, Search
+from kyiv_ooc.search.kernels.trie import (
+    entry_at,
+    find_subset_lists,
+    list_at,
+    read,
+    subset_children,
+)
 
-
-@inlined
-def join_siblings(search: Search, depth: int) -> int:
-    """The join: a node is extended by the last item of each sibling that is later in the order."""
-    stack, blocks = search.stack, search.items.blocks
-    children, last = stack.children, stack.next_entry[depth - 1]
-    at = depth * blocks
-    for offset in range(last):
-        children[at + offset] = children[at - blocks + offset]
-    entry = children[at - blocks + last] & ~stack.next_mask[depth - 1]
-    children[at + last] = entry
-    return last + (entry & MASK != 0)
+_MOST_STAMPS = 1 << 29
 
 
 @step
-def pair_with_root(search: Search) -> int:
-    """The join for one item. Where it has few rows, only the blocks in those are listed."""
+def join(search: Search, joined: int, begin: int, last: int) -> int:
+    """A node is extended by the last item of each sibling that is later in the order.
+
+    Those are the entries of `stack.children` from `begin`, up to the node itself in entry `last`.
+    """
+    children, candidates, kept = search.stack.children, search.siblings.candidates, 0
+    while joined:
+        lane = lowest(joined)
+        for at in range(begin, last + 1):
+            entry = candidate_entry(children[at] >> 32, lane, children[at] & MASK)
+            kept = keep_items(candidates, kept, entry, MASK if at < last else (1 << lane) - 1)
+        joined = without_lowest(joined)
+    return kept
+
+
+@step
+def list_up_to_root(search: Search) -> int:
+    """Make the root and the items below it its children. Of few rows, only their blocks count."""
     stack, window, listed = search.stack, search.window, search.counter.tally
     root, is_listed = stack.path[0], search.frames.origin
-    begin, end, entries = window.begin[root], window.begin[root + 1], (root + LANES - 1) >> 5
+    begin, end, entries = window.begin[root], window.begin[root + 1], (root >> 5) + 1
     if end - begin < 4 * entries:
         entries = 0
         for node in range(begin, end):
-            cell = window.path[node]
-            while cell_item(window, cell) < root:
-                block = listed[entries] = cell_item(window, cell) >> 5
-                entries += 1 - is_listed[block]
-                is_listed[block] = 1
-                cell += 1
+            cell, item = window.path[node], -1
+            while item < root:
+                cell, item = cell + 1, cell_item(window, cell)
+                listed[entries] = item >> 5
+                entries += 1 - is_listed[item >> 5]
+                is_listed[item >> 5] = 1
         sort_numbers(listed, 0, entries)
     else:
         for block in range(entries):
@@ -55,96 +66,93 @@ def pair_with_root(search: Search) -> int:
     for at in range(entries):
         block = listed[at]
         is_listed[block] = 0
-        below_root = (1 << min(root - block * LANES, LANES)) - 1
-        stack.children[search.items.blocks + at] = block << 32 | below_root
+        up_to_root = (1 << min(root + 1 - block * LANES, LANES)) - 1
+        stack.children[search.items.blocks + at] = block << 32 | up_to_root
     return entries
 
 
-@inlined
-def _lists_at(search: Search, depth: int) -> int:
-    return 2 * search.stack.next_rank[depth - 1] * (depth - 1)
+@step
+def stamp_group(search: Search, depth: int) -> None:
+    """Note the children of the prefix group at `depth` by block, for `_intersect_lists`."""
+    stack, siblings, blocks = search.stack, search.siblings, search.items.blocks
+    if siblings.stamp > _MOST_STAMPS:
+        siblings.stamp = 0
+        for at in range(2 * blocks):
+            siblings.common[at] = 0
+    siblings.group_stamp = siblings.stamp = siblings.stamp + 1
+    for at in range(depth * blocks, depth * blocks + stack.child_entries[depth]):
+        siblings.common[stack.children[at] >> 32] = siblings.stamp << 32 | stack.children[at] & MASK
 
 
 @inlined
-def support_test(search: Search, depth: int) -> tuple[int, int]:
-    """The join, less the candidates that have a subset which is not stored.
+def _intersect_lists(search: Search, depth: int, lane: int, first: int) -> int:
+    """Append the items that are in the group and in each of one leaf's subset lists.
 
-    That is the intersection of the siblings with each subset's children. It is kept by block in
-    `stack.common`, where a stamp in place of the block tells this round's masks from older ones.
-    Returns the entries and the items that are left.
+    The intersection is kept by block in `siblings.common`, where a stamp in place of the block
+    tells this round's masks from older ones. Returns the new number of entries.
     """
-    trie, stack, blocks = search.trie, search.stack, search.items.blocks
-    if stack.path[depth - 1] < LANES:
-        mask = stack.children[depth * blocks] = stack.first_block[stack.path[depth - 1]]
-        return int(mask != 0), popcount(mask)
-    common, lists, lists_at = stack.common, stack.subset_lists, _lists_at(search, depth)
-    source, wanted, stamp = 0, stack.group_stamp, stack.stamp
-    stack.stamp += depth
-    kept = supported = 0
+    siblings, blocks = search.siblings, search.items.blocks
+    common, lists = siblings.common, siblings.subset_lists
+    source, wanted, stamp = 0, siblings.group_stamp, siblings.stamp
+    siblings.stamp += depth
     # The subset without the first item comes last, since only it lies far away in the level.
-    dropped = depth - 2
+    kept, dropped = first, depth - 2
     while dropped >= 0:
-        place, end = lists[lists_at + 2 * dropped], lists[lists_at + 2 * dropped + 1]
-        if place >= end or not can_read(trie, depth * ARRAYS + ENTRY, place, end - 1):
-            return 0, 0
-        stamp += 1
-        kept = supported = 0
-        while place < end:
-            entry = entry_at(trie, depth, place)
-            block = entry >> 32
-            so_far = common[source + block]
+        kept, stamp, at = first, stamp + 1, list_at(dropped, lane)
+        for place in range(lists[at], lists[at + 1]):
+            entry = entry_at(search.trie, depth, place)
+            so_far = common[source + (entry >> 32)]
             mask = so_far & entry & MASK if so_far >> 32 == wanted else 0
-            common[blocks + block] = stamp << 32 | mask
-            stack.subset_entry[dropped * blocks + block] = place
-            stack.children[depth * blocks + kept] = block << 32 | mask
+            common[blocks + (entry >> 32)] = stamp << 32 | mask
+            siblings.candidates[kept] = candidate_entry(entry >> 32, lane, mask)
             kept += mask != 0
-            supported += popcount(mask)
-            place += 1
-        if kept == 0:
+        if kept == first:
             break
         source, wanted, dropped = blocks, stamp, dropped - 1
-    return kept, supported
+    return kept
 
 
 @inlined
-def count_items(search: Search, depth: int, entries: int) -> int:
-    total, begin = 0, depth * search.items.blocks
-    for at in range(begin, begin + entries):
-        total += popcount(search.stack.children[at] & MASK)
-    return total
+def _intersect_entries(search: Search, depth: int, lane: int) -> int:
+    """The same for a leaf in the first block, whose lists have one entry at most."""
+    lists, mask = search.siblings.subset_lists, search.siblings.common[0] & MASK
+    for dropped in range(depth - 1):
+        start, stop = lists[list_at(dropped, lane)], lists[list_at(dropped, lane) + 1]
+        mask &= entry_at(search.trie, depth, start) & start - stop
+    return mask
 
 
-@inlined
-def lemma(search: Search, depth: int, entries: int) -> tuple[int, int]:
-    """Siblings whose supports exceed their parent's by more than tau share more than tau rows."""
-    stack, blocks = search.stack, search.items.blocks
-    limit = stack.support[depth - 1] + search.task.tau - stack.support[depth]
-    begin, kept, left = depth * blocks, 0, 0
-    for at in range(begin, begin + entries):
-        candidate = stack.children[at]
-        siblings = lanes.load_counts(stack.counts, (begin - blocks + (candidate >> 32)) * LANES)
-        mask = candidate & lanes.at_most(siblings, limit)
-        stack.children[begin + kept] = candidate & ~MASK | mask
-        kept += mask != 0
-        left += popcount(mask)
-    return kept, left
+@step
+def support_test(search: Search, depth: int, leaves: int) -> int:
+    """The join, less the candidates that have a subset which is not stored.
 
-
-@inlined
-def _subset_children(search: Search, depth: int, dropped: int, block: int) -> tuple[int, int]:
-    """The entry and first node of a subset's children in a block that passed the support test.
-
-    The node is -1 if a page with their supports is absent.
+    For each leaf that is the intersection of its siblings with each subset's children.
     """
-    place = search.stack.subset_lists[_lists_at(search, depth) + 2 * dropped]
-    if block:
-        place = search.stack.subset_entry[dropped * search.items.blocks + block]
-    entry = fetch(search.trie, depth * ARRAYS + ENTRY, place)  # its page may have gone since
-    first = fetch(search.trie, depth * ARRAYS + FIRST, place)
-    last = first + popcount(entry & MASK) - 1
-    if search.trie.missing < 0 and can_read(search.trie, depth * ARRAYS + SUPPORT, first, last):
-        return entry, first
-    return 0, -1
+    siblings, kept = search.siblings, 0
+    if not find_subset_lists(search, depth - 1, leaves):
+        return 0
+    while leaves:
+        lane, leaves = lowest(leaves), without_lowest(leaves)
+        if siblings.block == 0:
+            entry = candidate_entry(0, lane, _intersect_entries(search, depth, lane))
+            kept = keep_items(siblings.candidates, kept, entry, MASK)
+        else:
+            kept = _intersect_lists(search, depth, lane, kept)
+    return kept
+
+
+@step
+def lemma(search: Search, depth: int, entries: int) -> int:
+    """Siblings whose supports exceed their parent's by more than tau share more than tau rows."""
+    stack, candidates, kept = search.stack, search.siblings.candidates, 0
+    supports_at = (depth - 1) * search.items.blocks * LANES
+    own_at, limit = supports_at + search.siblings.block * LANES, stack.support[depth - 1]
+    for at in range(entries):
+        entry = candidates[at]
+        others = lanes.load_counts(stack.counts, supports_at + block_of(entry) * LANES)
+        most = limit + search.task.tau - stack.counts[own_at + lane_of(entry)]
+        kept = keep_items(candidates, kept, entry, lanes.at_most(others, most))
+    return kept
 
 
 @inlined
@@ -153,29 +161,28 @@ def _stored_support(search: Search, depth: int, entry: int, first: int, lane: in
 
 
 @step
-def corollary(search: Search, depth: int, entries: int) -> tuple[int, int]:
+def corollary(search: Search, depth: int, entries: int) -> int:
     """The Lemma again, with the last item of the siblings' prefix as one of the pair.
 
     A block is counted all at once, so the test leaves a block at its first survivor.
     """
-    stack, blocks = search.stack, search.items.blocks
-    with_last, without_last = (depth - 1) * blocks * LANES, (depth - 2) * blocks * LANES
-    gamma1 = stack.counts[without_last + stack.path[depth - 1]] - stack.support[depth]
-    begin, kept, left = depth * blocks, 0, 0
-    for at in range(begin, begin + entries):
-        block, mask = stack.children[at] >> 32, stack.children[at] & MASK
-        entry, first = _subset_children(search, depth, depth - 2, block)
+    counts, candidates, kept = search.stack.counts, search.siblings.candidates, 0
+    with_last = (depth - 1) * search.items.blocks * LANES
+    without_last = with_last - search.items.blocks * LANES
+    for at in range(entries):
+        candidate = candidates[at]
+        leaf, mask = search.siblings.block * LANES + lane_of(candidate), candidate & MASK
+        gamma1 = counts[without_last + leaf] - counts[with_last + leaf]
+        entry, first = subset_children(search, depth, depth - 2, candidate)
         while mask and first >= 0:
-            item = block * LANES + lowest(mask)
+            item = block_of(candidate) * LANES + lowest(mask)
             gamma0 = _stored_support(search, depth, entry, first, lowest(mask))
-            gamma2 = stack.counts[without_last + item] - stack.counts[with_last + item]
+            gamma2 = counts[without_last + item] - counts[with_last + item]
             if gamma0 <= min(gamma1, gamma2) + search.task.tau:
                 break
             mask = without_lowest(mask)
-        stack.children[begin + kept] = block << 32 | mask
-        kept += mask != 0
-        left += popcount(mask)
-    return kept, left
+        kept = keep_items(candidates, kept, candidate, mask)
+    return kept
 
 
 @step
@@ -186,18 +193,17 @@ def drop_redundant(search: Search, depth: int, entries: int) -> int:
     subset without the root lies far away in the level and seldom has so few rows, so it is left
     out: a child that stays costs time, and changes no result.
     """
-    stack, begin, kept = search.stack, depth * search.items.blocks, 0
-    for at in range(begin, begin + entries):
-        child, block = stack.children[at], stack.children[at] >> 32
-        counts_at, redundant = (begin + block) * LANES, 0
+    counter, children, kept = search.counter, search.siblings.candidates, 0
+    for at in range(entries):
+        child = children[at]
+        counts_at, redundant = slot_of(search, counter.prefix, child) * LANES, 0
         for dropped in range(1, depth - 1):
-            entry, first = _subset_children(search, depth, dropped, block)
+            entry, first = subset_children(search, depth, dropped, child)
             mask = child & MASK if first >= 0 else 0
             while mask:
                 lane = lowest(mask)
                 support = _stored_support(search, depth, entry, first, lane)
-                redundant |= int(support == stack.counts[counts_at + lane]) << lane
+                redundant |= int(support == counter.counts[counts_at + lane]) << lane
                 mask = without_lowest(mask)
-        stack.children[begin + kept] = child & ~redundant
-        kept += child & MASK != redundant
+        kept = keep_items(children, kept, child, ~redundant)
     return kept

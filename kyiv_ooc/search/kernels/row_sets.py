@@ -5,9 +5,11 @@ prefix's set is its parent's less the rows without its last item. Where the work
 repays the copy, it gets a frame of its own. Sets are found when they are first needed.
 """
 
+from kyiv_ooc.compiling import lanes
 from kyiv_ooc.compiling.jit import inlined, step
 from kyiv_ooc.compiling.lanes import LANES
 from kyiv_ooc.compiling.words import lowest, popcount, without_lowest
+from kyiv_ooc.search.kernels.candidates import count_items
 from kyiv_ooc.search.kernels.frames import (
     ROW_COST,
     WORD_COST,
@@ -20,14 +22,16 @@ from kyiv_ooc.search.kernels.frames import (
     frame_size,
     project,
 )
-from kyiv_ooc.search.kernels.pruning import count_items
 from kyiv_ooc.search.kernels.state import MASK, ROOT, SECOND_ROOT, Search, Selection
 
 # Costs in clock cycles.
 _CHUNK_COST = 3
 _LISTING_COST = 3
 _VISIT_COST = 5
-_FRAME_COST = 200
+_FRAME_COST = 100
+
+_DENSE_CHUNK = 2
+"""With more rows than this in a chunk, it pays to leave out by column those that are not needed."""
 _WHOLE = 1 << 10
 """Shares are in parts of this."""
 
@@ -68,16 +72,27 @@ def select(search: Search, number: int, into: Selection) -> None:
     frame = into.frame = sets.frame[number]
     into.begin, into.end = number * sets.stride, number * sets.stride + sets.length[number]
     into.count, into.width = sets.rows[number], frames.width[frame]
-    into.layout, into.listed = frame * search.items.blocks, 0
+    into.layout, into.by_row = frame * search.items.blocks, 0
+    into.word = frames.word_of[into.layout + search.siblings.block]
 
 
 @step
 def list_rows(search: Search, rows: Selection) -> None:
-    """Most chunks have few rows, so four are written each time, before asking if there are more."""
+    """List a selection's rows. Those without a sibling that is counted by row may be left out.
+
+    Most chunks have few rows, so four are written each time, before asking if there are more.
+    """
     first, width, count = search.frames.at[rows.frame], rows.width, 0
+    is_dense = rows.count > _DENSE_CHUNK * (rows.end - rows.begin)
+    thins = rows.by_row != 0 and (is_dense or search.task.persons != 0)
+    columns = column_at(search, rows.frame, rows.word)
+    chosen = lanes.add_where(lanes.counts_of(0), rows.by_row, -1)
     for at in range(rows.begin, rows.end):
         entry = search.row_sets.entries[at]
         mask, to, start = entry & MASK, count, first + (entry >> 32) * LANES * width
+        if thins:
+            holding = lanes.load_counts(search.frames.cells, columns + (entry >> 32) * LANES)
+            mask &= lanes.union(lanes.both(holding, chosen))
         count += popcount(mask)
         while True:
             for ahead in range(4):
@@ -86,17 +101,16 @@ def list_rows(search: Search, rows: Selection) -> None:
             to += 4
             if mask == 0:
                 break
-    rows.listed = 1
-    search.stack.work += count * _LISTING_COST
+    rows.count = count
+    search.stack.work += count * _LISTING_COST + (rows.end - rows.begin) * _CHUNK_COST
 
 
-@inlined
+@step
 def find_own_rows(search: Search, depth: int) -> None:
     """Make the set of the prefix at `depth`, whose number is that depth. Its parent's is open."""
     stack = search.stack
     if depth == 1:
-        least = fewest_items(search, 1) if search.task.stored > 1 else 1
-        build_root(search, ROOT, stack.path[0], 1, stack.child_entries[1], least)
+        build_root(search, ROOT, stack.path[0], 1, stack.child_entries[1], fewest_items(search, 1))
         _take_all(search, ROOT, 1)
     else:
         intersect(search, depth - 1, stack.path[depth - 1], depth)
@@ -107,7 +121,8 @@ def find_own_rows(search: Search, depth: int) -> None:
 def _frame_pays(search: Search, depth: int) -> bool:
     """A new frame has fewer chunks for each descendant to intersect, and fewer rows to count."""
     sets, entries = search.row_sets, search.stack.child_entries[depth]
-    rows, children = sets.rows[depth], count_items(search, depth, entries)
+    rows, blocks = sets.rows[depth], search.items.blocks
+    children = count_items(search.stack.children, depth * blocks, entries)
     nodes, visits = children, min(children, 3)
     for _ in range(min(search.task.last_size - 2 - depth, 2)):
         nodes, visits = nodes + nodes * children // 8, visits * min(children, 3)
@@ -140,18 +155,20 @@ def open_prefix(search: Search, depth: int) -> None:
 
 @inlined
 def find_rows(search: Search, depth: int) -> None:
-    """Select the rows of the prefix at `depth`."""
-    if search.row_sets.opened_for[depth - 1] != search.stack.visit[depth - 1]:
-        open_prefix(search, depth - 1)
-    find_own_rows(search, depth)
-    select(search, depth, search.counter.prefix)
+    """Select the rows of the prefix at `depth`. A root stands in for the empty prefix above it."""
+    if depth == 0:
+        find_own_rows(search, 1)
+    elif search.row_sets.opened_for[depth] != search.stack.visit[depth]:
+        open_prefix(search, depth)
+    select(search, max(depth, 1), search.counter.prefix)
 
 
 @inlined
 def find_subset_rows(search: Search, depth: int, dropped: int) -> None:
-    """Select the rows of the prefix less its item `dropped`, which is not its last."""
+    """Select the rows of the prefix at `depth` less one item. The same stand-in serves here."""
     sets, stack = search.row_sets, search.stack
-    first, numbers, found = dropped + 2, (dropped + 1) * stack.height, depth - 1
+    depth = max(depth, 2) if dropped == 0 else depth
+    first, numbers, found = dropped + 2, (dropped + 1) * stack.height, depth
     while found >= first and sets.found_for[numbers + found] != stack.visit[found]:
         found -= 1
     for below in range(found + 1, depth + 1):
@@ -162,4 +179,4 @@ def find_subset_rows(search: Search, depth: int, dropped: int) -> None:
             source = dropped if below == first else numbers + below - 1
             intersect(search, source, stack.path[below - 1], numbers + below)
         sets.found_for[numbers + below] = stack.visit[below]
-    select(search, numbers + depth, search.counter.subset)
+    select(search, numbers + depth if depth >= first else dropped, search.counter.subset)

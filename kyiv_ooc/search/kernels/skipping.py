@@ -3,7 +3,9 @@
 from kyiv_ooc.compiling.jit import inlined, step
 from kyiv_ooc.compiling.lanes import LANES
 from kyiv_ooc.compiling.words import lowest, without_lowest
-from kyiv_ooc.search.kernels.counting import find_repeats, frequent_in
+from kyiv_ooc.search.kernels.candidates import keep_items, slot_of
+from kyiv_ooc.search.kernels.classifying import drop_infrequent, list_unsure
+from kyiv_ooc.search.kernels.counting import count_rows, find_repeats
 from kyiv_ooc.search.kernels.row_sets import find_subset_rows, intersect, open_prefix
 from kyiv_ooc.search.kernels.state import MASK, Search
 
@@ -14,15 +16,18 @@ def prove_minimal(search: Search, depth: int, rare_entries: int) -> int:
 
     The subset without the root lies in another root's rows. A draft leaves it for later.
     """
-    stack, rows = search.stack, search.counter.subset
-    dropped = depth - 2
+    counter, rare, rows = search.counter, search.siblings.rare, search.counter.subset
+    dropped, counts = depth - 2, search.task.tau > 1
     while dropped >= search.task.draft and rare_entries:
-        find_subset_rows(search, depth, dropped)
-        counted, kept = find_repeats(search, rows, stack.rare, 0, rare_entries, True), 0
+        find_subset_rows(search, depth - 1, dropped)
+        counted, kept = find_repeats(search, rows, depth, rare, rare_entries, counts), 0
+        if counts:
+            unsure = list_unsure(search, rows, rare, rare_entries, True, False)
+            count_rows(search, counted, unsure, counter.tally)
+            drop_infrequent(search, rows, unsure, counter.tally)
         for at in range(rare_entries):
-            frequent = frequent_in(search, counted, stack.rare[at])
-            stack.rare[kept] = stack.rare[at] & ~MASK | frequent
-            kept += frequent != 0
+            frequent = counter.repeated[slot_of(search, rows, rare[at])]
+            kept = keep_items(rare, kept, rare[at], frequent)
         rare_entries, dropped = kept, dropped - 1
     return rare_entries
 

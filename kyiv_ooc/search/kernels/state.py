@@ -49,7 +49,6 @@ class ItemClasses(Struct):
     blocks: int
     any_twins: int
     twins: Int32s  # how many items of the table this one stands for
-    has_twins: Int64s  # a mask for each block
 
 
 class Trie(Struct):
@@ -115,30 +114,53 @@ class RowSets(Struct):
 
 
 class Selection(Struct):
-    """The set of rows that is being counted: by column, or by row once it is listed."""
+    """The set of rows in which siblings are counted."""
 
     frame: Changing
     begin: Changing  # its entries
     end: Changing
-    count: Changing
+    count: Changing  # its rows, or those that are listed
     width: Changing
     layout: Changing  # where the frame starts in `Frames.word_of`
-    listed: Changing
+    word: Changing  # the word that holds the siblings. Their candidates are in none after it.
+    by_row: Changing  # the siblings that are counted in the listed rows, and not by column
     rows: Int32s  # where each starts in `Frames.cells`
+
+
+class Siblings(Struct):
+    """The nodes that are extended together: children of one prefix, in one block of items."""
+
+    span: int  # they lie within this many lanes
+    first_slot: Int64s  # by lane
+    block: Changing
+    members: Changing  # their mask
+    # Lists of candidates; see `candidates.py`.
+    candidates: Int64s  # after counting, the children
+    unsure: Int64s  # those whose rows are counted
+    rare: Int64s
+    # For the support test.
+    subset_items: Int64s  # by dropped item: the children in this block of the prefix without it
+    subset_first: Int64s  # and the node of the first
+    subset_lists: Int64s  # by dropped item and lane: the entries of that subset's children
+    common: Int64s
+    stamp: Changing
+    group_stamp: Changing
 
 
 class Counter(Struct):
     """Room for counting."""
 
-    prefix: Selection  # the rows of the node being extended
-    subset: Selection  # those of that node less one item
+    prefix: Selection  # the rows of the siblings' prefix
+    subset: Selection  # those of that prefix less one item
     by_person: Selection  # either, with one row for each person
     person_rows: Int32s  # a hash table from a person to that row
-    # By word.
+    # By slot.
     in_single: Int32s  # the items that a single row holds
     repeated: Int32s  # those in a merged row or in two single ones
-    # By block or word, and lane.
-    distinct: Int32s  # the number of persons, or of rows
+    wanted: Int32s  # zeros, except while the listed rows are searched for some items
+    # By slot and lane.
+    counts: Int32s  # the number of rows
+    distinct: Int32s  # the number of persons
     tally: Int32s
 
 
@@ -166,15 +188,6 @@ class Stack(Struct):
     node: Int64s
     first_child: Int64s
     cursor: Int64s
-    # For the support test. By leaf of the group and dropped item: the range of entries that holds
-    # that subset's children. By dropped item and block: which of them it is for the current leaf.
-    subset_lists: Int64s
-    subset_entry: Int64s
-    first_block: Int64s  # by leaf among the first 32 items: the candidates that pass the test
-    common: Int64s
-    stamp: Changing
-    group_stamp: Changing
-    rare: Int64s  # the entries of the rare extensions of the node being extended
 
 
 class Buffers(Struct):
@@ -184,7 +197,6 @@ class Buffers(Struct):
     overflowed: Changing  # more itemsets than 62 bits can count
     exposure: Bytes  # by node of the window: 256 less the size of its smallest itemset, or 0
     involvement: Int64s  # by size and item: the itemsets that hold it
-    rare_words: Int32s  # zeros, except while a node's itemsets are written
     # Itemsets; each size has `room` places in each buffer (see docs/format.md).
     room: int
     needed: Changing
@@ -196,6 +208,8 @@ class Buffers(Struct):
     itemset_count: Int64s
     item_count: Int64s
     row_count: Int64s
+    itemsets_numbered: Int64s  # the counts when `number_rows` last ran
+    rows_numbered: Int64s
     previous: Int64s  # by size: the prefix of the last itemset written
     # The level being stored.
     level_room: int
@@ -206,6 +220,9 @@ class Buffers(Struct):
     node_count: Changing
 
 
+COUNTS_BY_SIZE = ("itemset_count", "item_count", "row_count", "itemsets_numbered", "rows_numbered")
+
+
 class Search(Struct):
     task: Task
     items: ItemClasses
@@ -213,6 +230,7 @@ class Search(Struct):
     window: Window
     frames: Frames
     row_sets: RowSets
+    siblings: Siblings
     counter: Counter
     stack: Stack
     output: Buffers

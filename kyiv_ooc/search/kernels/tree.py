@@ -120,13 +120,8 @@ def _is_frequent(batch: Batch, begin: int, end: int) -> bool:
 @lean_kernel
 def sort_rows(batch: Batch) -> None:
     """A radix sort from the first item on. It splits a range of rows only while it is frequent."""
-    order, key, keys, key_rows, ranges = (
-        batch.order,
-        batch.key,
-        batch.keys,
-        batch.key_rows,
-        batch.ranges,
-    )
+    order, key, ranges = batch.order, batch.key, batch.ranges
+    keys, key_rows = batch.keys, batch.key_rows
     ranges[0], ranges[1], ranges[2], waiting = 0, batch.count, 0, 3
     while waiting:
         waiting -= 3

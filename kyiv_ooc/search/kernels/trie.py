@@ -6,6 +6,7 @@ A read from an absent page notes the page in `trie.missing` and gives 0. Callers
 
 from kyiv_ooc.compiling.jit import inlined
 from kyiv_ooc.compiling.lanes import LANES
+from kyiv_ooc.compiling.struct import Int64s
 from kyiv_ooc.compiling.words import (
     likely,
     lowest,
@@ -15,9 +16,12 @@ from kyiv_ooc.compiling.words import (
     without_lowest,
     word_at,
 )
+from kyiv_ooc.search.kernels.candidates import block_of, lane_of
 from kyiv_ooc.search.kernels.state import ARRAYS, ENTRY, FIRST, MASK, START, SUPPORT, Search, Trie
 
-_MOST_STAMPS = 1 << 29
+# The next groups mostly look a little further on, in more streams than the processor follows.
+_NODES_AHEAD = 32
+_ENTRIES_AHEAD = 8
 
 
 @inlined
@@ -103,6 +107,17 @@ def open_node(search: Search, depth: int) -> None:
 
 
 @inlined
+def _entry_from(trie: Trie, size: int, cursors: Int64s, at: int, block: int) -> tuple[int, int]:
+    """Move a cursor on to the entry of a block, which exists. Returns it and its first node."""
+    cursor = cursors[at]
+    entry = fetch(trie, size * ARRAYS + ENTRY, cursor)
+    while entry >> 32 < block and trie.missing < 0:
+        cursor = cursors[at] = cursor + 1
+        entry = fetch(trie, size * ARRAYS + ENTRY, cursor)
+    return entry & MASK, fetch(trie, size * ARRAYS + FIRST, cursor)
+
+
+@inlined
 def _subset_child(search: Search, depth: int, dropped: int, item: int) -> int:
     """The node of the prefix at `depth`, less its item `dropped`, plus `item`.
 
@@ -111,13 +126,9 @@ def _subset_child(search: Search, depth: int, dropped: int, item: int) -> int:
     """
     if depth == 1:
         return item
-    trie, at = search.trie, depth * search.stack.height + dropped
-    cursor = search.stack.cursor[at]
-    entry = fetch(trie, depth * ARRAYS + ENTRY, cursor)
-    while entry >> 32 < item >> 5 and trie.missing < 0:
-        cursor = search.stack.cursor[at] = cursor + 1
-        entry = fetch(trie, depth * ARRAYS + ENTRY, cursor)
-    return fetch(trie, depth * ARRAYS + FIRST, cursor) + popcount(entry & ((1 << (item & 31)) - 1))
+    at = depth * search.stack.height + dropped
+    items, first = _entry_from(search.trie, depth, search.stack.cursor, at, item >> 5)
+    return first + popcount(items & ((1 << (item & 31)) - 1))
 
 
 @inlined
@@ -130,70 +141,64 @@ def place_cursors(search: Search, depth: int) -> None:
             subset = _subset_child(search, depth - 1, dropped, stack.path[depth - 1])
         if trie.missing >= 0:
             return
-        stack.cursor[depth * stack.height + dropped] = fetch(trie, depth * ARRAYS + START, subset)
+        cursor = fetch(trie, depth * ARRAYS + START, subset)
+        stack.cursor[depth * stack.height + dropped] = cursor
+        _prefetch(trie, depth * ARRAYS + ENTRY, cursor + _ENTRIES_AHEAD)
+        _prefetch(trie, depth * ARRAYS + FIRST, cursor + 2 * _ENTRIES_AHEAD)
 
 
 @inlined
-def find_subset_lists(search: Search, depth: int) -> None:
-    """For every leaf of the prefix group at `depth`, find the child lists of its subsets.
+def list_at(dropped: int, lane: int) -> int:
+    """Where `siblings.subset_lists` has the range of a leaf's subset's children."""
+    return 2 * (dropped * LANES + lane)
 
-    Doing a whole group at once lets the processor wait for many far-away lists together.
+
+@inlined
+def find_subset_lists(search: Search, depth: int, leaves: int) -> bool:
+    """For some leaves of the prefix group at `depth`, find the child lists of their subsets.
+
+    Each step is taken for all subsets before the next, so that the processor waits for many
+    far-away places together. False if a page is absent.
     """
-    trie, stack, blocks = search.trie, search.stack, search.items.blocks
-    lists, level, below = stack.subset_lists, depth * ARRAYS, (depth + 1) * ARRAYS
-    leaves_at, leaves_end = depth * blocks, depth * blocks + stack.child_entries[depth]
-    if stack.stamp > _MOST_STAMPS:
-        stack.stamp = 0
-        for at in range(2 * blocks):
-            stack.common[at] = 0
-    stack.group_stamp = stack.stamp = stack.stamp + 1
-    for at in range(leaves_at, leaves_end):
-        stack.common[stack.children[at] >> 32] = stack.stamp << 32 | stack.children[at] & MASK
+    trie, stack, siblings = search.trie, search.stack, search.siblings
+    lists, level = siblings.subset_lists, (depth + 1) * ARRAYS
+    starts, entries = level + START, level + ENTRY
     for dropped in range(depth):
-        cursor = stack.cursor[depth * stack.height + dropped]
-        to, at, first = 2 * (depth + dropped), leaves_at, 0
-        while at < leaves_end:
-            leaves = stack.children[at]
-            if depth == 1:
-                cursor = leaves >> 32
-            entry = fetch(trie, level + ENTRY, cursor)
-            while entry >> 32 < leaves >> 32 and trie.missing < 0:
-                cursor += 1
-                entry = fetch(trie, level + ENTRY, cursor)
-            first, mask = fetch(trie, level + FIRST, cursor), leaves & MASK
-            if trie.missing >= 0 or not can_read(
-                trie, below + START, first, first + popcount(entry & MASK)
-            ):
-                return
-            if at == leaves_at:  # the first leaf has no sibling to join
-                mask = without_lowest(mask)
-            if (
-                leaves >> 32 == 0
-            ):  # each list is one entry at most, so the test is done here and now
-                last = read(trie, below + START, first + popcount(entry & MASK))
-                if not can_read(trie, below + ENTRY, read(trie, below + START, first), last):
-                    return
-                while mask:
-                    subset = first + popcount(entry & ~mask & (mask - 1))
-                    begin = lists[to] = read(trie, below + START, subset)
-                    children = entry_at(trie, depth + 1, begin) & -int(
-                        begin < read(trie, below + START, subset + 1)
-                    )
-                    so_far = stack.first_block[lowest(mask)] if dropped else leaves
-                    stack.first_block[lowest(mask)] = so_far & children
-                    to, mask = to + 2 * depth, without_lowest(mask)
-            while mask:
-                subset = first + popcount(entry & ~mask & (mask - 1))
-                lists[to], lists[to + 1] = (
-                    read(trie, below + START, subset),
-                    read(trie, below + START, subset + 1),
-                )
-                _prefetch(trie, below + ENTRY, lists[to])
-                to += 2 * depth
-                mask = without_lowest(mask)
-            at += 1
-        # The next groups mostly look a little further on, in more streams than the CPU follows.
-        _prefetch(trie, level + ENTRY, cursor + 16)
-        _prefetch(trie, below + START, first + 48)
-        _prefetch(trie, below + ENTRY, lists[to - 2 * depth] + 16)
-        _prefetch(trie, below + ENTRY, lists[to - 2 * depth] + 24)
+        at = depth * stack.height + dropped
+        if depth == 1:  # level 1 has an entry for every block
+            stack.cursor[at] = siblings.block
+        items, first = _entry_from(trie, depth, stack.cursor, at, siblings.block)
+        siblings.subset_items[dropped], siblings.subset_first[dropped] = items, first
+        _prefetch(trie, starts, first)
+        _prefetch(trie, starts, first + _NODES_AHEAD)
+    before, within = (1 << lowest(leaves)) - 1, (1 << lowest(leaves) + siblings.span) - 1
+    for dropped in range(depth):
+        items, first = siblings.subset_items[dropped], siblings.subset_first[dropped]
+        low, high = first + popcount(items & before), first + popcount(items & within)
+        if trie.missing >= 0 or not can_read(trie, starts, low, high):
+            return False
+        end, left = read(trie, starts, high), leaves
+        if not can_read(trie, entries, read(trie, starts, low), end):
+            return False
+        while left:
+            subset = first + popcount(items & ~left & (left - 1))
+            at = list_at(dropped, lowest(left))
+            lists[at], lists[at + 1] = read(trie, starts, subset), read(trie, starts, subset + 1)
+            _prefetch(trie, entries, lists[at])
+            left = without_lowest(left)
+        _prefetch(trie, entries, end + _ENTRIES_AHEAD)
+    return True
+
+
+@inlined
+def subset_children(search: Search, depth: int, dropped: int, candidate: int) -> tuple[int, int]:
+    """The mask and first node of a subset's children, in a block that passed the support test.
+
+    Ask for a leaf's blocks in order. The node is -1 if a page with their supports is absent.
+    """
+    trie, at = search.trie, list_at(dropped, lane_of(candidate))
+    items, first = _entry_from(trie, depth, search.siblings.subset_lists, at, block_of(candidate))
+    last = first + popcount(items) - 1
+    if trie.missing < 0 and can_read(trie, depth * ARRAYS + SUPPORT, first, last):
+        return items, first
+    return 0, -1

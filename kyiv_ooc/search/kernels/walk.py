@@ -4,44 +4,28 @@ A breadth-first pass extends leaves by one item. A skipping pass goes on depth f
 The walk keeps an explicit stack, and can return to Python before any node and carry on later.
 """
 
+from kyiv_ooc.compiling import lanes
 from kyiv_ooc.compiling.jit import inlined, lean_kernel, step
 from kyiv_ooc.compiling.lanes import LANES
 from kyiv_ooc.compiling.struct import Int64s
-from kyiv_ooc.compiling.words import lowest, without_lowest
-from kyiv_ooc.search.kernels.counting import classify
-from kyiv_ooc.search.kernels.output import has_room, report, store_children
-from kyiv_ooc.search.kernels.pruning import (
-    corollary,
-    count_items,
-    drop_redundant,
-    join_siblings,
-    lemma,
-    pair_with_root,
-    support_test,
-)
-from kyiv_ooc.search.kernels.row_sets import find_rows
-from kyiv_ooc.search.kernels.skipping import hopeless_children, prove_minimal
+from kyiv_ooc.compiling.words import lowest, popcount, without_lowest
+from kyiv_ooc.search.kernels.candidates import block_of, count_items, slot_of
+from kyiv_ooc.search.kernels.extending import extend
+from kyiv_ooc.search.kernels.output import number_rows
+from kyiv_ooc.search.kernels.pruning import stamp_group
+from kyiv_ooc.search.kernels.skipping import hopeless_children
 from kyiv_ooc.search.kernels.state import (
-    BY_COROLLARY,
-    BY_LEMMA,
-    BY_SUPPORT,
-    CANDIDATES,
-    COUNTERS,
     DESCEND,
     DONE,
-    FRAMES_FULL,
-    FREQUENT,
     LEAVE,
     MASK,
     NEEDS_PAGE,
     NEEDS_ROWS,
-    OUTPUT_FULL,
     PAUSED,
-    PROOF_WORK,
     ROOT,
     Search,
 )
-from kyiv_ooc.search.kernels.trie import find_subset_lists, first_leaf, open_node, place_cursors
+from kyiv_ooc.search.kernels.trie import first_leaf, open_node, place_cursors
 
 _NODE_COST = 80
 _BEFORE, _ABOVE, _AT_OR_AFTER = range(3)
@@ -50,6 +34,13 @@ _BEFORE, _ABOVE, _AT_OR_AFTER = range(3)
 @lean_kernel
 def advance(search: Search) -> int:
     """Work until the unit is done or Python is needed, and say which."""
+    outcome = _walk(search)
+    number_rows(search)
+    return outcome
+
+
+@inlined
+def _walk(search: Search) -> int:
     stack, blocks, stored = search.stack, search.items.blocks, search.task.stored
     search.trie.missing = -1
     if stack.depth < 0:
@@ -67,32 +58,34 @@ def advance(search: Search) -> int:
         item = stack.path[depth] = block * LANES + lowest(stack.next_mask[depth])
         stack.visit[depth + 1] += 1
         stack.support[depth + 1] = stack.counts[depth * blocks * LANES + item]
-        outcome = _enter(search, depth + 1) if depth + 1 < stored else _extend(search, depth + 1)
+        search.siblings.members = 1 << (item & 31)
+        outcome = _enter(search, depth + 1) if depth + 1 < stored else _visit(search, depth + 1)
         if outcome < LEAVE:
             stack.depth = depth
             return outcome
-        _next_child(search, depth)
+        _pass_children(search, depth, search.siblings.members)
         depth += outcome == DESCEND
 
 
 @inlined
-def _next_child(search: Search, depth: int) -> None:
+def _pass_children(search: Search, depth: int, passed: int) -> None:
+    """Move past the next children, which are in one block."""
     stack = search.stack
-    stack.next_rank[depth] += 1
-    mask = without_lowest(stack.next_mask[depth])
+    stack.next_rank[depth] += popcount(passed)
+    mask = stack.next_mask[depth] & ~passed
     if mask == 0 and stack.next_entry[depth] + 1 < stack.child_entries[depth]:
         stack.next_entry[depth] += 1
         mask = stack.children[depth * search.items.blocks + stack.next_entry[depth]] & MASK
     stack.next_mask[depth] = mask
 
 
-@step
+@inlined
 def _start_at_child(search: Search, depth: int, rank: int) -> None:
     stack = search.stack
     stack.next_rank[depth] = stack.next_entry[depth] = 0
     stack.next_mask[depth] = stack.children[depth * search.items.blocks] & MASK
     for _ in range(rank):
-        _next_child(search, depth)
+        _pass_children(search, depth, stack.next_mask[depth] & -stack.next_mask[depth])
 
 
 @step
@@ -101,11 +94,11 @@ def _open_stored(search: Search, depth: int, leaves_from: int) -> int:
     task, trie, stack = search.task, search.trie, search.stack
     open_node(search, depth)
     place_cursors(search, depth)
-    if 0 < depth == task.stored - 1 and trie.missing < 0:
-        find_subset_lists(search, depth)
+    if depth == task.stored - 1 and trie.missing < 0:
+        stamp_group(search, depth)
     low = 0
     if leaves_from < task.start_leaf and trie.missing < 0:
-        high = count_items(search, depth, stack.child_entries[depth])
+        high = count_items(stack.children, depth * search.items.blocks, stack.child_entries[depth])
         while high - low > 1:
             middle = (low + high) >> 1
             child = stack.first_child[depth] + middle
@@ -147,8 +140,9 @@ def _enter(search: Search, depth: int) -> int:
     if _open_stored(search, depth, leaves_from) == NEEDS_PAGE:
         return NEEDS_PAGE
     if task.skip:
-        for _ in range(hopeless_children(search, depth) - stack.next_rank[depth]):
-            _next_child(search, depth)
+        _start_at_child(
+            search, depth, max(hopeless_children(search, depth), stack.next_rank[depth])
+        )
         if stack.next_mask[depth] == 0:
             return LEAVE
     stack.work += _NODE_COST
@@ -166,11 +160,31 @@ def _compare(search: Search, depth: int, items: Int64s, length: int) -> int:
 
 
 @inlined
-def _extend(search: Search, depth: int) -> int:
-    """Find the itemsets that add one item to a leaf, or to a node below one."""
-    task, stack, counters = search.task, search.stack, search.output.counters
-    is_leaf, last = depth == task.stored, depth + 1 == task.last_size and not task.store
-    if is_leaf:
+def _take_siblings(search: Search, depth: int) -> int:
+    """The next node, with as many of the siblings after it as can be extended with it."""
+    task, stack = search.task, search.stack
+    members, most = stack.next_mask[depth - 1], LANES
+    # The walk goes below one node at a time. A root, or a second root, has a frame to itself.
+    if depth + 1 < task.last_size or depth <= 1 + task.skip:
+        most = 1
+    elif depth == task.stored:
+        most = task.stop_leaf - stack.leaf
+    elif stack.leaf == task.stop_leaf or (stack.leaf == task.start_leaf and task.start_length):
+        most = 1  # the unit may end or start among them
+    members &= (1 << lowest(members) + search.siblings.span) - 1
+    if popcount(members) <= most:
+        return members
+    later = members
+    for _ in range(most):
+        later = without_lowest(later)
+    return members & ~later
+
+
+@inlined
+def _visit(search: Search, depth: int) -> int:
+    """Visit a leaf or a node below one, and perhaps its next siblings, if the unit covers them."""
+    task, stack, siblings = search.task, search.stack, search.siblings
+    if depth == task.stored:
         stack.leaf = stack.first_child[depth - 1] + stack.next_rank[depth - 1]
     if stack.leaf >= task.stop_leaf and (
         stack.leaf > task.stop_leaf
@@ -180,72 +194,27 @@ def _extend(search: Search, depth: int) -> int:
     place = _AT_OR_AFTER
     if stack.leaf == task.start_leaf:
         place = _compare(search, depth, task.start_items, task.start_length)
-    candidates = stack.next_rank[depth - 1]
-    if place == _BEFORE or candidates == 0:
+    if place == _BEFORE:
         return LEAVE
     ours = place == _AT_OR_AFTER  # an earlier unit has reported the nodes above our start
     if ours and stack.work >= stack.quota:
         return PAUSED
-    stack.work += _NODE_COST
+    if depth == 1 and stack.path[0] and not _enter_root(search):
+        return NEEDS_ROWS
+    siblings.block, siblings.members = stack.path[depth - 1] >> 5, _take_siblings(search, depth)
+    outcome, child_entries = extend(search, depth, ours)
+    return _descend(search, depth, child_entries) if outcome == DESCEND else outcome
 
-    supported = after_lemma = intersected = candidates
-    if depth == 1:
-        if not _enter_root(search):
-            return NEEDS_ROWS
-        entries = stack.child_entries[depth] = pair_with_root(search)
-    elif not is_leaf:
-        entries = join_siblings(search, depth)
-    else:
-        entries, supported = support_test(search, depth)
-        after_lemma = intersected = supported
-        if last and task.bounds and entries:
-            entries, after_lemma = lemma(search, depth, entries)
-            intersected = after_lemma
-            if stack.support[depth - 1] >= task.corollary_from:
-                entries, intersected = corollary(search, depth, entries)
-        if search.trie.missing >= 0:
-            return NEEDS_PAGE
 
-    rare_entries = child_entries = 0
-    if entries:
-        find_rows(search, depth)
-        # A child has over tau rows and fewer than its parent, so the smallest nodes have none.
-        childless = last or stack.support[depth] == task.tau + 1
-        rare_entries, child_entries = classify(search, depth, entries, childless)
-        # Without storing, an only child is not visited, redundant or not.
-        if is_leaf and count_items(search, depth, child_entries) > (not task.store):
-            child_entries = drop_redundant(search, depth, child_entries)
-            if search.trie.missing >= 0:
-                return NEEDS_PAGE
-        if not ours or depth + 1 < task.first_size:
-            rare_entries = 0
-        if rare_entries and not is_leaf:
-            work_before = stack.work
-            rare_entries = prove_minimal(search, depth, rare_entries)
-            counters[(depth + 1) * COUNTERS + PROOF_WORK] += stack.work - work_before
-        if search.frames.wanted:
-            return FRAMES_FULL
-        if not has_room(search, depth, rare_entries, child_entries):
-            return OUTPUT_FULL
-
-    # Nothing can fail from here on, so no node is recorded twice.
-    children = count_items(search, depth, child_entries)
-    if ours:
-        at = (depth + 1) * COUNTERS
-        counters[at + CANDIDATES] += candidates
-        counters[at + BY_SUPPORT] += candidates - supported
-        counters[at + BY_LEMMA] += supported - after_lemma
-        counters[at + BY_COROLLARY] += after_lemma - intersected
-        counters[at + FREQUENT] += children
-    if rare_entries:
-        report(search, depth, rare_entries)
-    if task.store and child_entries:
-        store_children(search, depth, child_entries)
-    if task.store or children < 2:
-        return LEAVE
-    stack.child_entries[depth] = child_entries
-    hopeless = hopeless_children(search, depth)
-    if hopeless == children:
-        return LEAVE
-    _start_at_child(search, depth, hopeless)
-    return DESCEND
+@step
+def _descend(search: Search, depth: int, entries: int) -> int:
+    """Put the children of the one node that was extended on the stack."""
+    stack, counter, begin = search.stack, search.counter, depth * search.items.blocks
+    for at in range(entries):
+        child = search.siblings.candidates[at]
+        stack.children[begin + at] = block_of(child) << 32 | child & MASK
+        counts = lanes.load_counts(counter.counts, slot_of(search, counter.prefix, child) * LANES)
+        lanes.store(counts, stack.counts, (begin + block_of(child)) * LANES)
+    stack.child_entries[depth] = entries
+    _start_at_child(search, depth, hopeless_children(search, depth))
+    return DESCEND if stack.next_mask[depth] else LEAVE
