@@ -41,7 +41,7 @@ def lean_kernel(function: Function) -> Function:
 
 
 def step(function: Function) -> Function:
-    """A function that only kernels call, with positional arguments. It allocates nothing."""
+    """A function that only kernels call, by position. It never allocates or raises."""
     return _subroutine(function, always_inline=False)
 
 
@@ -68,7 +68,8 @@ def _subroutine(function: Function, always_inline: bool) -> Function:
         callee = compiled(tuple(signature.args[0]))
         context.add_linking_libs([callee.library])
         arguments = cgutils.unpack_tuple(builder, packed[0])
-        return context.call_internal(builder, callee.fndesc, callee.signature, arguments)
+        declared = context.declare_function(builder.module, callee.fndesc)
+        return _call_unchecked(context, builder, declared, callee.signature, arguments)
 
     def typed(_: Any, *given: Any) -> Any:
         argument_types = tuple(map(types.unliteral, given))
@@ -76,6 +77,16 @@ def _subroutine(function: Function, always_inline: bool) -> Function:
         return result(types.StarArgTuple.from_types(argument_types)), call
 
     return stand_in(function, typed)
+
+
+def _call_unchecked(context: Any, builder: Any, callee: Any, signature: Any, arguments: Any) -> Any:
+    """numba's own call would spend twenty instructions on exceptions, which no step raises."""
+    result, exception = (kind.pointee for kind in callee.function_type.args[:2])
+    with builder.goto_entry_block():
+        places = [builder.alloca(result), builder.alloca(exception)]
+    packer = context.get_arg_packer(signature.args)
+    builder.call(callee, [*places, *packer.as_arguments(builder, arguments)])
+    return context.get_returned_value(builder, signature.return_type, builder.load(places[0]))
 
 
 def stand_in(function: Function, typed: Callable[..., Any]) -> Function:

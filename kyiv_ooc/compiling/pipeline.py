@@ -1,15 +1,16 @@
 """numba's compiler, less the work that code without allocations does not need.
 
 Left out are the passes for closures, generators, array expressions and reference counts,
-and all but one of LLVM's rounds of optimisation. With `typing_cache.py`, that halves the time to
-compile. Both use numba's internals, which is why pyproject.toml gives it an upper bound.
+and all but one of LLVM's rounds of optimisation. With `typing_cache.py` and `shortcuts.py`, that
+more than halves the time to compile. They use numba's internals, which is why pyproject.toml gives
+it an upper bound.
 """
 
 import contextlib
 from typing import Any
 
 import llvmlite.binding as llvm
-from numba.core import cgutils, ir_utils, lowering, ssa, typed_passes, typeinfer, untyped_passes
+from numba.core import ir_utils, lowering, ssa, typed_passes, typeinfer, untyped_passes
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import CompilerBase
 from numba.core.compiler_machinery import FunctionPass, PassManager, register_pass
@@ -48,11 +49,11 @@ class KernelLibrary(JITCodeLibrary):
         module.data_layout = self._codegen._data_layout
 
     def _optimize_final_module(self) -> None:
-        """The kernels' loops are short, and their vectors are written out in `lanes.py`."""
+        """Loops are short and vectors are written out, so LLVM's higher levels gain nothing."""
         for step in self._final_module.functions:
             if step.linkage == llvm.Linkage.linkonce_odr:  # LLVM may then change how it is called
                 step.linkage = llvm.Linkage.internal
-        options = llvm.create_pipeline_tuning_options(speed_level=2)
+        options = llvm.create_pipeline_tuning_options(speed_level=1)
         options.loop_vectorization = options.slp_vectorization = False
         options.loop_unrolling = options.loop_interleaving = False
         builder = llvm.create_pass_builder(self._codegen._tm, options)
@@ -118,8 +119,9 @@ class _PlainWarnings:
 
 class _Lowering(lowering.Lower):
     def alloca_lltype(self, name: str, lltype: Any, datamodel: Any = None) -> Any:
-        """numba would ask LLVM for the variable's size, which only a debugger wants."""
-        return cgutils.alloca_once(self.builder, lltype, name=name)
+        """numba would clear the variable and ask for its size, for references and debuggers."""
+        with self.builder.goto_entry_block():
+            return self.builder.alloca(lltype, name=name)
 
 
 @register_pass(mutates_CFG=True, analysis_only=False)
