@@ -138,11 +138,11 @@ def protect(
     `flags` are those of the command, such as `k=5, drop=["name"], recode={"age": 10}`. The ending
     of `output` chooses the format. Returns the summary.
     """
-    from kyiv_ooc.protection.place import Place, default_folder
+    from kyiv_ooc.protection.place import WorkPlace, default_folder
 
     folder = default_folder(source, output) if run_dir is None else Path(run_dir)
     named = run_dir is not None
-    place = Place(folder, named, restart, finishes_search=named and flags.get("k") is None)
+    place = WorkPlace(folder, named, restart, finishes_search=named and flags.get("k") is None)
     copying = CopyOptions.take(flags)
     request = resolve_request(source, flags, or_logging(observer))
     if os.fspath(output) == "-":
@@ -162,10 +162,10 @@ def protected(table: Any, *, observer: Observer | None = None, **flags: Any) -> 
     copying = CopyOptions.take(flags)
     request = resolve_request(table, flags, or_logging(observer))
     from kyiv_ooc.protection import job
-    from kyiv_ooc.protection.place import Place
+    from kyiv_ooc.protection.place import WorkPlace
 
     with observing(observer) as observer:
-        return job.protect(table, job.Order(request, copying, Place(None), None), observer)[0]
+        return job.protect(table, job.Order(request, copying, WorkPlace(None), None), observer)[0]
 
 
 def compare(

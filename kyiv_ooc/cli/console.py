@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 from kyiv_ooc.cli.interrupts import Interrupts
 from kyiv_ooc.cli.process import imports_done
-from kyiv_ooc.cli.progress import Bar, Lines, Stage
+from kyiv_ooc.cli.progress import Lines, ProgressBar, Stage
 from kyiv_ooc.cli.resuming import same_command
 from kyiv_ooc.cli.text import printable
 from kyiv_ooc.events import Observer
@@ -25,7 +25,7 @@ class Console(Observer):
         self.input_read = False
         """Whether the run directory is enough to resume from."""
         self._stage: Stage | None = None
-        self._display: Bar | Lines | None = None
+        self._display: ProgressBar | Lines | None = None
         self._lock = threading.RLock()
 
     def show_progress(self, quiet: bool, results_on_stdout: bool = False) -> None:
@@ -34,7 +34,7 @@ class Console(Observer):
             return
         # Results piped to a pager or `head` come back to this terminal, and would tear the bar.
         piped_on = results_on_stdout and not is_regular_file(sys.stdout)
-        self._display = Bar() if terminal and not piped_on else Lines(self.say)
+        self._display = ProgressBar() if terminal and not piped_on else Lines(self.say)
 
     def say(self, text: str) -> None:
         """Write to stderr. The job goes on if nobody is there to read it."""

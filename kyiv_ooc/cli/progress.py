@@ -38,7 +38,7 @@ class Stage:
         return ", ".join(filter(None, [timing, printable(self.detail)]))
 
 
-class Bar:
+class ProgressBar:
     """Redrawn in place, and gone when the job ends. A short job never shows it."""
 
     _DELAY, _INTERVAL = 0.5, 0.2

@@ -19,7 +19,7 @@ from kyiv_ooc.comparison.values import Matching
 from kyiv_ooc.events import Observer
 from kyiv_ooc.results.findings import Findings, Itemsets
 from kyiv_ooc.results.reading import observed, sizes_found
-from kyiv_ooc.results.scores.spool import Spool
+from kyiv_ooc.results.scores.spool import ArraySpool
 from kyiv_ooc.system.budget import ComparisonShares
 from kyiv_ooc.table.cells import bounds_of
 from kyiv_ooc.table.encoded import ROW_BLOCK_CELLS, RowBlock
@@ -33,7 +33,7 @@ Counted = tuple[Itemsets, np.ndarray]
 """Itemsets, and for each the number of other rows that hold it."""
 
 
-class Counter:
+class SupportCounter:
     def __init__(
         self, findings: Findings, matching: Matching, close: CloseRows, observer: Observer
     ) -> None:
@@ -59,9 +59,11 @@ class Counter:
             if rows == self._matching.other.rows:
                 yield from counted
                 return
-            earlier = Spool(scratch / f"counts-{number % 2}", (counts for _, counts in counted))
+            earlier = ArraySpool(
+                scratch / f"counts-{number % 2}", (counts for _, counts in counted)
+            )
 
-    def _next_part(self, blocks: Iterator[RowBlock], room: int) -> kernels.Part:
+    def _next_part(self, blocks: Iterator[RowBlock], room: int) -> kernels.OtherRows:
         """At least one block, and more until they take `room` bytes."""
         other, width = self._matching.other, self._close.width
         # Pages that are never touched cost nothing.
@@ -78,7 +80,7 @@ class Counter:
             rows, used = end, used + len(block.items)
             if 8 * used + (4 + width) * rows >= room:
                 break
-        part = kernels.Part(
+        part = kernels.OtherRows(
             row_start=row_start[: rows + 1],
             ranks=ranks[:used],
             item_start=np.zeros(len(self._rank_of) + 1, np.uint32),
@@ -88,7 +90,9 @@ class Counter:
         kernels.list_rows(part)
         return part
 
-    def _count(self, part: kernels.Part, earlier: Spool | None, threads: int) -> Iterator[Counted]:
+    def _count(
+        self, part: kernels.OtherRows, earlier: ArraySpool | None, threads: int
+    ) -> Iterator[Counted]:
         counts_so_far = iter(earlier or ())
         running: collections.deque[Future[Counted]] = collections.deque()
         with ThreadPoolExecutor(threads) as pool:
@@ -105,18 +109,22 @@ class Counter:
             self._observer.check()
         return task.result()
 
-    def _count_batch(self, part: kernels.Part, itemsets: Itemsets, counts: np.ndarray) -> Counted:
+    def _count_batch(
+        self, part: kernels.OtherRows, itemsets: Itemsets, counts: np.ndarray
+    ) -> Counted:
         ranks = np.empty(itemsets.items.shape, np.uint32)
         kernels.rank_itemsets(itemsets.items, self._rank_of, ranks)
         order = np.argsort(ranks[:, 0], kind="stable")
-        batch = kernels.Batch(ranks, order, bounds_of(itemsets.support), itemsets.rows, counts)
+        batch = kernels.SoughtItemsets(
+            ranks, order, bounds_of(itemsets.support), itemsets.rows, counts
+        )
         kernels.count_holders(part, batch, self._close.distances, self._workspace())
         return itemsets, counts
 
-    def _workspace(self) -> kernels.Workspace:
+    def _workspace(self) -> kernels.CountBuffers:
         if not hasattr(self._thread, "workspace"):
             depths = max(sizes_found(self._findings))
-            self._thread.workspace = kernels.Workspace(
+            self._thread.workspace = kernels.CountBuffers(
                 frame=np.zeros(self._frame_words, np.int64),
                 inner_frame=np.zeros(_INNER_FRAME_WORDS, np.int64),
                 inner_rows=np.empty(64 * _BITSET_WORDS, np.uint32),

@@ -10,7 +10,7 @@ from kyiv_ooc.comparison import inputs
 from kyiv_ooc.comparison.inputs import Notices, Sources
 from kyiv_ooc.comparison.leak import Share, caveats, estimate_leak
 from kyiv_ooc.comparison.sampling import needs_sample, sample_of
-from kyiv_ooc.comparison.sides import Place, Side
+from kyiv_ooc.comparison.sides import Side, SidePlace
 from kyiv_ooc.comparison.values import Matching, overlap_notices
 from kyiv_ooc.events import Observer
 from kyiv_ooc.jobs.delivery import Delivery
@@ -48,7 +48,7 @@ def compare(
     kept = None if placement.run_dir is None else Path(placement.run_dir)
     with contextlib.ExitStack() as stack:
         scratch = stack.enter_context(scratch_folder(kept.parent if kept else Path.cwd()))
-        place = Place(kept or scratch / "real", placement.restart, scheduler, scratch)
+        place = SidePlace(kept or scratch / "real", placement.restart, scheduler, scratch)
         summary = _Comparison(request, place, notices, stack).run(sources, delivery)
     return summary | {
         "notices": notices.told,
@@ -59,7 +59,7 @@ def compare(
 
 class _Comparison:
     def __init__(
-        self, request: Request, place: Place, notices: Notices, stack: contextlib.ExitStack
+        self, request: Request, place: SidePlace, notices: Notices, stack: contextlib.ExitStack
     ) -> None:
         self._request, self._place, self._notices, self._stack = request, place, notices, stack
 

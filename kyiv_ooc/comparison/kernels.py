@@ -11,14 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kyiv_ooc.compiling.jit import inlined, lean_kernel, step
+from kyiv_ooc.compiling.jit import inlined, kernel, step
 from kyiv_ooc.compiling.words import lowest, popcount, shift_up, without_lowest
 
 _CELL_COST = 4
 """Putting a cell into a frame, in ANDs of two words."""
 
 
-class Part(NamedTuple):
+class OtherRows(NamedTuple):
     """Consecutive rows of the other table, by row and by item."""
 
     row_start: np.ndarray
@@ -29,7 +29,7 @@ class Part(NamedTuple):
     """One byte for each row and column, if distances are measured."""
 
 
-class Batch(NamedTuple):
+class SoughtItemsets(NamedTuple):
     """Itemsets of one size."""
 
     ranks: np.ndarray
@@ -54,7 +54,7 @@ class Distances(NamedTuple):
     """Only this many of an itemset's first holders are compared."""
 
 
-class Workspace(NamedTuple):
+class CountBuffers(NamedTuple):
     frame: np.ndarray
     """The bitsets of a first item's frame, one after the other. All 0 between uses."""
     inner_frame: np.ndarray
@@ -65,7 +65,7 @@ class Workspace(NamedTuple):
     """The prefix that ends at depth d has words[d, :lengths[d]], at those `places` of a bitset."""
 
 
-@lean_kernel
+@kernel
 def rank_itemsets(items: np.ndarray, rank_of: np.ndarray, ranks: np.ndarray) -> None:
     for itemset in range(len(items)):
         for depth in range(items.shape[1]):
@@ -76,8 +76,8 @@ def rank_itemsets(items: np.ndarray, rank_of: np.ndarray, ranks: np.ndarray) -> 
             ranks[itemset, depth] = rank
 
 
-@lean_kernel
-def list_rows(part: Part) -> None:
+@kernel
+def list_rows(part: OtherRows) -> None:
     """Fill in `item_start`, which must be all 0 and two longer than the ranks, and `rows`."""
     item_start = part.item_start
     for cell in range(len(part.ranks)):
@@ -92,7 +92,7 @@ def list_rows(part: Part) -> None:
             item_start[following] += 1
 
 
-@lean_kernel
+@kernel
 def fill_cells(
     offsets: np.ndarray, items: np.ndarray, column_of: np.ndarray, cells: np.ndarray
 ) -> None:
@@ -104,8 +104,10 @@ def fill_cells(
                 cells[row, column_of[item]] = 1 + item % 255
 
 
-@lean_kernel
-def count_holders(part: Part, batch: Batch, distances: Distances, space: Workspace) -> None:
+@kernel
+def count_holders(
+    part: OtherRows, batch: SoughtItemsets, distances: Distances, space: CountBuffers
+) -> None:
     """Add the part's rows to the batch's counts."""
     start, stop = 0, len(batch.order)
     while start < stop:
@@ -125,13 +127,13 @@ def count_holders(part: Part, batch: Batch, distances: Distances, space: Workspa
 
 @step
 def _count_in_frame(
-    part: Part,
+    part: OtherRows,
     rows: np.ndarray,
-    batch: Batch,
+    batch: SoughtItemsets,
     start: int,
     stop: int,
     distances: Distances,
-    space: Workspace,
+    space: CountBuffers,
 ) -> None:
     """For itemsets whose first item these rows hold."""
     first = int(batch.ranks[batch.order[start], 0])
@@ -178,7 +180,7 @@ def _shared_items(one: np.ndarray, other: np.ndarray, most: int) -> int:
 
 
 @step
-def _end_of_prefix(batch: Batch, start: int, stop: int, length: int) -> int:
+def _end_of_prefix(batch: SoughtItemsets, start: int, stop: int, length: int) -> int:
     """Where the itemsets end that begin with the same `length` items as the one at `start`."""
     prefix, end = batch.ranks[batch.order[start]], start + 1
     while end < stop and _shared_items(prefix, batch.ranks[batch.order[end]], length) == length:
@@ -187,7 +189,7 @@ def _end_of_prefix(batch: Batch, start: int, stop: int, length: int) -> int:
 
 
 @step
-def _fill_frame(part: Part, rows: np.ndarray, rank: int, frame: np.ndarray) -> int:
+def _fill_frame(part: OtherRows, rows: np.ndarray, rank: int, frame: np.ndarray) -> int:
     """Set the bitsets up to `rank`, which all the rows hold. Returns the words in each.
 
     Rarer items go to that same bitset, which spares a branch.
@@ -201,7 +203,7 @@ def _fill_frame(part: Part, rows: np.ndarray, rank: int, frame: np.ndarray) -> i
 
 
 @step
-def _clear_frame(part: Part, rows: np.ndarray, rank: int, frame: np.ndarray) -> None:
+def _clear_frame(part: OtherRows, rows: np.ndarray, rank: int, frame: np.ndarray) -> None:
     width = (len(rows) + 63) >> 6
     if (rank + 1) * width < _cost_of_frame(part, len(rows)):
         frame[: (rank + 1) * width] = 0
@@ -212,19 +214,19 @@ def _clear_frame(part: Part, rows: np.ndarray, rank: int, frame: np.ndarray) -> 
 
 
 @inlined
-def _cost_of_frame(part: Part, rows: int) -> int:
+def _cost_of_frame(part: OtherRows, rows: int) -> int:
     return _CELL_COST * rows * len(part.ranks) // (len(part.row_start) - 1)
 
 
 @inlined
-def _whole_frame(space: Workspace, depth: int, bitset: np.ndarray, width: int) -> None:
+def _whole_frame(space: CountBuffers, depth: int, bitset: np.ndarray, width: int) -> None:
     for place in range(width):
         space.places[depth, place], space.words[depth, place] = place, bitset[place]
     space.lengths[depth] = width
 
 
 @inlined
-def _narrow(space: Workspace, depth: int, bitset: np.ndarray) -> None:
+def _narrow(space: CountBuffers, depth: int, bitset: np.ndarray) -> None:
     """Extend the prefix by the item with this bitset."""
     places, words, kept = space.places[depth], space.words[depth], np.uint64(0)
     for at in range(space.lengths[depth - 1]):
@@ -236,7 +238,9 @@ def _narrow(space: Workspace, depth: int, bitset: np.ndarray) -> None:
 
 
 @inlined
-def _inner_frame_pays(part: Part, space: Workspace, depth: int, rank: int, itemsets: int) -> bool:
+def _inner_frame_pays(
+    part: OtherRows, space: CountBuffers, depth: int, rank: int, itemsets: int
+) -> bool:
     words, rows = space.lengths[depth], 0
     if itemsets <= _cost_of_frame(part, 1):
         return False
@@ -248,7 +252,7 @@ def _inner_frame_pays(part: Part, space: Workspace, depth: int, rank: int, items
 
 
 @inlined
-def _list_prefix(space: Workspace, depth: int, frame_rows: np.ndarray) -> int:
+def _list_prefix(space: CountBuffers, depth: int, frame_rows: np.ndarray) -> int:
     """Put the prefix's rows in `inner_rows`, and return how many they are."""
     count = 0
     for at in range(space.lengths[depth]):
@@ -260,7 +264,9 @@ def _list_prefix(space: Workspace, depth: int, frame_rows: np.ndarray) -> int:
 
 
 @inlined
-def _add_holder(part: Part, batch: Batch, itemset: int, row: int, distances: Distances) -> None:
+def _add_holder(
+    part: OtherRows, batch: SoughtItemsets, itemset: int, row: int, distances: Distances
+) -> None:
     batch.counts[itemset] += 1
     if batch.counts[itemset] > distances.most_holders:
         return

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kyiv_ooc.comparison.counting import Counter
+from kyiv_ooc.comparison.counting import SupportCounter
 from kyiv_ooc.comparison.distances import CloseRows
 from kyiv_ooc.comparison.leak import Share
 from kyiv_ooc.comparison.values import Matching
@@ -16,7 +16,7 @@ from kyiv_ooc.results.scores.grouping import Grouping, Members, row_keys
 from kyiv_ooc.system.budget import ComparisonShares
 
 
-class Outcome(NamedTuple):
+class Reproduced(NamedTuple):
     figures: dict[str, Any]
     """As the summary holds them."""
     shares: list[Share]
@@ -39,14 +39,14 @@ class Reproduction:
         self, shares: ComparisonShares, scratch: Path
     ) -> Generator[Itemsets, None, None]:
         """The itemsets that an other row holds, with their `other_count`, as an export has them."""
-        counter = Counter(self._findings, self._matching, self._close, self._observer)
+        counter = SupportCounter(self._findings, self._matching, self._close, self._observer)
         for batch, counts in counter.counted(shares, scratch):
             found = batch._replace(other_count=counts).keep(counts > 0)
             self._by_size[str(batch.size)] += len(found.support)
             self._is_exposed[found.rows] = True
             yield found
 
-    def outcome(self, memory: int) -> Outcome:
+    def outcome(self, memory: int) -> Reproduced:
         at_risk, exposed = self._summary["rows_at_risk"], int(np.count_nonzero(self._is_exposed))
         copied = self._copied_rows(exposed, memory) if exposed else 0
         figures = {
@@ -56,7 +56,7 @@ class Reproduction:
             "rows_exposed": exposed,
             "rows_copied": copied,
         }
-        return Outcome(figures, [Share(copied, at_risk), *self._close.shares(self._findings)])
+        return Reproduced(figures, [Share(copied, at_risk), *self._close.shares(self._findings)])
 
     def _copied_rows(self, exposed: int, memory: int) -> int:
         """A copy of a row at risk reproduces its itemsets, so only exposed rows are looked for."""

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from kyiv_ooc.comparison.inputs import rare_rules
-from kyiv_ooc.comparison.reproduction import Outcome, Reproduction
+from kyiv_ooc.comparison.reproduction import Reproduced, Reproduction
 from kyiv_ooc.comparison.values import Matching
 from kyiv_ooc.events import Observer
 from kyiv_ooc.jobs.delivery import Delivery
@@ -18,7 +18,7 @@ from kyiv_ooc.system.budget import comparison_memory, comparison_shares
 from kyiv_ooc.table.encoded import EncodedTable
 
 
-class Place(NamedTuple):
+class SidePlace(NamedTuple):
     """Where a side is searched."""
 
     run_dir: Path
@@ -30,7 +30,7 @@ class Place(NamedTuple):
 class Side(contextlib.ExitStack):
     """Making one reads its table, and holds its run directory until it is closed."""
 
-    def __init__(self, source: Any, request: Request, place: Place, observer: Observer) -> None:
+    def __init__(self, source: Any, request: Request, place: SidePlace, observer: Observer) -> None:
         super().__init__()
         self._request, self._scratch, self._observer = request, place.scratch, observer
         mining = open_mining(
@@ -47,7 +47,7 @@ class Side(contextlib.ExitStack):
 
     def reproduce(
         self, matching: Matching, for_leak_test: bool, delivery: Delivery | None = None
-    ) -> Outcome:
+    ) -> Reproduced:
         """Search to the end, and count every itemset in the other table."""
         self.job.run()
         findings = self.job.findings()

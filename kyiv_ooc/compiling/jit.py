@@ -22,22 +22,14 @@ DISABLED = bool(_config.DISABLE_JIT)
 
 
 def kernel(function: Function) -> Function:
-    """A cached entry point that releases the GIL. It may allocate arrays."""
-    return _cached(function, _njit(nogil=True, error_model="numpy")(function))
-
-
-def lean_kernel(function: Function) -> Function:
-    """A `kernel` that allocates nothing, and so pays for no reference counting."""
-    return _cached(
-        function,
-        _njit(
-            nogil=True,
-            error_model="numpy",
-            _nrt=False,
-            no_cfunc_wrapper=True,
-            pipeline_class=KernelCompiler,
-        )(function),
-    )
+    """A cached entry point. It releases the GIL, and allocates nothing."""
+    if DISABLED:
+        return function
+    source_digest(function.__code__.co_filename)
+    lean = {"_nrt": False, "no_cfunc_wrapper": True, "pipeline_class": KernelCompiler}
+    dispatcher = _njit(nogil=True, error_model="numpy", **lean)(function)
+    dispatcher._cache = KernelCache(function)
+    return cast(Function, dispatcher)
 
 
 def step(function: Function) -> Function:
@@ -96,11 +88,3 @@ def stand_in(function: Function, typed: Callable[..., Any]) -> Function:
     replacement: Any = intrinsic(typed)
     replacement.py_func = function
     return cast(Function, replacement)
-
-
-def _cached(function: Function, dispatcher: Any) -> Function:
-    if DISABLED:
-        return function
-    source_digest(function.__code__.co_filename)
-    dispatcher._cache = KernelCache(function)
-    return cast(Function, dispatcher)

@@ -12,7 +12,7 @@ from llvmlite import ir
 from numba.core import types
 from numba.extending import models, register_model
 
-from kyiv_ooc.compiling.struct import Bytes, Int32s, Int64s
+from kyiv_ooc.compiling.struct import Bytes, Int32s
 from kyiv_ooc.compiling.words import WORD, as_int32, call_llvm, compiled_as, signed
 
 LANES = 32
@@ -97,17 +97,6 @@ def store(vector: Counts | Masks, array: Int32s, at: int) -> None:
 def add_where(counts: Counts, mask: int, value: int) -> Counts:
     """Add `value` in the lanes of `mask`."""
     return [count + value * (mask >> lane & 1) for lane, count in enumerate(counts)]
-
-
-def _emit_add_to_totals(builder: Any, totals: Any, at: Any, mask: Any, value: Any) -> None:
-    _store(builder, _add_where(builder, _load(builder, totals, at), mask, value), totals, at)
-
-
-@compiled_as(types.void, _emit_add_to_totals)
-def add_to_totals(totals: Int64s, at: int, mask: int, value: int) -> None:
-    """`add_where` for 64-bit numbers in an array."""
-    for lane in range(LANES):
-        totals[at + lane] += value * (mask >> lane & 1)
 
 
 @compiled_as(types.int64, lambda builder, left, right: _compare(builder, "<", left, right))

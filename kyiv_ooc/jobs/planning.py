@@ -21,8 +21,6 @@ from kyiv_ooc.table.encoding.sample import Sampler
 SAMPLE_CELLS = 2_500_000
 """In the largest sample. Each of the others has a quarter of the next one's."""
 _SAMPLES = 3
-_SAMPLES_IN_A_LARGE_TABLE = 8
-"""A table that is not so many times the largest sample is read whole."""
 _SECONDS_FOR_A_SAMPLE = 1.5
 
 
@@ -47,7 +45,7 @@ def _from_samples(
 ) -> dict[str, Any] | None:
     budget, aside = request.resources.mem_budget, Aside(observer, "sampling")
     sampler = Sampler(source, request.options, folder, budget, SAMPLE_CELLS, aside)
-    if sampler.cells < _SAMPLES_IN_A_LARGE_TABLE * SAMPLE_CELLS:
+    if not sampler.rows:
         return None
     plans = []
     for step in reversed(range(_SAMPLES)):

@@ -17,7 +17,7 @@ from kyiv_ooc.results.destination import ITEMSET_FORMATS, result_file
 if TYPE_CHECKING:
     import pyarrow as pa
 
-    from kyiv_ooc.results.export.selection import Selection
+    from kyiv_ooc.results.export.selection import ItemsetFilter
     from kyiv_ooc.results.findings import Findings
 
 
@@ -158,8 +158,8 @@ class Run:
             )
 
 
-def _selection(filters: Filters) -> "Selection":
-    from kyiv_ooc.results.export.selection import Selection
+def _selection(filters: Filters) -> "ItemsetFilter":
+    from kyiv_ooc.results.export.selection import ItemsetFilter
 
     refuse_unknown(filters, Filters.__annotations__)
-    return Selection(**filters)
+    return ItemsetFilter(**filters)

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from kyiv_ooc.options.protection import CopyOptions
 from kyiv_ooc.protection.columns import Columns
-from kyiv_ooc.protection.working_copy import Block, WorkingCopy
+from kyiv_ooc.protection.working_copy import CopyRows, WorkingCopy
 from kyiv_ooc.table.arrays import array_of, array_of_strings
 from kyiv_ooc.table.write.edits import Changed, Edits
 
@@ -25,7 +25,7 @@ class Changes:
     def __init__(self, original: WorkingCopy, copy: WorkingCopy) -> None:
         self.original, self.copy = original, copy
 
-    def blocks(self) -> Iterator[tuple[Block, Block]]:
+    def blocks(self) -> Iterator[tuple[CopyRows, CopyRows]]:
         """The same rows before and after."""
         return zip(self.original.blocks(), self.copy.blocks(), strict=True)
 

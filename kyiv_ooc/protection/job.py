@@ -21,13 +21,13 @@ from kyiv_ooc.protection.changes import Changes, Editor, edits_for
 from kyiv_ooc.protection.checkpoint import Checkpoint
 from kyiv_ooc.protection.columns import Columns
 from kyiv_ooc.protection.methods.goal import Goal
-from kyiv_ooc.protection.place import Place
+from kyiv_ooc.protection.place import WorkPlace
 from kyiv_ooc.protection.recoded import Recoded
 from kyiv_ooc.protection.risk import Risk, assess
 from kyiv_ooc.protection.rounds import Rounds
 from kyiv_ooc.protection.source import fingerprint, known_as, rereadable, unchanged
 from kyiv_ooc.protection.ties import Ties
-from kyiv_ooc.protection.values import Values
+from kyiv_ooc.protection.values import ValueTrees
 from kyiv_ooc.protection.working_copy import WorkingCopy
 from kyiv_ooc.results.destination import publishing
 from kyiv_ooc.system.budget import reading_shares, rereading_memory
@@ -47,7 +47,7 @@ class Order(NamedTuple):
 
     request: Request
     copying: CopyOptions
-    place: Place
+    place: WorkPlace
     output: Path | None
     """None for a copy in memory."""
 
@@ -160,14 +160,14 @@ class _Protection:
         rounds = Rounds(copy, goal, ties, request, self._scratch, self._observer)
         return Changes(original, copy), rounds.run(job, not risk.rows, checkpoint)
 
-    def _working_copy(self, table: EncodedTable, values: Values) -> WorkingCopy:
+    def _working_copy(self, table: EncodedTable, values: ValueTrees) -> WorkingCopy:
         file = self._stack.enter_context(nameless_file(self._scratch))
         return WorkingCopy(file, table, values, self._observer.check)
 
     def _recoded_cells(self, recoded: Recoded) -> WorkingCopy | None:
         if recoded.table is None:
             return None
-        cells = self._working_copy(recoded.table, Values(recoded.table, {}, None))
+        cells = self._working_copy(recoded.table, ValueTrees(recoded.table, {}, None))
         cells.fill_from_input()
         return cells
 

@@ -16,7 +16,7 @@ from kyiv_ooc.system.locks import is_locked
 from kyiv_ooc.system.pipes import is_stream
 
 
-class Place(NamedTuple):
+class WorkPlace(NamedTuple):
     folder: Path | None
     """None if the job could not be found again, as when its input is a pipe."""
     is_named: bool = False

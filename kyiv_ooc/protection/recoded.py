@@ -10,7 +10,7 @@ from kyiv_ooc.events import Observer
 from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.protection.checking import read_again
 from kyiv_ooc.protection.columns import Columns
-from kyiv_ooc.protection.values import Ancestors, ColumnValues, Values, covered_values
+from kyiv_ooc.protection.values import Ancestors, ColumnValues, ValueTrees, covered_values
 from kyiv_ooc.store.table_description import ROLES
 from kyiv_ooc.system.budget import reading_shares, rereading_memory
 from kyiv_ooc.system.files import private_folder
@@ -64,7 +64,7 @@ class Recoded:
             exact = read("exact", keys, replace(options, recode=(), hierarchy=()))
             self._covered = covered_values(searched, exact)
 
-    def values(self, blank: str | None) -> Values:
+    def values(self, blank: str | None) -> ValueTrees:
         """`blank` is what --blank gave."""
         columns, known = self._columns, {}
         for place, position in enumerate(columns.keys):
@@ -75,7 +75,7 @@ class Recoded:
             )
             known[place] = ColumnValues(ancestors, self._covered.get(place))
         blanks_count = columns.options.missing == "value" and bool(columns.keys)
-        return Values(self._searched, known, (blank or "") if blanks_count else None)
+        return ValueTrees(self._searched, known, (blank or "") if blanks_count else None)
 
 
 def _ancestors(hierarchy: Hierarchy, column: Column) -> Ancestors:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kyiv_ooc.protection.working_copy import Block, WorkingCopy
+from kyiv_ooc.protection.working_copy import CopyRows, WorkingCopy
 
 _NO_HOUSEHOLD = 0
 
@@ -77,6 +77,6 @@ class Ties:
                 return False
         return True
 
-    def _households(self, block: Block) -> np.ndarray:
+    def _households(self, block: CopyRows) -> np.ndarray:
         assert self._household is not None
         return self._household.read(block.first_row, block.first_row + block.rows)

@@ -81,7 +81,7 @@ class ColumnValues(NamedTuple):
     covered: np.ndarray | None = None
 
 
-class Values:
+class ValueTrees:
     """The trees of all columns. Their values are numbered as items, one column after another."""
 
     def __init__(

@@ -6,7 +6,7 @@ from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
-from kyiv_ooc.protection.values import Values
+from kyiv_ooc.protection.values import ValueTrees
 from kyiv_ooc.store.table_description import TableDescription
 from kyiv_ooc.system.files import read_into, write_at
 from kyiv_ooc.table.cells import bounds_of
@@ -16,7 +16,7 @@ from kyiv_ooc.table.encoding.derived import write_derived
 _CELLS_IN_A_BLOCK = 1 << 19
 
 
-class Block(NamedTuple):
+class CopyRows(NamedTuple):
     """Row first_row + i holds items[offsets[i]:offsets[i + 1]]. A blank keeps its place."""
 
     first_row: int
@@ -42,7 +42,7 @@ class WorkingCopy:
     """The file holds every cell's item in row order. For transactions, the rows' bounds follow."""
 
     def __init__(
-        self, file: BinaryIO, table: EncodedTable, values: Values, check: Callable[[], None]
+        self, file: BinaryIO, table: EncodedTable, values: ValueTrees, check: Callable[[], None]
     ) -> None:
         self.table, self.values = table, values
         self.width = table.widest if table.transactions else len(table.columns)
@@ -71,7 +71,7 @@ class WorkingCopy:
             self._write(first_cell, items)
             first_cell += len(items)
 
-    def read(self, start: int, stop: int) -> Block:
+    def read(self, start: int, stop: int) -> CopyRows:
         """These rows."""
         if self.table.transactions:
             bounds = np.empty(stop - start + 1, "<i8")
@@ -79,14 +79,14 @@ class WorkingCopy:
         else:
             bounds = np.arange(start, stop + 1, dtype=np.int64) * self.width
         first_cell = int(bounds[0])
-        return Block(start, first_cell, bounds - first_cell, self._read(first_cell, bounds[-1]))
+        return CopyRows(start, first_cell, bounds - first_cell, self._read(first_cell, bounds[-1]))
 
-    def blocks(self) -> Iterator[Block]:
+    def blocks(self) -> Iterator[CopyRows]:
         for start in range(0, self.table.rows, self.block_rows):
             self._check()
             yield self.read(start, min(start + self.block_rows, self.table.rows))
 
-    def save(self, block: Block) -> None:
+    def save(self, block: CopyRows) -> None:
         self._write(block.first_cell, block.items)
 
     def coarsen(self, cells: np.ndarray) -> None:
@@ -110,7 +110,7 @@ class WorkingCopy:
         blocks = map(self._as_searched, self.blocks())
         return write_derived(folder, self.table, self.values.column_start, blocks)
 
-    def _as_searched(self, block: Block) -> RowBlock:
+    def _as_searched(self, block: CopyRows) -> RowBlock:
         items = block.items.astype(np.uint32)
         if self.values.blanks_count:
             return RowBlock(block.first_row, block.offsets, items)

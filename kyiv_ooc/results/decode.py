@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from kyiv_ooc.compiling.jit import lean_kernel
+from kyiv_ooc.compiling.jit import kernel
 from kyiv_ooc.results.itemsets import Itemsets
 from kyiv_ooc.store.found import Piece, read_pieces
 from kyiv_ooc.store.manifest import Manifest, Unit
@@ -55,7 +55,7 @@ class Decoder:
             yield Itemsets(items[:count], support[:count], rows[:listed], persons)
 
 
-@lean_kernel
+@kernel
 def _expand(
     stored: tuple[np.ndarray, ...],
     classes: tuple[np.ndarray, np.ndarray],

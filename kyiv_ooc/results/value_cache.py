@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 import pyarrow as pa
 
-from kyiv_ooc.compiling.jit import lean_kernel
+from kyiv_ooc.compiling.jit import kernel
 from kyiv_ooc.results.export.escaping import Escaping, Strings
 from kyiv_ooc.results.itemsets import Itemsets
 from kyiv_ooc.system.budget import MOST_VALUE_CACHE
@@ -117,7 +117,7 @@ class ValueCache:
         return True
 
 
-@lean_kernel
+@kernel
 def _assign_slots(
     items: np.ndarray,
     first: int,

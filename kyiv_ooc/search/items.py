@@ -1,6 +1,6 @@
 """Pre-processing (paper, section 4.1): which items are searched, their twins and their order."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 
 from kyiv_ooc.compiling.lanes import LANES
-from kyiv_ooc.search.kernels.scans import Block, add_row_hashes, check_twins, count_persons
+from kyiv_ooc.search.kernels.scans import TableRows, add_row_hashes, check_twins, count_persons
 from kyiv_ooc.store.manifest import LevelPart, shard_name
 from kyiv_ooc.store.shard import Shard, ShardBuilder
 from kyiv_ooc.table.encoded import EncodedTable
@@ -56,13 +56,13 @@ class Scanner:
 
     def blocks(
         self, check: Callable[[], None], start: int = 0, stop: int = 1 << 62
-    ) -> Iterator[Block]:
+    ) -> Iterator[TableRows]:
         counted = self._table.counted
         for rows in self._table.blocks(start):
             check()
             end = min(rows.first_row + len(rows.offsets) - 1, stop)
             person = counted.read(rows.first_row, end) if counted else rows.items
-            yield Block(
+            yield TableRows(
                 first_row=rows.first_row,
                 count=end - rows.first_row,
                 offsets=rows.offsets,
@@ -161,28 +161,30 @@ def _find_twins(
     """For each item, the first item with the same rows. Hashes propose, and a scan confirms."""
     places = np.arange(len(support), dtype=np.int32)
     scanner = Scanner(table, table_items, places)
-    for blocks in (_BLOCKS_FOR_TWINS, None):  # the first rows mostly tell the others apart
-        hashes = np.zeros(len(support), np.int64)
-        proposed = _first_alike(support, hashes)
-        for number, block in enumerate(islice(scanner.blocks(check), blocks), 1):
-            add_row_hashes(block, hashes.data)
-            if number.bit_count() == 1 or block.first_row + block.count == table.rows:
-                proposed = _first_alike(support, hashes)
-                if np.array_equal(proposed, places):
-                    return places
-        twin_of, last_row = proposed.copy(), np.full(len(support), -1, np.int32)
-        for block in scanner.blocks(check):
-            check_twins(block, twin_of.data, last_row.data)
-            if blocks and not np.array_equal(twin_of, proposed):
-                break
-        else:
-            break
-    return twin_of
+    # The first rows mostly tell the others apart.
+    proposed = _proposed_twins(islice(scanner.blocks(check), _BLOCKS_FOR_TWINS), support)
+    if np.array_equal(proposed, places):
+        return places
+    twin_of = _confirmed_twins(scanner.blocks(check), proposed)
+    if np.array_equal(twin_of, proposed):
+        return twin_of
+    return _confirmed_twins(scanner.blocks(check), _proposed_twins(scanner.blocks(check), support))
 
 
-def _first_alike(support: np.ndarray, hashes: np.ndarray) -> np.ndarray:
+def _proposed_twins(blocks: Iterable[TableRows], support: np.ndarray) -> np.ndarray:
+    """For each item, the first with the same support and the same hash of these rows."""
+    hashes = np.zeros(len(support), np.int64)
+    for block in blocks:
+        add_row_hashes(block, hashes.data)
     ranked, places = np.lexsort((hashes, support)), np.arange(len(support), dtype=np.int32)
     leads = (np.diff(hashes[ranked], prepend=-1) | np.diff(support[ranked], prepend=-1)) != 0
     first = np.empty_like(places)
     first[ranked] = ranked[np.maximum.accumulate(np.where(leads, places, 0))]
     return first
+
+
+def _confirmed_twins(blocks: Iterable[TableRows], proposed: np.ndarray) -> np.ndarray:
+    twin_of, last_row = proposed.copy(), np.full(len(proposed), -1, np.int32)
+    for block in blocks:
+        check_twins(block, twin_of.data, last_row.data)
+    return twin_of

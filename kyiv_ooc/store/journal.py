@@ -1,7 +1,6 @@
 """The owner's side of a run: checking what is there, and committing what is new."""
 
 import contextlib
-import shutil
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -14,6 +13,7 @@ from kyiv_ooc.store.exposure import merge_exposure
 from kyiv_ooc.store.manifest import Manifest, Pass, Tree, Unit, write_manifest
 from kyiv_ooc.store.shard import Shard
 from kyiv_ooc.system.durable import FileRecord, verify
+from kyiv_ooc.system.limits import free_disk
 from kyiv_ooc.system.memory import peak_resident_bytes
 from kyiv_ooc.system.resources import Resources
 
@@ -30,7 +30,7 @@ class Journal:
         manifest.mem_budget, manifest.threads = resources.mem_budget, resources.threads
         manifest.disk_budget = resources.disk_budget
         self.disk_bytes = manifest.disk_bytes()
-        free = int(shutil.disk_usage(run_dir).free * _SHARE_OF_FREE_DISK)
+        free = int(free_disk(run_dir) * _SHARE_OF_FREE_DISK)
         self.disk_budget = min(resources.disk_budget or 1 << 62, self.disk_bytes + free)
         self.exposure = np.zeros(manifest.table.rows, np.uint8)
         """For each row, the size of its smallest itemset so far, or 0."""

@@ -1,8 +1,8 @@
 """The one kind of scratch folder. It may hold people's data, so it never outlives its job.
 
-The job removes it. If the job is killed, the janitor does, a tiny process that waits for ours to
-end. If both die, the next command that works in the same place finds the folder unlocked, and
-sweeps it away.
+The job removes it. If the job is killed, `scratch_remover.py` does, a tiny process that waits for
+ours to end. If both die, the next command that works in the same place finds the folder unlocked,
+and sweeps it away.
 """
 
 import contextlib
@@ -99,16 +99,16 @@ def _sweep(entry: os.DirEntry[str]) -> None:
 
 def _remove_if_killed(folder: Path) -> None:
     with contextlib.suppress(OSError):
-        orders = _janitor(os.getpid()).stdin
+        orders = _remover(os.getpid()).stdin
         assert orders is not None
         orders.write(os.fsencode(folder) + b"\0")
 
 
 @functools.cache
-def _janitor(owner: int) -> "subprocess.Popen[bytes]":
+def _remover(owner: int) -> "subprocess.Popen[bytes]":
     """One for each process: a forked child must not use its parent's."""
     return subprocess.Popen(
-        [sys.executable, "-I", "-S", str(Path(__file__).with_name("janitor.py"))],
+        [sys.executable, "-I", "-S", str(Path(__file__).with_name("scratch_remover.py"))],
         bufsize=0,
         cwd=Path(sys.executable).anchor,  # it must keep no folder of the user's busy
         stdin=subprocess.PIPE,

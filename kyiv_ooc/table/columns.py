@@ -45,10 +45,10 @@ def unique_names(header: Sequence[str]) -> tuple[list[str], list[str]]:
 
 
 def with_unique_names(columns: Sequence[Column]) -> tuple[list[Column], list[str]]:
-    """The same for columns, which remember the name that the file gave them."""
+    """The same for columns."""
     names, notices = unique_names([column.name for column in columns])
     renamed = [
-        column if name == column.name else replace(column, name=name, stored_name=column.name)
+        column if name == column.name else replace(column, name=name)
         for column, name in zip(columns, names, strict=True)
     ]
     return renamed, notices

@@ -35,8 +35,6 @@ class TimeScale:
 class Column:
     name: str
     """Unique in the table, and never empty."""
-    stored_name: str | None = None
-    """The name in the file, if `name` had to be made up."""
     type: "pa.DataType | None" = None
     """The type of its arrays in every block. None for delimited text and for Python objects."""
     nullable: bool = True

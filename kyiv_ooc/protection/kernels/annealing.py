@@ -5,10 +5,9 @@ Equal rows are neighbours in the table, and form a *class*. Near rows are listed
 
 import numpy as np
 
-from kyiv_ooc.compiling.jit import inlined, lean_kernel, step
+from kyiv_ooc.compiling.jit import inlined, kernel, step
 from kyiv_ooc.compiling.struct import Changing, Int32s, Struct
 from kyiv_ooc.compiling.words import lowest
-from kyiv_ooc.protection.kernels.chance import scrambled
 from kyiv_ooc.protection.kernels.groups import (
     NONE,
     Groups,
@@ -23,6 +22,7 @@ from kyiv_ooc.protection.kernels.groups import (
     refresh,
     with_person,
 )
+from kyiv_ooc.protection.kernels.random_numbers import scrambled
 
 NEIGHBOURS = 24
 _WINDOW = 3
@@ -58,7 +58,7 @@ def _offer(neighbours: Neighbours, owner: int, other: int, apart: int) -> None:
     neighbours.near[at], neighbours.distance[at] = other, apart
 
 
-@lean_kernel
+@kernel
 def find_neighbours(rows: PackedRows, neighbours: Neighbours, classes: np.ndarray) -> None:
     """Compare the classes that lie close together in this order."""
     for at in range(len(classes)):
@@ -69,7 +69,7 @@ def find_neighbours(rows: PackedRows, neighbours: Neighbours, classes: np.ndarra
             _offer(neighbours, other, one, apart)
 
 
-@lean_kernel
+@kernel
 def form_groups(groups: Groups, shared: np.ndarray, depth: int, last_chance: bool) -> None:
     """Group the rows that have no group yet with those that share their first `depth` fields.
 
@@ -97,7 +97,7 @@ def form_groups(groups: Groups, shared: np.ndarray, depth: int, last_chance: boo
     discard(groups, forming)
 
 
-@lean_kernel
+@kernel
 def refresh_all(groups: Groups) -> None:
     for row in range(groups.rows.count):
         if groups.member[groups.group[row]] == row:
@@ -249,7 +249,7 @@ def _start_group(groups: Groups, neighbours: Neighbours, seed: int, tolerance: i
     discard(groups, group)
 
 
-@lean_kernel
+@kernel
 def anneal(groups: Groups, neighbours: Neighbours, visited: np.ndarray, heat: int) -> None:
     """Try a few moves for each of these rows. A move may raise the loss by about `heat`."""
     for row in visited:

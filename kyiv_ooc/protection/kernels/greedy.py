@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kyiv_ooc.compiling.jit import lean_kernel, step
+from kyiv_ooc.compiling.jit import kernel, step
 
 
 class Places(NamedTuple):
@@ -20,7 +20,7 @@ class Places(NamedTuple):
     is_blank: np.ndarray
 
 
-class Window(NamedTuple):
+class RowEntries(NamedTuple):
     """Row first_row + i has entries[starts[i]:ends[i]], and room up to starts[i + 1]."""
 
     first_row: int
@@ -29,7 +29,7 @@ class Window(NamedTuple):
     entries: np.ndarray
 
 
-class Tally(NamedTuple):
+class Votes(NamedTuple):
     """Arrays with an element for each place. The first two are zero between rows."""
 
     votes: np.ndarray
@@ -54,13 +54,13 @@ def _candidates(itemset: np.ndarray, places: Places, found: np.ndarray) -> int:
     return 0 if places.is_blank[best] else count
 
 
-@lean_kernel
+@kernel
 def gather(
     items: np.ndarray,
     support: np.ndarray,
     rows: np.ndarray,
     places: Places,
-    window: Window,
+    window: RowEntries,
     found: np.ndarray,
 ) -> None:
     """File each itemset under those of its rows that are in the window and have room."""
@@ -81,7 +81,7 @@ def gather(
 
 
 @step
-def _vote(entries: np.ndarray, start: int, end: int, tally: Tally, hits: int, weight: int) -> None:
+def _vote(entries: np.ndarray, start: int, end: int, tally: Votes, hits: int, weight: int) -> None:
     """Give votes to the places of the itemsets that are broken in exactly `hits` places."""
     first, broken = start, 0
     for at in range(start, end):
@@ -93,8 +93,10 @@ def _vote(entries: np.ndarray, start: int, end: int, tally: Tally, hits: int, we
             first, broken = at + 1, 0
 
 
-@lean_kernel
-def choose_places(window: Window, first: int, stop: int, tally: Tally, cells: np.ndarray) -> int:
+@kernel
+def choose_places(
+    window: RowEntries, first: int, stop: int, tally: Votes, cells: np.ndarray
+) -> int:
     """Break the itemsets of these rows greedily, then take back what later choices made needless.
 
     Writes `row << 32 | place` for each choice, and returns how many there are.
@@ -146,7 +148,7 @@ class Shortfalls(NamedTuple):
     held: np.ndarray
 
 
-@lean_kernel
+@kernel
 def add_holders(
     grid: np.ndarray, persons: np.ndarray, short: Shortfalls, blank: np.ndarray
 ) -> None:

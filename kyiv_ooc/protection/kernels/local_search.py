@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kyiv_ooc.compiling.jit import lean_kernel, step
+from kyiv_ooc.compiling.jit import kernel, step
 from kyiv_ooc.compiling.words import lowest, popcount
 
 MOST_CELLS = 62
@@ -31,7 +31,7 @@ WEIGHT = 2
 """A term of the cost is a subset's MASK and SHOWN, and what holding it costs the row."""
 
 
-class Rows(NamedTuple):
+class RowItems(NamedTuple):
     offsets: np.ndarray
     items: np.ndarray
     shown: np.ndarray
@@ -61,7 +61,7 @@ class Turn(NamedTuple):
 
 
 @step
-def _list_subsets(rows: Rows, row: int, counts: Counts, kmax: int) -> tuple[int, int]:
+def _list_subsets(rows: RowItems, row: int, counts: Counts, kmax: int) -> tuple[int, int]:
     """List what the row could hold, after the empty set, but no extension of an always rare set.
 
     Returns where the sets of size kmax start and end. Each set has a slot, which may be empty.
@@ -95,8 +95,8 @@ def _list_subsets(rows: Rows, row: int, counts: Counts, kmax: int) -> tuple[int,
     return start, stop
 
 
-@lean_kernel
-def count_itemsets(rows: Rows, chosen: np.ndarray, counts: Counts, size: int, room: int) -> int:
+@kernel
+def count_itemsets(rows: RowItems, chosen: np.ndarray, counts: Counts, size: int, room: int) -> int:
     """Enter the itemsets of one size. Returns the room left, which is negative if it ran out."""
     slots, subsets = counts.slots, counts.subsets
     for row in chosen:
@@ -192,8 +192,8 @@ def _choose(counts: Counts, count: int, shown: int, free: int, scope: int, turn:
     return _descend(counts, count, shown, free, scope)[0]
 
 
-@lean_kernel
-def take_turns(rows: Rows, chosen: np.ndarray, counts: Counts, turn: Turn) -> int:
+@kernel
+def take_turns(rows: RowItems, chosen: np.ndarray, counts: Counts, turn: Turn) -> int:
     """Let these rows choose again. Returns how many changed."""
     slots, subsets = counts.slots, counts.subsets
     changed = 0

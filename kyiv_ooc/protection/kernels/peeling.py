@@ -7,10 +7,10 @@ one, which may make more subsets rare. What is left does not depend on the order
 
 import numpy as np
 
-from kyiv_ooc.compiling.jit import inlined, lean_kernel, step
+from kyiv_ooc.compiling.jit import inlined, kernel, step
 from kyiv_ooc.compiling.struct import Bytes, Changing, Int32s, Int64s, Struct
 from kyiv_ooc.compiling.words import prefetch
-from kyiv_ooc.protection.kernels.chance import scrambled
+from kyiv_ooc.protection.kernels.random_numbers import scrambled
 
 TAG, SUPPORT, LAST_LINK = range(3)
 SLOT_FIELDS = 3
@@ -84,7 +84,7 @@ def _slot_of(peeling: Peeling, key: int) -> int:
     return slot * SLOT_FIELDS
 
 
-@lean_kernel
+@kernel
 def count_rows(
     peeling: Peeling,
     items: np.ndarray,
@@ -138,7 +138,7 @@ def _mark_holders(peeling: Peeling, slot: int) -> None:
         peeling.missed_holders = 1
 
 
-@lean_kernel
+@kernel
 def mark_rare(peeling: Peeling) -> None:
     """Make the holders of every rare subset due."""
     for slot in range(0, peeling.slot_count * SLOT_FIELDS, SLOT_FIELDS):
@@ -146,7 +146,7 @@ def mark_rare(peeling: Peeling) -> None:
             _mark_holders(peeling, slot)
 
 
-@lean_kernel
+@kernel
 def remove_due(peeling: Peeling, most: int) -> None:
     """Remove up to `most` holders. That may make others due."""
     for _ in range(most):

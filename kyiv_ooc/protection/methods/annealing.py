@@ -9,8 +9,8 @@ import numpy as np
 
 from kyiv_ooc.events import Observer
 from kyiv_ooc.protection.kernels import annealing as kernels
-from kyiv_ooc.protection.kernels.chance import random_numbers
 from kyiv_ooc.protection.kernels.groups import NONE, Groups
+from kyiv_ooc.protection.kernels.random_numbers import random_numbers
 from kyiv_ooc.protection.methods.fields import BLANK_LOSS, Fields
 
 _EFFORT = 4_000_000

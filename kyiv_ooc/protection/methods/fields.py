@@ -9,13 +9,13 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from kyiv_ooc.protection.kernels.groups import WORD_BITS, PackedRows
-from kyiv_ooc.protection.values import Values
+from kyiv_ooc.protection.values import ValueTrees
 
 BLANK_LOSS = 1024
 _SPARED_FACTOR = 1024
 
 
-def count_fields(values: Values) -> int:
+def count_fields(values: ValueTrees) -> int:
     return sum(max(int(tree.depth.max()), 1) for tree in values.trees)
 
 
@@ -23,7 +23,7 @@ class Fields:
     def __init__(
         self,
         grid: np.ndarray,
-        values: Values,
+        values: ValueTrees,
         order: np.ndarray,
         spared: np.ndarray,
         links: Sequence[tuple[int, int]],

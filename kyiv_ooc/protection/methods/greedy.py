@@ -54,7 +54,7 @@ class Greedy:
         for size in self._findings.counts if self._copy.values.blanks_count else ():
             self._add_holders(self._shortfalls(size))
         count = len(self._preference)
-        tally = kernels.Tally(
+        tally = kernels.Votes(
             np.zeros(count, np.int64), np.zeros(count, np.uint8), self._preference
         )
         for window in self._windows(memory - memory_needed(self._copy)):
@@ -75,7 +75,7 @@ class Greedy:
                 )
             yield batch
 
-    def _windows(self, memory: int) -> Iterator[kernels.Window]:
+    def _windows(self, memory: int) -> Iterator[kernels.RowEntries]:
         """The itemsets by row. They are read again for each window."""
         kind = np.min_scalar_type(-2 * len(self._preference))
         room = max(memory // kind.itemsize, _MOST_ENTRIES_IN_A_ROW)
@@ -85,7 +85,7 @@ class Greedy:
             entries = np.empty(min(room, bounds[-1]), kind)
             for first, stop in _runs(bounds, room):
                 starts = bounds[first : stop + 1] - bounds[first]
-                window = kernels.Window(span + first, starts, starts[:-1].copy(), entries)
+                window = kernels.RowEntries(span + first, starts, starts[:-1].copy(), entries)
                 for batch in self._itemsets() if starts[-1] else ():
                     kernels.gather(
                         batch.items, batch.support, batch.rows, self._places, window, found

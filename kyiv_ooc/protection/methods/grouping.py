@@ -18,7 +18,7 @@ from kyiv_ooc.protection.methods.goal import Goal
 from kyiv_ooc.protection.methods.sorting import MERGE_BYTES, sorted_records
 from kyiv_ooc.protection.ties import Ties
 from kyiv_ooc.protection.values import ColumnTree
-from kyiv_ooc.protection.working_copy import Block, WorkingCopy
+from kyiv_ooc.protection.working_copy import CopyRows, WorkingCopy
 from kyiv_ooc.system.files import nameless_file, read_into, write_at
 
 _MOST_CHUNK_ROWS = 1 << 16
@@ -84,7 +84,7 @@ class _Records:
         places = copy.dtype.newbyteorder(">"), (len(order),)
         self._layout = np.dtype([("places", *places), ("row", ">u4"), ("person", ">u4")])
 
-    def of(self, block: Block) -> np.ndarray:
+    def of(self, block: CopyRows) -> np.ndarray:
         records = np.empty(block.rows, self._layout)
         start, stop = block.first_row, block.first_row + block.rows
         records["places"] = self._place[block.grid[:, self._order]]

@@ -11,7 +11,7 @@ import numpy as np
 
 from kyiv_ooc.events import Observer
 from kyiv_ooc.protection.kernels import local_search as kernels
-from kyiv_ooc.protection.kernels.chance import random_numbers
+from kyiv_ooc.protection.kernels.random_numbers import random_numbers
 from kyiv_ooc.protection.methods.goal import Goal, count_subsets
 from kyiv_ooc.protection.working_copy import WorkingCopy
 
@@ -72,7 +72,7 @@ class _LocalSearch:
         self._kmax, self._values, self._observer = goal.kmax, copy.values, observer
         self._block = copy.read(0, copy.table.rows)
         self._rare_alone = (copy.supports() <= goal.tau) & ~copy.values.is_blank
-        self._rows = kernels.Rows(
+        self._rows = kernels.RowItems(
             offsets=self._block.offsets,
             items=self._block.items.astype(np.uint32),
             shown=np.full(copy.table.rows, -1),

@@ -14,7 +14,7 @@ import numpy as np
 from kyiv_ooc.events import Observer
 from kyiv_ooc.protection.kernels import peeling as kernels
 from kyiv_ooc.protection.methods.goal import Goal, count_subsets
-from kyiv_ooc.protection.working_copy import Block, WorkingCopy
+from kyiv_ooc.protection.working_copy import CopyRows, WorkingCopy
 from kyiv_ooc.table.cells import bounds_of
 
 _MOST_SUBSETS_IN_A_ROW = 1 << 16
@@ -157,7 +157,7 @@ class _Sweep:
         *fields, places = map(np.concatenate, zip(*pieces, strict=True))
         return _Holders(*fields), places
 
-    def _cells_with(self, items: np.ndarray) -> Iterator[tuple[Block, np.ndarray]]:
+    def _cells_with(self, items: np.ndarray) -> Iterator[tuple[CopyRows, np.ndarray]]:
         wanted = np.zeros(len(self._rank), np.bool_)
         wanted[items] = True
         for block in self._copy.blocks():

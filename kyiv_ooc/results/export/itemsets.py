@@ -12,7 +12,7 @@ from kyiv_ooc.results.export.batches import arrow_batches, itemset_schema
 from kyiv_ooc.results.export.header import Header
 from kyiv_ooc.results.export.lines import write_csv, write_json_lines
 from kyiv_ooc.results.export.parquet import write_parquet
-from kyiv_ooc.results.export.selection import Selection, select
+from kyiv_ooc.results.export.selection import ItemsetFilter, select
 from kyiv_ooc.results.findings import Findings
 from kyiv_ooc.results.itemsets import Itemsets
 from kyiv_ooc.results.reading import working_memory
@@ -27,12 +27,12 @@ def export(
     file: ResultFile,
     observer: Observer,
     *,
-    selection: Selection | None = None,
+    selection: ItemsetFilter | None = None,
     raw: bool = False,
     mem_budget: int | str | None = None,
 ) -> None:
     """Write the itemsets that pass the filters."""
-    batches = select(findings, selection or Selection(), observer)
+    batches = select(findings, selection or ItemsetFilter(), observer)
     memory = working_memory(findings, mem_budget, "exporting itemsets")
     observer.stage("exporting")
     write_itemsets(findings.table, batches, Header.of(findings), file, raw=raw, memory=memory)
@@ -58,14 +58,14 @@ def write_itemsets(
             write_parquet(arrow, itemset_schema(header), out)
 
 
-def record_batches(findings: Findings, selection: Selection) -> pa.RecordBatchReader:
+def record_batches(findings: Findings, selection: ItemsetFilter) -> pa.RecordBatchReader:
     """A lazy stream of record batches with the columns of the CSV. It has a schema when empty."""
     header = Header.of(findings)
     batches = arrow_batches(findings.table, select(findings, selection, Observer()), header)
     return pa.RecordBatchReader.from_batches(itemset_schema(header), batches)
 
 
-def itemset_dicts(findings: Findings, selection: Selection) -> Iterator[dict[str, Any]]:
+def itemset_dicts(findings: Findings, selection: ItemsetFilter) -> Iterator[dict[str, Any]]:
     """Each itemset as in JSON Lines, lazily."""
     return _dictionaries(record_batches(findings, selection), findings.table.transactions)
 

@@ -7,7 +7,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 
-from kyiv_ooc.compiling.jit import inlined, lean_kernel
+from kyiv_ooc.compiling.jit import inlined, kernel
 from kyiv_ooc.compiling.words import compiled_as
 from kyiv_ooc.results.destination import write_all
 from kyiv_ooc.results.export.escaping import JSON, Escaping, Strings, csv_escaping
@@ -104,7 +104,7 @@ class _LineWriter:
         self._out.flush()  # whoever reads the pipe should not wait for the search's next batch
 
 
-@lean_kernel
+@kernel
 def _fill(
     slots: np.ndarray,
     counts: np.ndarray,

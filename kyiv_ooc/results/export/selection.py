@@ -15,7 +15,7 @@ from kyiv_ooc.results.reading import observed, require_itemsets, sizes_found
 
 
 @dataclass(frozen=True)
-class Selection:
+class ItemsetFilter:
     """All but `limit` take one value or several."""
 
     size: int | Iterable[int] | None = None
@@ -24,7 +24,7 @@ class Selection:
     limit: int | None = None
 
 
-def select(findings: Findings, selection: Selection, observer: Observer) -> Iterator[Itemsets]:
+def select(findings: Findings, selection: ItemsetFilter, observer: Observer) -> Iterator[Itemsets]:
     """Check the filters at once, and return the itemsets that pass them lazily."""
     require_itemsets(findings)
     limit = selection.limit

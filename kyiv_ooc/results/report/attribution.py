@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kyiv_ooc.compiling.jit import inlined, lean_kernel
+from kyiv_ooc.compiling.jit import inlined, kernel
 from kyiv_ooc.results.findings import Findings, Itemsets
 from kyiv_ooc.results.scores.tally import blocks
 
@@ -95,7 +95,7 @@ class Attribution:
         ]
 
 
-@lean_kernel
+@kernel
 def _attribute(
     items: np.ndarray,
     support: np.ndarray,

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kyiv_ooc.events import Observer
-from kyiv_ooc.results.export.selection import Selection, select
+from kyiv_ooc.results.export.selection import ItemsetFilter, select
 from kyiv_ooc.results.findings import Findings, Itemsets
 from kyiv_ooc.results.reading import sizes_found
 from kyiv_ooc.results.report.attribution import Attribution
@@ -136,7 +136,7 @@ def _find_examples(findings: Findings, rows: list[ExposedRow], observer: Observe
     waiting = {row.number - 1: row for row in rows}
     sizes = [size for size in sizes_found(findings) if size >= min(row.smallest for row in rows)]
     for batch in select(
-        findings, Selection(size=sizes, row=[row.number for row in rows]), observer
+        findings, ItemsetFilter(size=sizes, row=[row.number for row in rows]), observer
     ):
         for index, row in list(waiting.items()):
             wanted = min(row.itemsets, _EXAMPLES_A_ROW)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kyiv_ooc.compiling.jit import inlined, lean_kernel
+from kyiv_ooc.compiling.jit import inlined, kernel
 from kyiv_ooc.events import Observer
 from kyiv_ooc.table.encoded import ROW_BLOCK_CELLS, EncodedTable, RowBlock
 
@@ -28,7 +28,7 @@ class Members(NamedTuple):
     values: np.ndarray | None = None
 
 
-class Groups(NamedTuple):
+class GroupTotals(NamedTuple):
     """For each row of a block, the size and the total of its group."""
 
     sizes: np.ndarray
@@ -51,7 +51,7 @@ class Grouping:
 
     def groups(
         self, rows: Scan, among: Scan | None = None, chances: bool = False
-    ) -> Iterator[Groups]:
+    ) -> Iterator[GroupTotals]:
         """For each block of `rows`, the groups that its keys have in `among`, or in `rows` itself.
 
         With `chances`, the values are independent chances, and a total is the chance of any.
@@ -61,7 +61,7 @@ class Grouping:
             for keys, values in self._checked((among or rows)()):
                 _add(slots, keys, np.zeros(len(keys)) if values is None else values, chances)
             for keys, _ in self._checked(itertools.islice(again, blocks)):
-                groups = Groups(np.empty(len(keys), np.uint32), np.empty(len(keys)))
+                groups = GroupTotals(np.empty(len(keys), np.uint32), np.empty(len(keys)))
                 _look_up(slots, keys, groups.sizes, groups.totals)
                 done += len(keys)
                 self._observer.progress(done / max(1, self._rows))
@@ -103,7 +103,7 @@ def code_keys(codes: np.ndarray) -> np.ndarray:
     return (codes.astype(np.uint64) + np.uint64(1)) * _SEED
 
 
-@lean_kernel
+@kernel
 def _hash_rows(offsets: np.ndarray, items: np.ndarray, keys: np.ndarray) -> None:
     """A sum of well-mixed items: a row is a set, and the terms need not wait for each other."""
     for row in range(len(keys)):
@@ -125,7 +125,7 @@ def _place_of(slots: np.ndarray, key: np.uint64) -> int:
     return place
 
 
-@lean_kernel
+@kernel
 def _insert(slots: np.ndarray, keys: np.ndarray) -> int:
     """Returns how many of the keys are new."""
     new = 0
@@ -136,7 +136,7 @@ def _insert(slots: np.ndarray, keys: np.ndarray) -> int:
     return new
 
 
-@lean_kernel
+@kernel
 def _add(slots: np.ndarray, keys: np.ndarray, values: np.ndarray, chances: bool) -> None:
     for row in range(len(keys)):
         slot = slots[_place_of(slots, keys[row])]
@@ -145,7 +145,7 @@ def _add(slots: np.ndarray, keys: np.ndarray, values: np.ndarray, chances: bool)
             slot["total"] += values[row] * (1 - slot["total"]) if chances else values[row]
 
 
-@lean_kernel
+@kernel
 def _look_up(slots: np.ndarray, keys: np.ndarray, sizes: np.ndarray, totals: np.ndarray) -> None:
     for row in range(len(keys)):
         slot = slots[_place_of(slots, keys[row])]

@@ -10,7 +10,7 @@ from kyiv_ooc.events import Observer
 from kyiv_ooc.results.findings import Findings
 from kyiv_ooc.results.reading import working_memory
 from kyiv_ooc.results.scores.grouping import Grouping, Members, code_keys, row_keys, scan_rows
-from kyiv_ooc.results.scores.spool import Spool
+from kyiv_ooc.results.scores.spool import ArraySpool
 from kyiv_ooc.system.scratch import scratch_folder
 from kyiv_ooc.table.encoded import EncodedTable
 
@@ -62,7 +62,9 @@ def group_supports(
         for block, rows in zip(table.blocks(), repeats, strict=True):
             yield Members(row_keys(block), 1 / rows)
 
-    repeats = Spool(folder / "repeats", (block.sizes for block in grouping.groups(rows_by_value)))
+    repeats = ArraySpool(
+        folder / "repeats", (block.sizes for block in grouping.groups(rows_by_value))
+    )
     return (block.totals.round().astype(np.uint32) for block in grouping.groups(rows_with_parts))
 
 

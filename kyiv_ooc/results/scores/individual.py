@@ -13,8 +13,8 @@ from numpy.polynomial.polynomial import polyval
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.events import Observer
 from kyiv_ooc.results.findings import Findings
-from kyiv_ooc.results.scores.grouping import Grouping, Groups, Members, code_keys, row_keys
-from kyiv_ooc.results.scores.spool import Spool
+from kyiv_ooc.results.scores.grouping import Grouping, GroupTotals, Members, code_keys, row_keys
+from kyiv_ooc.results.scores.spool import ArraySpool
 from kyiv_ooc.system.scratch import scratch_folder
 from kyiv_ooc.table.arrays import array_of
 from kyiv_ooc.table.encoded import CodedColumn, EncodedTable
@@ -59,7 +59,7 @@ class IndividualRisks:
             yield from zip(blocks)
             return
         with scratch_folder(self._findings.run_dir) as folder:
-            risks = Spool(folder / "risks", blocks)
+            risks = ArraySpool(folder / "risks", blocks)
             self._observer.stage("grouping households")
             grouping = Grouping(table.rows, self._memory, self._observer)
             households = grouping.groups(lambda: _members(household, risks), chances=True)
@@ -79,7 +79,7 @@ def individual_risks(table: EncodedTable, memory: int, observer: Observer) -> It
     return map(_risks, Grouping(table.rows, memory, observer).groups(rows))
 
 
-def _risks(groups: Groups) -> np.ndarray:
+def _risks(groups: GroupTotals) -> np.ndarray:
     sizes, unsampled = groups.sizes, np.minimum(groups.totals, np.finfo(np.float64).max)
     odds = unsampled / sizes  # (1 - p) / p
     risks = np.empty(len(sizes), _RISKS)
@@ -108,7 +108,7 @@ def _log(numbers: np.ndarray) -> np.ndarray:
     return ratios * polyval(ratios * ratios, _LOG_SERIES) + exponents * _LN_2
 
 
-def _members(household: CodedColumn, risks: Spool) -> Iterator[Members]:
+def _members(household: CodedColumn, risks: ArraySpool) -> Iterator[Members]:
     """A row without a household makes one by itself."""
     first = 0
     for block in risks:

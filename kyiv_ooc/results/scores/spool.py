@@ -8,7 +8,7 @@ import numpy as np
 from kyiv_ooc.system.durable import writing_to
 
 
-class Spool:
+class ArraySpool:
     """Takes in all the blocks at once, and gives them back each time it is iterated."""
 
     def __init__(self, path: Path, blocks: Iterable[np.ndarray]) -> None:

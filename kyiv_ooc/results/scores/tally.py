@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kyiv_ooc.compiling.jit import lean_kernel
+from kyiv_ooc.compiling.jit import kernel
 from kyiv_ooc.events import Observer
 from kyiv_ooc.results.findings import Findings, Itemsets
 from kyiv_ooc.results.reading import observed
@@ -118,7 +118,7 @@ def _by_size(
     return itertools.groupby(stream, lambda batch: batch.items.shape[1])
 
 
-@lean_kernel
+@kernel
 def _count_rows(rows: np.ndarray, first: int, tally: np.ndarray) -> None:
     for entry in range(len(rows)):
         place = np.int64(rows[entry]) - first
@@ -126,7 +126,7 @@ def _count_rows(rows: np.ndarray, first: int, tally: np.ndarray) -> None:
             tally[place] += 1
 
 
-@lean_kernel
+@kernel
 def _count_items(items: np.ndarray, support: np.ndarray, first: int, tally: np.ndarray) -> None:
     for itemset in range(len(items)):
         for position in range(items.shape[1]):

@@ -1,6 +1,6 @@
 """Single sweeps over rows: preparing the items, and finding those that are rare by themselves."""
 
-from kyiv_ooc.compiling.jit import inlined, lean_kernel
+from kyiv_ooc.compiling.jit import inlined, kernel
 from kyiv_ooc.compiling.struct import Int32s, Int64s, Struct
 from kyiv_ooc.compiling.words import mix, popcount, shift_up
 from kyiv_ooc.search.kernels.rows import add_person
@@ -8,7 +8,7 @@ from kyiv_ooc.search.kernels.rows import add_person
 _HASH_BITS = (1 << 62) - 1
 
 
-class Block(Struct):
+class TableRows(Struct):
     """Some rows of the encoded table, and a map from its items to those that matter here."""
 
     first_row: int
@@ -23,7 +23,7 @@ class Block(Struct):
 
 
 @inlined
-def mapped(block: Block, cell: int) -> int:
+def mapped(block: TableRows, cell: int) -> int:
     item = block.items[cell]
     word = block.chosen[item >> 6]
     if word >> (item & 63) & 1 == 0:
@@ -31,8 +31,8 @@ def mapped(block: Block, cell: int) -> int:
     return block.value[block.chosen_before[item >> 6] + popcount(word & ~shift_up(-1, item & 63))]
 
 
-@lean_kernel
-def add_row_hashes(block: Block, hashes: Int64s) -> None:
+@kernel
+def add_row_hashes(block: TableRows, hashes: Int64s) -> None:
     """Items with the same rows end with the same hash."""
     for row in range(block.count):
         mixed = mix(mix(block.first_row + row, 1), 2) & _HASH_BITS
@@ -42,8 +42,8 @@ def add_row_hashes(block: Block, hashes: Int64s) -> None:
                 hashes[item] = (hashes[item] + mixed) & _HASH_BITS
 
 
-@lean_kernel
-def check_twins(block: Block, twin_of: Int32s, last_row: Int32s) -> None:
+@kernel
+def check_twins(block: TableRows, twin_of: Int32s, last_row: Int32s) -> None:
     """Make an item its own twin if it turns up in a row without its supposed twin.
 
     The supposed twin is an earlier item of equal support, so it comes first in any row.
@@ -57,8 +57,8 @@ def check_twins(block: Block, twin_of: Int32s, last_row: Int32s) -> None:
                     twin_of[item] = item
 
 
-@lean_kernel
-def list_rows(block: Block, cursor: Int64s, rows: Int32s) -> None:
+@kernel
+def list_rows(block: TableRows, cursor: Int64s, rows: Int32s) -> None:
     """Append each row to the lists of its chosen items."""
     for row in range(block.count):
         for cell in range(block.offsets[row], block.offsets[row + 1]):
@@ -68,8 +68,8 @@ def list_rows(block: Block, cursor: Int64s, rows: Int32s) -> None:
                 cursor[item] += 1
 
 
-@lean_kernel
-def count_persons(block: Block, distinct: Int32s, begin: Int64s, persons: Int32s) -> None:
+@kernel
+def count_persons(block: TableRows, distinct: Int32s, begin: Int64s, persons: Int32s) -> None:
     """Note the different persons of each chosen item, as many as there is room for."""
     for row in range(block.count):
         for cell in range(block.offsets[row], block.offsets[row + 1]):

@@ -4,7 +4,7 @@ Every proper subset of that subset is known to be frequent. So if it is rare it 
 itself among the draft's itemsets, under an earlier root. A hash table finds those matches.
 """
 
-from kyiv_ooc.compiling.jit import inlined, lean_kernel
+from kyiv_ooc.compiling.jit import inlined, kernel
 from kyiv_ooc.compiling.struct import Bytes, Changing, Int32s, Int64s, Struct
 from kyiv_ooc.compiling.words import mix, prefetch, shift_up
 from kyiv_ooc.search.kernels.state import MASK
@@ -37,7 +37,7 @@ class Subsets(Struct):
     rows: Int64s  # a bit for the first row of each of those itemsets
 
 
-@lean_kernel
+@kernel
 def spell_out(drafts: Drafts, subsets: Subsets, sharing_rows: bool) -> int:
     """Fill in `drafts.spelled`, and return the number of itemsets in it.
 
@@ -83,7 +83,7 @@ def _is_at(subsets: Subsets, entry: int, items: Int32s, end: int) -> bool:
     return differs == 0
 
 
-@lean_kernel
+@kernel
 def look_up(drafts: Drafts, count: int, subsets: Subsets, numbers: Int32s) -> None:
     """Find the subset that each spelled itemset ends with.
 

@@ -5,12 +5,12 @@ so a node is either merged or belongs to one row. The tree is a list of nodes in
 """
 
 from kyiv_ooc.compiling import lanes
-from kyiv_ooc.compiling.jit import inlined, lean_kernel, step
+from kyiv_ooc.compiling.jit import inlined, kernel, step
 from kyiv_ooc.compiling.lanes import LANES
 from kyiv_ooc.compiling.struct import Changing, Int32s, Int64s, Struct
 from kyiv_ooc.compiling.words import prefetch, put_word
 from kyiv_ooc.search.kernels.rows import add_person, sort_numbers, weight_of
-from kyiv_ooc.search.kernels.scans import Block, mapped
+from kyiv_ooc.search.kernels.scans import TableRows, mapped
 from kyiv_ooc.search.kernels.state import MASK, Window
 
 _AHEAD = 16
@@ -62,8 +62,8 @@ def _end_row(batch: Batch, width: int, tag: int, person: int) -> None:
     batch.filled += width + 1
 
 
-@lean_kernel
-def add_table_rows(block: Block, batch: Batch) -> None:
+@kernel
+def add_table_rows(block: TableRows, batch: Batch) -> None:
     """Add rows of the encoded table, with their searched items renumbered and in order."""
     unsorted, places = batch.scratch, batch.places
     for row in range(block.count):
@@ -83,7 +83,7 @@ def add_table_rows(block: Block, batch: Batch) -> None:
         _end_row(batch, width, block.first_row + row, block.person[row] if batch.persons else 0)
 
 
-@lean_kernel
+@kernel
 def add_tree_rows(nodes: Nodes, batch: Batch, weight: Int32s) -> None:
     """Add the rows of a whole tree. A row ends at each node that outweighs its children."""
     path, depth = nodes.open, 0
@@ -117,7 +117,7 @@ def _is_frequent(batch: Batch, begin: int, end: int) -> bool:
     return False
 
 
-@lean_kernel
+@kernel
 def sort_rows(batch: Batch) -> None:
     """A radix sort from the first item on. It splits a range of rows only while it is frequent."""
     order, key, ranges = batch.order, batch.key, batch.ranges
@@ -157,7 +157,7 @@ def sort_rows(batch: Batch) -> None:
             begin = stop
 
 
-@lean_kernel
+@kernel
 def make_tree(batch: Batch, first: int, most_cells: int, nodes: Nodes) -> tuple[int, int]:
     """Turn sorted rows into a tree, from the row `first` until they hold that many cells.
 
@@ -183,7 +183,7 @@ def make_tree(batch: Batch, first: int, most_cells: int, nodes: Nodes) -> tuple[
     return at, cells
 
 
-@lean_kernel
+@kernel
 def measure_tree(nodes: Nodes, item_nodes: Int64s, path_cells: Int64s) -> int:
     """Add up each item's nodes, and the cells of the paths to them.
 
@@ -208,7 +208,7 @@ class WindowCursor(Struct):
     copied: Changing  # how much of it is still the current path
 
 
-@lean_kernel
+@kernel
 def fill_window(nodes: Nodes, window: Window, cursor: WindowCursor) -> None:
     """Copy the paths to the roots' nodes. Nodes along one path share the copy."""
     path, filled, copy, copied = nodes.open, cursor.filled, cursor.copy, cursor.copied

@@ -5,7 +5,7 @@ The walk keeps an explicit stack, and can return to Python before any node and c
 """
 
 from kyiv_ooc.compiling import lanes
-from kyiv_ooc.compiling.jit import inlined, lean_kernel, step
+from kyiv_ooc.compiling.jit import inlined, kernel, step
 from kyiv_ooc.compiling.lanes import LANES
 from kyiv_ooc.compiling.struct import Int64s
 from kyiv_ooc.compiling.words import lowest, popcount, without_lowest
@@ -31,7 +31,7 @@ _NODE_COST = 80
 _BEFORE, _ABOVE, _AT_OR_AFTER = range(3)
 
 
-@lean_kernel
+@kernel
 def advance(search: Search) -> int:
     """Work until the unit is done or Python is needed, and say which."""
     outcome = _walk(search)

@@ -31,7 +31,7 @@ from kyiv_ooc.table.encoding.shards import (
     WeightWriter,
 )
 from kyiv_ooc.table.encoding.side_columns import ChosenColumns, check_weights, parse_weights
-from kyiv_ooc.table.encoding.values import Items
+from kyiv_ooc.table.encoding.values import ItemCells
 from kyiv_ooc.table.read.reader import Reader, Workspace
 
 KEYS, WEIGHT = "keys", "weight"
@@ -116,7 +116,7 @@ class TableBuilder:
         self._missing_values = {(column, text) for column, text in state["missing_values"]}
         return True
 
-    def prepare(self, items: Items) -> PreparedBlock:
+    def prepare(self, items: ItemCells) -> PreparedBlock:
         keys, stored = self._key_cells(items.cells), self._key_cells(items.codes)
         coded = {KEYS: code_block(keys, max(1, len(self._names)))}
         weights = None

@@ -21,7 +21,7 @@ from kyiv_ooc.system import budget
 from kyiv_ooc.table.encoding.builder import TableBuilder
 from kyiv_ooc.table.encoding.checkpoint import Checkpoints, StaleCheckpointError
 from kyiv_ooc.table.encoding.side_columns import choose_columns
-from kyiv_ooc.table.encoding.values import Items, read_items
+from kyiv_ooc.table.encoding.values import ItemCells, read_items
 from kyiv_ooc.table.read.digest import SourceDigest
 from kyiv_ooc.table.read.reader import Reader, Workspace
 from kyiv_ooc.table.read.sources import open_source
@@ -88,10 +88,10 @@ class Reading:
             return None
         return Checkpoints(self._workspace.folder, reader, self.builder, self._options, digest)
 
-    def items(self) -> Iterator[Items]:
+    def items(self) -> Iterator[ItemCells]:
         return read_items(self.reader, self._positions, self._options, self._workspace.workers)
 
-    def add_blocks(self, blocks: Iterator[Items]) -> Iterator[None]:
+    def add_blocks(self, blocks: Iterator[ItemCells]) -> Iterator[None]:
         """Recode and encode the blocks, one at each step."""
         recoded = self.recoder.recoded(blocks)
         workers = self._workspace.workers

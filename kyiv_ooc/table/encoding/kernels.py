@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from kyiv_ooc.compiling.jit import lean_kernel
+from kyiv_ooc.compiling.jit import kernel
 from kyiv_ooc.compiling.words import mix, word_at
 
 COLUMN, CODE, SUPPORT, END = range(4)
@@ -11,7 +11,7 @@ COLUMN, CODE, SUPPORT, END = range(4)
 _HASHED = 1 << 62  # never set in the key of a short value, whose top byte is its length
 
 
-@lean_kernel
+@kernel
 def find_entries(
     text: np.ndarray,
     starts: np.ndarray,
@@ -89,7 +89,7 @@ def find_entries(
     return count, len(starts)
 
 
-@lean_kernel
+@kernel
 def fill_slots(slots: np.ndarray, keys: np.ndarray, entries: np.ndarray, count: int) -> None:
     """Enter the entries into empty slots."""
     last_slot = len(slots) - 1
@@ -100,7 +100,7 @@ def fill_slots(slots: np.ndarray, keys: np.ndarray, entries: np.ndarray, count: 
         slots[slot] = entry
 
 
-@lean_kernel
+@kernel
 def gather_text(text: np.ndarray, starts: np.ndarray, ends: np.ndarray, out: np.ndarray) -> None:
     """Lay the cells end to end."""
     size = 0
@@ -110,7 +110,7 @@ def gather_text(text: np.ndarray, starts: np.ndarray, ends: np.ndarray, out: np.
             size += 1
 
 
-@lean_kernel
+@kernel
 def drop_missing(items: np.ndarray, absent: np.ndarray, offsets: np.ndarray) -> None:
     """Close up rows of items in place, leaving out each column's `absent` number."""
     cell = kept = offsets[0] = 0

@@ -18,6 +18,8 @@ from kyiv_ooc.system.durable import writing_to
 from kyiv_ooc.table.encoding.encode import Reading, open_reading
 from kyiv_ooc.table.read.text.delimited import TextFileReader
 
+_LARGE_TABLE = 8
+"""A table that is not so many times the largest sample is read whole."""
 _SMALL_FILE_BYTES = 1 << 20
 _STRETCHES = 1024
 _TOP_BYTES = 1 << 16
@@ -37,7 +39,7 @@ class Sampler:
         self._source, self._options, self._budget = source, options, budget
         self._observer = observer
         self.rows = self.cells = 0
-        """Estimates for the whole table, which stay 0 if it is small or its size is not known."""
+        """Estimates for the whole table. They stay 0 unless it is known to be large."""
         self.is_spread = False
         if not os.path.isfile(source) or os.path.getsize(source) > _SMALL_FILE_BYTES:
             self._measure(folder, most_cells)
@@ -65,7 +67,8 @@ class Sampler:
                 return
             rows, cells, fraction = first.cells.rows, len(first.cells.starts), reader.fraction
             if not isinstance(reader, TextFileReader):
-                self.rows = round(rows / fraction) if fraction else 0
+                is_large = fraction and cells / fraction >= _LARGE_TABLE * most_cells
+                self.rows = round(rows / fraction) if is_large else 0
             elif (place := reader.place_after(rows)) and not place.tally.broken_rows:
                 self._spread(folder, most_cells * place.offset // cells)
         self.cells = self.rows * cells // rows
@@ -75,7 +78,7 @@ class Sampler:
         size, path = os.path.getsize(self._source), folder / f"sample{Path(self._source).suffix}"
         spacing = size // (_STRETCHES + 1)
         length = min(wanted_bytes, _MOST_SAMPLE_BYTES) // _STRETCHES
-        if length > spacing:
+        if _LARGE_TABLE * length > spacing:
             return
         starts = random.Random(0).sample(range(spacing, size - spacing, spacing), _STRETCHES - 1)
         lines = copied = 0

@@ -18,7 +18,7 @@ from kyiv_ooc.table.schema import Block, Schema
 from kyiv_ooc.table.workers import ONE_THREAD, Workers
 
 
-class Items(NamedTuple):
+class ItemCells(NamedTuple):
     """Some rows of some columns, row after row."""
 
     cells: Cells
@@ -37,7 +37,7 @@ class Items(NamedTuple):
 
 def read_items(
     reader: Reader, positions: Sequence[int], options: ReadOptions, workers: Workers = ONE_THREAD
-) -> Iterator[Items]:
+) -> Iterator[ItemCells]:
     """The items in these columns, of which transactions have none."""
     if isinstance(reader, TextReader):
         of_cells = TextItems(reader.schema, positions, options).of
@@ -54,11 +54,11 @@ class TextItems:
         self._tokens = missing_tokens(schema.names, positions, options)
         self._keep_missing = options.missing == "value" and bool(schema.columns)
 
-    def of(self, cells: Cells) -> Items:
+    def of(self, cells: Cells) -> ItemCells:
         if not any(self._tokens):
-            return Items(cells, cells)
+            return ItemCells(cells, cells)
         codes = _emptied(cells, _holding_tokens(cells, self._tokens))
-        return Items(cells if self._keep_missing else codes, codes)
+        return ItemCells(cells if self._keep_missing else codes, codes)
 
 
 class TypedItems:
@@ -73,7 +73,7 @@ class TypedItems:
         self._tokens = list(map(ColumnText.matching, self._texts, tokens))
         self._keep_missing = options.missing == "value"
 
-    def of(self, block: Block) -> Items:
+    def of(self, block: Block) -> ItemCells:
         from kyiv_ooc.table.arrays import cells_of_arrays
         from kyiv_ooc.table.texts.column import with_kinds_of_missing
 
@@ -92,7 +92,7 @@ class TypedItems:
             cells = cells_of_arrays(list(map(with_kinds_of_missing, shown, block.columns)))
         else:
             cells = _emptied(cells, missing)
-        return Items(cells, _emptied(codes, missing))
+        return ItemCells(cells, _emptied(codes, missing))
 
     def _check_row_size(self, cells: Cells) -> None:
         if len(cells.text) <= MAX_ROW_BYTES:

@@ -6,7 +6,7 @@ from kyiv_ooc.errors import InputError
 from kyiv_ooc.table.cells import Cells, bounds_of, padded, strings_of
 from kyiv_ooc.table.columns import listed
 from kyiv_ooc.table.encoding.dictionary import Dictionary, gathered
-from kyiv_ooc.table.encoding.values import Items
+from kyiv_ooc.table.encoding.values import ItemCells
 from kyiv_ooc.table.objects import laid_out
 from kyiv_ooc.table.recoding.readings import UnfitError, UnsettledError
 from kyiv_ooc.table.recoding.rules import Step
@@ -35,7 +35,7 @@ class Mapping:
         convention = self.step.convention
         return self._doubt if convention is not None and convention.way is None else None
 
-    def of(self, items: Items, first_row: int, chosen: np.ndarray | None = None) -> Cells:
+    def of(self, items: ItemCells, first_row: int, chosen: np.ndarray | None = None) -> Cells:
         """The column's results, empty where a cell stays as it is or is not `chosen`.
 
         They are of no use while there is a `doubt`. `first_row` counts from 0.
@@ -56,7 +56,7 @@ class Mapping:
         starts, ends = self._bounds[numbers], self._bounds[numbers + 1]
         return _compact(self._text, starts, ends, len(numbers))
 
-    def _results(self, items: Items, rows: np.ndarray, first_row: int) -> list[str]:
+    def _results(self, items: ItemCells, rows: np.ndarray, first_row: int) -> list[str]:
         places = rows * (len(items.cells.starts) // items.cells.rows) + self.place
         texts, codes = (strings_of(c.text, c.starts[places], c.ends[places]) for c in items)
         results = []
@@ -86,7 +86,7 @@ class Mapping:
         self._text = padded()
 
 
-def present_cells(items: Items, places: list[int], chosen: np.ndarray | None = None) -> Cells:
+def present_cells(items: ItemCells, places: list[int], chosen: np.ndarray | None = None) -> Cells:
     """A copy of these columns, in which missing cells and rows that are not `chosen` are empty."""
     cells = items.cells
 
@@ -101,10 +101,12 @@ def present_cells(items: Items, places: list[int], chosen: np.ndarray | None = N
     return _compact(cells.text, starts.ravel(), ends.ravel(), cells.rows)
 
 
-def with_results(items: Items, results: dict[int, Cells]) -> Items:
+def with_results(items: ItemCells, results: dict[int, Cells]) -> ItemCells:
     """The items with the results that are not empty put in, at each column's place."""
     cells = _replaced(items.cells, results)
-    return Items(cells, cells if items.codes is items.cells else _replaced(items.codes, results))
+    return ItemCells(
+        cells, cells if items.codes is items.cells else _replaced(items.codes, results)
+    )
 
 
 def _replaced(cells: Cells, results: dict[int, Cells]) -> Cells:

@@ -8,7 +8,7 @@ from kyiv_ooc.errors import InputError
 from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.options.recoding import Rule, Width, parse_bin, parse_rule
 from kyiv_ooc.table.columns import find_columns, listed
-from kyiv_ooc.table.encoding.values import Items
+from kyiv_ooc.table.encoding.values import ItemCells
 from kyiv_ooc.table.read.reader import Workspace
 from kyiv_ooc.table.recoding.hierarchy import load_hierarchies
 from kyiv_ooc.table.recoding.mapping import Mapping, present_cells, with_results
@@ -55,7 +55,7 @@ class Recoder:
         if self.active:
             self.buffer_bytes += workspace.memory
 
-    def recoded(self, blocks: Iterator[Items]) -> Iterator[Items]:
+    def recoded(self, blocks: Iterator[ItemCells]) -> Iterator[ItemCells]:
         """The same blocks with the same rows. They must start at the table's first row."""
         steps = sum(map(len, self._steps.values()))
         memory = self._workspace.memory // (4 * steps or 1)  # a value and its result are kept
@@ -72,11 +72,11 @@ class Recoder:
 
 
 def _mapped(
-    blocks: Iterator[Items], mappings: list[Mapping], workspace: Workspace
-) -> Iterator[Items]:
+    blocks: Iterator[ItemCells], mappings: list[Mapping], workspace: Workspace
+) -> Iterator[ItemCells]:
     """Blocks wait on disk while a column has not shown its decimal mark, or its order of dates."""
 
-    def recoded(items: Items, first_row: int) -> Items:
+    def recoded(items: ItemCells, first_row: int) -> ItemCells:
         workspace.check()
         return with_results(items, {m.place: m.of(items, first_row) for m in mappings})
 
@@ -97,8 +97,8 @@ def _mapped(
 
 
 def _pooled(
-    blocks: Iterator[Items], mappings: list[Mapping], workspace: Workspace
-) -> Iterator[Items]:
+    blocks: Iterator[ItemCells], mappings: list[Mapping], workspace: Workspace
+) -> Iterator[ItemCells]:
     """All blocks wait on disk until the values of these columns have been counted."""
     places = [mapping.place for mapping in mappings]
     most_rows = [m.step.most_rows for m in mappings if isinstance(m.step, Pooling)]

@@ -13,7 +13,7 @@ from kyiv_ooc.system.files import nameless_file
 from kyiv_ooc.table.cells import Cells, bounds_of
 from kyiv_ooc.table.encoding.dictionary import Dictionary
 from kyiv_ooc.table.encoding.spill import Spill
-from kyiv_ooc.table.encoding.values import Items
+from kyiv_ooc.table.encoding.values import ItemCells
 
 _BOUND_BYTES = 4
 
@@ -29,7 +29,7 @@ class HeldBlocks:
     def __len__(self) -> int:
         return len(self._sizes)
 
-    def add(self, items: Items) -> None:
+    def add(self, items: ItemCells) -> None:
         packed = blosc2.compress2(
             pickle.dumps(items), codec=blosc2.Codec.LZ4, typesize=_BOUND_BYTES, nthreads=1
         )
@@ -39,7 +39,7 @@ class HeldBlocks:
             self._file.flush()
         self._sizes.append(len(packed))
 
-    def drain(self) -> Iterator[Items]:
+    def drain(self) -> Iterator[ItemCells]:
         """The blocks in order. The queue is empty afterwards."""
         if self._file is not None:
             self._file.seek(0)

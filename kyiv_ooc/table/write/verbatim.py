@@ -21,7 +21,7 @@ from kyiv_ooc.table.read.streams import Input
 from kyiv_ooc.table.read.text.decoding import Text
 from kyiv_ooc.table.read.text.delimited import TextFileReader
 from kyiv_ooc.table.read.text.dialect import take_lines
-from kyiv_ooc.table.read.text.rows import RowBlock
+from kyiv_ooc.table.read.text.rows import RecordBlock
 from kyiv_ooc.table.write.delimited import bytes_of, joined_cells, quoted_where_needed
 from kyiv_ooc.table.write.edits import Changed, Edits, Written, really_changed
 from kyiv_ooc.table.write.spool import Part, Spool
@@ -105,7 +105,7 @@ class _Editor:
             yield from (bytes_of(part.values) for (part,) in spool.shuffled())
         yield "".join(below).encode()
 
-    def _lines(self, block: RowBlock) -> pa.Array:
+    def _lines(self, block: RecordBlock) -> pa.Array:
         """Each record as it is to be written, with its line break."""
         splice, records = _Splice(block), np.flatnonzero(block.is_row)
         changes = self._edits.changes_from(self.rows, len(records))
@@ -129,7 +129,7 @@ class _Editor:
     def _change_cells(
         self,
         splice: "_Splice",
-        block: RowBlock,
+        block: RecordBlock,
         records: np.ndarray,
         changes: Mapping[int, Changed],
     ) -> None:
@@ -165,7 +165,7 @@ class _Editor:
 class _Splice:
     """The cells of a block as spans of its bytes, or of new ones that are laid after them."""
 
-    def __init__(self, block: RowBlock) -> None:
+    def __init__(self, block: RecordBlock) -> None:
         assert block.raw is not None
         self._block, self._raw, self._offsets = block, block.raw, block.records.offsets
         self._pieces: list[bytes | memoryview] = [self._raw.content, _QUOTES]
@@ -220,7 +220,7 @@ class _Splice:
         return pa.Array.from_buffers(pa.string(), len(lasts), buffers)
 
 
-def _holding_tokens(block: RowBlock, records: np.ndarray, tokens: pa.Array) -> np.ndarray:
+def _holding_tokens(block: RecordBlock, records: np.ndarray, tokens: pa.Array) -> np.ndarray:
     """Which cells spell one of the tokens of their record. A record may repeat a token."""
     offsets, wanted = block.records.offsets, tokens.cast(pa.string()).dictionary_encode()
     found = pc.index_in(_texts(block, np.arange(offsets[-1])), wanted.dictionary)
@@ -230,15 +230,15 @@ def _holding_tokens(block: RowBlock, records: np.ndarray, tokens: pa.Array) -> n
     return flags_of(found.is_valid()) & is_listed
 
 
-def _texts(block: RowBlock, cells: np.ndarray) -> pa.Array:
+def _texts(block: RecordBlock, cells: np.ndarray) -> pa.Array:
     records = block.records
     chosen = Cells(records.text, records.starts[cells], records.ends[cells], len(cells))
     return arrays_of_cells(chosen)[0]
 
 
-def _filled(block: RowBlock) -> np.ndarray:
+def _filled(block: RecordBlock) -> np.ndarray:
     return block.records.ends > block.records.starts
 
 
-def _any_in_record(block: RowBlock, flags: np.ndarray) -> np.ndarray:
+def _any_in_record(block: RecordBlock, flags: np.ndarray) -> np.ndarray:
     return np.diff(bounds_of(flags)[block.records.offsets]) > 0

@@ -5,7 +5,7 @@ import pytest
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.table.cells import Cells, padded, strings_of
-from kyiv_ooc.table.encoding.values import Items
+from kyiv_ooc.table.encoding.values import ItemCells
 from kyiv_ooc.table.objects import laid_out
 from kyiv_ooc.table.read.reader import Workspace
 from kyiv_ooc.table.recoding.recoder import Recoder
@@ -51,4 +51,4 @@ def _items(rows):
         bounds, text = laid_out(texts)
         return Cells(padded(text), bounds[:-1].copy(), bounds[1:].copy(), len(rows))
 
-    return Items(*map(cells, zip(*pairs, strict=True)))
+    return ItemCells(*map(cells, zip(*pairs, strict=True)))

@@ -105,7 +105,7 @@ class Message:
         return sum(max(0, self.declared_size(at)) for at in buffers) if self.codec else 0
 
 
-class Footer:
+class FileFooter:
     """The end of an Arrow file, which lists its messages. A stream has none."""
 
     def __init__(self, file: BinaryIO) -> None:
@@ -132,7 +132,7 @@ def is_file(file: BinaryIO) -> bool:
 
 def messages_in(file: BinaryIO) -> Iterator[Message]:
     if is_file(file):
-        yield from (Message(file, int(block["offset"])) for block in Footer(file).blocks)
+        yield from (Message(file, int(block["offset"])) for block in FileFooter(file).blocks)
         return
     # Without its mark of the end, a stream that is cut between two batches would look whole.
     start, end = 0, file.seek(-len(END_OF_STREAM), io.SEEK_END)

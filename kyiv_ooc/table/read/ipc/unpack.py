@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from kyiv_ooc.system.durable import writing_to
 from kyiv_ooc.table.read.ipc import messages
-from kyiv_ooc.table.read.ipc.messages import NOT_COMPRESSED, Footer, Message
+from kyiv_ooc.table.read.ipc.messages import NOT_COMPRESSED, FileFooter, Message
 from kyiv_ooc.table.read.reader import Workspace
 
 _PIECE_BYTES = 1 << 20
@@ -37,7 +37,7 @@ class Unpacker:
                     self._copy(message, source, out)
                 self._write(out, messages.END_OF_STREAM)
                 return
-            footer = Footer(file)
+            footer = FileFooter(file)
             self._write(out, messages.MAGIC.ljust(_ALIGNMENT, b"\0"))
             for block in footer.blocks:
                 message = Message(file, int(block["offset"]))

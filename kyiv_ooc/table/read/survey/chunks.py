@@ -11,7 +11,7 @@ import pyarrow as pa
 from kyiv_ooc.table.arrays import array_of
 from kyiv_ooc.table.read.arrow import ArrowReader
 from kyiv_ooc.table.read.reader import Workspace
-from kyiv_ooc.table.read.survey.decoding import UNDECODED, Decoder, wrong_encoding
+from kyiv_ooc.table.read.survey.decoding import UNDECODED, TextDecoder, wrong_encoding
 from kyiv_ooc.table.read.survey.library import Format, Library, title_of
 from kyiv_ooc.table.schema import Block, Column
 
@@ -29,7 +29,7 @@ class ChunkReader(ArrowReader):
     ) -> None:
         self._path, self._workspace = path, workspace
         self._library = Library(format, name)
-        self._decoder = Decoder(name, encoding or self._declared_encoding(name))
+        self._decoder = TextDecoder(name, encoding or self._declared_encoding(name))
         metadata = self._library.read(path, metadataonly=True)[1]
         self._stored_names = metadata.column_names
         schema = self._library.schema(metadata, self._decoder)

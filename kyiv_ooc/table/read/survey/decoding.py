@@ -13,7 +13,7 @@ UNDECODED = "ISO-8859-1"
 """Told that a file has this encoding, pyreadstat gives one character for each byte."""
 
 
-class Decoder:
+class TextDecoder:
     """Turns the bytes of the file `name` into text."""
 
     def __init__(self, name: str, encoding: str) -> None:

@@ -11,7 +11,7 @@ from kyiv_ooc.errors import InputError
 from kyiv_ooc.system.extras import import_extra
 from kyiv_ooc.table.read.reader import unreadable
 from kyiv_ooc.table.read.survey import time_formats
-from kyiv_ooc.table.read.survey.decoding import UNDECODED, Decoder, wrong_encoding
+from kyiv_ooc.table.read.survey.decoding import UNDECODED, TextDecoder, wrong_encoding
 from kyiv_ooc.table.schema import Code, Column, Schema, TimeScale
 
 
@@ -52,12 +52,12 @@ class Library:
         except Exception as error:
             raise self._explained(error) from None
 
-    def schema(self, metadata: Any, decoder: Decoder) -> Schema:
+    def schema(self, metadata: Any, decoder: TextDecoder) -> Schema:
         columns = [self._column(metadata, name, decoder) for name in metadata.column_names]
         label = decoder.description(metadata.file_label or "") or None
         return Schema(columns, label, list(map(decoder.description, metadata.notes)))
 
-    def _column(self, metadata: Any, name: str | None, decoder: Decoder) -> Column:
+    def _column(self, metadata: Any, name: str | None, decoder: TextDecoder) -> Column:
         stored = metadata.readstat_variable_types[name]
         is_text = stored == "string"
         display_format = metadata.original_variable_types[name]

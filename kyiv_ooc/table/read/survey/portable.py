@@ -17,9 +17,9 @@ from kyiv_ooc.table.columns import check_width
 from kyiv_ooc.table.read.arrow import BLOCK_BYTES, ArrowReader
 from kyiv_ooc.table.read.reader import unreadable
 from kyiv_ooc.table.read.survey import time_formats
-from kyiv_ooc.table.read.survey.decoding import Decoder
+from kyiv_ooc.table.read.survey.decoding import TextDecoder
 from kyiv_ooc.table.read.survey.library import title_of
-from kyiv_ooc.table.read.survey.portable_fields import Fields
+from kyiv_ooc.table.read.survey.portable_fields import FieldReader
 from kyiv_ooc.table.schema import Block, Code, Column, Schema
 
 _TITLE = "SPSS portable"
@@ -37,9 +37,9 @@ _CELL_BYTES = 48
 
 class PortableReader(ArrowReader):
     def __init__(self, path: Path, name: str, encoding: str | None) -> None:
-        self._decoder = Decoder(name, encoding or "utf-8")
+        self._decoder = TextDecoder(name, encoding or "utf-8")
         try:
-            self._fields = Fields(path)
+            self._fields = FieldReader(path)
             schema = _Dictionary(self._fields, self._decoder).schema()
         except (ValueError, LookupError):
             raise unreadable(name, _TITLE) from None
@@ -74,7 +74,7 @@ class PortableReader(ArrowReader):
 class _Dictionary:
     """The records that describe the columns. Each starts with a tag of one character."""
 
-    def __init__(self, fields: Fields, decoder: Decoder) -> None:
+    def __init__(self, fields: FieldReader, decoder: TextDecoder) -> None:
         self._fields, self._decoder = fields, decoder
         self._columns: list[Column] = []
         self._positions: dict[str, int] = {}

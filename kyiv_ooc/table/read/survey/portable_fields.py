@@ -23,7 +23,7 @@ def is_portable(start: bytes) -> bool:
     return _joined(start).startswith(_SIGNATURE, _HEADER_BYTES)
 
 
-class Fields:
+class FieldReader:
     """Reads one field after another, from the signature on. A damaged file raises ValueError."""
 
     def __init__(self, path: Path) -> None:

@@ -10,7 +10,7 @@ from kyiv_ooc.table.cells import bounds_of
 from kyiv_ooc.table.read.arrow import BLOCK_BYTES
 
 
-class Records(NamedTuple):
+class FixedRecords(NamedTuple):
     path: Path
     start: int
     rows: int

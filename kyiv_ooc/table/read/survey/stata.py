@@ -16,9 +16,9 @@ from kyiv_ooc.table.arrays import array_of
 from kyiv_ooc.table.read.arrow import BLOCK_BYTES, DAMAGE, ArrowReader
 from kyiv_ooc.table.read.reader import Workspace, unreadable
 from kyiv_ooc.table.read.survey import stata_layout
-from kyiv_ooc.table.read.survey.decoding import Decoder
+from kyiv_ooc.table.read.survey.decoding import TextDecoder
 from kyiv_ooc.table.read.survey.library import STATA, Library, title_of
-from kyiv_ooc.table.read.survey.records import Records
+from kyiv_ooc.table.read.survey.records import FixedRecords
 from kyiv_ooc.table.read.survey.stata_layout import LONG_STRING
 from kyiv_ooc.table.read.survey.stata_strings import LongStrings
 from kyiv_ooc.table.schema import Block, Column
@@ -49,11 +49,11 @@ class StataReader(ArrowReader):
         except DAMAGE:
             raise unreadable(name, STATA.title) from None
         usual = "utf-8" if self._layout.version >= _FIRST_IN_UTF8 else "cp1252"
-        self._decoder = Decoder(name, encoding or usual)
+        self._decoder = TextDecoder(name, encoding or usual)
         schema = library.schema(metadata, self._decoder)
         columns = list(map(_with_width, schema.columns, self._layout.types))
         rows = metadata.number_rows or 0
-        self._records = Records(path, self._layout.data, rows, list(map(_cell_bytes, columns)))
+        self._records = FixedRecords(path, self._layout.data, rows, list(map(_cell_bytes, columns)))
         schema = replace(schema, columns=columns)
         super().__init__(schema, title_of(STATA.title, schema), STATA.name, rows)
         if self._layout.long_strings:

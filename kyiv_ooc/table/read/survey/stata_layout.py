@@ -5,8 +5,6 @@ import re
 import struct
 from typing import BinaryIO, NamedTuple
 
-FIRST_WITH_TAGS = 117
-"""From this version on, a file's sections have tags and a map, and strings may be long."""
 LONG_STRING = 32768
 """The type strL, whose cells hold a reference of 8 bytes."""
 
@@ -19,7 +17,7 @@ _TYPES, _DATA, _LONG_STRINGS, _VALUE_LABELS = 2, 9, 10, 11
 """Places in the map."""
 
 
-class Layout(NamedTuple):
+class StataLayout(NamedTuple):
     version: int
     byte_order: str
     """As `struct` has it."""
@@ -56,7 +54,7 @@ def without_cells(file: BinaryIO) -> BinaryIO:
     return io.BytesIO(head + empty + file.read())
 
 
-def find_layout(file: BinaryIO, columns: int) -> Layout:
+def find_layout(file: BinaryIO, columns: int) -> StataLayout:
     """Raises ValueError or struct.error for a damaged file."""
     if (version := tagged_version(file)) is None:
         return _untagged_layout(file, columns)
@@ -66,7 +64,7 @@ def find_layout(file: BinaryIO, columns: int) -> Layout:
     data = _seek_past(file, sections[_DATA], b"<data>")
     strings = _seek_past(file, sections[_LONG_STRINGS], b"<strls>")
     end = sections[_VALUE_LABELS] - len(b"</strls>")
-    return Layout(version, order, types, data, range(strings, end))
+    return StataLayout(version, order, types, data, range(strings, end))
 
 
 def _map(file: BinaryIO) -> tuple[str, int, list[int]]:
@@ -89,7 +87,7 @@ def _seek_past(file: BinaryIO, offset: int, tag: bytes) -> int:
     return file.tell()
 
 
-def _untagged_layout(file: BinaryIO, columns: int) -> Layout:
+def _untagged_layout(file: BinaryIO, columns: int) -> StataLayout:
     file.seek(0)
     version, order_code = struct.unpack("BB", file.read(2))
     order = ">" if order_code == 1 else "<"
@@ -106,4 +104,4 @@ def _untagged_layout(file: BinaryIO, columns: int) -> Layout:
     note = struct.Struct(order + ("BH" if version < 110 else "BI"))
     while version >= 105 and any(header := note.unpack(file.read(note.size))):
         file.seek(header[1], io.SEEK_CUR)
-    return Layout(version, order, types, file.tell(), range(0))
+    return StataLayout(version, order, types, file.tell(), range(0))

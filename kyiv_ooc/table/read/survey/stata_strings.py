@@ -10,8 +10,8 @@ import pyarrow as pa
 from kyiv_ooc.table.arrays import array_of, array_of_strings
 from kyiv_ooc.table.objects import text_of
 from kyiv_ooc.table.read.reader import Workspace
-from kyiv_ooc.table.read.survey.decoding import Decoder
-from kyiv_ooc.table.read.survey.stata_layout import Layout
+from kyiv_ooc.table.read.survey.decoding import TextDecoder
+from kyiv_ooc.table.read.survey.stata_layout import StataLayout
 
 _COLUMN_BYTES = {117: (4,), 118: (2,), 119: (3, 2)}
 """How much of a reference is the column. ReadStat writes version 119 as if it were 118."""
@@ -25,7 +25,9 @@ _BINARY = 129
 class LongStrings:
     """An index of the strings. Each is known by the column and the row that first held it."""
 
-    def __init__(self, file: BinaryIO, layout: Layout, name: str, workspace: Workspace) -> None:
+    def __init__(
+        self, file: BinaryIO, layout: StataLayout, name: str, workspace: Workspace
+    ) -> None:
         self._file, self._layout = file, layout
         self._column_bytes = _COLUMN_BYTES[layout.version]
         self._header = struct.Struct(
@@ -70,7 +72,7 @@ class LongStrings:
                 return entries
         raise ValueError("a cell refers to no string")
 
-    def strings(self, entries: np.ndarray, decoder: Decoder) -> pa.Array:
+    def strings(self, entries: np.ndarray, decoder: TextDecoder) -> pa.Array:
         distinct, places = np.unique(entries, return_inverse=True)
         texts = [self._text(offset, decoder) or None for offset in self._offsets[distinct].tolist()]
         return array_of_strings(texts).take(array_of(places))
@@ -83,7 +85,7 @@ class LongStrings:
             columns, rows = np.divmod(references, np.uint64(1 << (64 - column_bits)))
         return rows << _COLUMN_BITS | columns
 
-    def _text(self, offset: int, decoder: Decoder) -> str:
+    def _text(self, offset: int, decoder: TextDecoder) -> str:
         if not offset:
             return ""
         self._file.seek(offset)

@@ -15,9 +15,9 @@ from kyiv_ooc.table.arrays import array_of
 from kyiv_ooc.table.columns import listed
 from kyiv_ooc.table.read.arrow import ArrowReader
 from kyiv_ooc.table.read.reader import Workspace, unreadable
-from kyiv_ooc.table.read.survey.decoding import Decoder
+from kyiv_ooc.table.read.survey.decoding import TextDecoder
 from kyiv_ooc.table.read.survey.library import TRANSPORT, Library
-from kyiv_ooc.table.read.survey.records import Records
+from kyiv_ooc.table.read.survey.records import FixedRecords
 from kyiv_ooc.table.schema import Block
 
 _LINE_BYTES = 80
@@ -32,7 +32,7 @@ class TransportReader(ArrowReader):
 
     def __init__(self, path: Path, name: str, encoding: str | None, workspace: Workspace) -> None:
         library = Library(TRANSPORT, name)
-        self._decoder = Decoder(name, encoding or "utf-8")
+        self._decoder = TextDecoder(name, encoding or "utf-8")
         with open(path, "rb") as file:
             metadata = library.read(file, metadataonly=True)[1]
             start = file.tell()
@@ -43,7 +43,7 @@ class TransportReader(ArrowReader):
         pairs = zip(schema.columns, widths, strict=True)
         if rows is None or any(column.type != pa.string() and width > 8 for column, width in pairs):
             raise unreadable(name, TRANSPORT.title)
-        self._records = Records(path, start, rows, widths)
+        self._records = FixedRecords(path, start, rows, widths)
         super().__init__(schema, TRANSPORT.title, TRANSPORT.name, rows)
         if end < path.stat().st_size:
             first = self._decoder.description(metadata.table_name or "")

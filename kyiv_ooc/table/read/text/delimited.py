@@ -14,7 +14,7 @@ from kyiv_ooc.table.read.reader import TextReader
 from kyiv_ooc.table.read.streams import Input
 from kyiv_ooc.table.read.text.decoding import Text
 from kyiv_ooc.table.read.text.dialect import Dialect, find_dialect
-from kyiv_ooc.table.read.text.rows import RowBlock, Rows, Tally
+from kyiv_ooc.table.read.text.rows import RecordBlock, Rows, Tally
 from kyiv_ooc.wording import counted
 
 _KEPT_PLACES = 256
@@ -63,7 +63,7 @@ class TextFileReader(TextReader):
             "spare_cells": self.layout.spare,
         }
 
-    def row_blocks(self, keep_raw: bool = False) -> Iterator[RowBlock]:
+    def row_blocks(self, keep_raw: bool = False) -> Iterator[RecordBlock]:
         """All that follows the skipped lines."""
         text = self._text
         for block in self._rows.blocks(keep_raw):
@@ -160,7 +160,7 @@ class DelimitedReader(TextFileReader):
                 chosen = (firsts[:, None] + wanted).ravel()
                 yield Cells(records.text, records.starts[chosen], records.ends[chosen], len(firsts))
 
-    def _check_widths(self, block: RowBlock) -> None:
+    def _check_widths(self, block: RecordBlock) -> None:
         records, is_row = block.records, block.is_row
         width, spare = len(self.names), self.layout.spare
         counts = np.diff(records.offsets)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from kyiv_ooc.compiling.jit import lean_kernel, step
+from kyiv_ooc.compiling.jit import kernel, step
 from kyiv_ooc.compiling.lanes import VECTOR_BYTES, marks_at
 from kyiv_ooc.compiling.words import lowest, without_lowest
 
@@ -61,7 +61,7 @@ def _is_escaped(text: np.ndarray, start: Any, at: Any) -> bool:
     return (at - first) % 2 == 1
 
 
-@lean_kernel
+@kernel
 def split_records(
     text: np.ndarray,
     stop: int,
@@ -119,7 +119,7 @@ def split_records(
     return OPEN_QUOTE if quoted else DONE, records, used, opened
 
 
-@lean_kernel
+@kernel
 def clean_cells(
     text: np.ndarray,
     starts: np.ndarray,

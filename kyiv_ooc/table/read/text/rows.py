@@ -45,7 +45,7 @@ class Raw(NamedTuple):
     ends: np.ndarray
 
 
-class RowBlock(NamedTuple):
+class RecordBlock(NamedTuple):
     records: Records
     """Cleaned."""
     is_row: np.ndarray
@@ -63,10 +63,10 @@ class Rows:
         self.footer_rows = 0
         self.notices: list[str] = []
 
-    def blocks(self, keep_raw: bool = False) -> Iterator[RowBlock]:
+    def blocks(self, keep_raw: bool = False) -> Iterator[RecordBlock]:
         """Blocks are held back for as long as they might hold the footer."""
         asked = self._options.skip_footer
-        held: deque[RowBlock] = deque()
+        held: deque[RecordBlock] = deque()
         for block in self._below_header(keep_raw):
             held.append(block)
             while held and self._cannot_hold_footer(list(islice(held, 1, None)), asked):
@@ -75,7 +75,7 @@ class Rows:
             self._leave_out_footer(held)
         yield from held
 
-    def _cannot_hold_footer(self, later: list[RowBlock], asked: int | None) -> bool:
+    def _cannot_hold_footer(self, later: list[RecordBlock], asked: int | None) -> bool:
         rows = sum(int(block.is_row.sum()) for block in later)
         size = sum(block.records.size for block in later)
         if asked is None:
@@ -87,7 +87,7 @@ class Rows:
             )
         return rows >= asked
 
-    def _below_header(self, keep_raw: bool) -> Iterator[RowBlock]:
+    def _below_header(self, keep_raw: bool) -> Iterator[RecordBlock]:
         text, tally = self._text, self.tally
         for records in read_records(text, self._syntax):
             raw = None
@@ -107,7 +107,7 @@ class Rows:
                 tally.header_rows += len(header)
             tally.consumed = text.consumed + records.size
             tally.line = text.line + int(records.lines[-1])
-            yield RowBlock(records, is_row, text.line, replace(tally), raw)
+            yield RecordBlock(records, is_row, text.line, replace(tally), raw)
 
     def _check_line_breaks(self, records: Records) -> None:
         """Two stray quotes swallow the rows between them, and leave one of the right width."""
@@ -140,7 +140,7 @@ class Rows:
         widths = [line.count(mark) + 1 for line in content.splitlines() if line]
         return len(widths) > 1 and all(width == stop - first for width in widths)
 
-    def _leave_out_footer(self, held: deque[RowBlock]) -> None:
+    def _leave_out_footer(self, held: deque[RecordBlock]) -> None:
         asked = self._options.skip_footer
         last_rows = [] if asked else _last_rows(held)
         footer = find_footer(last_rows, len(self._layout.names), self._options)
@@ -151,7 +151,7 @@ class Rows:
             self.footer_rows += len(rows)
 
 
-def _last_rows(held: deque[RowBlock]) -> list[list[str]]:
+def _last_rows(held: deque[RecordBlock]) -> list[list[str]]:
     """As `find_footer` takes them. Of a run of blank rows, one stands for all."""
     rows: list[list[str]] = []
     cells = 0

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from kyiv_ooc.compiling.jit import inlined, lean_kernel
+from kyiv_ooc.compiling.jit import inlined, kernel
 from kyiv_ooc.compiling.words import shift_down, times
 
 _FIRST_FACTOR, _SECOND_FACTOR = -0x40A7B892E31B1A47, -0x6B2FB644ECCEEE15
@@ -18,7 +18,7 @@ def scrambled(counter: int) -> int:
     return shift_down(word ^ shift_down(word, 31), 1)
 
 
-@lean_kernel
+@kernel
 def _fill(numbers: np.ndarray, first: int) -> None:
     for at in range(len(numbers)):
         numbers[at] = scrambled(first + at)
