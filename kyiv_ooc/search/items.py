@@ -159,16 +159,14 @@ def _find_twins(
     table: EncodedTable, table_items: np.ndarray, support: np.ndarray, check: Callable[[], None]
 ) -> np.ndarray:
     """For each item, the first item with the same rows. Hashes propose, and a scan confirms."""
-    places = np.arange(len(support), dtype=np.int32)
-    scanner = Scanner(table, table_items, places)
+    scanner = Scanner(table, table_items, np.arange(len(support), dtype=np.int32))
     # The first rows mostly tell the others apart.
     proposed = _proposed_twins(islice(scanner.blocks(check), _BLOCKS_FOR_TWINS), support)
-    if np.array_equal(proposed, places):
-        return places
-    twin_of = _confirmed_twins(scanner.blocks(check), proposed)
+    twin_of = _confirmed_twins(table, table_items, proposed, check)
     if np.array_equal(twin_of, proposed):
         return twin_of
-    return _confirmed_twins(scanner.blocks(check), _proposed_twins(scanner.blocks(check), support))
+    proposed = _proposed_twins(scanner.blocks(check), support)
+    return _confirmed_twins(table, table_items, proposed, check)
 
 
 def _proposed_twins(blocks: Iterable[TableRows], support: np.ndarray) -> np.ndarray:
@@ -183,8 +181,11 @@ def _proposed_twins(blocks: Iterable[TableRows], support: np.ndarray) -> np.ndar
     return first
 
 
-def _confirmed_twins(blocks: Iterable[TableRows], proposed: np.ndarray) -> np.ndarray:
+def _confirmed_twins(
+    table: EncodedTable, table_items: np.ndarray, proposed: np.ndarray, check: Callable[[], None]
+) -> np.ndarray:
     twin_of, last_row = proposed.copy(), np.full(len(proposed), -1, np.int32)
-    for block in blocks:
+    paired = np.flatnonzero(np.bincount(proposed)[proposed] > 1)
+    for block in Scanner(table, table_items[paired], paired).blocks(check) if len(paired) else ():
         check_twins(block, twin_of.data, last_row.data)
     return twin_of

@@ -5,6 +5,7 @@ pieces of all runs are put in the order of their first rows, and neighbours are 
 result is in nearly perfect order, and the search is exact in any order.
 """
 
+import math
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -38,6 +39,8 @@ _BUFFER_BYTES = 20 * MEGABYTE
 USUAL_BATCH_BYTES = 160 * MEGABYTE
 _LARGEST_BATCH_BYTES = 800 * MEGABYTE
 _MANY_RUNS = 64
+_LEAST_GAIN = 0.05
+"""Runs are merged only if that is expected to save this share of the nodes."""
 
 _HEAD_ITEMS = 24
 """Pieces are ordered by this many items of their first rows."""
@@ -69,8 +72,8 @@ class Sorter:
         for _ in self._run(self._sorting_jobs(_reached(tree.runs)), tree.runs, observer):
             observer.progress(_reached(tree.runs) / rows / 2)
             yield
-        if len(tree.runs) > 1:
-            pieces = self._ordered_pieces()
+        pieces = self._ordered_pieces()
+        if _merging_pays(pieces, len(tree.runs)):
             for _ in self._run(
                 self._merging_jobs(pieces, _reached(tree.parts)), tree.parts, observer
             ):
@@ -211,6 +214,14 @@ class Sorter:
 
 def _batch_bytes(rows: Any, cells: Any) -> Any:
     return rows * _ROW_BYTES + cells * _CELL_BYTES
+
+
+def _merging_pays(pieces: np.ndarray, runs: int) -> bool:
+    """The cells that a row shares with others grow as the logarithm of the rows sorted with it."""
+    first_nodes, ends, rows, cells = pieces[:, 1:].sum(axis=0).tolist()
+    nodes = ends - first_nodes
+    shared = cells - rows - nodes
+    return shared * math.log(runs) > _LEAST_GAIN * nodes * math.log(rows / runs)
 
 
 def _reached(parts: list[TreePart]) -> int:

@@ -120,13 +120,11 @@ def _fill_root(search: Search, frame: int, root: int, depth: int, entries: int, 
         while word <= entries:
             lanes.store(lanes.masks_of(0), cells, row + word)
             word += lanes.MASKS
-        cell, item, held, word, mask = window.path[node], -1, 0, 0, 0
+        cell, item, held = window.path[node], -1, 0
         while item < root:
             cell, item = cell + 1, cell_item(window, cell)
             bit = place[item >> 5] & 1 << (item & 31)
-            mask = bit | mask & -int(word == place[item >> 5] >> 32)
-            word = place[item >> 5] >> 32
-            cells[row + word] = as_int32(mask)
+            cells[row + (place[item >> 5] >> 32)] |= as_int32(bit)
             held += bit != 0
         cells[row] = node if window.tag[node] >= 0 else window.tag[node]
         row += entries + 1 if held >= least else 0

@@ -67,8 +67,8 @@ class Sampler:
                 return
             rows, cells, fraction = first.cells.rows, len(first.cells.starts), reader.fraction
             if not isinstance(reader, TextFileReader):
-                is_large = fraction and cells / fraction >= _LARGE_TABLE * most_cells
-                self.rows = round(rows / fraction) if is_large else 0
+                if fraction and cells / fraction >= _LARGE_TABLE * most_cells:
+                    self.rows = round(rows / fraction)
             elif (place := reader.place_after(rows)) and not place.tally.broken_rows:
                 self._spread(folder, most_cells * place.offset // cells)
         self.cells = self.rows * cells // rows
