@@ -24,7 +24,10 @@ def main(
         str, typer.Option(help="The Python to install into. Every user must be able to run it.")
     ] = sys.executable,
 ) -> None:
-    """Try a wheel, a git URL, and a read-only install run by a user with no home."""
+    """Try a wheel and a git URL, and a read-only install run by a user with no home.
+
+    pipx and uv are tried too, if they are on the path.
+    """
     try:
         subprocess.run([python, "-c", ""], check=True, **_UNPRIVILEGED)
     except OSError as error:
@@ -40,6 +43,10 @@ def main(
             "wheel": _mine(_install(python, folder / "from-wheel", wheel), folder / "wheel"),
             "read-only": _mine_without_a_home(folder / "from-wheel", folder / "read-only"),
         }
+        for program, source in (("pipx", url), ("uv", wheel)):
+            if shutil.which(program):
+                place = _install_tool(program, python, folder / program, source)
+                found[program] = _mine(place, folder / f"with-{program}")
     for way, counts in found.items():
         print(f"{way:10} {counts}")
     if any(counts != found["wheel"] or not any(counts.values()) for counts in found.values()):
@@ -55,6 +62,19 @@ def _install(python: str, environment: Path, requirement: object) -> Path:
     subprocess.run([python, "-m", "venv", "--without-pip", environment], check=True)
     _pip("--python", environment / "bin/python", "install", requirement)
     return environment
+
+
+def _install_tool(program: str, python: str, place: Path, requirement: object) -> Path:
+    """Leaves the command in `place`/bin, and the user's own tools as they are."""
+    folders = {"PIPX_HOME": "", "PIPX_BIN_DIR": "bin", "PIPX_MAN_DIR": "man"}
+    folders |= {"UV_TOOL_DIR": "", "UV_TOOL_BIN_DIR": "bin"}
+    install = ["tool", "install"] if program == "uv" else ["install"]
+    subprocess.run(
+        [program, *install, "--quiet", "--python", python, str(requirement)],
+        env=os.environ | {name: str(place / inside) for name, inside in folders.items()},
+        check=True,
+    )
+    return place
 
 
 def _mine(environment: Path, work: Path, home: Path | None = None, **user: Any) -> dict[str, int]:
