@@ -182,11 +182,14 @@ class PageCache:
         """Free an eighth of the cache, at random among all but the newest pages.
 
         Look-ups sweep a level again and again, and under that load dropping the least recently
-        used page would drop the one that is needed next.
+        used page would drop the one that is needed next. The deepest level's last two arrays go
+        first, since each root reads only its own part of them.
         """
         older = self._loaded[: max(1, len(self._loaded) * 3 // 4)]
         excess = len(self._loaded) - self.capacity + max(1, self.capacity // 8)
-        leaving = set(self._random.sample(older, min(len(older), excess)))
+        self._random.shuffle(older)
+        older.sort(key=lambda page: page < self._first_page[-3])
+        leaving = set(older[:excess])
         with self._idle:
             self._evicting = True
             self._idle.wait_for(lambda: self._readers == 0)

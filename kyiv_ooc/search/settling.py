@@ -9,7 +9,14 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from kyiv_ooc.search.items import Items
-from kyiv_ooc.search.kernels.settling import Drafts, Subsets, look_up, spell_out
+from kyiv_ooc.search.kernels.settling import (
+    Drafts,
+    Failures,
+    Subsets,
+    drop_failures,
+    look_up,
+    spell_out,
+)
 from kyiv_ooc.search.work import Context
 from kyiv_ooc.store.exposure import copy_exposure
 from kyiv_ooc.store.found import Piece, read_pieces
@@ -144,35 +151,28 @@ class Settler:
         self, unit: Unit, size: int, failed: np.ndarray, source: Shard, target: ShardBuilder
     ) -> tuple[int, np.ndarray]:
         """Copy those that pass. Returns how many fail, twins included, in all and by item."""
-        by_item, unused = np.zeros(len(self._items), np.int64), self._new_subsets(size, 0)
-        lost, done, before = 0, 0, np.full((1, size), -1, np.int32)
+        by_item, done = np.zeros(len(self._items), np.int64), 0
+        failures = Failures(twins=self._twins, by_item=by_item)
+        names = [name for name in Piece._fields if f"{size}/{name}" in source]
         for piece, drafts in self._drafts(unit, size) if self._context.keep or failed.any() else ():
             fails, done = failed[done : done + drafts.count], done + drafts.count
-            spell_out(drafts, unused, False)
-            spelled = np.asarray(drafts.spelled).reshape(-1, size)
-            copies = self._twins[spelled[fails]].prod(axis=1)
-            np.add.at(by_item, spelled[fails], copies[:, None])
-            lost += int(copies.sum())
-            if self._context.keep and not fails.all():
-                piece = _without(piece, spelled, fails, before)
-                before = spelled[len(fails) - 1 - np.argmin(fails[::-1])][None]
-                for name, values in piece._asdict().items():
-                    if (array := f"{size}/{name}") in source:
-                        target.append(array, values, source.dtype(array))
-        return lost, by_item
+            failures.fails = fails.view(np.uint8)
+            items = np.asarray(drafts.spelled)[: drop_failures(drafts, failures)]
+            if self._context.keep and len(items):
+                kept = _without(piece, fails)._replace(items=items)
+                for name in names:
+                    array = f"{size}/{name}"
+                    target.append(array, getattr(kept, name), source.dtype(array))
+        return failures.lost, by_item
 
 
-def _without(piece: Piece, spelled: np.ndarray, fails: np.ndarray, before: np.ndarray) -> Piece:
-    """The piece less its failures. `before` is the last itemset that was written."""
-    size, kept = spelled.shape[1], np.flatnonzero(~fails)
-    # An itemset shares with an earlier one the least that any between them shares with the last.
-    shared = np.minimum.reduceat(piece.shared[: kept[-1] + 1], np.append(0, kept[:-1] + 1))
-    shared[0] = np.argmin(spelled[kept[0]] == before[0])
-    written = (np.arange(size, dtype=np.uint8) >= shared[:, None]).ravel()
-    return Piece(
-        shared,
-        spelled.take(kept, axis=0).ravel()[written],
-        piece.support[kept],
-        piece.rows[np.repeat(~fails, piece.support)],
-        None if piece.distinct is None else piece.distinct[kept],
+def _without(piece: Piece, fails: np.ndarray) -> Piece:
+    """The piece less its failures, but for its items."""
+    kept = np.flatnonzero(~fails)
+    one_row_each = len(piece.rows) == len(fails)
+    return piece._replace(
+        shared=piece.shared[kept],
+        support=piece.support[kept],
+        rows=piece.rows[kept if one_row_each else np.repeat(~fails, piece.support)],
+        distinct=None if piece.distinct is None else piece.distinct[kept],
     )

@@ -111,3 +111,39 @@ def look_up(drafts: Drafts, count: int, subsets: Subsets, numbers: Int32s) -> No
             subsets.count += 1
             table[place] = hashed & ~MASK | subsets.count
         numbers[itemset] = (table[place] & MASK) - 1
+
+
+class Failures(Struct):
+    """The itemsets of one unit and size that fail the test."""
+
+    fails: Bytes  # by itemset of the piece
+    twins: Int64s
+    lost: Changing  # how many itemsets they stand for
+    by_item: Int64s
+    shared: Changing  # what the latest itemset shares with the last that was kept
+
+
+@kernel
+def drop_failures(drafts: Drafts, failures: Failures) -> int:
+    """Make `shared` say what each itemset shares with the last that is kept.
+
+    The new items of those that are kept go to `drafts.spelled`. Returns their number.
+    """
+    path, item, written, shared = drafts.path, 0, 0, failures.shared
+    for itemset in range(drafts.count):
+        for at in range(drafts.shared[itemset], drafts.size):
+            path[at], item = drafts.items[item], item + 1
+        shared = drafts.shared[itemset] = min(shared, drafts.shared[itemset])
+        if failures.fails[itemset]:
+            copies = 1
+            for at in range(drafts.size):
+                copies *= failures.twins[path[at]]
+            for at in range(drafts.size):
+                failures.by_item[path[at]] += copies
+            failures.lost += copies
+        else:
+            for at in range(shared, drafts.size):
+                drafts.spelled[written], written = path[at], written + 1
+            shared = drafts.size
+    failures.shared = shared
+    return written
