@@ -30,7 +30,7 @@ def _kernel(file: str, right: str, wrong: str) -> Mutation:
 MUTATIONS = {
     "counting by row": _kernel("counting", "lanes.either(seen, merged)", "seen"),
     "counting by column": _kernel("counting", "lanes.either(once, merged)", "once"),
-    "early end of a count": _kernel("counting", "not_empty(twice) == 0", "not_empty(twice) != 0"),
+    "early end of a count": _kernel("counting", "watched & ~repeated)", "repeated == 0)"),
     "weights by row": _kernel("counting", "cells[row + word], weight)", "cells[row + word], 1)"),
     "weights by column": _kernel("counting", "word], -cells[row])", "word], 1)"),
     "rows that are not listed": _kernel("row_sets", "rows.by_row, -1)", "rows.by_row >> 1, -1)"),
@@ -49,6 +49,7 @@ MUTATIONS = {
     "evicted entries": _kernel("trie", "[at]\n    entry = fetch(", "[at]\n    entry = read("),
     "hopeless children": _kernel("skipping", "> search.task.tau and", ">= search.task.tau and"),
     "proofs": _kernel("skipping", "dropped >= search.task.draft", "dropped > search.task.draft"),
+    "failures of a draft": _kernel("settling", "failures.shared = shared", "failures.shared = 99"),
     "twins": _kernel("scans", "twin_of[item] = item", "pass"),
     "text with nothing to trim": Mutation(
         "table/read/text/kernels.py",

@@ -181,6 +181,17 @@ def test_pages_that_go_in_the_middle_of_a_prefix_group_are_read_again(tmp_path, 
     check(mine(save(tmp_path, records), tmp_path / "run", tuning, kmax=5, skip_after=5), records)
 
 
+@pytest.mark.parametrize("tau", [1, 2])
+def test_a_draft_is_settled_in_many_pieces(tmp_path, monkeypatch, tau):
+    monkeypatch.setattr("kyiv_ooc.store.found._MOST_ITEMSETS", 4)
+    records = random_table(11, rows=120, columns=6)
+    tuning = Tuning(window_bytes=1500)
+    check(
+        mine(save(tmp_path, records), tmp_path / "run", tuning, kmax=5, tau=tau, skip_after=1),
+        records,
+    )
+
+
 def test_columns_that_differ_only_late_are_no_twins(tmp_path, monkeypatch):
     monkeypatch.setattr("kyiv_ooc.table.encoded.ROW_BLOCK_CELLS", 40)
     records = [[*"xxx", str(row % 5)] if row % 2 else [*"yyy", "0"] for row in range(200)]

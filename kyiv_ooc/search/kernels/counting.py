@@ -31,7 +31,7 @@ _ROW_COST = 40
 _WORDS_COST = 5
 _WORD_COUNT_COST = 8
 
-_CHUNKS_BETWEEN_LOOKS = 8
+_CHUNKS_BEFORE_A_LOOK = 4
 _AHEAD = 6
 
 
@@ -116,9 +116,10 @@ def _repeats_by_column(search: Search, rows: Selection, entry: int, watched: int
     own = sibling_column(search, rows, entry)
     columns = column_at(search, rows.frame, word_of(search, rows, entry))
     once = twice = lanes.counts_of(0)
-    at, end = rows.begin, rows.end
-    while at < end:
-        look = min(at + _CHUNKS_BETWEEN_LOOKS, end)
+    at, end, repeated = rows.begin, rows.end, 0
+    stretch = _CHUNKS_BEFORE_A_LOOK if watched else end
+    while at < end and (watched == 0 or watched & ~repeated):
+        look, stretch = min(at + stretch, end), 2 * stretch
         while at < look:
             chunk, mask = sibling_rows(search, own, at)
             held = holders(search, columns, chunk, mask)
@@ -126,12 +127,10 @@ def _repeats_by_column(search: Search, rows: Selection, entry: int, watched: int
             twice = lanes.either(twice, lanes.both(held, lanes.either(once, merged)))
             once = lanes.either(once, lanes.without(held, merged))
             at += 1
-        if at < end and watched and watched & ~lanes.not_empty(twice) == 0:
-            break
+        repeated = lanes.not_empty(lanes.either(twice, lanes.without_lowest(once)))
     slot = slot_of(search, rows, entry)
     search.counter.in_single[slot] = as_int32(lanes.not_empty(once))
-    twice = lanes.either(twice, lanes.without_lowest(once))
-    search.counter.repeated[slot] = as_int32(lanes.not_empty(twice))
+    search.counter.repeated[slot] = as_int32(repeated)
     search.stack.work += _ENTRY_COST + (at - rows.begin) * _CHUNK_COST
 
 
