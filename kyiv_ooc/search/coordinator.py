@@ -105,6 +105,7 @@ class Coordinator:
     def capacity(self) -> Capacity:
         """Start the workers, the first time that they are needed."""
         if self._capacity is None:
+            self._observer.stage("starting the search")
             self._capacity = self._executor.open(self._context(), self._reserved, self._observer)
             self._manifest.threads = self._executor.slots
         return self._capacity
