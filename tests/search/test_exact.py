@@ -9,6 +9,7 @@ from dataclasses import replace
 import pytest
 
 from kyiv_ooc.errors import InputError
+from kyiv_ooc.search.backlog import Backlog
 from kyiv_ooc.search.tuning import Tuning
 from kyiv_ooc.search.walker import Walker
 from tests.command import REPOSITORY
@@ -190,6 +191,23 @@ def test_a_draft_is_settled_in_many_pieces(tmp_path, monkeypatch, tau):
         mine(save(tmp_path, records), tmp_path / "run", tuning, kmax=5, tau=tau, skip_after=1),
         records,
     )
+
+
+def test_a_unit_may_end_among_siblings_below_a_leaf(tmp_path, monkeypatch):
+    take = Backlog.take
+
+    def up_to_item_three(backlog, *arguments):
+        unit = take(backlog, *arguments)
+        cut = (unit.start[0] + (len(unit.start) > 1), 3)
+        if not unit.spec.skips or cut >= unit.stop:
+            return unit
+        backlog.put_back(cut, unit.stop)
+        return unit._replace(stop=cut)
+
+    monkeypatch.setattr(Backlog, "take", up_to_item_three)
+    chance = random.Random(5)
+    records = [[f"v{chance.randrange(3)}" for _ in range(5)] for _ in range(90)]
+    check(mine(save(tmp_path, records), tmp_path / "run", kmax=4, skip_after=2), records)
 
 
 def test_columns_that_differ_only_late_are_no_twins(tmp_path, monkeypatch):
