@@ -44,7 +44,7 @@ def test_random_tables_come_back(read, tiny_blocks, delimiter, ending):
         as_csv(PEOPLE, quote_all=True).replace(",", " , "),
         CLEAN.replace("\n", "\r\n", 2),
         CLEAN.replace(",", "\xa0, \xa0"),
-        *(CLEAN.replace(",", f"{blank},") for blank in "\xa0\t "),
+        *(CLEAN.replace("Bob", f"Bob{blank}") for blank in "\xa0\t "),
         CLEAN + "\x1a",
         CLEAN.encode("cp1252"),
         CLEAN.encode("utf-16-le"),
