@@ -72,8 +72,7 @@ class Sorter:
         for _ in self._run(self._sorting_jobs(_reached(tree.runs)), tree.runs, observer):
             observer.progress(_reached(tree.runs) / rows / 2)
             yield
-        pieces = self._ordered_pieces()
-        if _merging_pays(pieces, len(tree.runs)):
+        if len(tree.runs) > 1 and _merging_pays(pieces := self._ordered_pieces(), len(tree.runs)):
             for _ in self._run(
                 self._merging_jobs(pieces, _reached(tree.parts)), tree.parts, observer
             ):

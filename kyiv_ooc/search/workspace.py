@@ -90,10 +90,9 @@ def _new_row_sets(height: int, most_rows: int, skips: bool) -> state.RowSets:
 
 
 def _sibling_span(task: state.Task, blocks: int) -> int:
-    """A power of two. Rows are joined by person for one sibling at a time."""
+    """Rows are joined by person for one sibling at a time."""
     room = blocks * LANES * (task.tau if task.keep else 1)  # for one sibling's itemsets' rows
-    most = 1 if task.persons else min(max(MOST_SIBLING_ITEMS // room, 1), LANES)
-    return 1 << most.bit_length() - 1
+    return 1 if task.persons else min(max(MOST_SIBLING_ITEMS // room, 1), LANES)
 
 
 def _slots_of(blocks: int) -> int:
