@@ -49,7 +49,7 @@ class KernelLibrary(JITCodeLibrary):
         module.data_layout = self._codegen._data_layout
 
     def _optimize_final_module(self) -> None:
-        """Loops are short and vectors are written out, so LLVM's higher levels gain nothing."""
+        """The search writes its vectors out, and gains nothing from LLVM's slower levels."""
         for step in self._final_module.functions:
             if step.linkage == llvm.Linkage.linkonce_odr:  # LLVM may then change how it is called
                 step.linkage = llvm.Linkage.internal
