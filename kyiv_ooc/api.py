@@ -11,22 +11,19 @@ from pathlib import Path
 from typing import Any
 
 from kyiv_ooc.errors import InputError
-from kyiv_ooc.events import Observer
+from kyiv_ooc.events import Observer, observing, or_logging
 from kyiv_ooc.jobs.delivery import checked_delivery, search_and_deliver
-from kyiv_ooc.jobs.observing import observing, or_logging
 from kyiv_ooc.jobs.request import (
     default_run_dir,
     resolve_budgets,
     resolve_request,
 )
 from kyiv_ooc.jobs.run import Run
-from kyiv_ooc.options.checks import PathLike
-from kyiv_ooc.options.declaration import refuse_unknown
+from kyiv_ooc.options.declaration import PathLike, refuse_unknown
 from kyiv_ooc.options.protection import CopyOptions
 from kyiv_ooc.options.reading import is_path
 from kyiv_ooc.options.running import Budgets, Formatting, Placement
-from kyiv_ooc.results.destination import check_output
-from kyiv_ooc.results.off_limits import OffLimits
+from kyiv_ooc.results.destination import OffLimits, check_output
 from kyiv_ooc.system.memory import peak_resident_bytes
 from kyiv_ooc.system.scratch import scratch_folder
 

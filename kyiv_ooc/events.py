@@ -1,5 +1,9 @@
 """How long jobs talk to whoever started them."""
 
+import contextlib
+import threading
+from collections.abc import Iterator
+
 
 class Observer:
     """Hears of a job's progress and can stop it. This base class ignores everything."""
@@ -15,3 +19,74 @@ class Observer:
 
     def check(self) -> None:
         """Called at least twice a second from the job's own thread; raises to stop the job."""
+
+
+# What the API itself tells an observer, and where notices go when the caller gives none.
+
+SEARCHING = "searching"
+"""The stage from which the run directory alone is enough to resume."""
+
+
+class _LoggingObserver(Observer):
+    def notice(self, text: str) -> None:
+        import logging
+
+        logging.getLogger("kyiv_ooc").warning(text)
+
+
+class Recording(Observer):
+    """Passes everything on, and keeps the notices for a summary."""
+
+    def __init__(self, observer: Observer) -> None:
+        self.notices: list[str] = []
+        self._observer = observer
+
+    def notice(self, text: str) -> None:
+        self.notices.append(text)
+        self._observer.notice(text)
+
+    def stage(self, name: str) -> None:
+        self._observer.stage(name)
+
+    def progress(self, fraction: float | None, detail: str = "") -> None:
+        self._observer.progress(fraction, detail)
+
+    def check(self) -> None:
+        self._observer.check()
+
+
+class Aside(Recording):
+    """For a search within a job, whose notices would be about a table that the user never sees."""
+
+    def __init__(self, observer: Observer, heading: str) -> None:
+        super().__init__(observer)
+        self._heading = heading
+
+    def notice(self, text: str) -> None:
+        pass
+
+    def stage(self, name: str) -> None:
+        super().stage(f"{self._heading}, {name}")
+
+
+@contextlib.contextmanager
+def observing(observer: Observer | None) -> Iterator[Observer]:
+    """The observer of a job that runs kernels. It is told once if any must be compiled."""
+    from kyiv_ooc.jit import compile_listeners
+
+    listener = or_logging(observer)
+    untold = threading.Lock()  # kernels compile on whichever thread needs them first
+
+    def announce() -> None:
+        if untold.acquire(blocking=False):
+            listener.notice("Compiling kernels for this CPU. Later runs start from the cache.")
+
+    compile_listeners.append(announce)
+    try:
+        yield listener
+    finally:
+        compile_listeners.remove(announce)
+
+
+def or_logging(observer: Observer | None) -> Observer:
+    return _LoggingObserver() if observer is None else observer

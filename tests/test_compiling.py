@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from kyiv_ooc.compiling.jit import kernel, step
+from kyiv_ooc.jit import kernel, step
 
 
 @step

@@ -44,7 +44,7 @@ def _import_readers() -> None:
     import importlib
     import pkgutil
 
-    from kyiv_ooc.table import read
+    from kyiv_ooc import formats as read
 
     for module in pkgutil.walk_packages(read.__path__, f"{read.__name__}."):
         importlib.import_module(module.name)
@@ -52,10 +52,10 @@ def _import_readers() -> None:
 
 def _read(content: bytes, scratch: str) -> None:
     from kyiv_ooc.errors import KyivError
+    from kyiv_ooc.formats.reader import Workspace
+    from kyiv_ooc.formats.sources import open_source
     from kyiv_ooc.options.reading import ReadOptions
     from kyiv_ooc.table.encoding.values import read_items
-    from kyiv_ooc.table.read.reader import Workspace
-    from kyiv_ooc.table.read.sources import open_source
 
     path, options = Path(scratch, "input"), ReadOptions()
     path.write_bytes(content)

@@ -20,7 +20,7 @@ from typing import Annotated, Any, NamedTuple
 import typer
 
 import kyiv_ooc
-from kyiv_ooc.system.durable import PARTIAL_SUFFIX
+from kyiv_ooc.system.files import PARTIAL_SUFFIX
 from tools.measure import KYIV, measure, measure_mine, scratch_folder
 from tools.tables import generated
 

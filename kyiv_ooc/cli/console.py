@@ -11,8 +11,7 @@ from kyiv_ooc.cli.process import imports_done
 from kyiv_ooc.cli.progress import Lines, ProgressBar, Stage
 from kyiv_ooc.cli.resuming import same_command
 from kyiv_ooc.cli.text import printable
-from kyiv_ooc.events import Observer
-from kyiv_ooc.jobs.observing import SEARCHING
+from kyiv_ooc.events import SEARCHING, Observer
 from kyiv_ooc.system.pipes import is_regular_file
 
 

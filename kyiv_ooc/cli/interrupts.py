@@ -12,7 +12,7 @@ import time
 from collections.abc import Callable
 from typing import NoReturn
 
-from kyiv_ooc.system.signals import catch_stop_signals, interrupt_main_thread
+from kyiv_ooc.system.pipes import catch_stop_signals, interrupt_main_thread
 
 _SECONDS_TO_NOTICE = 0.7
 _SECONDS_TO_UNWIND = 0.7

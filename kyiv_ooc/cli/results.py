@@ -10,9 +10,8 @@ from kyiv_ooc.cli.flags import Json, Quiet, RunDir, flag_of, taking
 from kyiv_ooc.cli.printing import show, start_writing
 from kyiv_ooc.cli.summary import describe_run
 from kyiv_ooc.errors import InputError
-from kyiv_ooc.options.reporting import ReportOptions
+from kyiv_ooc.options.results import ReportOptions, RiskOptions
 from kyiv_ooc.options.running import Budgets, Formatting
-from kyiv_ooc.options.scoring import RiskOptions
 
 Destination = Annotated[
     str, Option("--output", "-o", metavar="FILE", help="Where to write; - is stdout.")

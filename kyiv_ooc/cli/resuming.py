@@ -27,7 +27,7 @@ def _again() -> str:
 
 def way_to_resume(source: str, run_dir: object, flags: list[str], input_read: bool) -> str:
     """For `mine`. `flags` are those of its flags that `resume` takes too."""
-    from kyiv_ooc.store.directory import unfinished_table_folder
+    from kyiv_ooc.store.journal import unfinished_table_folder
 
     if not input_read:
         if unfinished_table_folder(Path(str(run_dir))):

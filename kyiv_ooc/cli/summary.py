@@ -10,8 +10,8 @@ from kyiv_ooc.cli.text import (
     share,
     table,
 )
+from kyiv_ooc.system.memory import format_size
 from kyiv_ooc.system.shell import command_line, path_argument
-from kyiv_ooc.system.sizes import format_size
 from kyiv_ooc.wording import counted
 
 Summary = dict[str, Any]

@@ -8,7 +8,7 @@ On the coordinator, `executor` hands assignments to a `pool` of `remote_worker`s
 from typing import TYPE_CHECKING, Any
 
 from kyiv_ooc.events import Observer
-from kyiv_ooc.system.extras import import_extra
+from kyiv_ooc.system.shell import import_extra
 
 if TYPE_CHECKING:
     from kyiv_ooc.search.work import Executor

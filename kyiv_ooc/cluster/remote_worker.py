@@ -18,7 +18,7 @@ from kyiv_ooc.errors import DamagedFileError, KyivError, ResourceError
 from kyiv_ooc.search.work import Assignment, Context, Outcome
 from kyiv_ooc.store.manifest import shard_name
 from kyiv_ooc.system.budget import LEAST_BUDGET
-from kyiv_ooc.system.durable import verify
+from kyiv_ooc.system.files import verify
 
 # Asked with the standard library alone, since the other side may have no kyiv-ooc at all.
 VERSION_QUESTION = pkgutil.resolve_name, "kyiv_ooc:__version__"

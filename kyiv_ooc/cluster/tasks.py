@@ -14,7 +14,7 @@ from pathlib import Path
 from distributed import Worker, get_worker
 
 from kyiv_ooc.errors import KyivError, ResourceError
-from kyiv_ooc.system.durable import write_file
+from kyiv_ooc.system.files import write_file
 
 
 async def leave_mark(run_dir: Path, name: str, dask_worker: Worker) -> bytes:

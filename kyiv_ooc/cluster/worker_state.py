@@ -20,9 +20,8 @@ from kyiv_ooc.events import Observer
 from kyiv_ooc.search.threads import ThreadExecutor
 from kyiv_ooc.search.work import Assignment, Capacity, Context, Levels, Outcome
 from kyiv_ooc.system.budget import require_memory
-from kyiv_ooc.system.memory import release_memory
+from kyiv_ooc.system.memory import format_size, release_memory
 from kyiv_ooc.system.resources import resolve_resources
-from kyiv_ooc.system.sizes import format_size
 
 _WATCH_SECONDS = 0.1
 

@@ -17,10 +17,9 @@ from kyiv_ooc.comparison import kernels
 from kyiv_ooc.comparison.distances import CloseRows
 from kyiv_ooc.comparison.values import Matching
 from kyiv_ooc.events import Observer
-from kyiv_ooc.results.findings import Findings, Itemsets
-from kyiv_ooc.results.reading import observed, sizes_found
-from kyiv_ooc.results.scores.spool import ArraySpool
+from kyiv_ooc.results.findings import Findings, Itemsets, observed, sizes_found
 from kyiv_ooc.system.budget import ComparisonShares
+from kyiv_ooc.system.spool import ArraySpool
 from kyiv_ooc.table.cells import bounds_of
 from kyiv_ooc.table.encoded import ROW_BLOCK_CELLS, RowBlock
 

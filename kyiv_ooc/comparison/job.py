@@ -13,6 +13,7 @@ from kyiv_ooc.comparison.sampling import needs_sample, sample_of
 from kyiv_ooc.comparison.sides import Side, SidePlace
 from kyiv_ooc.comparison.values import Matching, overlap_notices
 from kyiv_ooc.events import Observer
+from kyiv_ooc.formats.sources import SharedOptions
 from kyiv_ooc.jobs.delivery import Delivery
 from kyiv_ooc.jobs.opening import read_table
 from kyiv_ooc.jobs.request import Request
@@ -22,7 +23,6 @@ from kyiv_ooc.system.files import private_folder
 from kyiv_ooc.system.memory import peak_resident_bytes
 from kyiv_ooc.system.scratch import scratch_folder
 from kyiv_ooc.table.encoded import EncodedTable
-from kyiv_ooc.table.read.sources import SharedOptions
 
 _FROM_THE_RUN = {
     *("input", "read_as", "rows", "columns", "tau", "kmax", "exhausted", "itemsets"),

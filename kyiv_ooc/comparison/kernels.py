@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kyiv_ooc.compiling.jit import inlined, kernel, step
-from kyiv_ooc.compiling.words import lowest, popcount, shift_up, without_lowest
+from kyiv_ooc.jit import inlined, kernel, step
+from kyiv_ooc.jit.words import lowest, popcount, shift_up, without_lowest
 
 _CELL_COST = 4
 """Putting a cell into a frame, in ANDs of two words."""

@@ -12,7 +12,7 @@ from kyiv_ooc.comparison.leak import Share
 from kyiv_ooc.comparison.values import Matching
 from kyiv_ooc.events import Observer
 from kyiv_ooc.results.findings import Findings, Itemsets
-from kyiv_ooc.results.scores.grouping import Grouping, Members, row_keys
+from kyiv_ooc.results.groups import Grouping, Members, row_keys
 from kyiv_ooc.system.budget import ComparisonShares
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from kyiv_ooc.errors import InputError
-from kyiv_ooc.results.export.escaping import Strings
+from kyiv_ooc.results.escaping import Strings
 from kyiv_ooc.table.arrays import array_of
 from kyiv_ooc.table.encoded import EncodedTable, RowBlock
 

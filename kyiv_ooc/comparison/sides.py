@@ -12,8 +12,7 @@ from kyiv_ooc.jobs.delivery import Delivery
 from kyiv_ooc.jobs.mining import open_mining
 from kyiv_ooc.jobs.request import Request
 from kyiv_ooc.options.recoding import parse_rule
-from kyiv_ooc.results.export.header import Header
-from kyiv_ooc.results.export.itemsets import write_itemsets
+from kyiv_ooc.results.export import Header, write_itemsets
 from kyiv_ooc.system.budget import comparison_memory, comparison_shares
 from kyiv_ooc.table.encoded import EncodedTable
 

@@ -7,22 +7,19 @@ from pathlib import Path
 import numpy as np
 
 from kyiv_ooc.errors import InputError, ResourceError
-from kyiv_ooc.events import Observer
+from kyiv_ooc.events import Aside, Observer
 from kyiv_ooc.jobs.mining import open_encoded
-from kyiv_ooc.jobs.observing import Aside
 from kyiv_ooc.jobs.request import Request
 from kyiv_ooc.options.search import Settings
 from kyiv_ooc.results.findings import Findings
 from kyiv_ooc.results.report.advice import Advice
 from kyiv_ooc.store.table_description import TableDescription
 from kyiv_ooc.system.budget import LEAST_BUDGET, make_room, require_memory
-from kyiv_ooc.system.limits import available_cpus
-from kyiv_ooc.system.memory import resident_bytes
-from kyiv_ooc.system.resources import Resources
+from kyiv_ooc.system.memory import parse_size, resident_bytes
+from kyiv_ooc.system.resources import Resources, available_cpus
 from kyiv_ooc.system.scratch import scratch_folder
-from kyiv_ooc.system.sizes import parse_size
 from kyiv_ooc.table.encoded import EncodedTable, RowBlock
-from kyiv_ooc.table.encoding.derived import write_derived
+from kyiv_ooc.table.encoding.shards import write_derived
 from kyiv_ooc.table.recoding.suggestion import Suggester, Suggestion
 
 _COLUMNS = 3

@@ -3,12 +3,10 @@
 from typing import TYPE_CHECKING, NamedTuple
 
 from kyiv_ooc.errors import InputError
-from kyiv_ooc.events import Observer
-from kyiv_ooc.jobs.observing import SEARCHING
-from kyiv_ooc.options.checks import PathLike
+from kyiv_ooc.events import SEARCHING, Observer
+from kyiv_ooc.options.declaration import PathLike
 from kyiv_ooc.options.running import Formatting
-from kyiv_ooc.results.destination import ITEMSET_FORMATS, ResultFile, result_file
-from kyiv_ooc.results.off_limits import OffLimits
+from kyiv_ooc.results.destination import ITEMSET_FORMATS, OffLimits, ResultFile, result_file
 from kyiv_ooc.system.budget import STREAMING_WRITER
 from kyiv_ooc.system.memory import release_memory
 
@@ -46,7 +44,7 @@ def search_and_deliver(job: "Job", delivery: Delivery | None, observer: Observer
     job.count_groups()
     findings = job.findings()
     if delivery is not None and delivery.file.name != "-":
-        from kyiv_ooc.results.export.itemsets import export
+        from kyiv_ooc.results.export import export
 
         release_memory()
         export(findings, delivery.file, observer, raw=delivery.raw)
@@ -54,8 +52,7 @@ def search_and_deliver(job: "Job", delivery: Delivery | None, observer: Observer
 
 
 def _stream(job: "Job", delivery: Delivery) -> None:
-    from kyiv_ooc.results.export.header import Header
-    from kyiv_ooc.results.export.itemsets import write_itemsets
+    from kyiv_ooc.results.export import Header, write_itemsets
 
     header = Header.before_search(job.table, job.size_limit)
     write_itemsets(

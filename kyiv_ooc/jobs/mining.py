@@ -17,20 +17,19 @@ from kyiv_ooc.jobs.opening import (
 from kyiv_ooc.jobs.request import Request
 from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.options.search import Settings
-from kyiv_ooc.results.decode import Decoder, Itemsets
-from kyiv_ooc.results.findings import Findings
-from kyiv_ooc.results.scores.groups import group_figures
+from kyiv_ooc.results.findings import Decoder, Findings, Itemsets
+from kyiv_ooc.results.groups import group_figures
 from kyiv_ooc.search.coordinator import Coordinator
 from kyiv_ooc.search.threads import ThreadExecutor
-from kyiv_ooc.search.tuning import Tuning
 from kyiv_ooc.search.work import Executor
-from kyiv_ooc.store.directory import owning
-from kyiv_ooc.store.journal import Journal
+from kyiv_ooc.store.journal import Journal, owning
 from kyiv_ooc.store.manifest import Manifest, Pass, Position, read_manifest
 from kyiv_ooc.store.table_description import TableDescription
 from kyiv_ooc.system.budget import STREAMING_RESERVE, require_least_budget
 from kyiv_ooc.system.resources import Resources
 from kyiv_ooc.table.encoded import EncodedTable
+from kyiv_ooc.tuning import Tuning
+from kyiv_ooc.tuning import tuning as current_tuning
 
 
 class Job:
@@ -177,7 +176,7 @@ def _job(
     journal = Journal(run_dir, manifest, resources)
     journal.recover(observer.check, observer.notice)
     journal.commit_and_sweep()
-    job = Job(journal, executor, observer, tuning or Tuning())
+    job = Job(journal, executor, observer, tuning or current_tuning())
     # The workers stop before the lock is let go.
     with contextlib.closing(executor), contextlib.closing(job):
         yield job

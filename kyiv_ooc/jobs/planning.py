@@ -6,9 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from kyiv_ooc.errors import InputError
-from kyiv_ooc.events import Observer
+from kyiv_ooc.events import Aside, Observer
 from kyiv_ooc.jobs.mining import Job, open_encoded, open_mining
-from kyiv_ooc.jobs.observing import Aside
 from kyiv_ooc.jobs.request import Request
 from kyiv_ooc.options.reading import is_path
 from kyiv_ooc.search.extrapolation import extrapolate

@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.events import Observer
-from kyiv_ooc.options.checks import PathLike
-from kyiv_ooc.options.declaration import refuse_unknown
+from kyiv_ooc.options.declaration import PathLike, refuse_unknown
 from kyiv_ooc.options.reading import COMPRESSION_SUFFIXES, ReadOptions, is_path
 from kyiv_ooc.options.recoding import with_tau
 from kyiv_ooc.options.running import Budgets

@@ -6,18 +6,15 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypedDict, Unpack
 
-from kyiv_ooc.events import Observer
-from kyiv_ooc.jobs.observing import observing
-from kyiv_ooc.options.checks import Names, PathLike
-from kyiv_ooc.options.declaration import refuse_unknown
-from kyiv_ooc.options.reporting import ReportOptions
-from kyiv_ooc.options.scoring import RiskOptions
+from kyiv_ooc.events import Observer, observing
+from kyiv_ooc.options.declaration import Names, PathLike, refuse_unknown
+from kyiv_ooc.options.results import ReportOptions, RiskOptions
 from kyiv_ooc.results.destination import ITEMSET_FORMATS, result_file
 
 if TYPE_CHECKING:
     import pyarrow as pa
 
-    from kyiv_ooc.results.export.selection import ItemsetFilter
+    from kyiv_ooc.results.export import ItemsetFilter
     from kyiv_ooc.results.findings import Findings
 
 
@@ -62,13 +59,13 @@ class Run:
 
     def itemsets(self, **filters: Unpack[Filters]) -> Iterator[dict[str, Any]]:
         """Lazily, smallest first: `{"items": {"age": "39"}, "count": 1, "rows": [17]}`."""
-        from kyiv_ooc.results.export.itemsets import itemset_dicts
+        from kyiv_ooc.results.export import itemset_dicts
 
         return itemset_dicts(self._findings, _selection(filters))
 
     def record_batches(self, **filters: Unpack[Filters]) -> "pa.RecordBatchReader":
         """The itemsets as a lazy stream of Arrow record batches, with the columns of the CSV."""
-        from kyiv_ooc.results.export.itemsets import record_batches
+        from kyiv_ooc.results.export import record_batches
 
         return record_batches(self._findings, _selection(filters))
 
@@ -82,7 +79,7 @@ class Run:
         **filters: Unpack[Filters],
     ) -> None:
         """Write the itemsets as CSV, JSON Lines or Parquet. `-` is standard output."""
-        from kyiv_ooc.results.export.itemsets import export
+        from kyiv_ooc.results.export import export
 
         file = result_file(output, self._findings.off_limits, ITEMSET_FORMATS, format)
         wanted = _selection(filters)
@@ -102,7 +99,7 @@ class Run:
 
         With `individual`, each row's group size and risk of re-identification instead.
         """
-        from kyiv_ooc.results.scores.output import risk_table
+        from kyiv_ooc.results.risk import risk_table
 
         options = RiskOptions(by, score, sampling_fraction, individual)
         with observing(self._observer) as observer:
@@ -120,7 +117,7 @@ class Run:
         mem_budget: str | int | None = None,
     ) -> None:
         """Stream the table that `risk` returns to a file, for one too large to hold."""
-        from kyiv_ooc.results.scores.output import write_risk
+        from kyiv_ooc.results.risk import write_risk
 
         options = RiskOptions(by, score, sampling_fraction, individual)
         with observing(self._observer) as observer:
@@ -159,7 +156,7 @@ class Run:
 
 
 def _selection(filters: Filters) -> "ItemsetFilter":
-    from kyiv_ooc.results.export.selection import ItemsetFilter
+    from kyiv_ooc.results.export import ItemsetFilter
 
     refuse_unknown(filters, Filters.__annotations__)
     return ItemsetFilter(**filters)

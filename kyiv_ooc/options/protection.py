@@ -2,8 +2,7 @@
 
 from dataclasses import dataclass
 
-from kyiv_ooc.options.checks import text, texts
-from kyiv_ooc.options.declaration import Options, Section, option
+from kyiv_ooc.options.declaration import Options, Section, option, text, texts
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from kyiv_ooc.errors import InputError
-from kyiv_ooc.options import checks
+from kyiv_ooc.options import declaration as checks
 from kyiv_ooc.options.declaration import Check, Options, Section, option
 from kyiv_ooc.options.recoding import parse_bin, parse_rule
 

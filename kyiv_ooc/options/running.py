@@ -3,9 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
-from kyiv_ooc.options.checks import text, whole_number
-from kyiv_ooc.options.declaration import Options, Section, option
-from kyiv_ooc.system.sizes import parse_size
+from kyiv_ooc.options.declaration import Options, Section, option, text, whole_number
+from kyiv_ooc.system.memory import parse_size
 
 
 @dataclass(frozen=True)

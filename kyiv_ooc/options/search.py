@@ -4,8 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from kyiv_ooc.errors import InputError
-from kyiv_ooc.options.checks import one_of, whole_number
-from kyiv_ooc.options.declaration import Options, Section, option
+from kyiv_ooc.options.declaration import Options, Section, one_of, option, whole_number
 
 ORDERS = ("ascending", "descending", "random")
 

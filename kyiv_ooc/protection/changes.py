@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from kyiv_ooc.formats.edits import Changed, Edits
 from kyiv_ooc.options.protection import CopyOptions
 from kyiv_ooc.protection.columns import Columns
 from kyiv_ooc.protection.working_copy import CopyRows, WorkingCopy
 from kyiv_ooc.table.arrays import array_of, array_of_strings
-from kyiv_ooc.table.write.edits import Changed, Edits
 
 
 class Account(NamedTuple):

@@ -5,9 +5,11 @@ from pathlib import Path
 from typing import Any
 
 from kyiv_ooc.errors import InputError
-from kyiv_ooc.events import Observer
+from kyiv_ooc.events import Aside, Observer
+from kyiv_ooc.formats.edits import Edits, Written
+from kyiv_ooc.formats.reader import Workspace
+from kyiv_ooc.formats.sources import open_source
 from kyiv_ooc.jobs.mining import open_encoded
-from kyiv_ooc.jobs.observing import Aside
 from kyiv_ooc.jobs.request import Request
 from kyiv_ooc.options.reading import DELIMITER_NAMES, ReadOptions
 from kyiv_ooc.protection.columns import Columns
@@ -20,9 +22,6 @@ from kyiv_ooc.system.shell import command_line
 from kyiv_ooc.table.columns import numbered_names
 from kyiv_ooc.table.encoding.encode import encode
 from kyiv_ooc.table.encoding.values import missing_tokens
-from kyiv_ooc.table.read.reader import Workspace
-from kyiv_ooc.table.read.sources import open_source
-from kyiv_ooc.table.write.edits import Edits, Written
 
 
 def read_again(

@@ -7,8 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
-from kyiv_ooc.system.durable import replacing, write_file, writing_to
-from kyiv_ooc.system.files import private_folder
+from kyiv_ooc.system.files import private_folder, replacing, write_file, writing_to
 
 _ROUND_BYTES = 8
 

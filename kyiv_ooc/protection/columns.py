@@ -7,8 +7,7 @@ from kyiv_ooc.errors import InputError
 from kyiv_ooc.options.protection import CopyOptions
 from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.options.recoding import parse_bin, parse_rule
-from kyiv_ooc.table.columns import find_columns, listed
-from kyiv_ooc.table.encoding.side_columns import choose_columns
+from kyiv_ooc.table.columns import choose_columns, find_columns, listed
 from kyiv_ooc.table.schema import Schema
 
 

@@ -10,9 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kyiv_ooc.errors import InputError
-from kyiv_ooc.events import Observer
+from kyiv_ooc.events import Observer, Recording
+from kyiv_ooc.formats.copy import copy_table, require_fit, target_for, write_copy
+from kyiv_ooc.formats.edits import Edits, Written
+from kyiv_ooc.formats.reader import Workspace
+from kyiv_ooc.formats.sources import open_source
 from kyiv_ooc.jobs.mining import Job, open_mining
-from kyiv_ooc.jobs.observing import Recording
 from kyiv_ooc.jobs.request import Request
 from kyiv_ooc.options.protection import CopyOptions
 from kyiv_ooc.options.reading import ReadOptions
@@ -34,12 +37,7 @@ from kyiv_ooc.system.budget import reading_shares, rereading_memory
 from kyiv_ooc.system.files import nameless_file
 from kyiv_ooc.system.scratch import scratch_folder
 from kyiv_ooc.table.encoded import EncodedTable
-from kyiv_ooc.table.read.reader import Workspace
-from kyiv_ooc.table.read.sources import open_source
 from kyiv_ooc.table.recoding.hierarchy import hierarchies_digest
-from kyiv_ooc.table.write.copy import copy_table, require_fit, write_copy
-from kyiv_ooc.table.write.edits import Edits, Written
-from kyiv_ooc.table.write.target import target_for
 
 
 class Order(NamedTuple):

@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from kyiv_ooc.errors import InputError
-from kyiv_ooc.options.checks import PathLike
+from kyiv_ooc.options.declaration import PathLike
 from kyiv_ooc.options.reading import is_path
 from kyiv_ooc.store.manifest import LOCK
-from kyiv_ooc.system.locks import is_locked
+from kyiv_ooc.system.files import is_locked
 from kyiv_ooc.system.pipes import is_stream
 
 

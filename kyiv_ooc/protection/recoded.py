@@ -18,7 +18,7 @@ from kyiv_ooc.system.resources import Resources
 from kyiv_ooc.table.encoded import EncodedTable
 from kyiv_ooc.table.recoding.hierarchy import TOP, Hierarchy, load_hierarchies
 from kyiv_ooc.table.schema import Column
-from kyiv_ooc.table.texts.column import ColumnText
+from kyiv_ooc.table.texts import ColumnText
 
 _NO_ROLES: dict[str, Any] = dict.fromkeys(ROLES)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from kyiv_ooc.events import Observer
 from kyiv_ooc.jobs.mining import Job
-from kyiv_ooc.results.scores.groups import group_supports
+from kyiv_ooc.results.groups import group_supports
 from kyiv_ooc.system.budget import LEAST_RESULTS, protection_memory
 
 

@@ -6,9 +6,8 @@ working copy and on its own number, never on the budget or the clock.
 
 from pathlib import Path
 
-from kyiv_ooc.events import Observer
+from kyiv_ooc.events import Aside, Observer
 from kyiv_ooc.jobs.mining import Job, open_encoded
-from kyiv_ooc.jobs.observing import Aside
 from kyiv_ooc.jobs.request import Request
 from kyiv_ooc.protection.checkpoint import Checkpoint
 from kyiv_ooc.protection.methods import greedy, grouping, local_search, peeling

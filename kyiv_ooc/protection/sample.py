@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from kyiv_ooc.errors import InputError
+from kyiv_ooc.formats.reader import Workspace
+from kyiv_ooc.formats.sources import open_source
 from kyiv_ooc.protection.columns import Columns
 from kyiv_ooc.table.arrays import array_of
-from kyiv_ooc.table.read.reader import Workspace
-from kyiv_ooc.table.read.sources import open_source
-from kyiv_ooc.table.texts.column import ColumnText
+from kyiv_ooc.table.texts import ColumnText
 
 EMPTY = 0
 _MOST_ROWS, _MOST_CELLS = 1 << 15, 1 << 19

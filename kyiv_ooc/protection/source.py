@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from kyiv_ooc.errors import InputError
+from kyiv_ooc.formats.digest import source_digest
+from kyiv_ooc.formats.reader import Workspace
 from kyiv_ooc.options.reading import ReadOptions, is_path
-from kyiv_ooc.system.durable import writing_to
+from kyiv_ooc.system.files import writing_to
 from kyiv_ooc.system.pipes import is_stream, open_input
-from kyiv_ooc.table.read.digest import source_digest
-from kyiv_ooc.table.read.reader import Workspace
 
 
 @contextlib.contextmanager
@@ -28,9 +28,8 @@ def rereadable(source: Any, options: ReadOptions, workspace: Workspace) -> Itera
             with open_input(os.fspath(source), workspace.check) as pipe, open(path, "xb") as out:
                 shutil.copyfileobj(pipe, out)
         else:
-            from kyiv_ooc.table.write.copy import write_copy
-            from kyiv_ooc.table.write.edits import Edits
-            from kyiv_ooc.table.write.target import target_for
+            from kyiv_ooc.formats.copy import target_for, write_copy
+            from kyiv_ooc.formats.edits import Edits
 
             write_copy(source, options, Edits(), target_for(path), path, workspace)
     with known_as(path, "The input"):

@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple
 
+from kyiv_ooc.formats.edits import Edits, Written
+from kyiv_ooc.formats.reader import Workspace
 from kyiv_ooc.options.protection import CopyOptions
 from kyiv_ooc.protection import giveaways
 from kyiv_ooc.protection.changes import Account, Changes
@@ -11,8 +13,6 @@ from kyiv_ooc.protection.sample import sample_unchecked, sampled_rows
 from kyiv_ooc.results.findings import Findings
 from kyiv_ooc.system.shell import join_arguments
 from kyiv_ooc.table.columns import listed
-from kyiv_ooc.table.read.reader import Workspace
-from kyiv_ooc.table.write.edits import Edits, Written
 from kyiv_ooc.wording import counted
 
 _FROM_THE_RUN = (

@@ -11,7 +11,7 @@ from kyiv_ooc.store.table_description import TableDescription
 from kyiv_ooc.system.files import read_into, write_at
 from kyiv_ooc.table.cells import bounds_of
 from kyiv_ooc.table.encoded import EncodedTable, RowBlock
-from kyiv_ooc.table.encoding.derived import write_derived
+from kyiv_ooc.table.encoding.shards import write_derived
 
 _CELLS_IN_A_BLOCK = 1 << 19
 

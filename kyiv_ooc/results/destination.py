@@ -1,23 +1,150 @@
-"""Where a result is written: a file that appears whole or not at all, or a stream.
-
-A file is what its name says, so its ending chooses the format and the compression.
-"""
+"""What no output may replace or be added to: the inputs, and the run's own directory."""
 
 import contextlib
 import errno
 import os
 import shutil
+import stat
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path, PurePath
-from typing import BinaryIO, NamedTuple
+from typing import TYPE_CHECKING, Any, BinaryIO, NamedTuple
 
 from kyiv_ooc.errors import InputError
-from kyiv_ooc.results.off_limits import OffLimits
-from kyiv_ooc.system.durable import writing_to
+from kyiv_ooc.formats.compression import compressed, split_compression
+from kyiv_ooc.options.reading import is_path
+from kyiv_ooc.system.files import writing_to
 from kyiv_ooc.system.pipes import is_standard_output, is_stream
 from kyiv_ooc.system.scratch import drafting
-from kyiv_ooc.table.write.compress import compressed, split_compression
+
+if TYPE_CHECKING:
+    from kyiv_ooc.store.manifest import Manifest
+
+
+@dataclass(frozen=True)
+class OffLimits:
+    run_dir: Path | None = None
+    inputs: Sequence[str] = ()
+    """Files and folders, or `-` for whatever standard input reads."""
+    digest: str | None = None
+    """Of the bytes of an input file, which finds it wherever it has been moved or copied."""
+    size: int | None = None
+    """Of that file, if known. It spares reading the outputs of earlier commands."""
+    folder_name: str | None = None
+    """An input folder of which only the relative path is known."""
+
+    @classmethod
+    def of_job(
+        cls, sources: Iterable[Any], run_dir: Path | None, hierarchy: Sequence[str] = ()
+    ) -> "OffLimits":
+        """For a job that is about to read `sources`, with these --hierarchy flags."""
+        paths = [os.fspath(source) for source in sources if is_path(source)]
+        return cls(run_dir, paths + _hierarchy_files(hierarchy))
+
+    @classmethod
+    def of_run(cls, run_dir: Path, manifest: "Manifest") -> "OffLimits":
+        table, inputs = manifest.table, _hierarchy_files(manifest.options.hierarchy)
+        if table.source_path is not None:
+            size = os.path.getsize(table.source_path) if os.path.isfile(table.source_path) else None
+            inputs.append(table.source_path)
+            if not os.path.exists(table.source_path):  # it may have moved together with the run
+                inputs += _guesses(manifest.input, run_dir)
+            return cls(run_dir, inputs, table.source_digest, size)
+        if manifest.input in ("-", "a table"):
+            return cls(run_dir, inputs)
+        # Version 0.1 kept only the path as it was typed, and took no digest of a folder.
+        was_folder = table.source_digest is None and table.source.format == "parquet"
+        inputs += _guesses(manifest.input, run_dir)
+        folder_name = manifest.input if was_folder else None
+        return cls(run_dir, inputs, table.source_digest, folder_name=folder_name)
+
+    def check(self, name: str) -> None:
+        """Refuse the output `name`, whatever links lead from it to an input."""
+        streaming = is_standard_output(name)
+        status = _file_status(sys.stdout if streaming else name)
+        folders = [] if streaming else list(Path(os.path.realpath(name)).parents)
+        if self.run_dir is not None and _is_among(self.run_dir, folders):
+            raise InputError(
+                f"Cannot write {name}: it is inside the run directory {self.run_dir}, whose files "
+                "belong to the run. Give -o a path outside it."
+            )
+        if any(_is_among(path, folders) for path in self.inputs) or self._is_named(folders):
+            raise InputError(
+                f"Cannot write {name}: it is inside the input folder, which is never changed. "
+                "Give -o a path outside it."
+            )
+        if status is None:
+            return
+        if any(os.path.samestat(status, other) for other in self._input_statuses()):
+            shown = "Standard output" if streaming else name
+            raise InputError(f"{shown} is the input, which is never overwritten. Change -o.")
+        if not streaming and self._has_input_content(name, status):
+            raise InputError(
+                f"{name} is the input, or a copy of it, and is never overwritten. Change -o."
+            )
+
+    def _is_named(self, folders: list[Path]) -> bool:
+        parts = PurePath(os.path.normpath(self.folder_name or ".")).parts
+        ending = tuple(part for part in parts if part != os.pardir)
+        return bool(ending) and any(folder.parts[-len(ending) :] == ending for folder in folders)
+
+    def _input_statuses(self) -> Iterator[os.stat_result]:
+        for path in self.inputs:
+            files = [sys.stdin] if path == "-" else _files_of(path)
+            yield from filter(None, map(_file_status, files))
+
+    def _has_input_content(self, name: str, status: os.stat_result) -> bool:
+        if self.digest is None or self.size not in (None, status.st_size):
+            return False
+        from kyiv_ooc.formats.digest import source_digest
+
+        return source_digest(name) == self.digest
+
+
+def _guesses(typed: str, run_dir: Path) -> list[str]:
+    """A run is usually made in the working directory."""
+    return [typed, os.path.join(os.path.dirname(os.path.abspath(run_dir)), typed)]
+
+
+def _hierarchy_files(flags: Sequence[str]) -> list[str]:
+    """Those that can be found from here."""
+    files: list[str] = []
+    for flag in flags:
+        from kyiv_ooc.table.recoding.hierarchy import hierarchy_files
+
+        with contextlib.suppress(InputError):
+            files += map(os.fspath, hierarchy_files([flag]))
+    return files
+
+
+def _files_of(path: str) -> Iterator[str]:
+    yield path
+    for folder, _, names in os.walk(path):
+        yield from (os.path.join(folder, name) for name in names)
+
+
+def _file_status(file: Any) -> os.stat_result | None:
+    """Of a path or an open stream. None unless it is a regular file."""
+    try:
+        status = os.stat(file) if isinstance(file, str) else os.fstat(file.fileno())
+    except (OSError, ValueError, AttributeError):
+        return None
+    return status if stat.S_ISREG(status.st_mode) else None
+
+
+def _is_among(path: Path | str, folders: list[Path]) -> bool:
+    """By name for a folder that is yet to be made, and by identity for one with several names."""
+    if path == "-":
+        return False
+    if not os.path.isdir(path):
+        return Path(os.path.realpath(path)) in folders
+    return any(folder.is_dir() and folder.samefile(path) for folder in folders)
+
+
+# Where a result is written: a file that appears whole or not at all, or a stream.
+#
+# A file is what its name says, so its ending chooses the format and the compression.
 
 ITEMSET_FORMATS = ("csv", "jsonl", "parquet")
 

@@ -2,9 +2,9 @@
 
 import bisect
 
-from kyiv_ooc.search.tuning import Tuning
 from kyiv_ooc.search.work import Assignment, Outcome, PassSpec
 from kyiv_ooc.store.manifest import Position
+from kyiv_ooc.tuning import Tuning
 
 _SHORTEST_UNIT = 0.04
 """Seconds. Below this, writing a unit's shards would be much of its cost."""

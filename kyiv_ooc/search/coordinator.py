@@ -10,7 +10,6 @@ from kyiv_ooc.search.persons import persons_at_risk
 from kyiv_ooc.search.planner import MOST_LOOKUPS_IN_CACHES, Decision, Planner, describe_sizes
 from kyiv_ooc.search.preparing import Preparation
 from kyiv_ooc.search.settling import BUFFER_BYTES, Settler
-from kyiv_ooc.search.tuning import Tuning
 from kyiv_ooc.search.work import (
     LOOKUP_BYTES_PER_ENTRY,
     Capacity,
@@ -22,8 +21,9 @@ from kyiv_ooc.search.work import (
 from kyiv_ooc.store.journal import Journal
 from kyiv_ooc.store.manifest import Pass, Tree
 from kyiv_ooc.system.budget import search_memory
-from kyiv_ooc.system.sizes import format_size
+from kyiv_ooc.system.memory import format_size
 from kyiv_ooc.table.encoded import EncodedTable
+from kyiv_ooc.tuning import Tuning
 
 _UNKNOWN_PACE = 1e-5
 """Seconds a leaf, for the first units of a resumed pass."""

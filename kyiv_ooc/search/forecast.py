@@ -9,8 +9,7 @@ from kyiv_ooc.search.estimates import Estimate, first_look, refine
 from kyiv_ooc.search.planner import Decision
 from kyiv_ooc.search.work import LOOKUP_BYTES_PER_ENTRY, Capacity, Executor, PassSpec
 from kyiv_ooc.store.journal import Journal
-from kyiv_ooc.system.memory import peak_resident_bytes
-from kyiv_ooc.system.sizes import format_size
+from kyiv_ooc.system.memory import format_size, peak_resident_bytes
 
 _RUNNING_SECONDS = 2.5
 _UNSURE_SECONDS = 12

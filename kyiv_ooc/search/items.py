@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from kyiv_ooc.compiling.lanes import LANES
+from kyiv_ooc.jit.lanes import LANES
 from kyiv_ooc.search.kernels.scans import TableRows, add_row_hashes, check_twins, count_persons
 from kyiv_ooc.store.manifest import LevelPart, shard_name
 from kyiv_ooc.store.shard import Shard, ShardBuilder

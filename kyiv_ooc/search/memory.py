@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kyiv_ooc.compiling.lanes import LANES
+from kyiv_ooc.jit.lanes import LANES
 from kyiv_ooc.search.prefix_tree import MOST_WINDOW_BYTES, PrefixTree
 from kyiv_ooc.search.work import Context
 from kyiv_ooc.search.workspace import MOST_SIBLING_ITEMS
-from kyiv_ooc.store.exposure import is_dense
+from kyiv_ooc.store.found import is_dense
 from kyiv_ooc.system.budget import SEARCH_SLACK, require_memory, search_shares
-from kyiv_ooc.system.sizes import MEGABYTE
+from kyiv_ooc.system.memory import MEGABYTE
 
 _MOST_FRAME_BYTES = 1 << 32
 """Places in a thread's frames have 31 bits."""

@@ -12,7 +12,7 @@ from kyiv_ooc.search.backlog import Backlog
 from kyiv_ooc.search.work import Assignment, Executor, Outcome
 from kyiv_ooc.store.journal import Journal
 from kyiv_ooc.store.manifest import Pass
-from kyiv_ooc.system.sizes import format_size
+from kyiv_ooc.system.memory import format_size
 
 _COMMIT_SECONDS = 0.4
 _POLL_SECONDS = 0.1

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from kyiv_ooc.events import Observer
 from kyiv_ooc.search.estimates import STRATA, Estimate, first_look, refine
 from kyiv_ooc.search.work import LOOKUP_BYTES_PER_ENTRY, Capacity, Executor, Levels, PassSpec
-from kyiv_ooc.system.sizes import format_size
+from kyiv_ooc.system.memory import format_size
 
 _NEGLIGIBLE_SECONDS = 0.03
 _FEW_LEAVES = 256

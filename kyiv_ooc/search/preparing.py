@@ -4,11 +4,11 @@ from kyiv_ooc.events import Observer
 from kyiv_ooc.search import items, rare
 from kyiv_ooc.search.passes import disk_error
 from kyiv_ooc.search.sorting import LEAST_THREAD_BYTES, Sorter
-from kyiv_ooc.search.tuning import Tuning
 from kyiv_ooc.store.journal import Journal
 from kyiv_ooc.store.manifest import Pass
 from kyiv_ooc.system.budget import search_memory
 from kyiv_ooc.table.encoded import EncodedTable
+from kyiv_ooc.tuning import Tuning
 
 _FEWEST_RARE_ROWS = 1 << 16
 _MOST_RARE_ROWS = 1 << 21

@@ -8,7 +8,7 @@ import numpy as np
 from kyiv_ooc.options.search import Settings
 from kyiv_ooc.search.items import Scanner, item_counts
 from kyiv_ooc.search.kernels.scans import list_rows
-from kyiv_ooc.store.exposure import ExposureWriter, is_dense
+from kyiv_ooc.store.found import ExposureWriter, is_dense
 from kyiv_ooc.store.manifest import Counters, Unit, shard_name
 from kyiv_ooc.store.shard import ShardBuilder
 from kyiv_ooc.table.encoded import EncodedTable

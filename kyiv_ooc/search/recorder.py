@@ -7,7 +7,7 @@ from kyiv_ooc.search.engine import Engine
 from kyiv_ooc.search.kernels import state
 from kyiv_ooc.search.work import PassSpec
 from kyiv_ooc.search.workspace import size_buffers
-from kyiv_ooc.store.exposure import ExposureWriter
+from kyiv_ooc.store.found import ExposureWriter
 from kyiv_ooc.store.manifest import Counters, LevelPart, Position, Unit, shard_name
 from kyiv_ooc.store.shard import ShardBuilder, narrowest
 

@@ -18,12 +18,10 @@ from kyiv_ooc.search.kernels.settling import (
     spell_out,
 )
 from kyiv_ooc.search.work import Context
-from kyiv_ooc.store.exposure import copy_exposure
-from kyiv_ooc.store.found import Piece, read_pieces
+from kyiv_ooc.store.found import Piece, copy_exposure, read_pieces
 from kyiv_ooc.store.manifest import Pass, Unit, shard_name
 from kyiv_ooc.store.shard import Shard, ShardBuilder
-from kyiv_ooc.system.memory import to_fill, untouched
-from kyiv_ooc.system.sizes import MEGABYTE
+from kyiv_ooc.system.memory import MEGABYTE, to_fill, untouched
 from kyiv_ooc.table.encoded import EncodedTable
 
 BUFFER_BYTES = 64 * MEGABYTE

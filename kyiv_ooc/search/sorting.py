@@ -15,19 +15,18 @@ from typing import Any
 
 import numpy as np
 
-from kyiv_ooc.compiling.lanes import LANES
 from kyiv_ooc.events import Observer
+from kyiv_ooc.jit.lanes import LANES
 from kyiv_ooc.search.items import Items, Scanner
 from kyiv_ooc.search.kernels.tree import Batch, add_table_rows, add_tree_rows, make_tree, sort_rows
 from kyiv_ooc.search.prefix_tree import new_nodes, read_nodes
-from kyiv_ooc.search.tuning import Tuning
 from kyiv_ooc.store.journal import Journal
 from kyiv_ooc.store.manifest import TreePart, shard_name
 from kyiv_ooc.store.shard import Shard, ShardBuilder, narrowest
-from kyiv_ooc.system.durable import FileRecord, verify
-from kyiv_ooc.system.memory import to_fill, untouched
-from kyiv_ooc.system.sizes import MEGABYTE
+from kyiv_ooc.system.files import FileRecord, verify
+from kyiv_ooc.system.memory import MEGABYTE, to_fill, untouched
 from kyiv_ooc.table.encoded import ROW_BLOCK_CELLS, EncodedTable
+from kyiv_ooc.tuning import Tuning
 
 # What a batch takes, with the compressed tree that is made of it.
 _CELL_BYTES = 8

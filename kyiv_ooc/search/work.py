@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import NamedTuple, Protocol
 
 from kyiv_ooc.events import Observer
-from kyiv_ooc.search.tuning import Tuning
 from kyiv_ooc.store.manifest import LevelPart, Position, TreePart, Unit
 from kyiv_ooc.store.table_description import TableDescription
+from kyiv_ooc.tuning import Tuning
 
 Levels = tuple[tuple[LevelPart, ...], ...]
 """The parts of each stored level, from level 1."""

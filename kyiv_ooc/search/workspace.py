@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from kyiv_ooc.compiling.lanes import LANES, MASKS
+from kyiv_ooc.jit.lanes import LANES, MASKS
 from kyiv_ooc.search.items import Items
 from kyiv_ooc.search.kernels import state
 from kyiv_ooc.search.work import Context, PassSpec

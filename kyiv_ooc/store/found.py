@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kyiv_ooc.store.shard import Shard
+from kyiv_ooc.store.shard import Shard, ShardBuilder
+from kyiv_ooc.system.memory import untouched
 
 _MOST_ITEMSETS = 1 << 18
 _MOST_NUMBERS = 1 << 20
@@ -43,3 +44,68 @@ def read_pieces(shard: Shard, size: int) -> Iterator[Piece]:
         items, rows = read("items", items_at, items_end), read("rows", rows_at, rows_end)
         yield Piece(shared, items, support, rows, distinct)
         at, items_at, rows_at = end, items_end, rows_end
+
+
+# Exposure: for each row, the size of its smallest itemset, or 0 if it holds none.
+#
+# A shard has a byte for each row of the table. For a tall table that would be most of a unit's
+# work, so its shards list the exposed rows instead.
+
+MOST_DENSE_ROWS = 1 << 22
+
+_PIECE = 1 << 19
+
+
+def is_dense(table_rows: int) -> bool:
+    return table_rows <= MOST_DENSE_ROWS
+
+
+class ExposureWriter:
+    """Collects one shard's exposure."""
+
+    def __init__(self, shard: ShardBuilder, table_rows: int) -> None:
+        self._shard = shard
+        self._negated = untouched(table_rows) if is_dense(table_rows) else None
+
+    def add(self, rows: np.ndarray, sizes: np.ndarray) -> None:
+        """These rows hold itemsets of these sizes. A row may come more than once."""
+        if self._negated is None:
+            self._shard.append("exposed/rows", rows, np.dtype(np.uint32))
+            self._shard.append("exposed/size", sizes)
+        else:  # negated, 0 is the least byte and a smaller size is a larger one
+            np.maximum.at(self._negated, rows, -sizes)
+
+    def finish(self) -> None:
+        if self._negated is not None:
+            for at in range(0, len(self._negated), _PIECE):
+                self._shard.append("exposure", -self._negated[at : at + _PIECE])
+        self._negated = None
+
+
+def merge_exposure(exposure: np.ndarray, shard: Shard, by_size: np.ndarray | None = None) -> None:
+    """Lower each row's smallest size to the shard's, and keep a count of rows by size current."""
+
+    def lower(rows: np.ndarray, sizes: np.ndarray) -> None:
+        if by_size is not None:
+            by_size[:] += np.bincount(sizes, minlength=len(by_size))
+            by_size[:] -= np.bincount(exposure[rows], minlength=len(by_size))
+        exposure[rows] = sizes
+
+    if "exposure" in shard:
+        for at in range(0, len(exposure), _PIECE):
+            sizes = shard.read("exposure", at, at + _PIECE)
+            rows = np.flatnonzero(-sizes > -exposure[at : at + _PIECE])
+            lower(at + rows, sizes[rows])
+        return
+    for at in range(0, shard.length("exposed/rows"), _PIECE):
+        rows = shard.read("exposed/rows", at, at + _PIECE).astype(np.int64)
+        sizes = shard.read("exposed/size", at, at + _PIECE)
+        pairs = np.sort((rows << 8 | sizes)[-sizes > -exposure[rows]])
+        smallest = pairs[np.diff(pairs >> 8, prepend=-1) > 0]
+        lower(smallest >> 8, smallest.astype(np.uint8))
+
+
+def copy_exposure(source: Shard, target: ShardBuilder) -> None:
+    for name in ("exposure", "exposed/rows", "exposed/size"):
+        for at in range(0, source.length(name) if name in source else 0, _PIECE):
+            target.append(name, source.read(name, at, at + _PIECE))

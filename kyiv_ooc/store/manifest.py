@@ -10,10 +10,10 @@ from typing import Any, NamedTuple, Self
 from kyiv_ooc.errors import DamagedFileError, InputError, RunError
 from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.options.search import Settings
-from kyiv_ooc.store.exposure import is_dense
+from kyiv_ooc.store.found import is_dense
 from kyiv_ooc.store.shard import FORMAT_NAME
 from kyiv_ooc.store.table_description import TableDescription
-from kyiv_ooc.system.durable import FileRecord, verify, write_file
+from kyiv_ooc.system.files import FileRecord, verify, write_file
 
 FORMAT_VERSION = 2
 MANIFEST = "manifest.json"

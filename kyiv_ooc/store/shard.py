@@ -12,7 +12,7 @@ import blosc2
 import h5py
 import numpy as np
 
-from kyiv_ooc.system.durable import FileRecord, verify, write_file
+from kyiv_ooc.system.files import FileRecord, verify, write_file
 
 FORMAT_NAME = "kyiv-ooc"
 _SHARD_VERSION = 1

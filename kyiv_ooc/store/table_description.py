@@ -3,7 +3,7 @@
 from dataclasses import asdict, dataclass, field
 from typing import Any, Self
 
-from kyiv_ooc.system.durable import FileRecord
+from kyiv_ooc.system.files import FileRecord
 
 ROLES = ("person", "sensitive", "household", "weight")
 """What a column beside the keys can be kept as. Each is also a flag and a field."""

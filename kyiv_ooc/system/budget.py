@@ -19,8 +19,7 @@ import sys
 from typing import NamedTuple
 
 from kyiv_ooc.errors import ResourceError
-from kyiv_ooc.system.memory import release_memory, resident_bytes
-from kyiv_ooc.system.sizes import MEGABYTE, format_size
+from kyiv_ooc.system.memory import MEGABYTE, format_size, release_memory, resident_bytes
 
 # The budget when none is given. A machine is shared with other programs, while a container mostly
 # exists for this one job.

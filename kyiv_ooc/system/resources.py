@@ -1,17 +1,105 @@
-"""The memory, disk and threads of a job: what the user asked for, or else what is there."""
+"""The memory, CPUs and disk that the machine or container offers.
 
+`os.cpu_count` and the size of physical memory describe the host. Inside a container the real
+limits are those of the process's control group and of each of its ancestors.
+"""
+
+import math
+import os
+import re
+import shutil
+import sys
+from collections.abc import Iterator
 from dataclasses import dataclass
+from pathlib import Path, PurePosixPath
 
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.events import Observer
+from kyiv_ooc.system import native
 from kyiv_ooc.system.budget import (
     COMFORTABLE_BUDGET,
     CONTAINER_PERCENT,
     HIGHEST_PERCENT,
     MACHINE_PERCENT,
 )
-from kyiv_ooc.system.limits import available_cpus, cgroup_memory_limit, machine_memory
-from kyiv_ooc.system.sizes import format_size, parse_size
+from kyiv_ooc.system.memory import format_size, parse_size
+
+
+def machine_memory() -> int:
+    return native.machine_memory()
+
+
+def free_disk(folder: Path) -> int:
+    return shutil.disk_usage(folder).free
+
+
+def available_cpus(root: Path = Path("/")) -> int:
+    """The CPUs this process may run on, or its CPU quota if that is less."""
+    cpus = native.machine_cpus()
+    for group in _control_groups("cpu", root):
+        fields = _words(group / "cpu.max") or (
+            _words(group / "cpu.cfs_quota_us") + _words(group / "cpu.cfs_period_us")
+        )
+        if len(fields) == 2 and all(field.isdigit() and int(field) for field in fields):
+            cpus = min(cpus, math.ceil(int(fields[0]) / int(fields[1])))
+    return cpus
+
+
+def cgroup_memory_limit(root: Path = Path("/")) -> int | None:
+    """The least memory limit among this process's control group and its ancestors."""
+    limits = []
+    for group in _control_groups("memory", root):
+        for name in ("memory.max", "memory.high", "memory.limit_in_bytes"):
+            limits += _words(group / name)
+        # In v1 this line also covers the ancestors that a container cannot see.
+        limits += re.findall(r"hierarchical_memory_limit (\d+)", _text(group / "memory.stat"))
+    return min((int(limit) for limit in limits if limit.isdigit()), default=None)
+
+
+def _control_groups(controller: str, root: Path) -> Iterator[Path]:
+    """The folders of our control group and its ancestors, in cgroup v1 and v2 alike."""
+    if sys.platform == "win32":  # where a /proc would be another system's, as under Wine
+        return
+    for line in _text(root / "proc/self/cgroup").splitlines():
+        _, names, path = [*line.split(":", 2), "", ""][:3]
+        if names and controller not in names.split(","):
+            continue
+        group = PurePosixPath(path)
+        for top, mount in _mounts(controller if names else None, root):
+            # A container often sees only its own subtree, mounted as if it were the top.
+            inside = group.relative_to(top) if group.is_relative_to(top) else PurePosixPath()
+            for part in (inside, *inside.parents):
+                yield root / mount.lstrip("/") / part
+
+
+def _mounts(controller: str | None, root: Path) -> list[tuple[str, str]]:
+    """(top group, mount point) for a v1 controller's hierarchy, or for v2 when it is None."""
+    found = []
+    for line in _text(root / "proc/self/mountinfo").splitlines():
+        place, _, system = (part.split() for part in line.partition(" - "))
+        if len(place) < 5 or len(system) < 3:
+            continue
+        if controller is None:
+            wanted = system[0] == "cgroup2"
+        else:
+            wanted = system[0] == "cgroup" and controller in system[2].split(",")
+        if wanted:
+            found.append((place[3], place[4]))
+    return found or [("/", f"/sys/fs/cgroup/{controller or ''}")]
+
+
+def _text(path: Path) -> str:
+    try:
+        return os.fsdecode(path.read_bytes())
+    except OSError:
+        return ""
+
+
+def _words(path: Path) -> list[str]:
+    return _text(path).split()
+
+
+# The memory, disk and threads of a job: what the user asked for, or else what is there.
 
 
 @dataclass(frozen=True)

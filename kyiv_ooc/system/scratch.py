@@ -19,9 +19,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from kyiv_ooc.system import native
-from kyiv_ooc.system.durable import publish, writing_to
-from kyiv_ooc.system.files import private_folder
-from kyiv_ooc.system.locks import Lock, is_locked
+from kyiv_ooc.system.files import Lock, is_locked, private_folder, publish, writing_to
 
 _LOCK = "scratch.lock"
 _LOCK_BY_FOLDER_NAME = {

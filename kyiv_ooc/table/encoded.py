@@ -9,7 +9,7 @@ import numpy as np
 
 from kyiv_ooc.store.shard import CHUNK_BYTES, Shard
 from kyiv_ooc.store.table_description import SideColumn, TableDescription
-from kyiv_ooc.system.durable import FileRecord
+from kyiv_ooc.system.files import FileRecord
 from kyiv_ooc.table.cells import bounds_of
 
 if TYPE_CHECKING:
@@ -168,7 +168,7 @@ class EncodedTable:
             items += shifts[: len(items)]
             offsets = np.arange(0, len(items) + 1, width, dtype=np.int64)
             if not complete:
-                from kyiv_ooc.table.encoding.kernels import drop_missing
+                from kyiv_ooc.table.encoding.dictionary import drop_missing
 
                 drop_missing(items, absent, offsets)
             yield RowBlock(first + start, offsets, items[: offsets[-1]])

@@ -6,8 +6,8 @@ from kyiv_ooc.events import Observer
 from kyiv_ooc.jobs.mining import open_mining
 from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.options.search import Settings
-from kyiv_ooc.search.tuning import Tuning
 from kyiv_ooc.system.resources import Resources
+from kyiv_ooc.tuning import Tuning
 from tests.cluster.processes import until
 from tests.command import PATIENCE
 from tests.results.runs import written

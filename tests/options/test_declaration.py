@@ -10,8 +10,7 @@ import kyiv_ooc
 from kyiv_ooc.cli.commands import app
 from kyiv_ooc.cli.flags import taking
 from kyiv_ooc.jobs.request import resolve_request
-from kyiv_ooc.options.checks import texts, whole_number
-from kyiv_ooc.options.declaration import Options, Section, option
+from kyiv_ooc.options.declaration import Options, Section, option, texts, whole_number
 
 
 @dataclass(frozen=True)

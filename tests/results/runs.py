@@ -11,8 +11,7 @@ from kyiv_ooc.events import Observer
 from kyiv_ooc.jobs.mining import open_mining
 from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.options.search import Settings
-from kyiv_ooc.results.export.header import Header
-from kyiv_ooc.results.export.itemsets import write_itemsets
+from kyiv_ooc.results.export import Header, write_itemsets
 from kyiv_ooc.system.resources import Resources
 
 

@@ -12,8 +12,7 @@ import pytest
 
 import kyiv_ooc
 from kyiv_ooc.errors import InputError
-from kyiv_ooc.results.destination import ITEMSET_FORMATS, result_file
-from kyiv_ooc.results.off_limits import OffLimits
+from kyiv_ooc.results.destination import ITEMSET_FORMATS, OffLimits, result_file
 
 RELEASED = Path(__file__).parents[1] / "store" / "released" / "format-1"
 TABLE = "age,town\n39,Kyiv\n39,Lviv\n41,Kyiv\n39,Kyiv\n"

@@ -13,10 +13,10 @@ import pytest
 from kyiv_ooc.errors import InputError, ResourceError
 from kyiv_ooc.events import Observer
 from kyiv_ooc.jobs.run import Run
-from kyiv_ooc.results import value_cache
+from kyiv_ooc.results import export as arrow_batches
+from kyiv_ooc.results import lines as value_cache
 from kyiv_ooc.results.destination import ITEMSET_FORMATS as FORMATS
-from kyiv_ooc.results.export import batches as arrow_batches
-from kyiv_ooc.results.export.header import Header
+from kyiv_ooc.results.export import Header
 from kyiv_ooc.system.pipes import is_broken_pipe
 from tests.oracle import minimal_infrequent, table_baskets
 from tests.platforms import posix_only
@@ -185,7 +185,7 @@ def test_the_header_of_a_wide_table_stays_short(tmp_path, monkeypatch):
 
 def test_an_itemset_wider_than_the_header_is_never_cut(findings, tmp_path, monkeypatch):
     expected = parsed(written(findings, "csv"), "csv")
-    monkeypatch.setattr("kyiv_ooc.results.export.header._MOST_ITEMS", 1)
+    monkeypatch.setattr("kyiv_ooc.results.lines._MOST_ITEMS", 1)
     with pytest.raises(InputError, match="--format jsonl"):
         written(findings, "csv")
     Run(findings).export(tmp_path / "out.csv")

@@ -10,8 +10,8 @@ from kyiv_ooc.events import Observer
 from kyiv_ooc.jobs.mining import open_mining
 from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.options.search import Settings
-from kyiv_ooc.search.tuning import Tuning
 from kyiv_ooc.system.resources import Resources
+from kyiv_ooc.tuning import Tuning
 from tests.oracle import minimal_infrequent, table_baskets
 
 ROOMY = 16 << 30

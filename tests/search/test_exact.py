@@ -10,8 +10,8 @@ import pytest
 
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.search.backlog import Backlog
-from kyiv_ooc.search.tuning import Tuning
 from kyiv_ooc.search.walker import Walker
+from kyiv_ooc.tuning import Tuning
 from tests.command import REPOSITORY
 from tests.search.cases import (
     CRAMPED,

@@ -10,9 +10,9 @@ from kyiv_ooc.events import Observer
 from kyiv_ooc.jobs.mining import reopen_mining
 from kyiv_ooc.results.findings import Findings
 from kyiv_ooc.search import planner
-from kyiv_ooc.search.tuning import Tuning
 from kyiv_ooc.store.manifest import read_manifest
 from kyiv_ooc.system.resources import Resources
+from kyiv_ooc.tuning import Tuning
 from tests.search.cases import (
     CRAMPED,
     HASTY,

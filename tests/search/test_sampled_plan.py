@@ -28,7 +28,7 @@ def table(tmp_path_factory):
 def small_samples(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(planning, "SAMPLE_CELLS", 480_000)
-    monkeypatch.setattr("kyiv_ooc.table.read.text.records.WINDOW_BYTES", 1 << 15)
+    monkeypatch.setattr("kyiv_ooc.formats.text.records.WINDOW_BYTES", 1 << 15)
     monkeypatch.setattr("kyiv_ooc.table.encoding.sample._TOP_BYTES", 1 << 12)
     monkeypatch.setattr("kyiv_ooc.table.encoding.sample._SMALL_FILE_BYTES", 0)
 

@@ -19,7 +19,7 @@ RECORDS = random_table(77, rows=65, columns=5)
 
 HOLD_THE_LOCK = """
 import pathlib, sys
-from kyiv_ooc.store.directory import owning
+from kyiv_ooc.store.journal import owning
 with owning(pathlib.Path(sys.argv[1])):
     print(flush=True)
     sys.stdin.read()

@@ -12,10 +12,10 @@ from kyiv_ooc.errors import KyivError, ResourceError, RunError
 from kyiv_ooc.events import Observer
 from kyiv_ooc.jobs.mining import reopen_mining
 from kyiv_ooc.results.findings import Findings
-from kyiv_ooc.search.tuning import Tuning
 from kyiv_ooc.store import manifest
-from kyiv_ooc.system import durable
+from kyiv_ooc.system import files as durable
 from kyiv_ooc.system.resources import Resources
+from kyiv_ooc.tuning import Tuning
 from tests.search.cases import ROOMY, check, mine, random_table, save
 
 RECORDS = random_table(77, rows=65, columns=5)

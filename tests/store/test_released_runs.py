@@ -8,11 +8,11 @@ import pytest
 
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.events import Observer
+from kyiv_ooc.formats import headers as header
 from kyiv_ooc.jobs import opening
 from kyiv_ooc.jobs.mining import reopen_mining
 from kyiv_ooc.results.findings import Findings
 from kyiv_ooc.system.resources import Resources
-from kyiv_ooc.table.read import header
 from tests.search.cases import ROOMY, check, mine, save
 
 RELEASED = Path(__file__).parent / "released"

@@ -4,7 +4,9 @@ import pytest
 
 from kyiv_ooc.errors import InputError, ResourceError
 from kyiv_ooc.events import Observer
-from kyiv_ooc.system import budget, limits, memory, resources, sizes
+from kyiv_ooc.system import budget, memory, resources
+from kyiv_ooc.system import memory as sizes
+from kyiv_ooc.system import resources as limits
 from tests.platforms import posix_only
 
 M, G = 1 << 20, 1 << 30

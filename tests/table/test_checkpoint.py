@@ -37,9 +37,9 @@ class Reading(Observer):
 
 @pytest.fixture(autouse=True)
 def after_every_block(monkeypatch):
-    monkeypatch.setattr("kyiv_ooc.table.read.text.records.WINDOW_BYTES", 400)
-    monkeypatch.setattr("kyiv_ooc.table.read.text.decoding._PIECE", 300)
-    monkeypatch.setattr("kyiv_ooc.table.read.text.dialect._FIRST_WINDOW", 900)
+    monkeypatch.setattr("kyiv_ooc.formats.text.records.WINDOW_BYTES", 400)
+    monkeypatch.setattr("kyiv_ooc.formats.text.decoding._PIECE", 300)
+    monkeypatch.setattr("kyiv_ooc.formats.text.dialect._FIRST_WINDOW", 900)
     monkeypatch.setattr(checkpoint, "INTERVAL_SECONDS", 0)
     monkeypatch.setattr(checkpoint, "_SAVING_SHARE", float("inf"))
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from kyiv_ooc.table.encoded import EncodedTable, RowBlock
-from kyiv_ooc.table.encoding.derived import write_derived
+from kyiv_ooc.table.encoding.shards import write_derived
 
 
 @pytest.mark.parametrize(

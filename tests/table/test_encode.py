@@ -10,7 +10,7 @@ import pytest
 
 from kyiv_ooc.errors import DamagedFileError, InputError
 from kyiv_ooc.options.reading import ReadOptions
-from tests.table.reading import as_csv, decoded, split
+from tests.formats.reading import as_csv, decoded, split
 
 
 def mixed_rows(count):
@@ -152,7 +152,7 @@ import sys, pathlib
 from kyiv_ooc.events import Observer
 from kyiv_ooc.table.encoding import encode
 from kyiv_ooc.options import reading as options
-from kyiv_ooc.table.read.text import records
+from kyiv_ooc.formats.text import records
 from kyiv_ooc.system import budget
 from kyiv_ooc.table import encoded
 records.WINDOW_BYTES, budget.MOST_DICTIONARY = 500, 8000

@@ -5,7 +5,7 @@ import random
 import pyarrow as pa
 import pytest
 
-from tests.table.reading import as_csv, decoded, split
+from tests.formats.reading import as_csv, decoded, split
 
 VISITS = as_csv(split("id town w / p Lyon 1 / _ Nice 2.5 / q Lyon 1e3 / NA Nice +7 / p Pau 1"))
 

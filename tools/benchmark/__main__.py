@@ -15,8 +15,7 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from kyiv_ooc.system.memory import peak_resident_bytes
-from kyiv_ooc.system.sizes import format_size
+from kyiv_ooc.system.memory import format_size, peak_resident_bytes
 from tools.benchmark.cases import Case, choose_cases
 from tools.benchmark.contenders import Answer, Bench, two_workers
 from tools.benchmark.export_rates import print_export_rates

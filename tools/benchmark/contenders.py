@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-from kyiv_ooc.system.sizes import parse_size
+from kyiv_ooc.system.memory import parse_size
 from tools.benchmark.cases import Case
 from tools.measure import KYIV, Measurement, measure, measure_mine, trimmed
 

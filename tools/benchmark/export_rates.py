@@ -4,7 +4,7 @@ import statistics
 import tempfile
 from pathlib import Path
 
-from kyiv_ooc.system.sizes import format_size
+from kyiv_ooc.system.memory import format_size
 from tools.benchmark.cases import Case
 from tools.measure import KYIV, measure
 

@@ -5,9 +5,9 @@ Equal rows are neighbours in the table, and form a *class*. Near rows are listed
 
 import numpy as np
 
-from kyiv_ooc.compiling.jit import inlined, kernel, step
-from kyiv_ooc.compiling.struct import Changing, Int32s, Struct
-from kyiv_ooc.compiling.words import lowest
+from kyiv_ooc.jit import inlined, kernel, step
+from kyiv_ooc.jit.struct import Changing, Int32s, Struct
+from kyiv_ooc.jit.words import lowest
 from kyiv_ooc.protection.kernels.groups import (
     NONE,
     Groups,

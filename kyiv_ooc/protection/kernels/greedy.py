@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kyiv_ooc.compiling.jit import kernel, step
+from kyiv_ooc.jit import kernel, step
 
 
 class Places(NamedTuple):

@@ -5,9 +5,9 @@ in a *mask*: the top bits of the fields that are unequal. A group gives up every
 two of its rows differ.
 """
 
-from kyiv_ooc.compiling.jit import inlined, step
-from kyiv_ooc.compiling.struct import Changing, Int32s, Int64s, Struct
-from kyiv_ooc.compiling.words import lowest, without_lowest
+from kyiv_ooc.jit import inlined, step
+from kyiv_ooc.jit.struct import Changing, Int32s, Int64s, Struct
+from kyiv_ooc.jit.words import lowest, without_lowest
 
 WORD_BITS = 63
 NONE = -1

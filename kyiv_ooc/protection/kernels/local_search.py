@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kyiv_ooc.compiling.jit import kernel, step
-from kyiv_ooc.compiling.words import lowest, popcount
+from kyiv_ooc.jit import kernel, step
+from kyiv_ooc.jit.words import lowest, popcount
 
 MOST_CELLS = 62
 BLANK = 64

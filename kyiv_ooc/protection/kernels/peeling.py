@@ -7,9 +7,9 @@ one, which may make more subsets rare. What is left does not depend on the order
 
 import numpy as np
 
-from kyiv_ooc.compiling.jit import inlined, kernel, step
-from kyiv_ooc.compiling.struct import Bytes, Changing, Int32s, Int64s, Struct
-from kyiv_ooc.compiling.words import prefetch
+from kyiv_ooc.jit import inlined, kernel, step
+from kyiv_ooc.jit.struct import Bytes, Changing, Int32s, Int64s, Struct
+from kyiv_ooc.jit.words import prefetch
 from kyiv_ooc.protection.kernels.random_numbers import scrambled
 
 TAG, SUPPORT, LAST_LINK = range(3)

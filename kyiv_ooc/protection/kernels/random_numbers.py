@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from kyiv_ooc.compiling.jit import inlined, kernel
-from kyiv_ooc.compiling.words import shift_down, times
+from kyiv_ooc.jit import inlined, kernel
+from kyiv_ooc.jit.words import shift_down, times
 
 _FIRST_FACTOR, _SECOND_FACTOR = -0x40A7B892E31B1A47, -0x6B2FB644ECCEEE15
 _STRIDE = -0x61C8864680B583EB

@@ -13,8 +13,7 @@ from kyiv_ooc.events import Observer
 from kyiv_ooc.protection.kernels import greedy as kernels
 from kyiv_ooc.protection.methods.goal import Goal
 from kyiv_ooc.protection.working_copy import WorkingCopy
-from kyiv_ooc.results.findings import Findings
-from kyiv_ooc.results.itemsets import Itemsets
+from kyiv_ooc.results.findings import Findings, Itemsets
 from kyiv_ooc.table.cells import bounds_of
 
 _ROWS_IN_A_SPAN = 1 << 20

@@ -15,11 +15,11 @@ from kyiv_ooc.events import Observer
 from kyiv_ooc.protection.methods.annealing import Annealer
 from kyiv_ooc.protection.methods.fields import Fields, count_fields
 from kyiv_ooc.protection.methods.goal import Goal
-from kyiv_ooc.protection.methods.sorting import MERGE_BYTES, sorted_records
 from kyiv_ooc.protection.ties import Ties
 from kyiv_ooc.protection.values import ColumnTree
 from kyiv_ooc.protection.working_copy import CopyRows, WorkingCopy
 from kyiv_ooc.system.files import nameless_file, read_into, write_at
+from kyiv_ooc.system.spool import MERGE_BYTES, sorted_records
 
 _MOST_CHUNK_ROWS = 1 << 16
 _MOST_CHUNK_FIELDS = 1 << 21

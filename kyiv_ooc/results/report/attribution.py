@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kyiv_ooc.compiling.jit import inlined, kernel
+from kyiv_ooc.jit import inlined, kernel
 from kyiv_ooc.results.findings import Findings, Itemsets
-from kyiv_ooc.results.scores.tally import blocks
+from kyiv_ooc.results.suda import blocks
 
 PAIRED_COLUMNS = 1024
 """Pairs are tallied among this many columns, those that the most itemsets use."""

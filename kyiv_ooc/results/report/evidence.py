@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from kyiv_ooc.results.findings import Findings
-from kyiv_ooc.results.reading import sizes_found
+from kyiv_ooc.results.findings import Findings, sizes_found
 from kyiv_ooc.results.report.attribution import PAIRED_COLUMNS
 from kyiv_ooc.results.report.charts import Bar, bar_table, histogram
 from kyiv_ooc.results.report.facts import Example, ExposedRow, Facts
@@ -18,7 +17,7 @@ from kyiv_ooc.results.report.markup import (
     shortened,
     tag,
 )
-from kyiv_ooc.results.scores.weights import Scoring
+from kyiv_ooc.results.suda import Scoring
 from kyiv_ooc.wording import counted
 
 # These limits, with those on the length of a text, hold the page under 2 MB.

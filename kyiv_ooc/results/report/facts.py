@@ -7,20 +7,19 @@ from typing import NamedTuple
 import numpy as np
 
 from kyiv_ooc.events import Observer
-from kyiv_ooc.results.export.selection import ItemsetFilter, select
-from kyiv_ooc.results.findings import Findings, Itemsets
-from kyiv_ooc.results.reading import sizes_found
+from kyiv_ooc.results.export import ItemsetFilter, select
+from kyiv_ooc.results.findings import Findings, Itemsets, sizes_found
 from kyiv_ooc.results.report.attribution import Attribution
 from kyiv_ooc.results.report.markup import LONGEST_TEXT
-from kyiv_ooc.results.scores.tally import (
+from kyiv_ooc.results.suda import (
     ROW_BYTES,
     ItemScores,
     RowScores,
+    Scoring,
     blocks,
     score_rows,
     windows,
 )
-from kyiv_ooc.results.scores.weights import Scoring
 from kyiv_ooc.table.encoded import EncodedTable
 
 _WORST_ROWS = 10

@@ -2,7 +2,7 @@
 
 import html
 
-from kyiv_ooc.results.export.escaping import visible
+from kyiv_ooc.results.escaping import visible
 
 LONGEST_TEXT = 80
 

@@ -11,8 +11,8 @@ from kyiv_ooc.results.report.evidence import Evidence
 from kyiv_ooc.results.report.facts import Facts
 from kyiv_ooc.results.report.markup import Html, column_name, join, listed, shortened, tag
 from kyiv_ooc.results.report.verdict import Verdict
-from kyiv_ooc.results.scores.weights import Scoring
-from kyiv_ooc.system.sizes import format_size
+from kyiv_ooc.results.suda import Scoring
+from kyiv_ooc.system.memory import format_size
 from kyiv_ooc.wording import counted
 
 _NAMED_COLUMNS = 60

@@ -3,10 +3,10 @@
 A candidate entry is an entry of items with a sibling's lane between its block and its mask.
 """
 
-from kyiv_ooc.compiling.jit import inlined
-from kyiv_ooc.compiling.lanes import LANES
-from kyiv_ooc.compiling.struct import Int64s
-from kyiv_ooc.compiling.words import popcount
+from kyiv_ooc.jit import inlined
+from kyiv_ooc.jit.lanes import LANES
+from kyiv_ooc.jit.struct import Int64s
+from kyiv_ooc.jit.words import popcount
 from kyiv_ooc.search.kernels.state import MASK, Search, Selection
 
 

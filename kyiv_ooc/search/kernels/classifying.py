@@ -1,10 +1,9 @@
 """From counts to verdicts: which candidates are rare, and which are children worth extending."""
 
-from kyiv_ooc.compiling import lanes
-from kyiv_ooc.compiling.jit import inlined, step
-from kyiv_ooc.compiling.lanes import LANES
-from kyiv_ooc.compiling.struct import Int32s, Int64s
-from kyiv_ooc.compiling.words import as_int32
+from kyiv_ooc.jit import inlined, lanes, step
+from kyiv_ooc.jit.lanes import LANES
+from kyiv_ooc.jit.struct import Int32s, Int64s
+from kyiv_ooc.jit.words import as_int32
 from kyiv_ooc.search.kernels.candidates import block_of, keep_items, lane_of, slot_of
 from kyiv_ooc.search.kernels.counting import count_rows, find_repeats
 from kyiv_ooc.search.kernels.state import Search, Selection

@@ -4,11 +4,10 @@ One step by row tests 256 items in one row, and one step by column tests 32 item
 Siblings with few rows suit the first, and share one sweep over them. The others suit the second.
 """
 
-from kyiv_ooc.compiling import lanes
-from kyiv_ooc.compiling.jit import inlined, step
-from kyiv_ooc.compiling.lanes import LANES, MASKS, Counts
-from kyiv_ooc.compiling.struct import Int32s, Int64s
-from kyiv_ooc.compiling.words import as_int32, lowest, popcount, prefetch, without_lowest
+from kyiv_ooc.jit import inlined, lanes, step
+from kyiv_ooc.jit.lanes import LANES, MASKS, Counts
+from kyiv_ooc.jit.struct import Int32s, Int64s
+from kyiv_ooc.jit.words import as_int32, lowest, popcount, prefetch, without_lowest
 from kyiv_ooc.search.kernels.candidates import (
     first_slot,
     lane_of,

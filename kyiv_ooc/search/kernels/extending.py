@@ -1,7 +1,7 @@
 """The paper's loop body: finding the itemsets that add one item to each of some siblings."""
 
-from kyiv_ooc.compiling.jit import inlined
-from kyiv_ooc.compiling.words import popcount, without_lowest
+from kyiv_ooc.jit import inlined
+from kyiv_ooc.jit.words import popcount, without_lowest
 from kyiv_ooc.search.kernels.candidates import count_items
 from kyiv_ooc.search.kernels.classifying import classify
 from kyiv_ooc.search.kernels.output import has_room, report, store_children

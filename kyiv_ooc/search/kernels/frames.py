@@ -8,10 +8,9 @@ A frame is stored twice. By row: a tag, and then one mask (a *word*) for each bl
 column: for each word and each *chunk* of 32 rows, one mask of rows for each item of the block.
 """
 
-from kyiv_ooc.compiling import lanes
-from kyiv_ooc.compiling.jit import inlined, step
-from kyiv_ooc.compiling.lanes import LANES
-from kyiv_ooc.compiling.words import as_int32, popcount, prefetch
+from kyiv_ooc.jit import inlined, lanes, step
+from kyiv_ooc.jit.lanes import LANES
+from kyiv_ooc.jit.words import as_int32, popcount, prefetch
 from kyiv_ooc.search.kernels.rows import cell_item, weight_of
 from kyiv_ooc.search.kernels.state import MASK, SECOND_ROOT, Search, Selection
 

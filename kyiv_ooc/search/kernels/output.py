@@ -1,9 +1,8 @@
 """Recording what siblings yield: their minimal infrequent extensions, and their children."""
 
-from kyiv_ooc.compiling import lanes
-from kyiv_ooc.compiling.jit import inlined, step
-from kyiv_ooc.compiling.lanes import LANES, MASKS
-from kyiv_ooc.compiling.words import as_int32, lowest, popcount, times, without_lowest
+from kyiv_ooc.jit import inlined, lanes, step
+from kyiv_ooc.jit.lanes import LANES, MASKS
+from kyiv_ooc.jit.words import as_int32, lowest, popcount, times, without_lowest
 from kyiv_ooc.search.kernels.candidates import (
     block_of,
     count_items,

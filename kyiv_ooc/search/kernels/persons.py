@@ -1,8 +1,8 @@
 """Counting persons where a support would count rows."""
 
-from kyiv_ooc.compiling.jit import step
-from kyiv_ooc.compiling.lanes import MASKS
-from kyiv_ooc.compiling.words import mix
+from kyiv_ooc.jit import step
+from kyiv_ooc.jit.lanes import MASKS
+from kyiv_ooc.jit.words import mix
 from kyiv_ooc.search.kernels.frames import require
 from kyiv_ooc.search.kernels.state import BY_PERSON, Search, Selection
 

@@ -4,10 +4,9 @@ The nodes being extended are siblings at `depth`. Each test thins `siblings.cand
 returns its new number of entries.
 """
 
-from kyiv_ooc.compiling import lanes
-from kyiv_ooc.compiling.jit import inlined, step
-from kyiv_ooc.compiling.lanes import LANES
-from kyiv_ooc.compiling.words import lowest, popcount, without_lowest
+from kyiv_ooc.jit import inlined, lanes, step
+from kyiv_ooc.jit.lanes import LANES
+from kyiv_ooc.jit.words import lowest, popcount, without_lowest
 from kyiv_ooc.search.kernels.candidates import (
     block_of,
     candidate_entry,

@@ -5,10 +5,9 @@ prefix's set is its parent's less the rows without its last item. Where the work
 repays the copy, it gets a frame of its own. Sets are found when they are first needed.
 """
 
-from kyiv_ooc.compiling import lanes
-from kyiv_ooc.compiling.jit import inlined, step
-from kyiv_ooc.compiling.lanes import LANES
-from kyiv_ooc.compiling.words import lowest, popcount, without_lowest
+from kyiv_ooc.jit import inlined, lanes, step
+from kyiv_ooc.jit.lanes import LANES
+from kyiv_ooc.jit.words import lowest, popcount, without_lowest
 from kyiv_ooc.search.kernels.candidates import count_items
 from kyiv_ooc.search.kernels.frames import (
     ROW_COST,

@@ -1,8 +1,8 @@
 """Small steps that the kernels which handle rows share."""
 
-from kyiv_ooc.compiling.jit import inlined, step
-from kyiv_ooc.compiling.struct import Int32s
-from kyiv_ooc.compiling.words import word_at
+from kyiv_ooc.jit import inlined, step
+from kyiv_ooc.jit.struct import Int32s
+from kyiv_ooc.jit.words import word_at
 from kyiv_ooc.search.kernels.state import Window
 
 

@@ -1,8 +1,8 @@
 """Single sweeps over rows: preparing the items, and finding those that are rare by themselves."""
 
-from kyiv_ooc.compiling.jit import inlined, kernel
-from kyiv_ooc.compiling.struct import Int32s, Int64s, Struct
-from kyiv_ooc.compiling.words import mix, popcount, shift_up
+from kyiv_ooc.jit import inlined, kernel
+from kyiv_ooc.jit.struct import Int32s, Int64s, Struct
+from kyiv_ooc.jit.words import mix, popcount, shift_up
 from kyiv_ooc.search.kernels.rows import add_person
 
 _HASH_BITS = (1 << 62) - 1

@@ -4,9 +4,9 @@ Every proper subset of that subset is known to be frequent. So if it is rare it 
 itself among the draft's itemsets, under an earlier root. A hash table finds those matches.
 """
 
-from kyiv_ooc.compiling.jit import inlined, kernel
-from kyiv_ooc.compiling.struct import Bytes, Changing, Int32s, Int64s, Struct
-from kyiv_ooc.compiling.words import mix, prefetch, shift_up
+from kyiv_ooc.jit import inlined, kernel
+from kyiv_ooc.jit.struct import Bytes, Changing, Int32s, Int64s, Struct
+from kyiv_ooc.jit.words import mix, prefetch, shift_up
 from kyiv_ooc.search.kernels.state import MASK
 
 _AHEAD = 16

@@ -1,8 +1,8 @@
 """Past the stored levels (the paper's k* + delta): minimality is proved against the rows."""
 
-from kyiv_ooc.compiling.jit import inlined, step
-from kyiv_ooc.compiling.lanes import LANES
-from kyiv_ooc.compiling.words import lowest, without_lowest
+from kyiv_ooc.jit import inlined, step
+from kyiv_ooc.jit.lanes import LANES
+from kyiv_ooc.jit.words import lowest, without_lowest
 from kyiv_ooc.search.kernels.candidates import keep_items, slot_of
 from kyiv_ooc.search.kernels.classifying import drop_infrequent, list_unsure
 from kyiv_ooc.search.kernels.counting import count_rows, find_repeats

@@ -1,6 +1,6 @@
 """Everything that the walk reads and writes. `workspace.py` allocates it."""
 
-from kyiv_ooc.compiling.struct import Bytes, Changing, Int32s, Int64s, Struct
+from kyiv_ooc.jit.struct import Bytes, Changing, Int32s, Int64s, Struct
 
 MASK = (1 << 32) - 1
 """The low half of an entry; the high half is its block."""

@@ -4,11 +4,10 @@ Each row is a path of ascending item numbers. Rows share a node only if they are
 so a node is either merged or belongs to one row. The tree is a list of nodes in preorder.
 """
 
-from kyiv_ooc.compiling import lanes
-from kyiv_ooc.compiling.jit import inlined, kernel, step
-from kyiv_ooc.compiling.lanes import LANES
-from kyiv_ooc.compiling.struct import Changing, Int32s, Int64s, Struct
-from kyiv_ooc.compiling.words import prefetch, put_word
+from kyiv_ooc.jit import inlined, kernel, lanes, step
+from kyiv_ooc.jit.lanes import LANES
+from kyiv_ooc.jit.struct import Changing, Int32s, Int64s, Struct
+from kyiv_ooc.jit.words import prefetch, put_word
 from kyiv_ooc.search.kernels.rows import add_person, sort_numbers, weight_of
 from kyiv_ooc.search.kernels.scans import TableRows, mapped
 from kyiv_ooc.search.kernels.state import MASK, Window

@@ -4,18 +4,10 @@ A read from an absent page notes the page in `trie.missing` and gives 0. Callers
 `trie.missing` before they change anything that a second attempt would depend on.
 """
 
-from kyiv_ooc.compiling.jit import inlined
-from kyiv_ooc.compiling.lanes import LANES
-from kyiv_ooc.compiling.struct import Int64s
-from kyiv_ooc.compiling.words import (
-    likely,
-    lowest,
-    popcount,
-    prefetch,
-    steady,
-    without_lowest,
-    word_at,
-)
+from kyiv_ooc.jit import inlined
+from kyiv_ooc.jit.lanes import LANES
+from kyiv_ooc.jit.struct import Int64s
+from kyiv_ooc.jit.words import likely, lowest, popcount, prefetch, steady, without_lowest, word_at
 from kyiv_ooc.search.kernels.candidates import block_of, lane_of
 from kyiv_ooc.search.kernels.state import ARRAYS, ENTRY, FIRST, MASK, START, SUPPORT, Search, Trie
 

@@ -4,11 +4,10 @@ A breadth-first pass extends leaves by one item. A skipping pass goes on depth f
 The walk keeps an explicit stack, and can return to Python before any node and carry on later.
 """
 
-from kyiv_ooc.compiling import lanes
-from kyiv_ooc.compiling.jit import inlined, kernel, step
-from kyiv_ooc.compiling.lanes import LANES
-from kyiv_ooc.compiling.struct import Int64s
-from kyiv_ooc.compiling.words import lowest, popcount, without_lowest
+from kyiv_ooc.jit import inlined, kernel, lanes, step
+from kyiv_ooc.jit.lanes import LANES
+from kyiv_ooc.jit.struct import Int64s
+from kyiv_ooc.jit.words import lowest, popcount, without_lowest
 from kyiv_ooc.search.kernels.candidates import block_of, count_items, slot_of
 from kyiv_ooc.search.kernels.extending import extend
 from kyiv_ooc.search.kernels.output import number_rows

@@ -10,10 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kyiv_ooc.events import Observer
+from kyiv_ooc.formats.reader import Reader, Workspace
 from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.store.table_description import SideColumn, SourceDescription, TableDescription
-from kyiv_ooc.system.durable import FileRecord
+from kyiv_ooc.system.files import FileRecord
 from kyiv_ooc.table.cells import Cells, bounds_of, strings_of
+from kyiv_ooc.table.columns import ChosenColumns, check_weights, parse_weights
 from kyiv_ooc.table.encoded import EncodedTable
 from kyiv_ooc.table.encoding.encoder import CodedBlock, Encoder, check_count, code_block
 from kyiv_ooc.table.encoding.inspection import (
@@ -30,9 +32,7 @@ from kyiv_ooc.table.encoding.shards import (
     ValueWriter,
     WeightWriter,
 )
-from kyiv_ooc.table.encoding.side_columns import ChosenColumns, check_weights, parse_weights
 from kyiv_ooc.table.encoding.values import ItemCells
-from kyiv_ooc.table.read.reader import Reader, Workspace
 
 KEYS, WEIGHT = "keys", "weight"
 _MOST_MISSING_VALUES = 1000

@@ -15,13 +15,12 @@ from typing import Any
 
 from kyiv_ooc import __version__
 from kyiv_ooc.errors import DamagedFileError
+from kyiv_ooc.formats.digest import SourceDigest
+from kyiv_ooc.formats.text.reader import Place, Tally, TextFileReader
 from kyiv_ooc.options.reading import ReadOptions
-from kyiv_ooc.store.directory import READING_CHECKPOINT
-from kyiv_ooc.system.durable import write_file
+from kyiv_ooc.store.journal import READING_CHECKPOINT
+from kyiv_ooc.system.files import write_file
 from kyiv_ooc.table.encoding.builder import TableBuilder
-from kyiv_ooc.table.read.digest import SourceDigest
-from kyiv_ooc.table.read.text.delimited import Place, TextFileReader
-from kyiv_ooc.table.read.text.rows import Tally
 
 INTERVAL_SECONDS = 3.0
 _SAVING_SHARE = 0.03

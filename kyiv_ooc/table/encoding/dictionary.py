@@ -1,12 +1,133 @@
-"""The distinct values of every column, in a hash table of bounded size."""
+"""The compiled loops of the dictionary, which gives each distinct value a code."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from kyiv_ooc.jit import kernel
+from kyiv_ooc.jit.words import mix, word_at
 from kyiv_ooc.table.cells import PADDING, Cells, bounds_of, padded
-from kyiv_ooc.table.encoding import kernels
+
+COLUMN, CODE, SUPPORT, END = range(4)
+"""The fields of an entry. Entry 0 is for missing cells, and a value starts at the END before it."""
+
+_HASHED = 1 << 62  # never set in the key of a short value, whose top byte is its length
+
+
+@kernel
+def find_entries(
+    text: np.ndarray,
+    starts: np.ndarray,
+    ends: np.ndarray,
+    columns: np.ndarray,
+    keep_empty: bool,
+    slots: np.ndarray,
+    keys: np.ndarray,
+    entries: np.ndarray,
+    stored: np.ndarray,
+    sizes: np.ndarray,
+    count: int,
+    found: np.ndarray,
+    first: int,
+) -> tuple[int, int]:
+    """Find and count the entry of each cell from `first` on, adding values until `keys` is full.
+
+    `columns` repeats over the cells. A value under 8 bytes is its own key; a longer one is hashed
+    and then compared in full. Returns the new number of entries, and the first cell not done.
+    """
+    last_slot = len(slots) - 1
+    place = first % len(columns)
+    for cell in range(max(first, 0), len(starts)):  # so indices are known not to be negative
+        column = columns[np.uint64(place)]
+        place = place + 1 if place + 1 < len(columns) else 0
+        start = np.int64(starts[cell])
+        length = ends[cell] - start
+        if length < 8:
+            key = word_at(text, start) & ((1 << 8 * length) - 1) | length << 56
+            entry = slots[np.uint64(mix(key, column) & last_slot)]
+            if keys[entry] == key and entries[entry, COLUMN] == column:  # nearly every cell
+                entries[entry, SUPPORT] += 1
+                found[cell] = entry
+                continue
+            if length == 0 and not keep_empty:
+                found[cell] = 0
+                continue
+        else:
+            key = mix(word_at(text, start + length - 8), length)
+            for at in range(start, start + length - 8, 8):
+                key = mix(word_at(text, at), key)
+            key |= _HASHED
+        slot = mix(key, column) & last_slot
+        while True:
+            entry = slots[np.uint64(slot)]
+            if entry == 0:
+                if count + 1 == len(keys):
+                    return count, cell
+                count += 1
+                entry = slots[slot] = np.uint32(count)
+                end = np.int64(entries[count - 1, END])
+                at = 0
+                while at < length:
+                    stored[np.uint64(end + at)] = text[np.uint64(start + at)]
+                    at += 1
+                sizes[column] += 1
+                keys[entry] = key
+                entries[entry, COLUMN], entries[entry, CODE] = column, sizes[column]
+                entries[entry, SUPPORT], entries[entry, END] = 0, end + length
+                break
+            if keys[entry] == key and entries[entry, COLUMN] == column:
+                if length < 8:
+                    break
+                other = np.int64(entries[entry - 1, END])
+                if entries[entry, END] - other == length:
+                    last = length - 8
+                    differs = word_at(text, start + last) ^ word_at(stored, other + last)
+                    for at in range(0, last, 8):
+                        differs |= word_at(text, start + at) ^ word_at(stored, other + at)
+                    if not differs:
+                        break
+            slot = (slot + 1) & last_slot
+        entries[entry, SUPPORT] += 1
+        found[cell] = entry
+    return count, len(starts)
+
+
+@kernel
+def fill_slots(slots: np.ndarray, keys: np.ndarray, entries: np.ndarray, count: int) -> None:
+    """Enter the entries into empty slots."""
+    last_slot = len(slots) - 1
+    for entry in range(1, count + 1):
+        slot = mix(keys[entry], entries[entry, COLUMN]) & last_slot
+        while slots[slot]:
+            slot = (slot + 1) & last_slot
+        slots[slot] = entry
+
+
+@kernel
+def gather_text(text: np.ndarray, starts: np.ndarray, ends: np.ndarray, out: np.ndarray) -> None:
+    """Lay the cells end to end."""
+    size = 0
+    for cell in range(len(starts)):
+        for at in range(starts[cell], ends[cell]):
+            out[np.uint64(size)] = text[at]
+            size += 1
+
+
+@kernel
+def drop_missing(items: np.ndarray, absent: np.ndarray, offsets: np.ndarray) -> None:
+    """Close up rows of items in place, leaving out each column's `absent` number."""
+    cell = kept = offsets[0] = 0
+    for row in range(1, len(offsets)):
+        for column in range(len(absent)):
+            item = items[np.uint64(cell)]
+            items[np.uint64(kept)] = item
+            kept += int(item != absent[column])
+            cell += 1
+        offsets[row] = kept
+
+
+# The distinct values of every column, in a hash table of bounded size.
 
 ENTRY_BYTES = 80
 """What a value costs beside its text: 24 to keep, up to 16 in slots, the rest while sorting."""
@@ -69,23 +190,23 @@ class Dictionary:
     def add(self, cells: Cells, columns: np.ndarray) -> np.ndarray:
         """The cells' codes, with 0 for a missing cell. `columns` repeats over the cells."""
         found = self.find(cells, columns)
-        return self._entries[found, kernels.CODE]
+        return self._entries[found, CODE]
 
     def merge(self, other: Entries) -> np.ndarray:
         """Add another dictionary's values. Returns our code for each of its entries, from 1."""
         found = self.find(other.cells, other.columns)
-        self._entries[found, kernels.SUPPORT] += other.supports - 1  # finding counted one
+        self._entries[found, SUPPORT] += other.supports - 1  # finding counted one
         codes = np.zeros(len(found) + 1, np.uint32)
-        codes[1:] = self._entries[found, kernels.CODE]
+        codes[1:] = self._entries[found, CODE]
         return codes
 
     def contents(self, start: int = 0, stop: int | None = None) -> Entries:
         """A range of the entries, for another dictionary to `merge`."""
         entries = self.entries[start:stop]
-        bounds = self._entries[start : start + len(entries) + 1, kernels.END]
+        bounds = self._entries[start : start + len(entries) + 1, END]
         text, bounds = padded(self._text[bounds[0] : bounds[-1]]), bounds - bounds[0]
         cells = Cells(text, bounds[:-1], bounds[1:], len(entries))
-        return Entries(cells, entries[:, kernels.COLUMN].copy(), entries[:, kernels.SUPPORT].copy())
+        return Entries(cells, entries[:, COLUMN].copy(), entries[:, SUPPORT].copy())
 
     def find(self, cells: Cells, columns: np.ndarray) -> np.ndarray:
         """As `add`, but returns each cell's entry, counting from 1."""
@@ -96,7 +217,7 @@ class Dictionary:
             # Few slots stay in the cache, and sparse ones spare mispredicted probes.
             large = len(self._slots) > _CACHED_SLOTS
             limit = len(self._slots) // (2 if large else 16)
-            self.count, done = kernels.find_entries(
+            self.count, done = find_entries(
                 cells.text,
                 cells.starts,
                 cells.ends,
@@ -114,28 +235,28 @@ class Dictionary:
             if done == len(found):
                 return found
             self._slots = np.zeros(len(self._slots) * (2 if large else 4), np.uint32)
-            kernels.fill_slots(self._slots, self._keys, self._entries, self.count)
+            fill_slots(self._slots, self._keys, self._entries, self.count)
 
     def close(self) -> np.ndarray:
         """Stop adding. Returns the entries' order by column, then code."""
         self._slots = np.empty(0, np.uint32)
-        places = bounds_of(self.sizes)[self.entries[:, kernels.COLUMN]]
-        places += self.entries[:, kernels.CODE] - 1
+        places = bounds_of(self.sizes)[self.entries[:, COLUMN]]
+        places += self.entries[:, CODE] - 1
         order = np.empty(self.count, np.uint32)
         order[places] = np.arange(self.count, dtype=np.uint32)
         return order
 
     def values(self, order: np.ndarray) -> Iterator[Values]:
         """These entries' values, a few megabytes at a time."""
-        bounds = self._entries[:, kernels.END]
+        bounds = self._entries[:, END]
         starts, ends = bounds[order], bounds[1:][order]
         for piece in pieces_of(ends - starts):
             text = gathered(self._text, starts[piece], ends[piece])
-            supports = self.entries[order[piece], kernels.SUPPORT]
+            supports = self.entries[order[piece], SUPPORT]
             yield Values(ends[piece] - starts[piece], text, supports)
 
     def _text_needed(self, cells: Cells) -> int:
-        return int(self._entries[self.count, kernels.END]) + len(cells.text)
+        return int(self._entries[self.count, END]) + len(cells.text)
 
     def _reserve(self, entries: int, text_bytes: int) -> None:
         # One block may be larger than the whole allowance, and cannot be split.
@@ -143,7 +264,7 @@ class Dictionary:
             self._keys = _enlarged(self._keys, self.count + 1, entries + 1)
             self._entries = _enlarged(self._entries, self.count + 1, entries + 1)
         if text_bytes + PADDING > len(self._text):
-            stored = int(self._entries[self.count, kernels.END])
+            stored = int(self._entries[self.count, END])
             self._text = _enlarged(self._text, stored, text_bytes + PADDING)
 
 
@@ -160,7 +281,7 @@ def pieces_of(lengths: np.ndarray) -> Iterator[slice]:
 def gathered(text: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
     """The text of these cells, end to end."""
     out = np.empty(int((ends - starts).sum()), np.uint8)
-    kernels.gather_text(text, np.ascontiguousarray(starts), np.ascontiguousarray(ends), out)
+    gather_text(text, np.ascontiguousarray(starts), np.ascontiguousarray(ends), out)
     return out
 
 

@@ -14,20 +14,20 @@ from typing import Any
 
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.events import Observer
+from kyiv_ooc.formats.digest import SourceDigest
+from kyiv_ooc.formats.reader import Reader, Workspace
+from kyiv_ooc.formats.sources import open_source
+from kyiv_ooc.formats.text.reader import TextFileReader
 from kyiv_ooc.options.reading import ReadOptions
-from kyiv_ooc.store.directory import READING_CHECKPOINT
+from kyiv_ooc.store.journal import READING_CHECKPOINT
 from kyiv_ooc.store.table_description import TableDescription
 from kyiv_ooc.system import budget
+from kyiv_ooc.system.threads import Workers
+from kyiv_ooc.table.columns import choose_columns
 from kyiv_ooc.table.encoding.builder import TableBuilder
 from kyiv_ooc.table.encoding.checkpoint import Checkpoints, StaleCheckpointError
-from kyiv_ooc.table.encoding.side_columns import choose_columns
 from kyiv_ooc.table.encoding.values import ItemCells, read_items
-from kyiv_ooc.table.read.digest import SourceDigest
-from kyiv_ooc.table.read.reader import Reader, Workspace
-from kyiv_ooc.table.read.sources import open_source
-from kyiv_ooc.table.read.text.delimited import TextFileReader
 from kyiv_ooc.table.recoding.recoder import Recoder
-from kyiv_ooc.table.workers import Workers
 
 
 def encode(

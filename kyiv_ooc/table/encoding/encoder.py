@@ -8,14 +8,14 @@ import numpy as np
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.events import Observer
 from kyiv_ooc.store.shard import Shard, ShardBuilder
-from kyiv_ooc.system.durable import FileRecord
+from kyiv_ooc.system.files import FileRecord
 from kyiv_ooc.system.memory import release_memory
+from kyiv_ooc.system.threads import Workers
 from kyiv_ooc.table.cells import Cells, bounds_of, padded
-from kyiv_ooc.table.encoding import kernels
+from kyiv_ooc.table.encoding import dictionary as kernels
 from kyiv_ooc.table.encoding.dictionary import Dictionary, Entries, Values, pieces_of
 from kyiv_ooc.table.encoding.shards import RowWriter, sorted_baskets
 from kyiv_ooc.table.encoding.spill import Spill
-from kyiv_ooc.table.workers import Workers
 
 MAX_COUNT = (1 << 31) - 64
 """The search numbers rows and items in 31 bits."""

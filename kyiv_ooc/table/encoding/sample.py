@@ -11,12 +11,12 @@ from pathlib import Path
 from typing import Any
 
 from kyiv_ooc.events import Observer
+from kyiv_ooc.formats.text.reader import TextFileReader
 from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.store.table_description import TableDescription
 from kyiv_ooc.system.budget import reading_memory
-from kyiv_ooc.system.durable import writing_to
+from kyiv_ooc.system.files import writing_to
 from kyiv_ooc.table.encoding.encode import Reading, open_reading
-from kyiv_ooc.table.read.text.delimited import TextFileReader
 
 _LARGE_TABLE = 8
 """A table that is not so many times the largest sample is read whole."""

@@ -13,10 +13,9 @@ from pathlib import Path
 
 import numpy as np
 
-from kyiv_ooc.system.durable import writing_to
-from kyiv_ooc.system.files import nameless_file, read_into, write_at
+from kyiv_ooc.system.files import nameless_file, read_into, write_at, writing_to
 from kyiv_ooc.table.cells import Cells, bounds_of, padded
-from kyiv_ooc.table.encoding import kernels
+from kyiv_ooc.table.encoding import dictionary as kernels
 from kyiv_ooc.table.encoding.dictionary import ENTRY_BYTES, Dictionary, Values, gathered, pieces_of
 
 _BUCKET_BITS = 12

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from kyiv_ooc.errors import InputError
+from kyiv_ooc.formats.reader import Reader, TextReader
 from kyiv_ooc.options.reading import ReadOptions
+from kyiv_ooc.system.threads import ONE_THREAD, Workers
 from kyiv_ooc.table.cells import MAX_ROW_BYTES, Cells
 from kyiv_ooc.table.columns import listed, split_column
-from kyiv_ooc.table.read.reader import Reader, TextReader
 from kyiv_ooc.table.schema import Block, Schema
-from kyiv_ooc.table.workers import ONE_THREAD, Workers
 
 
 class ItemCells(NamedTuple):
@@ -65,7 +65,7 @@ class TypedItems:
     """Makes items of blocks that hold the columns at `positions`."""
 
     def __init__(self, schema: Schema, positions: Sequence[int], options: ReadOptions) -> None:
-        from kyiv_ooc.table.texts.column import ColumnText
+        from kyiv_ooc.table.texts import ColumnText
 
         self._columns = [schema.columns[position] for position in positions]
         self._texts = [ColumnText(column) for column in self._columns]
@@ -75,7 +75,7 @@ class TypedItems:
 
     def of(self, block: Block) -> ItemCells:
         from kyiv_ooc.table.arrays import cells_of_arrays
-        from kyiv_ooc.table.texts.column import with_kinds_of_missing
+        from kyiv_ooc.table.texts import with_kinds_of_missing
 
         texts = [
             text.of(block.columns[place], block.missing_tags.get(place))

@@ -5,11 +5,11 @@ from collections.abc import Iterator, Sequence
 from itertools import zip_longest
 
 from kyiv_ooc.errors import InputError
+from kyiv_ooc.formats.reader import Workspace
 from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.options.recoding import Rule, Width, parse_bin, parse_rule
 from kyiv_ooc.table.columns import find_columns, listed
 from kyiv_ooc.table.encoding.values import ItemCells
-from kyiv_ooc.table.read.reader import Workspace
 from kyiv_ooc.table.recoding.hierarchy import load_hierarchies
 from kyiv_ooc.table.recoding.mapping import Mapping, present_cells, with_results
 from kyiv_ooc.table.recoding.rules import Pooling, RecodedColumn, Step, steps_for

@@ -8,8 +8,7 @@ from typing import BinaryIO
 import blosc2
 import numpy as np
 
-from kyiv_ooc.system.durable import writing_to
-from kyiv_ooc.system.files import nameless_file
+from kyiv_ooc.system.files import nameless_file, writing_to
 from kyiv_ooc.table.cells import Cells, bounds_of
 from kyiv_ooc.table.encoding.dictionary import Dictionary
 from kyiv_ooc.table.encoding.spill import Spill

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from kyiv_ooc.events import Observer
-from kyiv_ooc.results.scores import grouping
-from kyiv_ooc.results.scores.grouping import Grouping, Members, code_keys
+from kyiv_ooc.results import groups as grouping
+from kyiv_ooc.results.groups import Grouping, Members, code_keys
 
 
 def scan(codes, values):

@@ -1,1 +1,0 @@
-"""The JIT and its cache, and the machine operations that kernels share."""

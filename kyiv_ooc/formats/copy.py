@@ -1,0 +1,201 @@
+"""What the name of an output asks for."""
+
+import shutil
+from contextlib import ExitStack
+from dataclasses import replace
+from importlib.util import find_spec
+from pathlib import Path, PurePath
+from typing import Any, BinaryIO, NamedTuple
+
+from kyiv_ooc.errors import InputError
+from kyiv_ooc.formats import dataframes
+from kyiv_ooc.formats.arrow_writer import write_ipc, write_parquet
+from kyiv_ooc.formats.compression import compressed, split_compression
+from kyiv_ooc.formats.editing import EditedTable, edit_table
+from kyiv_ooc.formats.edits import Edits, Written
+from kyiv_ooc.formats.reader import Reader, Workspace
+from kyiv_ooc.formats.sources import open_source
+from kyiv_ooc.formats.spool import random_order
+from kyiv_ooc.formats.text.reader import TextFileReader
+from kyiv_ooc.formats.text.verbatim import copy_text
+from kyiv_ooc.formats.text.writer import write_delimited
+from kyiv_ooc.options.reading import ReadOptions
+from kyiv_ooc.system.budget import reading_shares
+from kyiv_ooc.system.files import writing_to
+from kyiv_ooc.system.memory import release_memory, resident_bytes
+from kyiv_ooc.system.scratch import scratch_folder
+from kyiv_ooc.system.shell import import_extra
+
+_FORMATS = {
+    **dict.fromkeys((".parquet", ".pq"), "parquet"),
+    **dict.fromkeys((".arrow", ".feather", ".ipc"), "arrow"),
+    ".dta": "stata",
+    ".sav": "spss",
+    ".xlsx": "excel",
+}
+_NOT_WRITTEN = (
+    *(".xlsm", ".xlsb", ".xls", ".ods", ".fods", ".numbers", ".zsav", ".por", ".sas7bdat", ".xpt"),
+    *(".json", ".jsonl", ".ndjson", ".xml", ".html", ".htm", ".pdf", ".doc", ".docx", ".yaml"),
+    *(".orc", ".avro", ".h5", ".hdf5", ".npy", ".npz", ".mat", ".pkl", ".pickle", ".rds", ".rdata"),
+    *(".rda", ".db", ".sqlite", ".duckdb", ".dbf", ".tar", ".tgz", ".7z", ".rar", ".lz4", ".br"),
+)
+_LIBRARIES = {
+    "stata": ("survey", ["pyreadstat", "pandas"]),
+    "spss": ("survey", ["pyreadstat", "pandas"]),
+    "excel": ("excel", ["xlsxwriter"]),
+}
+
+
+class Target(NamedTuple):
+    format: str
+    """As --input-format names it. Any ending that we do not know means "csv": text."""
+    compression: str
+    """The ending that asks for it, or nothing."""
+    name: str
+    """The file's whole name."""
+
+    @property
+    def suffix(self) -> str:
+        """The ending under that of any compression."""
+        return PurePath(split_compression(self.name)[0]).suffix.lower()
+
+    @property
+    def has_tabs(self) -> bool:
+        return self.suffix in (".tsv", ".tab")
+
+
+def target_for(path: PurePath) -> Target:
+    """Refuses a format that we do not write, or whose library is not installed."""
+    inner_name, compression = split_compression(path.name)
+    suffix = PurePath(inner_name).suffix.lower()
+    if suffix in _NOT_WRITTEN or split_compression(inner_name)[1]:
+        raise InputError(
+            f"A copy cannot be written as {suffix}{compression}. Give -o a name that ends in .csv, "
+            ".tsv, .parquet, .arrow, .dta, .sav or .xlsx."
+        )
+    target = Target(_FORMATS.get(suffix, "csv"), compression, path.name)
+    extra, modules = _LIBRARIES.get(target.format, ("", []))
+    for module in modules:
+        if find_spec(module) is None:  # an import would hold its memory throughout the search
+            import_extra(module, extra, f"Writing {suffix} files")
+    return target
+
+
+# Copying a source, with some cells changed, to a file of any format or to a table in memory.
+
+
+def write_copy(
+    source: Any,
+    options: ReadOptions,
+    edits: Edits,
+    target: Target,
+    path: Path,
+    workspace: Workspace,
+) -> Written:
+    """Write `path`, a draft that the caller checks and publishes.
+
+    `workspace.memory` is all that the copying may add to the process.
+    """
+    ceiling = resident_bytes() + workspace.memory
+    with writing_to(path), ExitStack() as stack:
+        file = stack.enter_context(open(path, "wb"))
+        with open_source(source, options, _for_reading(workspace)) as reader:
+            if isinstance(reader, TextFileReader) and _keeps_its_bytes(reader, target):
+                with compressed(file, target.name) as out:
+                    return copy_text(source, reader, options, edits, out, workspace)
+            table = edit_table(reader, options, edits, target.format == "csv", workspace, stack)
+        del reader
+        out = stack.enter_context(compressed(file, target.name))
+        names = _write_table(table, target, out, workspace.folder, ceiling)
+    notices = table.losses.notices()
+    return Written(table.spool.rows, names, _reading(target, options), notices)
+
+
+def copy_table(
+    source: Any, options: ReadOptions, edits: Edits, workspace: Workspace
+) -> tuple[Any, Written]:
+    """The copy of a pandas or a polars table as one of these, and of any other as Arrow's."""
+    with ExitStack() as stack, open_source(source, options, _for_reading(workspace)) as reader:
+        library, kept = reader.details()["format"], edits.kept(len(reader.names))
+        is_frame = library in ("pandas", "polars")
+        in_order = replace(edits, shuffle=False) if is_frame else edits
+        table = edit_table(reader, options, in_order, False, workspace, stack)
+        if library == "pandas":
+            copy = dataframes.pandas_table(source, table, kept)
+            if edits.shuffle:  # an index would give the order back
+                copy = copy.iloc[random_order(len(copy))].reset_index(drop=True)
+        elif library == "polars":
+            copy = dataframes.polars_table(source, table, kept)
+            if edits.shuffle:
+                copy = copy[random_order(len(copy))]
+        else:
+            copy = dataframes.arrow_table(table)
+    names = [column.name for column in table.columns]
+    return copy, Written(len(copy), names, options, table.losses.notices())
+
+
+def require_fit(reader: Reader, target: Target) -> None:
+    if reader.transactions and target.format != "csv":
+        raise InputError(f"A copy of transactions is text, not {target.suffix}. Change -o.")
+
+
+def _keeps_its_bytes(reader: Reader, target: Target) -> bool:
+    require_fit(reader, target)
+    if target.format != "csv":
+        return False
+    return reader.transactions or not target.has_tabs or reader.details()["delimiter"] == "\t"
+
+
+def _write_table(
+    table: EditedTable, target: Target, out: BinaryIO, folder: Path, ceiling: int
+) -> list[str]:
+    """Returns the names of the columns. `ceiling` is the most that the process may hold."""
+    names = [column.name for column in table.columns]
+    if target.format == "csv":
+        write_delimited(table, _delimiter(target), out)
+    elif target.format == "parquet":
+        write_parquet(table, out)
+    elif target.format == "arrow":
+        write_ipc(table, out)
+    elif target.format == "excel":
+        from kyiv_ooc.formats.workbook.writer import write_workbook
+
+        with scratch_folder(folder) as scratch:
+            write_workbook(table, scratch, out)
+    else:
+        from kyiv_ooc.formats.survey.writer import SurveyWriter
+
+        release_memory()
+        writer = SurveyWriter(table, target.format, ceiling - resident_bytes())
+        with scratch_folder(folder) as scratch:
+            writer.write(scratch / "draft")
+            with open(scratch / "draft", "rb") as draft:
+                shutil.copyfileobj(draft, out)
+        names = writer.names
+    return names
+
+
+def _reading(target: Target, options: ReadOptions) -> ReadOptions:
+    """The options that read a converted copy."""
+    is_text, has_layout = target.format == "csv", target.format in ("csv", "excel")
+    return replace(
+        options,
+        input_format=target.format,
+        delimiter=_delimiter(target) if is_text else None,
+        encoding="utf-8" if is_text else None,
+        quoting="double" if is_text else None,
+        header=True if has_layout else None,
+        header_rows=1 if has_layout else None,
+        skip_rows=0 if has_layout else None,
+        skip_footer=0 if has_layout else None,
+        sheet=None,
+    )
+
+
+def _delimiter(target: Target) -> str:
+    return "\t" if target.has_tabs else ","
+
+
+def _for_reading(workspace: Workspace) -> Workspace:
+    shares = reading_shares(workspace.memory)
+    return workspace._replace(memory=shares.buffers, largest_piece=shares.largest_piece)

@@ -1,0 +1,202 @@
+"""Tables handed over from Python: Arrow, pandas and polars."""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from kyiv_ooc.errors import InputError
+from kyiv_ooc.formats.arrow_writer import Batches, new_categories
+from kyiv_ooc.formats.editing import EditedColumn, EditedTable
+from kyiv_ooc.formats.reader import Reader
+from kyiv_ooc.formats.spool import joined
+from kyiv_ooc.formats.typed import ArrowReader, batch_rows, columns_of, range_names
+from kyiv_ooc.table.arrays import flags_of
+from kyiv_ooc.table.columns import listed
+from kyiv_ooc.table.objects import text_among
+from kyiv_ooc.table.schema import Block, Column, Schema, Values
+
+
+def open_frame(source: Any) -> Reader:
+    library = {kind.__module__.partition(".")[0] for kind in type(source).__mro__}
+    if "pandas" in library and hasattr(source, "columns"):
+        return _PandasReader(source)
+    if "polars" in library and hasattr(source, "iter_slices"):
+        return _PolarsReader(source)
+    if "polars" in library and hasattr(source, "collect"):
+        raise InputError("A polars LazyFrame is not a table yet. Call .collect() on it first.")
+    if isinstance(source, pa.RecordBatch):
+        source = pa.Table.from_batches([source])
+    if isinstance(source, pa.Table):
+        return BatchReader(source.to_reader(), "an Arrow table", source.num_rows)
+    try:
+        if not isinstance(source, pa.RecordBatchReader):
+            source = pa.RecordBatchReader.from_stream(source)
+    except (TypeError, pa.ArrowException):
+        raise InputError(
+            f"Cannot read a {type(source).__name__}. Give a path or a pandas, polars or Arrow "
+            "table."
+        ) from None
+    return BatchReader(source, "a stream of Arrow batches", None)
+
+
+class BatchReader(ArrowReader):
+    def __init__(self, stream: pa.RecordBatchReader, label: str, rows: int | None) -> None:
+        schema = Schema(columns_of(stream.schema), metadata=stream.schema.metadata)
+        super().__init__(schema, label, "arrow", rows)
+        self._stream = stream
+        if named := range_names(stream.schema):
+            self.notices.append(_index_notice(named))
+
+    def _read(self, positions: Sequence[int]) -> Iterator[Block]:
+        for batch in self._stream:
+            yield Block([batch.column(position) for position in positions])
+
+
+class _PolarsReader(ArrowReader):
+    def __init__(self, frame: Any) -> None:
+        columns = list(map(_polars_column, frame))
+        super().__init__(Schema(columns), "a polars table", "polars", frame.height)
+        self._frame = frame
+
+    def _read(self, positions: Sequence[int]) -> Iterator[Block]:
+        columns = [self.schema.columns[position] for position in positions]
+        for rows in self._frame[:, list(positions)].iter_slices(batch_rows(len(positions))):
+            yield Block(list(map(_from_polars, rows, columns)))
+
+
+class _PandasReader(ArrowReader):
+    def __init__(self, frame: Any) -> None:
+        columns = [_pandas_column(str(name), series) for name, series in frame.items()]
+        super().__init__(Schema(columns), "a pandas table, without its index", "pandas", len(frame))
+        self._frame = frame
+        named = [str(name) for name in frame.index.names if name is not None]
+        if named or not _holds_row_numbers(frame.index):
+            self.notices.append(_index_notice(named))
+
+    def _read(self, positions: Sequence[int]) -> Iterator[Block]:
+        columns = [self.schema.columns[position] for position in positions]
+        arrays = [self._frame.iloc[:, position].array for position in positions]
+        step = batch_rows(len(positions))
+        for start in range(0, len(self._frame), step):
+            pieces = (array[start : start + step] for array in arrays)
+            yield Block(list(map(_from_pandas, pieces, columns)))
+
+
+def _index_notice(names: list[str]) -> str:
+    index = f"The index ({listed(names)})" if names else "The index"
+    return f"{index} is not a column and was not checked. Call .reset_index() to include it."
+
+
+def _holds_row_numbers(index: Any) -> bool:
+    """Whether it only counts the rows, in any order."""
+    if not len(index):
+        return True
+    return index.dtype.kind in "iu" and (index.min(), index.max()) == (0, len(index) - 1)
+
+
+def _polars_column(series: Any) -> Column:
+    if not series.dtype.is_object():
+        with contextlib.suppress(pa.ArrowException):  # Arrow has no integers of 128 bits
+            return Column(series.name, type=series.head(0).to_arrow().type)
+    return Column(series.name, object_text=text_among(series.drop_nulls().to_list()))
+
+
+def _from_polars(series: Any, column: Column) -> Values:
+    return series.to_list() if column.type is None else series.to_arrow()
+
+
+def _pandas_column(name: str, series: Any) -> Column:
+    # Left to itself, Arrow would coerce mixed objects to whichever type comes first in a batch.
+    if str(series.dtype) != "object":
+        with contextlib.suppress(pa.ArrowException, TypeError, UnicodeError):
+            return Column(name, type=pa.array(series.array[:1], from_pandas=True).type)
+    return Column(name, object_text=text_among(series.dropna().to_numpy(object)))
+
+
+def _from_pandas(values: Any, column: Column) -> Values:
+    if column.type is not None:
+        with contextlib.suppress(UnicodeError):  # a string with half a surrogate pair
+            array = pa.array(values, from_pandas=True)
+            return array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
+    pairs = zip(values, values.isna(), strict=True)
+    return [None if missing else value for value, missing in pairs]
+
+
+# Copies of tables in memory, as the kind of table that was given.
+#
+# Only the columns that change pass through Arrow. The others are the source's own.
+
+
+def arrow_table(table: EditedTable) -> pa.Table:
+    batches = Batches(table)
+    return pa.Table.from_batches(batches, batches.schema)
+
+
+def pandas_table(source: Any, table: EditedTable, kept: list[int]) -> Any:
+    copy = source.iloc[:, kept].copy()
+    copy.attrs = {}
+    for place, column in enumerate(table.columns):
+        if column.is_changed:
+            copy.isetitem(place, _pandas_series(copy.iloc[:, place], column))
+    return copy
+
+
+def polars_table(source: Any, table: EditedTable, kept: list[int]) -> Any:
+    pairs = zip(source[:, kept], table.columns, strict=True)
+    changed = [_polars_series(series, column) for series, column in pairs if column.is_changed]
+    return source[:, kept].with_columns(changed)
+
+
+def _pandas_series(series: Any, column: EditedColumn) -> Any:
+    import pandas as pd
+
+    part = joined(list(column.parts()))
+    texts = part.texts if part.texts is not None and part.texts.null_count < len(series) else None
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        return _pandas_categories(series, column)
+    if texts is not None and column.type is not None:
+        kind = series.dtype if pd.api.types.is_string_dtype(series.dtype) else object
+        return pd.Series(_texts(column), series.index, kind)
+    if isinstance(part.values, list):
+        new = [None] * len(series) if texts is None else texts.to_pylist()
+        pairs = zip(series, part.values, new, series.isna(), strict=True)
+        objects = [
+            text or (old if was_missing else value) for old, value, text, was_missing in pairs
+        ]
+        return pd.Series(objects, series.index, object)
+    blanked = flags_of(part.values.is_null())
+    if isinstance(series.dtype, np.dtype) and series.dtype.kind in "biu":
+        series = series.convert_dtypes()  # to the type of the same name that can be missing
+    return series.mask(blanked)
+
+
+def _pandas_categories(series: Any, column: EditedColumn) -> Any:
+    import pandas as pd
+
+    if column.has_texts:
+        categories = new_categories(column, pa.string())
+        return pd.Categorical(
+            _texts(column), categories and categories.to_pylist(), series.cat.ordered
+        )
+    masked = series.mask([text is None for text in _texts(column)])
+    vanished = set(series.cat.codes) - set(masked.cat.codes) - {-1}
+    return masked.cat.remove_categories(series.cat.categories[sorted(vanished)])
+
+
+def _polars_series(series: Any, column: EditedColumn) -> Any:
+    import polars as pl
+
+    if series.dtype == pl.Enum:
+        categories = pl.Series(new_categories(column, pa.string()))
+        return pl.Series(series.name, _texts(column), pl.Enum(categories))
+    if column.has_texts or series.dtype in (pl.String, pl.Categorical):
+        kind = series.dtype if series.dtype == pl.Categorical else pl.String
+        return pl.Series(series.name, _texts(column), kind)
+    return pl.Series(series.name, joined(list(column.parts())).values, series.dtype)
+
+
+def _texts(column: EditedColumn) -> list[str | None]:
+    return [text for part in column.parts() for text in column.text(part).to_pylist()]

@@ -1,0 +1,253 @@
+"""Vector operations: on the counts of a block's 32 items, on 8 masks of items, and on text.
+
+They are written as LLVM vectors, which LLVM splits into whatever registers the CPU has: those of
+AVX-512, AVX2 or NEON, or plain words. Lanes have 32 bits.
+"""
+
+import functools
+import operator
+from typing import Any, TypeAlias
+
+from llvmlite import ir
+from numba.core import types
+from numba.extending import models, register_model
+
+from kyiv_ooc.jit.struct import Bytes, Int32s
+from kyiv_ooc.jit.words import WORD, as_int32, call_llvm, compiled_as, signed
+
+LANES = 32
+MASKS = 8
+VECTOR_BYTES = 64
+
+Counts: TypeAlias = list[int]
+"""LANES numbers, or masks of rows: one for each item of a block."""
+Masks: TypeAlias = list[int]
+"""MASKS masks, each with a bit for each item of a block."""
+
+_LANE = ir.IntType(32)
+
+
+class _VectorType(types.Type):
+    def __init__(self, lanes: int) -> None:
+        self.vector = ir.VectorType(_LANE, lanes)
+        super().__init__(f"kyiv_vector_{lanes}")
+
+
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: _VectorType) -> None:
+        super().__init__(manager, kind, kind.vector)
+
+
+_COUNTS, _MASKS = _VectorType(LANES), _VectorType(MASKS)
+
+
+def _splat(builder: Any, value: Any, count: int, kind: Any = _LANE) -> Any:
+    zero = ir.Constant(ir.VectorType(kind, count), None)
+    one = builder.insert_element(zero, builder.trunc(value, kind), _LANE(0))
+    return builder.shuffle_vector(one, zero, ir.Constant(ir.VectorType(_LANE, count), None))
+
+
+def _place(builder: Any, array: Any, at: Any, count: int) -> Any:
+    vector = ir.VectorType(array.type.pointee, count)
+    return builder.bitcast(builder.gep(array, [at]), vector.as_pointer())
+
+
+def _load(builder: Any, array: Any, at: Any, count: int = LANES) -> Any:
+    return builder.load(_place(builder, array, at, count), align=1)
+
+
+def _store(builder: Any, vector: Any, array: Any, at: Any) -> None:
+    builder.store(vector, _place(builder, array, at, vector.type.count), align=1)
+
+
+def _compare(builder: Any, relation: str, left: Any, right: Any) -> Any:
+    flags = builder.icmp_signed(relation, left, right)
+    return builder.zext(builder.bitcast(flags, ir.IntType(left.type.count)), WORD)
+
+
+def _add_where(builder: Any, vector: Any, mask: Any, value: Any) -> Any:
+    bits = ir.Constant(_COUNTS.vector, [1 << lane for lane in range(LANES)])
+    chosen = builder.icmp_signed("==", builder.and_(_splat(builder, mask, LANES), bits), bits)
+    added = _splat(builder, value, LANES, vector.type.element)
+    return builder.add(vector, builder.select(chosen, added, ir.Constant(vector.type, None)))
+
+
+def _bits_of(flags: list[bool]) -> int:
+    return sum(1 << lane for lane, flag in enumerate(flags) if flag)
+
+
+@compiled_as(_COUNTS, lambda builder, value: _splat(builder, value, LANES))
+def counts_of(value: int) -> Counts:
+    return [as_int32(value)] * LANES
+
+
+@compiled_as(_COUNTS, _load)
+def load_counts(array: Int32s, at: int) -> Counts:
+    return [array[at + lane] for lane in range(LANES)]
+
+
+@compiled_as(types.void, _store)
+def store(vector: Counts | Masks, array: Int32s, at: int) -> None:
+    for lane, value in enumerate(vector):
+        array[at + lane] = value
+
+
+@compiled_as(_COUNTS, _add_where)
+def add_where(counts: Counts, mask: int, value: int) -> Counts:
+    """Add `value` in the lanes of `mask`."""
+    return [count + value * (mask >> lane & 1) for lane, count in enumerate(counts)]
+
+
+@compiled_as(types.int64, lambda builder, left, right: _compare(builder, "<", left, right))
+def less(left: Counts, right: Counts) -> int:
+    """The mask of the lanes where `left` is the smaller."""
+    return _bits_of([a < b for a, b in zip(left, right, strict=True)])
+
+
+def _emit_at_most(builder: Any, counts: Any, limit: Any) -> Any:
+    return _compare(builder, "<=", counts, _splat(builder, limit, LANES))
+
+
+@compiled_as(types.int64, _emit_at_most)
+def at_most(counts: Counts, limit: int) -> int:
+    return _bits_of([count <= limit for count in counts])
+
+
+def _emit_add_above(builder: Any, counts: Any, values: Any, limit: Any) -> Any:
+    above = builder.icmp_signed(">", values, _splat(builder, limit, LANES))
+    return builder.add(counts, builder.zext(above, counts.type))
+
+
+@compiled_as(_COUNTS, _emit_add_above)
+def add_above(counts: Counts, values: Counts, limit: int) -> Counts:
+    """Add 1 in the lanes whose value is above `limit`."""
+    return [count + (value > limit) for count, value in zip(counts, values, strict=True)]
+
+
+def _emit_negative(builder: Any, values: Any) -> Any:
+    return _compare(builder, "<", values, ir.Constant(values.type, None))
+
+
+@compiled_as(types.int64, _emit_negative)
+def negative(values: Counts) -> int:
+    return _bits_of([value < 0 for value in values])
+
+
+def _emit_gather(builder: Any, array: Any, at: Any, stride: Any) -> Any:
+    values = ir.Constant(_COUNTS.vector, None)
+    for lane in range(LANES):
+        value = builder.load(builder.gep(array, [builder.add(at, builder.mul(stride, WORD(lane)))]))
+        values = builder.insert_element(values, value, _LANE(lane))
+    return values
+
+
+@compiled_as(_COUNTS, _emit_gather)
+def gather(array: Int32s, at: int, stride: int) -> Counts:
+    return [array[at + lane * stride] for lane in range(LANES)]
+
+
+def _emit_transposed(builder: Any, masks: Any) -> Any:
+    """Swap the two off-diagonal squares of each square of bits, for each size of square."""
+
+    def constant(values: Any) -> Any:
+        return ir.Constant(masks.type, list(values))
+
+    for half in (16, 8, 4, 2, 1):
+        is_upper = [bool(lane & half) for lane in range(LANES)]
+        others = builder.shuffle_vector(masks, masks, constant(at ^ half for at in range(LANES)))
+        shift = constant([half] * LANES)
+        moved = builder.select(
+            ir.Constant(ir.VectorType(ir.IntType(1), LANES), is_upper),
+            builder.lshr(others, shift),
+            builder.shl(others, shift),
+        )
+        staying = constant(_bits_of([bit == upper for bit in is_upper]) for upper in is_upper)
+        masks = builder.xor(moved, builder.and_(builder.xor(masks, moved), staying))
+    return masks
+
+
+@compiled_as(_COUNTS, _emit_transposed)
+def transposed(masks: Counts) -> Counts:
+    """Bit b of lane l becomes bit l of lane b."""
+    text = [format(mask & 0xFFFFFFFF, "032b") for mask in reversed(masks)]
+    return [as_int32(int("".join(bits), 2)) for bits in reversed(list(zip(*text, strict=True)))]
+
+
+def _emit_add_popcounts(builder: Any, counts: Any, masks: Any) -> Any:
+    return builder.add(counts, call_llvm(builder, "llvm.ctpop.v32i32", masks.type, masks))
+
+
+@compiled_as(_COUNTS, _emit_add_popcounts)
+def add_popcounts(counts: Counts, masks: Counts) -> Counts:
+    return [
+        count + (mask & 0xFFFFFFFF).bit_count() for count, mask in zip(counts, masks, strict=True)
+    ]
+
+
+def _emit_without_lowest(builder: Any, masks: Any) -> Any:
+    return builder.and_(masks, builder.add(masks, ir.Constant(masks.type, [-1] * LANES)))
+
+
+@compiled_as(_COUNTS, _emit_without_lowest)
+def without_lowest(masks: Counts) -> Counts:
+    return [as_int32(mask & (mask - 1)) for mask in masks]
+
+
+def _emit_union(builder: Any, masks: Any) -> Any:
+    return builder.zext(call_llvm(builder, "llvm.vector.reduce.or.v32i32", _LANE, masks), WORD)
+
+
+@compiled_as(types.int64, _emit_union)
+def union(masks: Counts) -> int:
+    return functools.reduce(operator.or_, masks) & 0xFFFFFFFF
+
+
+@compiled_as(_MASKS, lambda builder, mask: _splat(builder, mask, MASKS))
+def masks_of(mask: int) -> Masks:
+    return [as_int32(mask)] * MASKS
+
+
+@compiled_as(_MASKS, lambda builder, array, at: _load(builder, array, at, MASKS))
+def load_masks(array: Int32s, at: int) -> Masks:
+    return [array[at + lane] for lane in range(MASKS)]
+
+
+@compiled_as(None, lambda builder, left, right: builder.or_(left, right))
+def either(left: Masks, right: Masks) -> Masks:
+    return [a | b for a, b in zip(left, right, strict=True)]
+
+
+@compiled_as(None, lambda builder, left, right: builder.and_(left, right))
+def both(left: Masks, right: Masks) -> Masks:
+    return [a & b for a, b in zip(left, right, strict=True)]
+
+
+@compiled_as(None, lambda builder, left, right: builder.and_(left, builder.not_(right)))
+def without(left: Masks, right: Masks) -> Masks:
+    return [a & ~b for a, b in zip(left, right, strict=True)]
+
+
+def _emit_not_empty(builder: Any, masks: Any) -> Any:
+    return _compare(builder, "!=", masks, ir.Constant(masks.type, None))
+
+
+@compiled_as(types.int64, _emit_not_empty)
+def not_empty(masks: Masks) -> int:
+    """One bit for each mask: whether it holds any item."""
+    return _bits_of([mask != 0 for mask in masks])
+
+
+def _emit_marks(builder: Any, text: Any, at: Any, *wanted: Any) -> Any:
+    piece, marks = _load(builder, text, at, VECTOR_BYTES), WORD(0)
+    for value in wanted:
+        copies = _splat(builder, value, VECTOR_BYTES, ir.IntType(8))
+        marks = builder.or_(marks, _compare(builder, "==", piece, copies))
+    return marks
+
+
+@compiled_as(types.int64, _emit_marks)
+def marks_at(text: Bytes, at: int, *wanted: int) -> int:
+    """One bit for each of the next VECTOR_BYTES bytes: whether it is one of `wanted`."""
+    piece = bytes(text[at : at + VECTOR_BYTES])
+    return signed(sum(1 << place for place, byte in enumerate(piece) if byte in wanted))

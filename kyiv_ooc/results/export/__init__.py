@@ -1,1 +1,0 @@
-"""The itemsets of a run, as files and as Python objects."""

@@ -1,0 +1,360 @@
+"""Counts and totals over groups of equal rows, in row order and within a memory limit.
+
+A row is known by a 64-bit hash of its items. Among 100 million different rows, the odds that any
+two share one are 3 in 10,000.
+"""
+
+import itertools
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+from numpy.polynomial.polynomial import polyval
+
+from kyiv_ooc.errors import InputError
+from kyiv_ooc.events import Observer
+from kyiv_ooc.jit import inlined, kernel
+from kyiv_ooc.results.findings import Findings, working_memory
+from kyiv_ooc.system.scratch import scratch_folder
+from kyiv_ooc.system.spool import ArraySpool
+from kyiv_ooc.table.arrays import array_of
+from kyiv_ooc.table.encoded import ROW_BLOCK_CELLS, CodedColumn, EncodedTable, RowBlock
+from kyiv_ooc.wording import counted
+
+_SLOT = np.dtype([("key", np.uint64), ("total", np.float64), ("count", np.uint32)])
+_MOST_LOAD = 0.75
+_EMPTY = np.uint64(0)
+_SEED, _MULTIPLIER = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xD6E8FEB86659FD93)
+_HALF = np.uint64(32)
+
+
+class Members(NamedTuple):
+    """A block of rows: the key of each, and what each adds to the total of its group."""
+
+    keys: np.ndarray
+    values: np.ndarray | None = None
+
+
+class GroupTotals(NamedTuple):
+    """For each row of a block, the size and the total of its group."""
+
+    sizes: np.ndarray
+    totals: np.ndarray
+
+
+Scan = Callable[[], Iterable[Members]]
+"""Gives the same blocks on every call."""
+
+
+class Grouping:
+    """A hash table for the keys of as many rows as fit. Each such window takes one scan.
+
+    Values are added in row order, so no total depends on the memory.
+    """
+
+    def __init__(self, rows: int, memory: int, observer: Observer) -> None:
+        room = max(int(memory // _SLOT.itemsize * _MOST_LOAD), ROW_BLOCK_CELLS)
+        self._rows, self._room, self._observer = rows, min(rows, room), observer
+
+    def groups(
+        self, rows: Scan, among: Scan | None = None, chances: bool = False
+    ) -> Iterator[GroupTotals]:
+        """For each block of `rows`, the groups that its keys have in `among`, or in `rows` itself.
+
+        With `chances`, the values are independent chances, and a total is the chance of any.
+        """
+        again, done = iter(rows()), 0
+        for slots, blocks in self._windows(rows()):
+            for keys, values in self._checked((among or rows)()):
+                _add(slots, keys, np.zeros(len(keys)) if values is None else values, chances)
+            for keys, _ in self._checked(itertools.islice(again, blocks)):
+                groups = GroupTotals(np.empty(len(keys), np.uint32), np.empty(len(keys)))
+                _look_up(slots, keys, groups.sizes, groups.totals)
+                done += len(keys)
+                self._observer.progress(done / max(1, self._rows))
+                yield groups
+
+    def _windows(self, blocks: Iterable[Members]) -> Iterator[tuple[np.ndarray, int]]:
+        """The table with the keys of the next blocks in it, and how many blocks those are."""
+        slots = np.zeros(int(self._room / _MOST_LOAD) + 1, _SLOT)
+        used = count = 0
+        for keys, _ in self._checked(blocks):
+            if used + len(keys) > self._room:
+                yield slots, count
+                slots.view(np.uint8).fill(0)
+                used = count = 0
+            used += _insert(slots, keys)
+            count += 1
+        yield slots, count
+
+    def _checked(self, blocks: Iterable[Members]) -> Iterator[Members]:
+        for block in blocks:
+            self._observer.check()
+            yield block
+
+
+def scan_rows(table: EncodedTable) -> Scan:
+    """The table's rows, grouped by their whole key. A missing cell is a value like any other."""
+    return lambda: (Members(row_keys(block)) for block in table.blocks())
+
+
+def row_keys(block: RowBlock) -> np.ndarray:
+    keys = np.empty(len(block.offsets) - 1, np.uint64)
+    with np.errstate(over="ignore"):  # with the JIT off, numpy warns of the wrap-around
+        _hash_rows(block.offsets, block.items, keys)
+    return keys
+
+
+def code_keys(codes: np.ndarray) -> np.ndarray:
+    """A different key for each different whole number of 0 or more."""
+    return (codes.astype(np.uint64) + np.uint64(1)) * _SEED
+
+
+@kernel
+def _hash_rows(offsets: np.ndarray, items: np.ndarray, keys: np.ndarray) -> None:
+    """A sum of well-mixed items: a row is a set, and the terms need not wait for each other."""
+    for row in range(len(keys)):
+        total = _SEED
+        for cell in range(offsets[row], offsets[row + 1]):
+            mixed = (np.uint64(items[np.uint64(cell)]) + _SEED) * _MULTIPLIER
+            mixed = (mixed ^ mixed >> _HALF) * _MULTIPLIER
+            mixed = (mixed ^ mixed >> _HALF) * _MULTIPLIER
+            total += mixed ^ mixed >> _HALF
+        keys[row] = total
+
+
+@inlined
+def _place_of(slots: np.ndarray, key: np.uint64) -> int:
+    """The slot that holds a key, or else the empty one where it belongs."""
+    place: Any = np.int64((key >> _HALF) * np.uint64(len(slots)) >> _HALF)
+    while slots[place]["key"] != key and slots[place]["key"] != _EMPTY:
+        place = place + 1 if place + 1 < len(slots) else 0
+    return place
+
+
+@kernel
+def _insert(slots: np.ndarray, keys: np.ndarray) -> int:
+    """Returns how many of the keys are new."""
+    new = 0
+    for row in range(len(keys)):
+        slot = slots[_place_of(slots, keys[row])]
+        new += slot["key"] == _EMPTY
+        slot["key"] = keys[row]
+    return new
+
+
+@kernel
+def _add(slots: np.ndarray, keys: np.ndarray, values: np.ndarray, chances: bool) -> None:
+    for row in range(len(keys)):
+        slot = slots[_place_of(slots, keys[row])]
+        if slot["key"] != _EMPTY:
+            slot["count"] += 1
+            slot["total"] += values[row] * (1 - slot["total"]) if chances else values[row]
+
+
+@kernel
+def _look_up(slots: np.ndarray, keys: np.ndarray, sizes: np.ndarray, totals: np.ndarray) -> None:
+    for row in range(len(keys)):
+        slot = slots[_place_of(slots, keys[row])]
+        sizes[row], totals[row] = slot["count"], slot["total"]
+
+
+# Each row's risk of re-identification in a weighted sample, as sdcMicro computes it.
+#
+# docs/weights.md gives the formulas. Only the four basic operations are used, since logarithms
+# differ in their last bit from one platform to another.
+
+_RISKS = np.dtype([("fk", np.uint32), ("Fk", np.float64), ("individual_risk", np.float64)])
+_SMALL_ODDS = 0.1
+_PAIR_SERIES = [(-1) ** power / (power + 2) for power in range(17)]
+"""Of (x - ln(1 + x)) / x², which loses its digits when computed so for a small x."""
+_LOG_SERIES = [2 / (2 * power + 1) for power in range(17)]
+_LN_2 = 0.6931471805599453
+
+
+class IndividualRisks:
+    def __init__(self, findings: Findings, memory: int, observer: Observer) -> None:
+        table = findings.table
+        if table.description.person:
+            raise InputError(
+                "--individual takes each row for another respondent, so on a --person run it "
+                "would understate the risk. Mine a table with one row for each person."
+            )
+        self._findings, self._memory, self._observer = findings, memory, observer
+        fields = {"row": pa.int64(), "fk": pa.int64(), "Fk": pa.float64()}
+        risks = ["individual_risk", "household_risk"] if table.household else ["individual_risk"]
+        self.schema = pa.schema((fields | dict.fromkeys(risks, pa.float64())).items())
+        self.notices = list(_caveats(table))
+
+    def __iter__(self) -> Iterator[list[pa.Array]]:
+        """The schema's columns, a block at a time."""
+        done = 0
+        for risks, *household in self._blocks():
+            rows = np.arange(done, done + len(risks), dtype=np.int64) + 1
+            columns = [rows, risks["fk"].astype(np.int64), risks["Fk"], risks["individual_risk"]]
+            yield [array_of(column) for column in (*columns, *household)]
+            done += len(risks)
+
+    def _blocks(self) -> Iterator[tuple[np.ndarray, ...]]:
+        table = self._findings.table
+        self._observer.stage("grouping rows")
+        blocks = individual_risks(table, self._memory, self._observer)
+        if (household := table.household) is None:
+            yield from zip(blocks)
+            return
+        with scratch_folder(self._findings.run_dir) as folder:
+            risks = ArraySpool(folder / "risks", blocks)
+            self._observer.stage("grouping households")
+            grouping = Grouping(table.rows, self._memory, self._observer)
+            households = grouping.groups(lambda: _members(household, risks), chances=True)
+            yield from zip(risks, (block.totals for block in households), strict=True)
+
+
+def individual_risks(table: EncodedTable, memory: int, observer: Observer) -> Iterator[np.ndarray]:
+    """Blocks of records with the fields fk, Fk and individual_risk, in row order."""
+
+    def rows() -> Iterator[Members]:
+        for block in table.blocks():
+            keys, first = row_keys(block), block.first_row
+            # What a weight has above 1 is added up, so that weights near 1 keep their digits.
+            unsampled = table.weight.read(first, first + len(keys)) - 1 if table.weight else None
+            yield Members(keys, unsampled)
+
+    return map(_risks, Grouping(table.rows, memory, observer).groups(rows))
+
+
+def _risks(groups: GroupTotals) -> np.ndarray:
+    sizes, unsampled = groups.sizes, np.minimum(groups.totals, np.finfo(np.float64).max)
+    odds = unsampled / sizes  # (1 - p) / p
+    risks = np.empty(len(sizes), _RISKS)
+    risks["fk"], risks["Fk"] = sizes, sizes + unsampled
+    risks["individual_risk"] = 1 / (sizes + (sizes - 1) * odds)
+    few = sizes <= 2
+    alone, in_pair = _risks_of_few(odds[few])
+    risks["individual_risk"][few] = np.where(sizes[few] == 1, alone, in_pair)
+    return risks
+
+
+def _risks_of_few(odds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The risk if fk is 1, and the risk if fk is 2."""
+    alone, in_pair = np.empty(len(odds)), np.empty(len(odds))
+    small, large = odds < _SMALL_ODDS, odds >= _SMALL_ODDS
+    in_pair[small] = polyval(odds[small], _PAIR_SERIES)
+    alone[small] = 1 - odds[small] * in_pair[small]
+    alone[large] = _log(1 + odds[large]) / odds[large]
+    in_pair[large] = (1 - alone[large]) / odds[large]
+    return alone, in_pair
+
+
+def _log(numbers: np.ndarray) -> np.ndarray:
+    mantissas, exponents = np.frexp(numbers)
+    ratios = (mantissas - 1) / (mantissas + 1)
+    return ratios * polyval(ratios * ratios, _LOG_SERIES) + exponents * _LN_2
+
+
+def _members(household: CodedColumn, risks: ArraySpool) -> Iterator[Members]:
+    """A row without a household makes one by itself."""
+    first = 0
+    for block in risks:
+        codes = household.read(first, first + len(block))
+        own = household.largest_code + 1 + np.arange(first, first + len(block), dtype=np.int64)
+        yield Members(code_keys(np.where(codes, codes, own)), block["individual_risk"].copy())
+        first += len(block)
+
+
+def _caveats(table: EncodedTable) -> Iterator[str]:
+    description = table.description
+    if table.weight is None:
+        yield (
+            "This run has no weights, so the table is taken for the whole population, and a row's "
+            "risk is 1 / fk. For a sample, mine it with --weight COLUMN."
+        )
+    if description.missing_cells:
+        yield (
+            "A missing key cell counts as a value of its own. sdcMicro lets it match any value, "
+            "so its groups are larger and its risks lower."
+        )
+    if description.household and description.household.missing_cells:
+        rows = counted(description.household.missing_cells, "row")
+        yield f"The household is missing in {rows}. Each counts as a household of one."
+
+
+# What a run's summary says of the groups of rows that share their whole key.
+
+
+class GroupFigures(NamedTuple):
+    smallest_group: int
+    """The k of k-anonymity: in rows, or in persons where those are counted."""
+    expected_reidentifications: float | None
+    """The sum of all rows' individual risks, where there are weights."""
+
+
+def group_figures(findings: Findings, observer: Observer) -> GroupFigures:
+    """For a finished run. Both figures depend on its table alone."""
+    table = findings.table
+    weighted = table.weight is not None and not table.description.person
+    # Whoever is alone with an itemset is alone with the whole key.
+    alone = findings.tau == 1 and any(findings.counts.values()) and not table.description.sensitive
+    if alone and not weighted:
+        return GroupFigures(1, None)
+    observer.stage("grouping rows")
+    memory = working_memory(findings, None, "grouping rows")
+    if weighted:
+        return _weighted_figures(table, memory, observer)
+    if table.description.person:
+        with scratch_folder(findings.run_dir) as folder:
+            supports = group_supports(table, memory, observer, folder)
+            return GroupFigures(min(int(block.min()) for block in supports), None)
+    return GroupFigures(_fewest_rows(table, memory, observer), None)
+
+
+def group_supports(
+    table: EncodedTable, memory: int, observer: Observer, folder: Path
+) -> Iterator[np.ndarray]:
+    """For each of the table's blocks, the support of each row's whole key.
+
+    That is its rows, or the different values that the counted column has among them: a value in
+    n rows of a group adds 1 / n with each. Those n wait in a file in `folder`.
+    """
+    grouping, counted = Grouping(table.rows, memory, observer), table.counted
+    if counted is None:
+        return (block.sizes for block in grouping.groups(scan_rows(table)))
+
+    def rows_by_value() -> Iterator[Members]:
+        for block in table.blocks():
+            keys, first = row_keys(block), block.first_row
+            yield Members(keys + code_keys(counted.read(first, first + len(keys))))
+
+    def rows_with_parts() -> Iterator[Members]:
+        for block, rows in zip(table.blocks(), repeats, strict=True):
+            yield Members(row_keys(block), 1 / rows)
+
+    repeats = ArraySpool(
+        folder / "repeats", (block.sizes for block in grouping.groups(rows_by_value))
+    )
+    return (block.totals.round().astype(np.uint32) for block in grouping.groups(rows_with_parts))
+
+
+def _weighted_figures(table: EncodedTable, memory: int, observer: Observer) -> GroupFigures:
+
+    smallest, expected = table.rows, 0.0
+    for risks in individual_risks(table, memory, observer):
+        smallest = min(smallest, int(risks["fk"].min()))
+        # One after the other, so that the sum does not depend on where blocks end.
+        expected = float(np.cumsum(np.append(expected, risks["individual_risk"]))[-1])
+    return GroupFigures(smallest, expected)
+
+
+def _fewest_rows(table: EncodedTable, memory: int, observer: Observer) -> int:
+    """Most tables have a unique row among their first, which a single scan then shows."""
+    rows = scan_rows(table)
+    first_block = [next(iter(rows()))]
+    grouping = Grouping(len(first_block[0].keys), memory, observer)
+    (groups,) = grouping.groups(lambda: first_block, among=rows)
+    smallest = int(groups.sizes.min())
+    if smallest == 1 or len(groups.sizes) == table.rows:
+        return smallest
+    every_block = Grouping(table.rows, memory, observer).groups(rows)
+    return min(int(block.sizes.min()) for block in every_block)

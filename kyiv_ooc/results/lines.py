@@ -1,0 +1,376 @@
+"""The text of the items being written, cached in bounded memory.
+
+A table's dictionaries can be larger than memory, but a stretch of itemsets uses few of their
+values, again and again. Each item met gets a *slot*, and its value is read and escaped once. A
+full cache starts afresh.
+"""
+
+from collections.abc import Iterable, Iterator
+from typing import Any, BinaryIO, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+from llvmlite import ir
+from numba import types
+
+from kyiv_ooc.jit import inlined, kernel
+from kyiv_ooc.jit.words import compiled_as
+from kyiv_ooc.results.destination import write_all
+from kyiv_ooc.results.escaping import JSON, Escaping, Strings, csv_escaping
+from kyiv_ooc.results.findings import Findings, Itemsets, sizes_found
+from kyiv_ooc.system.budget import MOST_VALUE_CACHE
+from kyiv_ooc.table.arrays import array_of
+from kyiv_ooc.table.encoded import EncodedTable
+
+_BYTES_PER_SLOT = 96
+"""A third of this is the slot itself, and the rest is for its text."""
+_READ_ITEMS, _READ_BYTES = 1 << 17, 8 << 20
+_GOLDEN_RATIO = 0x61C88647
+
+_MOST_ITEMS = 32
+"""A header is written before the search ends, and `--kmax all` on 10,000 columns must not pad
+every line with 20,000 commas. One itemset larger than this has billions of frequent subsets."""
+
+
+class Header(NamedTuple):
+    width: int
+    """The most items that a line has room for."""
+    counts: tuple[str, ...]
+    """The columns between `count` and `rows`. Each is a field of `Itemsets`."""
+
+    @classmethod
+    def before_search(cls, table: EncodedTable, size_limit: int) -> "Header":
+        width = max(1, min(size_limit, table.widest, _MOST_ITEMS))
+        return cls(width, () if table.counted is None else ("distinct",))
+
+    @classmethod
+    def of(cls, findings: Findings, *more_counts: str) -> "Header":
+        """The same as before the search, unless a larger itemset was found."""
+        width, counts = cls.before_search(findings.table, findings.kmax)
+        return cls(max([width, *sizes_found(findings)]), counts + more_counts)
+
+    @property
+    def item_names(self) -> list[str]:
+        places = range(1, self.width + 1)
+        return [f"{part}_{place}" for place in places for part in ("column", "value")]
+
+    @property
+    def names(self) -> list[str]:
+        return ["size", "count", *self.counts, "rows", *self.item_names]
+
+
+class ValueCache:
+    def __init__(
+        self, table: EncodedTable, escaping: Escaping, memory: int, spare: int = 0
+    ) -> None:
+        """`spare` readable bytes follow the last text."""
+        memory = min(memory // 2, MOST_VALUE_CACHE)  # the other half is for reading and escaping
+        capacity = min(max(memory // _BYTES_PER_SLOT, table.widest), table.items) + table.widest
+        self._table, self._escaping, self._spare = table, escaping, spare
+        self._text_limit = max(1, memory // 3)
+        self._quota = _READ_ITEMS
+        self._places = np.full(1 << (3 * capacity // 2).bit_length(), -1, np.int32)
+        # Where every item can have a place of its own, hashing would only make some collide.
+        roomy = table.items <= len(self._places)
+        self._spread = (1 << 32) // len(self._places) if roomy else _GOLDEN_RATIO
+        self._items = np.empty(capacity, np.uint32)
+        self._count = 0
+        self._spoilt = False
+        """Whether the hash table holds slots whose values could not be read."""
+        self.columns = np.empty(capacity, np.int32)
+        """By slot, as is `texts`."""
+        self.texts = Strings(np.zeros(capacity + 1, np.int64), np.empty(spare, np.uint8))
+        self.longest = 0
+
+    def cover(self, batch: Itemsets) -> Iterator[tuple[Itemsets, np.ndarray]]:
+        """The batch in pieces, each with slots[position, itemset], valid until the next piece."""
+        size = batch.size
+        while len(batch.support):
+            if self._full(size):
+                self._clear()
+            items = np.require(batch.items, np.uint32, ["C", "W"])
+            slots = np.empty((size, len(items)), np.uint32)
+            done = 0
+            while done < len(items) and not self._full(size):
+                known = self._items[: self._count + self._quota + size]
+                reach, count = _assign_slots(
+                    items, done, self._places, self._spread, known, self._count, slots
+                )
+                self._spoilt = count > self._count and not self._learn(count)
+                if not self._spoilt:
+                    done = reach
+            if done:
+                piece, batch = batch.cut(done)
+                yield piece, np.ascontiguousarray(slots[:, :done])
+
+    def to_arrow(self) -> pa.Array:
+        return Strings(self.texts.offsets[: self._count + 1], self.texts.data).to_arrow()
+
+    def _clear(self) -> None:
+        self._places.fill(-1)
+        self._count, self._spoilt = 0, False
+
+    def _full(self, size: int) -> bool:
+        return (
+            self._spoilt
+            or self._count + size > len(self._items)
+            or self.texts.offsets[self._count] >= self._text_limit
+        )
+
+    def _learn(self, count: int) -> bool:
+        """Read and escape the values of the newest slots, unless they prove too long.
+
+        Then the quota of new items for one read shrinks. At 0 it admits one itemset, of any length.
+        """
+        items = self._items[self._count : count]
+        in_order = np.all(items[1:] > items[:-1])
+        ascending, places = (items, None) if in_order else np.unique(items, return_inverse=True)
+        pieces, size = [], 0
+        for piece in self._table.value_pieces(ascending):
+            pieces.append(piece)
+            size += len(Strings.from_arrow(piece).data)
+            if size > _READ_BYTES and self._quota:
+                self._quota = min(self._quota, len(items)) // 4
+                return False
+        if size < _READ_BYTES // 4:
+            self._quota = min(2 * self._quota + 1, _READ_ITEMS)
+        values = pa.concat_arrays(pieces)
+        if places is not None:
+            values = values.take(array_of(places))
+        new = self._escaping.escape_all(Strings.from_arrow(values))
+        offsets, data = self.texts
+        start = offsets[self._count]
+        stop = start + len(new.data)
+        if stop + self._spare > len(data):
+            data = np.empty(max(stop, self._text_limit) + len(new.data) + self._spare, np.uint8)
+            data[:start] = self.texts.data[:start]
+        data[start:stop] = new.data
+        offsets[self._count : count + 1] = new.offsets + start
+        self.texts = Strings(offsets, data)
+        self.columns[self._count : count] = self._table.column_of(items)
+        self.longest = max(self.longest, int(np.diff(new.offsets).max()))
+        self._count = count
+        return True
+
+
+@kernel
+def _assign_slots(
+    items: np.ndarray,
+    first: int,
+    places: np.ndarray,
+    spread: int,
+    known: np.ndarray,
+    count: int,
+    slots: np.ndarray,
+) -> tuple[int, int]:
+    """Look up itemsets from `first` on, adding new items to `known` while it has room.
+
+    `places` is a hash table of slots. Returns the next itemset and the number of slots in use.
+    """
+    size = items.shape[1]
+    for itemset in range(first, len(items)):
+        if count + size > len(known):
+            return itemset, count
+        for position in range(size):
+            item = items[itemset, position]
+            place = (np.int64(item) * spread & 0xFFFFFFFF) * len(places) >> 32
+            slot = places[np.uint64(place)]
+            while slot >= 0 and known[np.uint32(slot)] != item:
+                place = (place + 1) & (len(places) - 1)
+                slot = places[place]
+            if slot < 0:
+                slot = places[place] = count
+                known[count] = item
+                count += 1
+            slots[position, np.uint64(itemset)] = slot
+    return len(items), count
+
+
+# Itemsets as CSV and JSON Lines. A kernel pastes each line together from text escaped once.
+
+_BUFFER_BYTES = 1 << 19
+_STRIDE = 16
+"""Text is copied in whole strides, so every source and the buffer have one to spare."""
+_ROWS_AT_A_TIME = 256
+_NUMBER_BYTES = 12
+
+# The fixed parts of a line. The items follow either _OPENING or _AFTER_ROWS. The counts come
+# before the rows, each after a part of its own.
+_OPENING, _BEFORE_ROWS, _BETWEEN_ROWS, _AFTER_ROWS, _CLOSING, _BEFORE_COUNTS = range(6)
+_JSON_GAP = '", '
+
+
+class _Layout(NamedTuple):
+    parts: Strings
+    labels: Strings
+    """For each column, what precedes its value, from the end of the value before."""
+    items_first: bool
+    first_gap: int
+    """How much of its label the first item of a line leaves out."""
+
+
+def write_csv(
+    table: EncodedTable,
+    batches: Iterable[Itemsets],
+    header: Header,
+    out: BinaryIO,
+    raw: bool,
+    memory: int,
+) -> None:
+    escaping = csv_escaping(raw, out.isatty())
+    labels = _padded(f",{escaping.escape(name)}," for name in table.columns or [""])
+    before_counts = [","] * (1 + len(header.counts))
+    write_all(out, ",".join(header.names).encode() + b"\n")
+    writer = _LineWriter(table, header, escaping, out, memory)
+    for batch in batches:
+        closing = ",," * (header.width - batch.size) + "\n"
+        parts = _padded([str(batch.size), ",", " ", "", closing, *before_counts])
+        writer.write(batch, _Layout(parts, labels, False, 0))
+
+
+def write_json_lines(
+    table: EncodedTable, batches: Iterable[Itemsets], header: Header, out: BinaryIO, memory: int
+) -> None:
+    if table.transactions:
+        opening, closing, labels = "[", "]", [f'{_JSON_GAP}"']
+    else:
+        opening, closing = "{", "}"
+        labels = [f'{_JSON_GAP}"{JSON.escape(name)}": "' for name in table.columns]
+    parts = ['{"items": ' + opening, ', "rows": [', ", ", "]}\n", ""]
+    parts += [f'"{closing}, "count": ', *(f', "{name}": ' for name in header.counts)]
+    layout = _Layout(_padded(parts), _padded(labels), True, len(_JSON_GAP))
+    writer = _LineWriter(table, header, JSON, out, memory)
+    for batch in batches:
+        writer.write(batch, layout)
+
+
+def _padded(strings: Iterable[str]) -> Strings:
+    offsets, data = Strings.of(strings)
+    return Strings(offsets, np.concatenate([data, np.zeros(_STRIDE, np.uint8)]))
+
+
+class _LineWriter:
+    def __init__(
+        self, table: EncodedTable, header: Header, escaping: Escaping, out: BinaryIO, memory: int
+    ) -> None:
+        self._counts = ("support", *header.counts)
+        self._cache = ValueCache(table, escaping, memory, _STRIDE)
+        self._out = out
+        self._buffer = np.empty(0, np.uint8)
+
+    def write(self, batch: Itemsets, layout: _Layout) -> None:
+        cache = self._cache
+        longest_label = int(np.diff(layout.labels.offsets).max())
+        for piece, slots in cache.cover(batch):
+            room = _BUFFER_BYTES + len(layout.parts.data) + (_ROWS_AT_A_TIME + 3) * _NUMBER_BYTES
+            room += len(slots) * (longest_label + cache.longest)
+            if len(self._buffer) < room:
+                self._buffer = np.empty(room, np.uint8)
+            counts = np.array([getattr(piece, name) for name in self._counts], np.uint32)
+            rows = np.require(piece.rows, np.uint32, ["C", "W"])
+            words = cache.texts, cache.columns
+            cursor = np.zeros(3, np.int64)
+            while cursor[0] < len(piece.support):
+                end = _fill(slots, counts, rows, *words, layout, cursor, self._buffer)
+                write_all(self._out, self._buffer.data[:end])
+        self._out.flush()  # whoever reads the pipe should not wait for the search's next batch
+
+
+@kernel
+def _fill(
+    slots: np.ndarray,
+    counts: np.ndarray,
+    rows: np.ndarray,
+    values: Strings,
+    columns: np.ndarray,
+    layout: _Layout,
+    cursor: np.ndarray,
+    out: np.ndarray,
+) -> int:
+    """Write lines until the buffer is full, and return its length.
+
+    `counts` has a row for each kind of count, with the support first.
+    `cursor` holds the next itemset, the next entry of `rows`, and how many of the itemset's rows
+    are written: with a large tau or --person one line can be longer than any buffer.
+    """
+    itemset, entry, written = cursor[0], cursor[1], cursor[2]
+    parts = layout.parts
+    at = 0
+    while itemset < counts.shape[1] and at < _BUFFER_BYTES:
+        count = np.int64(counts[0, itemset])
+        if written == 0:
+            at = _put_text(out, at, parts, _OPENING, 0)
+            if layout.items_first:
+                at = _put_items(out, at, slots, itemset, values, columns, layout)
+            for kind in range(len(counts)):
+                at = _put_text(out, at, parts, _BEFORE_COUNTS + kind, 0)
+                at = _put_number(out, at, np.int64(counts[kind, itemset]))
+            at = _put_text(out, at, parts, _BEFORE_ROWS, 0)
+        for _ in range(min(count - written, _ROWS_AT_A_TIME)):
+            if written:
+                at = _put_text(out, at, parts, _BETWEEN_ROWS, 0)
+            at = _put_number(out, at, np.int64(rows[entry]) + 1)
+            entry += 1
+            written += 1
+        if written == count:
+            at = _put_text(out, at, parts, _AFTER_ROWS, 0)
+            if not layout.items_first:
+                at = _put_items(out, at, slots, itemset, values, columns, layout)
+            at = _put_text(out, at, parts, _CLOSING, 0)
+            itemset += 1
+            written = 0
+    cursor[0], cursor[1], cursor[2] = itemset, entry, written
+    return at
+
+
+@inlined
+def _put_items(
+    out: np.ndarray,
+    at: int,
+    slots: np.ndarray,
+    itemset: int,
+    values: Strings,
+    columns: np.ndarray,
+    layout: _Layout,
+) -> int:
+    for position in range(len(slots)):
+        slot = slots[position, itemset]
+        at = _put_text(out, at, layout.labels, columns[slot], 0 if position else layout.first_gap)
+        at = _put_text(out, at, values, slot, 0)
+    return at
+
+
+@inlined
+def _put_text(out: np.ndarray, at: int, texts: Strings, index: int, skip: int) -> int:
+    start = texts.offsets[index] + skip
+    length = texts.offsets[index + 1] - start
+    # A copy of fixed length is one instruction, and most text then needs no branch on its length.
+    _copy_stride(out, at, texts.data, start)
+    done = _STRIDE
+    while done < length:
+        _copy_stride(out, at + done, texts.data, start + done)
+        done += _STRIDE
+    return at + length
+
+
+@inlined
+def _put_number(out: np.ndarray, at: int, number: Any) -> int:
+    end, power = at + 1, 10
+    while number >= power:
+        end, power = end + 1, power * 10
+    rest, ten = np.uint64(number), np.uint64(10)
+    for place in range(end - 1, at - 1, -1):
+        out[np.uint64(place)] = np.uint64(48) + rest % ten
+        rest //= ten
+    return end
+
+
+def _emit_copy(builder: Any, out: Any, at: Any, source: Any, start: Any) -> None:
+    stride = ir.VectorType(ir.IntType(8), _STRIDE).as_pointer()
+    text = builder.load(builder.bitcast(builder.gep(source, [start]), stride), align=1)
+    builder.store(text, builder.bitcast(builder.gep(out, [at]), stride), align=1)
+
+
+@compiled_as(types.void, _emit_copy)
+def _copy_stride(out: np.ndarray, at: int, source: np.ndarray, start: int) -> None:
+    out[at : at + _STRIDE] = source[start : start + _STRIDE]

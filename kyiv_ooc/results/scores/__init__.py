@@ -1,1 +1,0 @@
-"""Risk by row, column and value."""

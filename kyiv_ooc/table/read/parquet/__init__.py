@@ -1,1 +1,0 @@
-"""The reader of Parquet files and folders. Only the wanted columns are read."""

@@ -1,1 +1,0 @@
-"""Writing Stata and SPSS files, through pyreadstat."""

@@ -1,0 +1,50 @@
+"""Every threshold at which the code takes another path. No result depends on any of them.
+
+The defaults suit large tables. Tests make them tiny, so that a table of 200 rows crosses them all.
+Code reads `tuning().name` at the moment it needs a value, and kernels take theirs as arguments.
+"""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Tuning:
+    chunk_bytes: int = 1 << 18
+    page_shift: int = 19
+    """Stored levels are read in pages of 2 ** page_shift bytes."""
+    piece_cells: int = 1 << 15
+    """The prefix tree is a series of pieces, each made of rows with about this many cells."""
+    buffer_room: int = 1 << 18
+    """Itemsets or nodes that a kernel call can hand back."""
+    call_work: int = 40_000_000
+    """Estimated clock cycles after which a kernel call returns."""
+    unit_seconds: float = 1.2
+    """Units are cut to take about this long, and are ended at twice that."""
+    unit_leaves: int = 1 << 22
+    # Caps below what the memory budget allows.
+    batch_bytes: int = 1 << 62
+    window_bytes: int = 1 << 62
+    frame_bytes: int = 1 << 62
+    cache_bytes: int = 1 << 62
+    settling_bytes: int = 1 << 62
+
+
+_current = Tuning()
+
+
+def tuning() -> Tuning:
+    return _current
+
+
+@contextlib.contextmanager
+def tuned(**changes: Any) -> Iterator[Tuning]:
+    """Within the block, the whole process runs with these thresholds."""
+    global _current
+    before, _current = _current, replace(_current, **changes)
+    try:
+        yield _current
+    finally:
+        _current = before

@@ -1,0 +1,214 @@
+"""Typed formats and data frames read as the same table saved as CSV."""
+
+import datetime
+import decimal
+import gzip
+import lzma
+import random
+import sys
+
+import pyarrow as pa
+import pyarrow.feather
+import pyarrow.parquet as pq
+import pytest
+
+from kyiv_ooc.errors import ResourceError
+from kyiv_ooc.table.texts import zoned_text
+from tests.formats.reading import SHARED, needs_shared, random_table, split
+from tests.platforms import posix_only
+
+PLAIN = ["01", "1", "NA", "a,b", 'say "hi"', "Київ", "a longer value"]
+
+
+def arrow_table(rows):
+    columns = [pa.array(column, pa.string()) for column in zip(*rows[1:], strict=True)]
+    return pa.table(columns, names=rows[0])
+
+
+def write_stream(table, path):
+    with pa.ipc.new_stream(path, table.schema) as writer:
+        writer.write_table(table, max_chunksize=7)
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        lambda table, path: pq.write_table(table, path, row_group_size=9),
+        lambda table, path: pyarrow.feather.write_feather(table, path, chunksize=9),
+        lambda table, path: pyarrow.feather.write_feather(table, path, "uncompressed"),
+        write_stream,
+    ],
+    ids=["parquet", "feather", "uncompressed", "stream"],
+)
+def test_random_tables_come_back_from_columnar_files(read, tiny_blocks, write):
+    for seed in range(4):
+        rows, path = random_table(random.Random(seed)), read.folder / "table"
+        write(arrow_table(rows), path)
+        assert read(path) == rows
+        assert read(gzip.compress(path.read_bytes()), columns=["age"]) == [r[1:2] for r in rows]
+    for lost in (8, 30):
+        assert "cut off" in read.error(path.read_bytes()[:-lost])
+
+
+def test_files_from_polars_and_pandas(read):
+    pd, pl = pytest.importorskip("pandas"), pytest.importorskip("polars")
+    data, path = {"sex": ["F", None, "M"], "town": ["Lyon", "Nice", None]}, read.folder / "table"
+    polars, pandas = pl.DataFrame(data).cast({"sex": pl.Categorical}), pd.DataFrame(data, [5, 1, 9])
+    for write in (
+        polars.write_ipc,
+        polars.write_ipc_stream,
+        polars.write_parquet,
+        pandas.to_parquet,
+    ):
+        write(path)
+        assert read(path) == split("sex town / F Lyon / _ Nice / M _")
+
+
+def test_parquet_too_wide_for_memory_goes_through_the_disk(read, monkeypatch, tiny_blocks):
+    monkeypatch.setattr("kyiv_ooc.system.budget.MOST_READER", 1)
+    rows = random_table(random.Random(5))
+    pq.write_table(arrow_table(rows), read.folder / "table")
+    assert read(read.folder / "table") == rows
+
+
+def test_only_key_columns_are_read_from_parquet(read):
+    nested = [{"x": 1, "y": [2]}, {"x": 3, "y": []}]
+    table = pa.table([nested, [1, 2], [3, 4], [5, 6]], names=["a", "a.x", "b", "b"])
+    pq.write_table(table, path := read.folder / "table")
+    assert read(path, exclude=["a"]) == split("a.x b b_4 / 1 3 5 / 2 4 6")
+    assert "--exclude" in read.error(path)
+    assert "--delimiter does not apply" in read.error(path, delimiter=",")
+
+
+def test_a_parquet_folder(read):
+    root = read.folder / "data"
+    parts = {
+        "town=Le%20Mans/part-2": {"age": [1], "sex": ["F"]},
+        "town=Le%20Mans/part-10": {"sex": ["M"], "age": [2.0]},
+        "town=__HIVE_DEFAULT_PARTITION__/part-0": {"age": [3], "sex": ["F"]},
+    }
+    for name, columns in parts.items():
+        (root / name).parent.mkdir(parents=True, exist_ok=True)
+        pq.write_table(pa.table(columns), root / name)
+    (root / "_SUCCESS").touch()
+    assert read(root)[1:] == [["1", "F", "Le Mans"], ["2", "M", "Le Mans"], ["3", "F", None]]
+    assert read(root, columns=["town"])[1:] == [["Le Mans"], ["Le Mans"], [None]]
+    pq.write_table(pa.table({"other": [1]}), root / "stray")
+    assert "other columns" in read.error(root)
+    (root / "stray").write_text("age,sex\n")
+    assert "is a folder" in read.error(root)
+
+
+def test_a_parquet_page_too_large_for_memory_is_refused(read):
+    table, path = pa.table({"note": ["x" * (1 << 20)] * 80}), read.folder / "table"
+    pq.write_table(table, path, use_dictionary=False, data_page_size=1 << 30)
+    with pytest.raises(ResourceError, match="Raise --mem-budget by"):
+        read.table(path)
+    pq.write_table(table, path, use_dictionary=False, write_batch_size=1)
+    assert read.table(path).rows == 80
+
+
+@pytest.mark.parametrize(
+    ("array", "expected"),
+    [
+        (pa.array([39.0, -0.0, 0.1, float("nan"), None, 1e15]), "39 0 0.1 _ _ 1" + "0" * 15),
+        (pa.array([12.04, float("inf")], pa.float32()), "12.04 inf"),
+        (pa.array([2**63 + 1, None], pa.uint64()), f"{2**63 + 1} _"),
+        (pa.array([True, False, None]), "true false _"),
+        (pa.array([decimal.Decimal("39.00"), decimal.Decimal("1.50")]), "39 1.50"),
+        (pa.array([datetime.datetime(2020, 1, 2)], pa.timestamp("ns")), "2020-01-02"),
+        (
+            pa.array([datetime.time(1, 2, 30), datetime.time(1, 2, 3, 500)]),
+            "01:02:30 01:02:03.0005",
+        ),
+        (pa.array([1.0, float("nan"), None, 1.0]).dictionary_encode(), "1 _ _ 1"),
+        (pa.array(["skip", "a", "", None], pa.string_view())[1:], "a _ _"),
+        (pa.array([b"a", b"\xff"]), "a \\xff"),
+        (pa.nulls(2), "_ _"),
+    ],
+    ids=lambda value: str(getattr(value, "type", "")),
+)
+def test_typed_values_as_text(read, array, expected):
+    assert [row[0] for row in read(pa.table({"x": array}))[1:]] == split(expected)[0]
+
+
+def test_frames_read_alike(read):
+    pd, pl = pytest.importorskip("pandas"), pytest.importorskip("polars")
+    data = {"age": [39.0, float("nan"), None], "sex": ["F", None, "M"], "n": [1, 2, None]}
+    frames = [
+        pa.table(data),
+        pa.table(data).to_reader(max_chunksize=2),
+        pd.DataFrame(data),
+        pd.DataFrame(data, dtype=object),
+        pd.DataFrame(data).astype("category"),
+        pd.DataFrame(data).convert_dtypes(),
+        pl.DataFrame(data),
+        pl.DataFrame(data).cast({"sex": pl.Categorical}),
+    ]
+    for frame in frames:
+        assert read(frame) == split("age sex n / 39 F 1 / _ _ 2 / _ M _")
+    mixed = pd.DataFrame({0: [1, "a", 2.0, pd.NaT], "band": pd.cut([1, 2, 7, 99], [0, 5, 10])})
+    assert read(mixed)[1:] == [["1", "(0, 5]"], ["a", "(0, 5]"], ["2", "(5, 10]"], [None, None]]
+    assert "reset_index" in read.notices(pd.DataFrame(data).set_index("sex"))
+    assert "Cannot read a list" in read.error([1, 2])
+    assert "no rows" in read.error(pd.DataFrame({"a": []}))
+    assert "no columns" in read.error(pd.DataFrame())
+
+
+@pytest.mark.parametrize("writer", ["write_dta", "write_sav", "write_xport"])
+def test_random_tables_come_back_from_survey_files(read, monkeypatch, writer):
+    pd, pyreadstat = pytest.importorskip("pandas"), pytest.importorskip("pyreadstat")
+    for seed in range(3):
+        rows, path = random_table(random.Random(seed), PLAIN), read.folder / "table"
+        getattr(pyreadstat, writer)(pd.DataFrame(rows[1:], columns=rows[0]).fillna(""), path)
+        assert read(path) == rows
+    assert "cut off" in read.error(path.read_bytes()[:-110])
+
+
+def test_labels_and_user_defined_missing_codes(read):
+    pd, pyreadstat = pytest.importorskip("pandas"), pytest.importorskip("pyreadstat")
+    pyreadstat.write_sav(
+        pd.DataFrame({"job": [1, 2, 3, 9, 4, 5], "age": [39, 40.5, 98, 99, 1, 1]}),
+        path := read.folder / "table.sav",
+        variable_value_labels={"job": {1: "Cook", 2: "Other", 3: "Other", 9: "Refused", 5: "4"}},
+        missing_ranges={"job": [9], "age": [{"lo": 98, "hi": 99}]},
+    )
+    jobs, ages = zip(*read(path)[1:], strict=True)
+    assert jobs == ("Cook", "Other (2)", "Other (3)", None, "4 (no label)", "4")
+    assert ages == ("39", "40.5", None, None, "1", "1")
+
+
+@needs_shared
+@pytest.mark.parametrize(
+    "name", ["electric.sav", "mroz.dta", "nhefs.dta", "nhanes_demo_i.sas7bdat.xz"]
+)
+def test_published_survey_files_match_their_csv(read, name):
+    pytest.importorskip("pandas")
+    pyreadstat, path = pytest.importorskip("pyreadstat"), SHARED / "survey" / name
+    plain = read.file(lzma.decompress(path.read_bytes()), "plain") if ".xz" in name else path
+    frame, _ = getattr(pyreadstat, f"read_{name.split('.')[1]}")(plain)
+    ours, twin = read.table(path), read.table(frame.to_csv(index=False))
+    assert ours.columns == twin.columns
+    for block, other in zip(ours.blocks(), twin.blocks(), strict=True):
+        assert (block.items == other.items).all() and (block.offsets == other.offsets).all()
+
+
+@pytest.mark.parametrize(
+    ("kind", "package", "extra"), [("stata", "pyreadstat", "survey"), ("xls", "xlrd", "excel")]
+)
+def test_a_missing_extra_is_named(read, monkeypatch, kind, package, extra):
+    monkeypatch.setitem(sys.modules, package, None)
+    message = read.error(b"\xd0\xcf\x11\xe0", input_format=kind)
+    assert f"kyiv-ooc[{extra}]" in message
+    assert package in message.partition("pip install")[2]
+
+
+@posix_only("Arrow has no time zones there")
+@pytest.mark.parametrize("zone", ["UTC", "Europe/Berlin", "America/St_Johns", "Asia/Kathmandu"])
+@pytest.mark.parametrize(("unit", "ticks"), [("s", 1), ("ns", 10**9)])
+def test_instants_read_in_their_zone_as_arrow_shows_them(zone, unit, ticks):
+    draw, clocks_go_back = random.Random(0), 1_603_587_600
+    seconds = [draw.randrange(-(10**9), 2 * 10**9) for _ in range(300)]
+    seconds += range(clocks_go_back - 3, clocks_go_back + 3)
+    array = pa.array([0, None, *(each * ticks for each in seconds)], pa.timestamp(unit, zone))[1:]
+    assert zoned_text(array).to_pylist() == array.cast(pa.string()).to_pylist()

@@ -1,0 +1,116 @@
+"""Pipes and compressed files."""
+
+import bz2
+import gzip
+import io
+import lzma
+import os
+import threading
+import zipfile
+
+import pyarrow as pa
+import pytest
+
+from kyiv_ooc.events import Observer
+from kyiv_ooc.formats.digest import source_digest
+from kyiv_ooc.options.reading import ReadOptions
+from kyiv_ooc.table.encoding.encode import encode
+from tests.formats.reading import as_csv
+from tests.platforms import WINDOWS, posix_only
+
+ROWS = [["id", "square"], *([str(n), str(n * n)] for n in range(2000))]
+CONTENT = as_csv(ROWS).encode()
+
+
+def zipped(content, names=("folder/table.csv", "__MACOSX/._table.csv")):
+    out = io.BytesIO()
+    with zipfile.ZipFile(out, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name in names:
+            archive.writestr(name, content)
+    return out.getvalue()
+
+
+def zstd(content):
+    return pa.compress(content, "zstd", asbytes=True)
+
+
+STREAMED = [gzip.compress, bz2.compress, lzma.compress, zstd]
+
+
+def piped(read, content):
+    if WINDOWS:
+        pytest.skip("not on Windows: it has no FIFOs, and tests/cli pipes to standard input")
+    path = read.folder / "pipe"
+    os.mkfifo(path)
+    threading.Thread(target=path.write_bytes, args=[content], daemon=True).start()
+    return path
+
+
+@pytest.mark.parametrize("pack", [bytes, *STREAMED, zipped])
+def test_content_decides_the_compression_of_files_and_pipes(read, pack):
+    assert read(pack(CONTENT), name="misnamed.txt") == ROWS
+    assert read(piped(read, pack(CONTENT)), threads=2) == ROWS
+
+
+@pytest.mark.parametrize("pack", STREAMED)
+def test_joined_archives_are_read_to_the_end(read, pack):
+    assert read(pack(CONTENT[:5000]) + pack(CONTENT[5000:])) == ROWS
+
+
+@pytest.mark.parametrize("pack", [*STREAMED, zipped])
+def test_a_cut_off_archive_is_refused(read, pack):
+    packed = pack(CONTENT)
+    for length in (20, len(packed) // 2, len(packed) - 1):
+        assert "cut off or damaged" in read.error(packed[:length])
+
+
+@pytest.mark.parametrize("pack", STREAMED)
+def test_damage_to_a_later_part_is_not_taken_for_the_end(read, pack):
+    assert "cut off or damaged" in read.error(pack(CONTENT) + b"x" + pack(CONTENT)[1:])
+
+
+def test_a_zip_must_hold_one_file(read):
+    assert "holds 2 files" in read.error(zipped(CONTENT, ["a.csv", "b.csv"]))
+
+
+def test_standard_input(read, monkeypatch):
+    with open(piped(read, CONTENT)) as pipe:
+        monkeypatch.setattr("sys.stdin", pipe)
+        table = read.table("-")
+    assert (table.rows, table.description.source_digest) == (2000, None)
+
+
+def test_the_source_digest_follows_the_bytes(read):
+    path = read.file(CONTENT)
+    assert read.table(path).description.source_digest == source_digest(path) is not None
+    assert source_digest(path) != source_digest(read.file(CONTENT + b"\n", "other.csv"))
+
+
+def test_a_file_that_changes_during_reading_gets_no_digest(read):
+    class Meddler(Observer):
+        def progress(self, fraction, detail=""):
+            path.write_bytes(b"a\n1\n")
+
+    path = read.file(CONTENT)
+    assert encode(path, ReadOptions(), read.folder, 200 << 20, Meddler()).source_digest is None
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+@posix_only("it has no /dev/fd")
+def test_a_stalled_pipe_can_be_interrupted(read, threads):
+    class Impatient(Observer):
+        stalled = 0
+
+        def check(self):
+            assert threading.current_thread() is threading.main_thread()
+            self.stalled += written.is_set()
+            if self.stalled > 8:
+                raise KeyboardInterrupt
+
+    written = threading.Event()
+    out, into = os.pipe()
+    threading.Thread(target=lambda: (os.write(into, b"1,2\n" * 300_000), written.set())).start()
+    with pytest.raises(KeyboardInterrupt):
+        encode(f"/dev/fd/{out}", ReadOptions(), read.folder, 200 << 20, Impatient(), threads)
+    os.close(out)
+    os.close(into)
