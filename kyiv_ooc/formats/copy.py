@@ -1,6 +1,7 @@
 """What the name of an output asks for."""
 
 import shutil
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
 from importlib.util import find_spec
@@ -91,6 +92,7 @@ def write_copy(
     target: Target,
     path: Path,
     workspace: Workspace,
+    progress: Callable[[float], None] = lambda fraction: None,
 ) -> Written:
     """Write `path`, a draft that the caller checks and publishes.
 

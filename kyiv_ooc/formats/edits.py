@@ -32,6 +32,13 @@ class Edits:
     changes: Callable[[int, int], Mapping[int, Changed]] = lambda start, stop: {}
     """The changes to the rows start..stop. It is called with consecutive ranges, from row 0."""
     rewritten: frozenset[int] = frozenset()
+    """The columns in which some cells get a new text."""
+    banded: frozenset[int] = frozenset()
+    """Those of `rewritten` that are put in bands. Typed formats hold them as ordered categories."""
+    capped: frozenset[int] = frozenset()
+    """Those that are only top-coded or bottom-coded. In typed formats they stay numbers."""
+    renumbered: frozenset[int] = frozenset()
+    """The columns that are replaced by whole numbers, which `changes` gives as texts of digits."""
     dropped: frozenset[int] = frozenset()
     blanks: Mapping[int, str] = field(default_factory=dict)
     """What a blank is written as, wherever the copy has text in that column."""
