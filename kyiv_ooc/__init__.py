@@ -8,7 +8,7 @@ from kyiv_ooc.events import Observer
 if TYPE_CHECKING:
     from kyiv_ooc.api import Run, compare, mine, open_run, plan, protect, protected, resume
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "DamagedFileError",

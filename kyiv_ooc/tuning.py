@@ -31,6 +31,9 @@ class Tuning:
     cache_bytes: int = 1 << 62
     settling_bytes: int = 1 << 62
 
+    merge_bytes: int = 8 << 20
+    """An external sort holds this much of its sorted blocks while it merges them."""
+
 
 _current = Tuning()
 

@@ -28,6 +28,10 @@ def resolve_request(source: Any, flags: dict[str, Any], observer: Observer) -> R
     flags = dict(flags)
     flags = Anonymity.take(flags).spelled_out(flags)
     options, settings = ReadOptions.take(flags), Settings.take(flags)
+    if settings.l is not None and not options.sensitive:
+        raise InputError("--l counts the values of a sensitive column. Add --sensitive COLUMN.")
+    if settings.l == settings.tau + 1:  # the default, which must find the same run
+        settings = replace(settings, l=None)
     options = replace(
         options, recode=tuple(with_tau(rule, settings.tau) for rule in options.recode)
     )

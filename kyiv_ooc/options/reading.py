@@ -158,8 +158,13 @@ class ReadOptions(Options):
         binds_run=True,
     )
     person: str | None = _column_option("--person", "Count the persons in this column, not rows.")
-    sensitive: str | None = _column_option(
-        "--sensitive", "Find the combinations that disclose this column."
+    sensitive: tuple[str, ...] = option(
+        "--sensitive COLUMN",
+        "Find the combinations that disclose this column.",
+        Section.PEOPLE,
+        default=(),
+        check=checks.texts,
+        binds_run=True,
     )
     weight: str | None = _column_option("--weight", "Sampling weights, for `risk --individual`.")
     household: str | None = _column_option("--household", "The household of each row.")
@@ -210,16 +215,11 @@ class ReadOptions(Options):
         super().__post_init__()
         if self.header is False and self.header_rows is not None:
             raise InputError("--header-rows contradicts --no-header. Leave one of them out.")
-        if self.person is not None and self.sensitive is not None:
-            raise InputError(
-                "--person and --sensitive each say what to count. Give one of them, and make "
-                "another run for the other."
-            )
 
     @property
     def counted_column(self) -> str | None:
         """The column whose distinct values are counted in place of rows, if any."""
-        return self.sensitive if self.person is None else self.person
+        return next(iter(self.sensitive), None) if self.person is None else self.person
 
 
 def is_path(source: object) -> bool:

@@ -33,6 +33,13 @@ class Settings(Options):
         check=whole_number(1, "Use --tau 1 to find unique rows."),
         binds_run=True,
     )
+    l: int | None = option(
+        "--l L",
+        "Each --sensitive column must show at least L values. Default: --tau plus 1.",
+        Section.PEOPLE,
+        check=whole_number(2, "Every group shows one value."),
+        binds_run=True,
+    )
     count_only: bool = option(
         "--count-only",
         "Keep counts and rows at risk, not the itemsets.",

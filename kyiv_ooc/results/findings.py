@@ -181,6 +181,8 @@ class Findings:
         self.table = EncodedTable(run_dir / manifest.table_folder, manifest.table)
         self.options = manifest.options
         self.tau: int = manifest.settings.tau
+        self.l = manifest.settings.l
+        self.conditions = self.table.conditions(self.tau, self.l)
         self.kmax: int = manifest.settings.kmax or manifest.size_limit
         self.count_only: bool = manifest.settings.count_only
         self.mem_budget = manifest.mem_budget
@@ -232,9 +234,18 @@ class Findings:
 
     def involvement(self) -> dict[str, int]:
         """For each column, how many itemsets use it."""
-        totals = dict.fromkeys(self.table.columns, 0)
+        return self._tally(self.table.columns, 0)
+
+    def _failures(self) -> dict[str, int]:
+        """For each condition, how many itemsets fail it."""
+        return self._tally([each.name for each in self.conditions], len(self.table.columns))
+
+    def _tally(self, names: list[str], first: int) -> dict[str, int]:
+        """A pass keeps one list for each size: a count for each column, then for each condition."""
+        totals = dict.fromkeys(names, 0)
         for size, source in self._sources.items():
-            for name, count in zip(totals, source.involvement.get(str(size), ()), strict=False):
+            counts = source.involvement.get(str(size), [])[first:]
+            for name, count in zip(names, counts, strict=False):
                 totals[name] += count
         return totals
 
@@ -291,11 +302,14 @@ class Findings:
 
     def _optional_keys(self) -> dict[str, Any]:
         table = self._manifest.table
+        sensitive = [column.name for column in table.sensitive]
         return {
             "recoded": [*self.options.recode, *self.options.bins] or None,
             "smallest_group": table.smallest_group,
             "expected_reidentifications": table.expected_reidentifications,
-            "sensitive": table.sensitive and table.sensitive.name,
+            "sensitive": sensitive[0] if len(sensitive) == 1 else sensitive or None,
+            "l": (self.l or self.tau + 1) if sensitive else None,
+            "itemsets_by_condition": self._failures() if len(self.conditions) > 1 else None,
             "person": table.person and table.person.name,
             "persons": table.person and table.person.distinct,
         }

@@ -47,8 +47,8 @@ class SideColumn:
 
     @property
     def distinct(self) -> int:
-        """The number of different values. The missing cells together count as one."""
-        return self.largest_code + (self.missing_cells > 0)
+        """The number of different values. A missing cell is never a further one."""
+        return max(1, self.largest_code)
 
     @classmethod
     def from_saved(cls, saved: dict[str, Any]) -> Self:
@@ -82,7 +82,7 @@ class TableDescription:
     read_as: str
     source: SourceDescription
     person: SideColumn | None = None
-    sensitive: SideColumn | None = None
+    sensitive: tuple[SideColumn, ...] = ()
     household: SideColumn | None = None
     weight: SideColumn | None = None
     source_path: str | None = None
@@ -99,18 +99,19 @@ class TableDescription:
     """The items that stand for a kind of missing cell, such as ".a". None if they are too many."""
 
     @property
-    def side_columns(self) -> dict[str, SideColumn]:
-        """Those that are kept, by their role."""
-        return {role: column for role in ROLES if (column := getattr(self, role))}
+    def side_columns(self) -> list[SideColumn]:
+        kept = (self.person, *self.sensitive, self.household, self.weight)
+        return [column for column in kept if column]
 
     @property
     def all_files(self) -> list[FileRecord]:
         """The files of the keys and of the side columns, by their names in the table's folder."""
-        return self.files + [file for side in self.side_columns.values() for file in side.files]
+        return self.files + [file for side in self.side_columns for file in side.files]
 
     def to_saved(self) -> dict[str, Any]:
         """As JSON holds it. Only the side columns that are kept have a key."""
         saved = asdict(self) | {"source": self.source.to_saved()}
+        saved["sensitive"] = list(saved["sensitive"])
         return {key: value for key, value in saved.items() if value or key not in ROLES}
 
     @classmethod
@@ -119,5 +120,8 @@ class TableDescription:
             "files": [FileRecord(*file) for file in saved["files"]],
             "source": SourceDescription.from_saved(saved["source"]),
         }
-        typed |= {role: SideColumn.from_saved(saved[role]) for role in ROLES if role in saved}
+        for role in saved.keys() & ROLES:
+            listed = saved[role] if isinstance(saved[role], list) else [saved[role]]
+            columns = tuple(map(SideColumn.from_saved, listed))
+            typed[role] = columns if role == "sensitive" else columns[0]
         return cls(**saved | typed)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kyiv_ooc.errors import InputError
+from kyiv_ooc.options.declaration import texts
 from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.store.table_description import ROLES
 from kyiv_ooc.table.cells import MAX_COLUMNS, Cells, bounds_of, strings_of
@@ -153,7 +154,12 @@ class ChosenColumns(NamedTuple):
 
     keys: list[int]
     by_role: dict[str, int]
-    """The side columns. One may have two roles."""
+    """The side columns. One may have two roles. Further sensitive columns have the roles
+    `sensitive2`, `sensitive3` and so on."""
+
+    @property
+    def sensitive(self) -> list[int]:
+        return [position for role, position in self.by_role.items() if "sensitive" in role]
 
     @property
     def positions(self) -> list[int]:
@@ -164,22 +170,22 @@ class ChosenColumns(NamedTuple):
 def choose_columns(names: list[str], options: ReadOptions, transactions: bool) -> ChosenColumns:
     by_role = {}
     for role in ROLES:
-        if (typed := getattr(options, role)) is None:
+        if not (typed := texts(getattr(options, role))):
             continue
         if transactions:
             raise InputError(
                 f"Transactions have no columns for --{role} to name. If the input is a table with "
                 "spaces between its cells, add --delimiter space."
             )
-        found = find_columns(names, [typed], f"--{role}")
-        if len(found) != 1:
-            raise InputError(f"--{role} takes one column, not {len(found)}.")
-        by_role[role] = found[0]
+        found = sorted(set(find_columns(names, typed, f"--{role}")))
+        if len(found) != 1 and role != "sensitive":
+            raise InputError(f"--{role} takes one column, not {len(found)}. Name only one.")
+        by_role |= {f"{role}{at + 1 if at else ''}": each for at, each in enumerate(found)}
     if transactions:
         return ChosenColumns([], {})
     keys = [key for key in key_positions(names, options) if key not in by_role.values()]
     if not keys:
-        flags = " or ".join(f"--{role}" for role in by_role)
+        flags = " or ".join(f"--{role}" for role in ROLES if role in by_role)
         raise InputError(
             f"No key column is left, since the column of {flags} is not a key. Name more in "
             "--columns, or fewer in --exclude."

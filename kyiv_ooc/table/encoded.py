@@ -73,6 +73,16 @@ class CodedColumn:
         return self._shards.read("code", start_row, stop_row, np.uint32)
 
 
+class Condition(NamedTuple):
+    """An itemset fails this condition when its rows show fewer than `least` different values of
+    `column`, or are fewer than `least` if that is None. A missing cell is never a further value."""
+
+    name: str
+    """`rows` for the condition of --tau, also where it counts persons, or a sensitive column."""
+    column: CodedColumn | None
+    least: int
+
+
 class WeightColumn:
     """Each row's weight, a finite number of at least 1."""
 
@@ -100,15 +110,23 @@ class EncodedTable:
         self.widest = description.widest
         self.column_start = np.array(description.column_start, np.int64)
         """The first item of each column, and then the number of items."""
-        counted = description.person or description.sensitive
-        self.counted = CodedColumn(folder, counted) if counted else None
-        """The column of --person or --sensitive, whose different values make up a support."""
+        self.person = CodedColumn(folder, description.person) if description.person else None
+        self.sensitive = [CodedColumn(folder, column) for column in description.sensitive]
+        self.counted = self.person or next(iter(self.sensitive), None)
+        """The column whose different values an itemset's `distinct` counts, if there is one."""
         household, weight = description.household, description.weight
         self.household = CodedColumn(folder, household) if household else None
         self.weight = WeightColumn(folder, weight) if weight else None
         files, row_shards = description.files, len(description.row_starts) - 1
         self._rows = _ShardSeries(folder, files[:row_shards], description.row_starts)
         self._values = _ShardSeries(folder, files[row_shards:], description.item_starts)
+
+    def conditions(self, tau: int, l: int | None) -> list[Condition]:
+        """What an itemset must meet in order not to be rare."""
+        diverse = [Condition(column.name, column, l or tau + 1) for column in self.sensitive]
+        if len(diverse) == 1 and diverse[0].least == tau + 1 and not self.person:
+            return diverse  # so many values take so many rows
+        return [Condition("rows", self.person, tau + 1), *diverse]
 
     def column_of(self, items: np.ndarray) -> np.ndarray:
         return np.searchsorted(self.column_start, items, side="right") - 1

@@ -150,7 +150,10 @@ class TableBuilder:
         digests = [table.digest]
         for role, position in self._columns.by_role.items():
             column, digest = self._finish_side_column(role, position)
-            table = replace(table, **{role: column})  # type: ignore[arg-type]
+            if role.startswith("sensitive"):
+                table = replace(table, sensitive=(*table.sensitive, column))
+            else:
+                table = replace(table, **{role: column})  # type: ignore[arg-type]
             digests += [role, digest]
         return replace(table, digest=_digest(digests)) if self._columns.by_role else table
 

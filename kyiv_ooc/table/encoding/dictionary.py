@@ -181,6 +181,10 @@ class Dictionary:
         """A word for each value, equal for equal text."""
         return self._keys[1 : self.count + 1]
 
+    @property
+    def text_bytes(self) -> int:
+        return int(self._entries[self.count, END])
+
     def has_room(self, cells: Cells) -> bool:
         """Whether these cells would fit even if all were new."""
         entries = self.count + len(cells.starts)
@@ -256,7 +260,7 @@ class Dictionary:
             yield Values(ends[piece] - starts[piece], text, supports)
 
     def _text_needed(self, cells: Cells) -> int:
-        return int(self._entries[self.count, END]) + len(cells.text)
+        return self.text_bytes + len(cells.text)
 
     def _reserve(self, entries: int, text_bytes: int) -> None:
         # One block may be larger than the whole allowance, and cannot be split.
@@ -264,8 +268,7 @@ class Dictionary:
             self._keys = _enlarged(self._keys, self.count + 1, entries + 1)
             self._entries = _enlarged(self._entries, self.count + 1, entries + 1)
         if text_bytes + PADDING > len(self._text):
-            stored = int(self._entries[self.count, END])
-            self._text = _enlarged(self._text, stored, text_bytes + PADDING)
+            self._text = _enlarged(self._text, self.text_bytes, text_bytes + PADDING)
 
 
 def pieces_of(lengths: np.ndarray) -> Iterator[slice]:

@@ -265,7 +265,7 @@ def write_derived(
         piece = supports[start : start + _VALUES_AT_A_TIME]
         values.add(Values(np.zeros_like(piece), np.empty(0, np.uint8), piece))
     values.finish()
-    for column in like.description.side_columns.values():
+    for column in like.description.side_columns:
         for file in column.files:
             write_file(folder, file.name, (like.folder / file.name).read_bytes())
     return replace(

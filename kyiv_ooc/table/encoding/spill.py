@@ -7,13 +7,13 @@ of buckets from all epochs, a *partition*, can be matched in memory. Each value 
 written a fixed number of times.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 
-from kyiv_ooc.system.files import nameless_file, read_into, write_at, writing_to
+from kyiv_ooc.system.spool import Spool, SpooledArray
 from kyiv_ooc.table.cells import Cells, bounds_of, padded
 from kyiv_ooc.table.encoding import dictionary as kernels
 from kyiv_ooc.table.encoding.dictionary import ENTRY_BYTES, Dictionary, Values, gathered, pieces_of
@@ -25,66 +25,27 @@ Rows = tuple[np.ndarray, np.ndarray | None]
 """Codes, and for transactions the number in each row."""
 
 
-class _ScratchArray:
-    """An array in a scratch file."""
-
-    def __init__(self, scratch: "_ScratchFile", dtype: np.dtype, length: int) -> None:
-        self._scratch, self._dtype, self._length = scratch, dtype, length
-        self._offset = scratch.size
-        scratch.size += length * dtype.itemsize
-
-    def read(self, start: int = 0, stop: int | None = None) -> np.ndarray:
-        values = np.empty((self._length if stop is None else stop) - start, self._dtype)
-        with writing_to(self._scratch.folder):
-            read_into(self._scratch.file, values, self._place(start))
-        return values
-
-    def write(self, values: np.ndarray, start: int = 0) -> None:
-        values = np.ascontiguousarray(values, self._dtype)
-        with writing_to(self._scratch.folder):
-            write_at(self._scratch.file, values, self._place(start))
-
-    def _place(self, index: int) -> int:
-        return self._offset + int(index) * self._dtype.itemsize
-
-
-class _ScratchFile:
-    """A file with no name, so that even a killed run leaves nothing behind."""
-
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
-        self.size = 0
-        self.file = nameless_file(folder, buffering=0)
-
-    def keep(self, values: np.ndarray) -> _ScratchArray:
-        array = _ScratchArray(self, values.dtype, len(values))
-        array.write(values)
-        return array
-
-    def keep_values(
-        self, pieces: Iterable[Values], count: int
-    ) -> tuple[_ScratchArray, _ScratchArray]:
-        """Returns the values' bounds in the text, and the text."""
-        bounds = self.keep(np.zeros(count + 1, np.uint32))
-        text = _ScratchArray(self, np.dtype(np.uint8), 0)
-        done = size = 0
-        for piece in pieces:
-            bounds.write(bounds_of(piece.lengths) + size, done)
-            text.write(piece.text, size)
-            done, size = done + len(piece.lengths), size + len(piece.text)
-        self.size += size
-        return bounds, text
+def _keep_values(
+    spool: Spool[None], dictionary: Dictionary, order: np.ndarray
+) -> tuple[SpooledArray, SpooledArray]:
+    """Spool the dictionary's values in this order. Returns their bounds, and their text."""
+    bounds = spool.keep(np.zeros(len(order) + 1, np.uint32))
+    text = SpooledArray(spool, np.uint8, dictionary.text_bytes)
+    done = size = 0
+    for piece in dictionary.values(order):
+        bounds.write(bounds_of(piece.lengths) + size, done)
+        text.write(piece.text, size)
+        done, size = done + len(piece.lengths), size + len(piece.text)
+    return bounds, text
 
 
 class _Epoch:
     """One dictionary on disk."""
 
-    def __init__(
-        self, dictionary: Dictionary, scratch: _ScratchFile, matching: _ScratchFile
-    ) -> None:
+    def __init__(self, dictionary: Dictionary, scratch: Spool[None], matching: Spool[None]) -> None:
         order = dictionary.close()
         self.column_start = bounds_of(dictionary.sizes)
-        self.bounds, self.text = scratch.keep_values(dictionary.values(order), len(order))
+        self.bounds, self.text = _keep_values(scratch, dictionary, order)
 
         hashes = dictionary.keys.view(np.uint64) * _SCATTER
         hashes >>= np.uint64(64 - _BUCKET_BITS)
@@ -97,12 +58,10 @@ class _Epoch:
         self.places = scratch.keep(places)
         self.supports = scratch.keep(dictionary.entries[order, kernels.SUPPORT])
         self.columns = matching.keep(dictionary.entries[order, kernels.COLUMN])
-        self.bucket_bounds, self.bucket_text = matching.keep_values(
-            dictionary.values(order), len(order)
-        )
+        self.bucket_bounds, self.bucket_text = _keep_values(matching, dictionary, order)
         self.bucket_bytes = np.diff(self.bucket_bounds.read()[self.bucket_start])
-        self.matches = _ScratchArray(matching, places.dtype, len(places))
-        self.codes = _ScratchArray(scratch, places.dtype, len(places))
+        self.matches = SpooledArray(matching, places.dtype, len(places))
+        self.codes = SpooledArray(scratch, places.dtype, len(places))
 
     def span(self, partition: tuple[int, int]) -> tuple[int, int]:
         return int(self.bucket_start[partition[0]]), int(self.bucket_start[partition[1]])
@@ -121,13 +80,13 @@ class Spill:
         """After `merge`, the number of values in each column."""
         self._memory = memory
         self._check = check
-        self._scratch, self._matching = _ScratchFile(folder), _ScratchFile(folder)
+        self._scratch, self._matching = Spool[None](folder), Spool[None](folder)
         self._epochs: list[_Epoch] = []
-        self._rows: list[tuple[int, _ScratchArray, _ScratchArray | None]] = []
+        self._rows: list[tuple[int, SpooledArray, SpooledArray | None]] = []
 
     def close(self) -> None:
-        self._scratch.file.close()
-        self._matching.file.close()
+        self._scratch.close()
+        self._matching.close()
 
     def end_epoch(self, dictionary: Dictionary) -> None:
         self._epochs.append(_Epoch(dictionary, self._scratch, self._matching))
@@ -145,7 +104,7 @@ class Spill:
             self._number_new_values(epoch)
         for partition in partitions:
             self._share_codes(partition)
-        self._matching.file.close()
+        self._matching.close()
 
     def rows(self) -> Iterator[Rows]:
         """The rows held back, with their final codes."""
@@ -239,7 +198,7 @@ class Spill:
             epoch.codes.write(final[matches], start)
 
 
-def _read_cells(text: _ScratchArray, bounds: np.ndarray) -> Cells:
+def _read_cells(text: SpooledArray, bounds: np.ndarray) -> Cells:
     within = bounds - bounds[0]
     piece = padded(text.read(int(bounds[0]), int(bounds[-1])))
     return Cells(piece, within[:-1], within[1:], len(bounds) - 1)
