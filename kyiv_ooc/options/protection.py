@@ -1,4 +1,4 @@
-"""What `protect` may change, and how it writes the copy."""
+"""What `protect` may change, how it writes the copy, and what it reports."""
 
 from dataclasses import dataclass
 
@@ -23,7 +23,20 @@ class CopyOptions(Options):
     )
     linked: tuple[str, ...] = option(
         "--linked a,b",
-        "Where a is blanked or coarsened, blank b too.",
+        "Where a is blanked, coarsened or recoded, blank b.",
+        Section.COPY,
+        default=(),
+        check=texts,
+    )
+    fewest_blanks: bool = option(
+        "--fewest-blanks",
+        "Lose the least detail, whoever bears it. Default: spread the changes over the categories.",
+        Section.COPY,
+        default=False,
+    )
+    renumber: tuple[str, ...] = option(
+        "--renumber COLUMN",
+        "Replace each value, such as an id, by a number from 1 up, drawn at random.",
         Section.COPY,
         default=(),
         check=texts,
@@ -36,4 +49,17 @@ class CopyOptions(Options):
         "What a blank is written as in text, such as NA for R.",
         Section.COPY,
         check=text,
+    )
+
+
+@dataclass(frozen=True)
+class ReleaseReport(Options):
+    report: str | None = option(
+        "--report FILE.html",
+        "Write the page for whoever signs the release: risk and usefulness, before and after.",
+        Section.BASICS,
+        check=text,
+    )
+    redact: bool = option(
+        "--redact", "Leave people's values out of that page.", Section.COPY, default=False
     )
