@@ -293,7 +293,7 @@ class Findings:
         summary |= {key: value for key, value in self._optional_keys().items() if value is not None}
         if table.person:
             summary["persons"] = table.person.distinct
-            summary["persons_at_risk"] = sum(manifest.persons_at_risk[: self.kmax])
+            summary["persons_at_risk"] = sum((manifest.persons_at_risk or [])[: self.kmax])
         if size := self._unfinished:
             begun = (each.fraction for each in manifest.passes if each.reports(size))
             summary["progress"] = {"size": size, "fraction": max(begun, default=0.0)}

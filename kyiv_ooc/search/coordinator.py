@@ -6,7 +6,6 @@ from dataclasses import replace
 from kyiv_ooc.events import Observer
 from kyiv_ooc.search.backlog import Backlog
 from kyiv_ooc.search.passes import OutOfRoom, PassRunner, disk_error
-from kyiv_ooc.search.persons import persons_at_risk
 from kyiv_ooc.search.planner import MOST_LOOKUPS_IN_CACHES, Decision, Planner, describe_sizes
 from kyiv_ooc.search.preparing import Preparation
 from kyiv_ooc.search.settling import BUFFER_BYTES, Settler
@@ -195,8 +194,6 @@ class Coordinator:
         manifest = self._manifest
         manifest.tree = Tree()
         self._executor.release()  # Windows removes no shard that is open
-        if manifest.table.person:
-            manifest.persons_at_risk = persons_at_risk(self._table, self._journal.exposure)
         sizes = range(1, manifest.largest_possible() + 1)
         if all(manifest.source_of(size) for size in sizes):
             manifest.largest_size = manifest.largest_possible()
@@ -206,6 +203,7 @@ class Coordinator:
                     each.stop_storing()
         self._forget_idle_passes()
         self._journal.commit_and_sweep()
+        self._journal.conclude(self._table.person)
 
     def _forget_idle_passes(self) -> None:
         manifest = self._manifest

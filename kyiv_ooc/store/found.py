@@ -1,12 +1,15 @@
 """Reading the itemsets in a unit's shard, as they are stored (see docs/format.md)."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from kyiv_ooc.store.shard import Shard, ShardBuilder
 from kyiv_ooc.system.memory import untouched
+
+if TYPE_CHECKING:
+    from kyiv_ooc.table.encoded import CodedColumn
 
 _MOST_ITEMSETS = 1 << 18
 _MOST_NUMBERS = 1 << 20
@@ -103,6 +106,23 @@ def merge_exposure(exposure: np.ndarray, shard: Shard, by_size: np.ndarray | Non
         pairs = np.sort((rows << 8 | sizes)[-sizes > -exposure[rows]])
         smallest = pairs[np.diff(pairs >> 8, prepend=-1) > 0]
         lower(smallest >> 8, smallest.astype(np.uint8))
+
+
+def persons_at_risk(person: "CodedColumn", exposure: np.ndarray) -> list[int]:
+    """The number of persons by the size of the smallest itemset in any of their rows, from 1.
+
+    Rows whose person is missing count as one person at the sizes where no known one is at risk.
+    """
+    negated = np.zeros(person.largest_code + 1, np.uint8)
+    for at in range(0, len(exposure), _PIECE):
+        sizes = exposure[at : at + _PIECE]
+        np.maximum.at(negated, person.read(at, at + len(sizes)), -sizes)
+    by_size = np.zeros(256, np.int64)
+    for at in range(1, len(negated), _PIECE):
+        by_size += np.bincount(-negated[at : at + _PIECE], minlength=256)
+    unknown = np.bincount(-negated[:1], minlength=256)
+    up_to_size = np.maximum(by_size[1:].cumsum(), unknown[1:].cumsum())
+    return np.trim_zeros(np.diff(up_to_size, prepend=0), "b").tolist()
 
 
 def copy_exposure(source: Shard, target: ShardBuilder) -> None:

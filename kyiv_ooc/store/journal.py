@@ -7,11 +7,12 @@ import secrets
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from kyiv_ooc.errors import DamagedFileError, InputError, RunError
-from kyiv_ooc.store.found import merge_exposure
+from kyiv_ooc.store.found import merge_exposure, persons_at_risk
 from kyiv_ooc.store.manifest import (
     LOCK,
     MANIFEST,
@@ -36,6 +37,9 @@ from kyiv_ooc.system.files import (
 from kyiv_ooc.system.memory import peak_resident_bytes
 from kyiv_ooc.system.resources import Resources, free_disk
 from kyiv_ooc.system.scratch import sweep_scratch
+
+if TYPE_CHECKING:
+    from kyiv_ooc.table.encoded import CodedColumn
 
 READING_CHECKPOINT = "reading.json"
 """In the folder of a table that is not yet whole."""
@@ -195,6 +199,7 @@ class Journal:
         """Take in a unit whose files are on the disk. It is safe after the next `commit`."""
         self._count(into, unit)
         into.units.append(unit)
+        self.manifest.concluded = False
         self.disk_bytes += sum(file.size for file in unit.files())
 
     def settle(self, into: Pass, unit: Unit) -> None:
@@ -222,6 +227,12 @@ class Journal:
         manifest.peak_rss_bytes = max(manifest.peak_rss_bytes, peak_resident_bytes())
         manifest.rows_at_risk = np.trim_zeros(self._rows_by_size[1:], "b").tolist()
         write_manifest(self.run_dir, manifest)
+
+    def conclude(self, person: "CodedColumn | None") -> None:
+        """The search has ended. Commit its last figures, and only with them the run as complete."""
+        self.manifest.persons_at_risk = persons_at_risk(person, self.exposure) if person else None
+        self.manifest.concluded = True
+        self.commit()
 
     def commit_and_sweep(self) -> None:
         """Commit, then delete what the manifest no longer names. No unit may be running."""

@@ -3,19 +3,18 @@
 import json
 import secrets
 import zlib
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 from kyiv_ooc.errors import DamagedFileError, InputError, RunError
 from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.options.search import Settings
-from kyiv_ooc.store.found import is_dense
 from kyiv_ooc.store.shard import FORMAT_NAME
 from kyiv_ooc.store.table_description import TableDescription
 from kyiv_ooc.system.files import FileRecord, verify, write_file
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MANIFEST = "manifest.json"
 LOCK = "kyiv-ooc.lock"
 SHARDS = "shards"
@@ -179,8 +178,10 @@ class Manifest:
     """No itemset is larger. A search visits every subset of an itemset, so none ends past 64."""
     rows_at_risk: list[int] = field(default_factory=list)
     """By the size of a row's smallest itemset, from 1."""
-    persons_at_risk: list[int] = field(default_factory=list)
-    """The same for persons, with --person."""
+    persons_at_risk: list[int] | None = None
+    """The same for persons, with --person. None until they have been counted."""
+    concluded: bool = False
+    """Whether the figures that are counted after the search are those of the committed units."""
     decisions: list[str] = field(default_factory=list)
     mem_budget: int = 0
     disk_budget: int | None = None
@@ -193,6 +194,11 @@ class Manifest:
         """The largest size that is asked for and that a row could hold."""
         widest = max(1, len(self.table.columns), self.table.widest)
         return min(self.settings.kmax or widest, widest)
+
+    @property
+    def complete(self) -> bool:
+        """Whether the run has a verdict: every size is searched, and every figure is counted."""
+        return self.concluded and self.next_size() is None
 
     @property
     def notices(self) -> list[str]:
@@ -272,21 +278,12 @@ def write_manifest(run_dir: Path, manifest: Manifest) -> None:
             content, units = json.dumps(units[:LEDGER_UNITS]).encode(), units[LEDGER_UNITS:]
             each.ledgers.append(write_file(run_dir, shard_name("ledger", ".json"), content))
         body["passes"].append({**vars(each), "units": units})
-    version = _version_needed(manifest)
-    if version == 1:
-        del body["tree"], body["persons_at_risk"]
-    write_file(run_dir, MANIFEST, _serialised(body, version))
-
-
-def _version_needed(manifest: Manifest) -> int:
-    table = manifest.table
-    unfinished = manifest.tree.files() or any(each.drafts() for each in manifest.passes)
-    return 2 if unfinished or table.person or table.sensitive or not is_dense(table.rows) else 1
+    write_file(run_dir, MANIFEST, _serialised(body, FORMAT_VERSION))
 
 
 def read_manifest(run_dir: Path, repair: bool = False) -> Manifest:
     """With `repair`, the units in a damaged ledger count as not yet done."""
-    body = _checked_body(run_dir)
+    version, body = _checked_body(run_dir)
     passes = []
     for saved in body["passes"]:
         each = Pass(**saved)
@@ -316,7 +313,24 @@ def read_manifest(run_dir: Path, repair: bool = False) -> Manifest:
     manifest = Manifest(**body)
     if any(Path(file.name).is_absolute() or ".." in file.name for file in manifest.files()):
         raise _damaged(run_dir, "names a file outside the run")
-    return manifest
+    return manifest if version == FORMAT_VERSION else _upgraded(manifest)
+
+
+def _upgraded(manifest: Manifest) -> Manifest:
+    """A run of format 1 or 2, without the results that cannot be trusted.
+
+    Those formats committed the persons at risk after the last unit, so the count may be missing or
+    stale. They also took a missing cell for a further person or sensitive value.
+    """
+    table = manifest.table
+    if not any(column and column.missing_cells for column in (table.person, *table.sensitive)):
+        return replace(manifest, persons_at_risk=None, concluded=True)
+    why = "The search starts over: an earlier release took a missing cell for a person or a value."
+    run = manifest.made_by, manifest.input, manifest.options, manifest.settings
+    table = replace(table, smallest_group=None)
+    return Manifest(
+        *run, manifest.table_folder, table, decisions=[why], mem_budget=manifest.mem_budget
+    )
 
 
 def _serialised(body: dict[str, Any], version: int) -> bytes:
@@ -325,7 +339,8 @@ def _serialised(body: dict[str, Any], version: int) -> bytes:
     return json.dumps(whole).encode() + b"\n"
 
 
-def _checked_body(run_dir: Path) -> dict[str, Any]:
+def _checked_body(run_dir: Path) -> tuple[int, dict[str, Any]]:
+    """The manifest's format version, and what it says of the run."""
     try:
         content = (run_dir / MANIFEST).read_bytes()
     except (FileNotFoundError, NotADirectoryError):
@@ -349,7 +364,7 @@ def _checked_body(run_dir: Path) -> dict[str, Any]:
                 "another --run-dir."
             )
         if whole["version"] >= 1 and content == _serialised(whole["run"], whole["version"]):
-            return whole["run"]
+            return whole["version"], whole["run"]
     except (ValueError, KeyError, TypeError):
         pass
     raise _damaged(run_dir, "does not match its checksum")
