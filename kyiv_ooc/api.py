@@ -5,29 +5,59 @@ and a mistake in the arguments is reported at once.
 """
 
 import contextlib
+import functools
+import inspect
 import os
 import weakref
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.events import Observer, observing, or_logging
 from kyiv_ooc.jobs.delivery import checked_delivery, search_and_deliver
 from kyiv_ooc.jobs.request import (
+    REQUEST_OPTIONS,
     default_run_dir,
     resolve_budgets,
     resolve_request,
 )
 from kyiv_ooc.jobs.run import Run
-from kyiv_ooc.options.declaration import PathLike, refuse_unknown
+from kyiv_ooc.options.declaration import Options, PathLike, refuse_unknown
 from kyiv_ooc.options.protection import CopyOptions
 from kyiv_ooc.options.reading import is_path
+from kyiv_ooc.options.recipe import flags_from
 from kyiv_ooc.options.running import Budgets, Formatting, Placement
 from kyiv_ooc.results.destination import OffLimits, check_output
 from kyiv_ooc.system.memory import peak_resident_bytes
 from kyiv_ooc.system.scratch import scratch_folder
 
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
+
+def _taking_recipes(
+    *groups: type[Options],
+) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
+    """Let `recipe=PATH` fill in a job's named keywords, its request's and those of `groups`."""
+
+    def extend(job: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+        named = list(inspect.signature(job).parameters)
+        flags = [name for group in REQUEST_OPTIONS + groups for name in group.keywords()]
+
+        @functools.wraps(job)
+        def called(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+            recipe: Any = keywords.pop("recipe", None)
+            if recipe is not None:
+                keywords = flags_from(recipe, named[len(arguments) :] + flags) | keywords  # type: ignore[assignment]
+            return job(*arguments, **keywords)
+
+        return called
+
+    return extend
+
+
+@_taking_recipes()
 def mine(
     source: Any,
     *,
@@ -112,6 +142,7 @@ def open_run(run_dir: PathLike, *, observer: Observer | None = None) -> Run:
     return Run(Findings.open(folder), observer)
 
 
+@_taking_recipes()
 def plan(source: Any, *, observer: Observer | None = None, **flags: Any) -> dict[str, Any]:
     """Estimate the itemsets, time, memory and disk of `mine` with the same arguments."""
     request = resolve_request(source, flags, or_logging(observer))
@@ -121,6 +152,7 @@ def plan(source: Any, *, observer: Observer | None = None, **flags: Any) -> dict
         return planning.plan(source, request, observer)
 
 
+@_taking_recipes(CopyOptions)
 def protect(
     source: Any,
     output: PathLike,
@@ -152,6 +184,7 @@ def protect(
     return {"output": os.fspath(output), **summary, "peak_rss_bytes": peak_resident_bytes()}
 
 
+@_taking_recipes(CopyOptions)
 def protected(table: Any, *, observer: Observer | None = None, **flags: Any) -> Any:
     """The copy that `protect` would write, as the kind of table given: pandas, polars or Arrow."""
     if is_path(table):
@@ -165,6 +198,7 @@ def protected(table: Any, *, observer: Observer | None = None, **flags: Any) -> 
         return job.protect(table, job.Order(request, copying, WorkPlace(None), None), observer)[0]
 
 
+@_taking_recipes(Placement, Formatting)
 def compare(
     real: Any,
     other: Any,

@@ -21,8 +21,6 @@ class Observer:
         """Called at least twice a second from the job's own thread; raises to stop the job."""
 
 
-# What the API itself tells an observer, and where notices go when the caller gives none.
-
 SEARCHING = "searching"
 """The stage from which the run directory alone is enough to resume."""
 
@@ -34,19 +32,23 @@ class _LoggingObserver(Observer):
         logging.getLogger("kyiv_ooc").warning(text)
 
 
-class Recording(Observer):
-    """Passes everything on, and keeps the notices for a summary."""
+class Relay(Observer):
+    """Passes a step's events on to the job's observer, with `label` before stages and notices.
 
-    def __init__(self, observer: Observer) -> None:
+    It keeps the notices for a summary, and tells each of them once.
+    """
+
+    def __init__(self, observer: Observer, label: str = "") -> None:
         self.notices: list[str] = []
-        self._observer = observer
+        self._observer, self._label = observer, label
 
     def notice(self, text: str) -> None:
-        self.notices.append(text)
-        self._observer.notice(text)
+        if {text, text.partition(": ")[2]}.isdisjoint(self.notices):
+            self.notices.append(text)
+            self._observer.notice(self._label + text)
 
     def stage(self, name: str) -> None:
-        self._observer.stage(name)
+        self._observer.stage(self._label + name)
 
     def progress(self, fraction: float | None, detail: str = "") -> None:
         self._observer.progress(fraction, detail)
@@ -55,18 +57,17 @@ class Recording(Observer):
         self._observer.check()
 
 
-class Aside(Recording):
+class Aside(Relay):
     """For a search within a job, whose notices would be about a table that the user never sees."""
 
     def __init__(self, observer: Observer, heading: str) -> None:
-        super().__init__(observer)
-        self._heading = heading
+        super().__init__(observer, f"{heading}, ")
 
     def notice(self, text: str) -> None:
         pass
 
-    def stage(self, name: str) -> None:
-        super().stage(f"{self._heading}, {name}")
+
+Recording = Relay
 
 
 @contextlib.contextmanager

@@ -4,12 +4,15 @@ import functools
 import inspect
 from collections.abc import Callable
 from dataclasses import Field
+from inspect import Parameter
 from typing import Annotated, Any
 
 from typer import Argument, Option
 from typer.core import TyperCommand
 
-from kyiv_ooc.options.declaration import Flag, Options, Section
+from kyiv_ooc.options.declaration import Flag, Options, Section, one_column
+from kyiv_ooc.options.reading import ReadOptions
+from kyiv_ooc.options.recipe import flags_from
 
 Input = Annotated[
     str,
@@ -26,6 +29,14 @@ Json = Annotated[
 Quiet = Annotated[
     bool, Option("--quiet", "-q", help="Show no progress.", rich_help_panel=Section.OUTPUT)
 ]
+Recipe = Annotated[
+    str | None,
+    Option(
+        "--recipe",
+        metavar="FILE.toml",
+        help="Take flags from this file. A flag that is typed replaces the recipe's.",
+    ),
+]
 
 Command = Callable[..., Any]
 
@@ -34,30 +45,42 @@ _FEW_FLAGS = 12
 
 
 def taking(
-    *groups: type[Options], hidden: tuple[type[Options], ...] = ()
+    *groups: type[Options], hidden: tuple[type[Options], ...] = (), unused: tuple[str, ...] = ()
 ) -> Callable[[Command], Command]:
     """Give a command the flags of these groups. Those that were typed arrive in its `**flags`.
 
-    `hidden` groups are accepted, but left out of the help.
+    The `hidden` groups and the `unused` keywords are accepted, but left out of the help. A command
+    that reads a table also gets --recipe, which fills in what was not typed.
     """
-    declared = [(*each, group in hidden) for group in groups + hidden for each in group.declared()]
+    declared = [
+        (field, flag, group in hidden or field.name in unused or flag.hidden)
+        for group in groups + hidden
+        for field, flag in group.declared()
+    ]
 
     def extend(command: Command) -> Command:
+        own = inspect.signature(command).parameters
+        keywords = {*own, *(name for group in groups for name in group.keywords())} - {*unused}
+
         @functools.wraps(command)
-        def called(**values: Any) -> Any:
+        def called(recipe: str | None = None, **values: Any) -> Any:
             for field, flag, _ in declared:
                 value = values.pop(field.name)
                 if _is_switch(flag) and value:
                     values[field.name] = not field.default
                 elif not _is_switch(flag) and value not in (None, []):
                     values[field.name] = value
+            for key, value in flags_from(recipe, keywords).items() if recipe else ():
+                if key not in values or (key in own and not values[key]):
+                    values[key] = value
             return command(**values)
 
-        own = inspect.signature(command).parameters.values()
+        keyword = functools.partial(Parameter, kind=Parameter.KEYWORD_ONLY, default=None)
         parameters = [
-            *(each for each in own if each.kind is each.POSITIONAL_OR_KEYWORD),
-            *(_parameter(*each) for each in declared),
-            *(each for each in own if each.kind is each.KEYWORD_ONLY),
+            *(each for each in own.values() if each.kind is each.POSITIONAL_OR_KEYWORD),
+            *(keyword(each[0].name, annotation=_typed(*each)) for each in declared),
+            *[keyword("recipe", annotation=Recipe)] * (ReadOptions in groups),
+            *(each for each in own.values() if each.kind is each.KEYWORD_ONLY),
         ]
         called.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
         called.__annotations__ = {each.name: each.annotation for each in parameters}
@@ -75,15 +98,13 @@ def _is_switch(flag: Flag) -> bool:
     return flag.metavar is None and "/" not in flag.name
 
 
-def _parameter(field: Field[Any], flag: Flag, hidden: bool) -> inspect.Parameter:
+def _typed(field: Field[Any], flag: Flag, hidden: bool) -> Any:
     """Values arrive as text, so that the option's own check is the only one."""
     kind: Any = bool | None
     if flag.metavar:
-        kind = list[str] | None if field.default == () else str | None
-    annotation = Annotated[kind, _option(field, flag, hidden)]
-    return inspect.Parameter(
-        field.name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
-    )
+        repeats = field.default == () or flag.check is one_column
+        kind = list[str] | None if repeats else str | None
+    return Annotated[kind, _option(field, flag, hidden)]
 
 
 def _option(field: Field[Any], flag: Flag, hidden: bool = False) -> Any:

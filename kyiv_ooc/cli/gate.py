@@ -1,37 +1,12 @@
 """`--max-at-risk`: whether a table may go out, as an exit status for CI."""
 
-import re
-from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any
 
 from kyiv_ooc.cli.summary import Summary, as_recoded, at_risk, most_involved
 from kyiv_ooc.cli.text import printable, share
-from kyiv_ooc.errors import InputError
-from kyiv_ooc.options.declaration import Options, Section, option
+from kyiv_ooc.options.running import Gate as Gate
 from kyiv_ooc.wording import counted
-
-_LIMIT = re.compile(r"\d{1,18}|(?P<percent>\d{1,3}(?:\.\d{0,18})?|\.\d{1,18}) ?%", re.ASCII)
-
-
-def _rows_or_share(limit: str, flag: str) -> str:
-    match = _LIMIT.fullmatch(limit)
-    if not match or Fraction(match["percent"] or 0) > 100:
-        raise InputError(
-            f"{flag} must be a number of rows, such as 0, or a share of them up to 100%, "
-            f"such as 0.5%, not {limit!r}."
-        )
-    return limit
-
-
-@dataclass(frozen=True)
-class Gate(Options):
-    max_at_risk: str | None = option(
-        "--max-at-risk N|P%",
-        "Exit 1 when more rows (with --person, persons) than that are at risk.",
-        Section.BASICS,
-        check=_rows_or_share,
-    )
 
 
 def judge(limit: str, summary: Summary) -> dict[str, Any]:

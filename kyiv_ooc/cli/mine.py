@@ -6,12 +6,12 @@ from typing import Any
 import kyiv_ooc
 from kyiv_ooc.cli.console import console
 from kyiv_ooc.cli.flags import Input, Json, Quiet, RunDir, taking
-from kyiv_ooc.cli.gate import Gate, judge, verdict
+from kyiv_ooc.cli.gate import judge, verdict
 from kyiv_ooc.cli.printing import show, start_writing
 from kyiv_ooc.cli.resuming import way_to_resume
 from kyiv_ooc.cli.summary import describe_plan, describe_run
 from kyiv_ooc.jobs.request import REQUEST_OPTIONS, default_run_dir
-from kyiv_ooc.options.running import Budgets, Cluster, Destination, Formatting, Placement
+from kyiv_ooc.options.running import Budgets, Cluster, Destination, Formatting, Gate, Placement
 from kyiv_ooc.system.memory import peak_resident_bytes
 from kyiv_ooc.system.pipes import BROKEN_PIPE_STATUS
 

@@ -105,7 +105,7 @@ def as_recoded(summary: Summary) -> list[str]:
     if "recoded" not in summary:
         return []
     rules = printable(", ".join(summary["recoded"]))
-    return [f"This is for the values as recoded ({rules}). The input holds finer ones."]
+    return [f"This is for the values as recoded ({rules}). The input may hold finer ones."]
 
 
 def _groups(summary: Summary) -> list[str]:

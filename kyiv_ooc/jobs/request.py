@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.events import Observer
-from kyiv_ooc.options.declaration import PathLike, refuse_unknown
+from kyiv_ooc.options.declaration import Options, PathLike, refuse_unknown
 from kyiv_ooc.options.reading import COMPRESSION_SUFFIXES, ReadOptions, is_path
 from kyiv_ooc.options.recoding import with_tau
 from kyiv_ooc.options.running import Budgets
 from kyiv_ooc.options.search import Anonymity, Settings
 from kyiv_ooc.system.resources import Resources, resolve_resources
 
-REQUEST_OPTIONS = (Settings, Anonymity, ReadOptions, Budgets)
+REQUEST_OPTIONS: tuple[type[Options], ...] = (Anonymity, ReadOptions, Settings, Budgets)
 
 
 class Request(NamedTuple):

@@ -15,6 +15,8 @@ from typing import Any, Self
 
 from kyiv_ooc.errors import InputError
 
+PathLike = str | os.PathLike[str]
+Names = str | Iterable[str]
 Check = Callable[[Any, str], Any]
 """Given a value and its flag, returns the value as the field holds it, or raises InputError."""
 
@@ -41,6 +43,8 @@ class Flag:
     check: Check | None
     binds_run: bool
     """Whether a run that was made with another value is refused, and not continued."""
+    hidden: bool
+    """Whether only a recipe sets it, so that neither --help nor the manual lists it."""
 
     @property
     def names(self) -> list[str]:
@@ -64,9 +68,10 @@ def option(
     default: Any = None,
     check: Check | None = None,
     binds_run: bool = False,
+    hidden: bool = False,
 ) -> Any:
     """A default of `()` makes the flag repeatable. A default of None is never checked."""
-    flag = Flag(spelling, help, section, check, binds_run)
+    flag = Flag(spelling, help, section, check, binds_run, hidden)
     return dataclasses.field(default=default, metadata={"flag": flag})
 
 
@@ -109,7 +114,7 @@ class Options:
                 typed.append(flag.name.split("/")[0 if value else -1])
             else:
                 for each in value if isinstance(value, list) else [value]:
-                    typed += [flag.name, each]
+                    typed += [flag.name, str(each)]
         return typed
 
     def differences(self, earlier: Self) -> list[str]:
@@ -127,9 +132,13 @@ def refuse_unknown(given: Mapping[str, Any], known: Iterable[str]) -> None:
     names = list(known)
     for name in given:
         if name not in names:
-            nearest = difflib.get_close_matches(name, names, 1)
-            hint = f"; did you mean {nearest[0]!r}?" if nearest else ""
+            nearest = did_you_mean(name, names)
+            hint = f"; did you mean {nearest!r}?" if nearest else ""
             raise TypeError(f"unexpected keyword argument {name!r}{hint}")
+
+
+def did_you_mean(name: str, known: Iterable[str]) -> str | None:
+    return next(iter(difflib.get_close_matches(name.lower(), known, 1)), None)
 
 
 def _shown(value: Any) -> str:
@@ -143,9 +152,6 @@ def _shown(value: Any) -> str:
 
 
 # The checks that several options share. Each takes a Python value, or the text of a flag.
-
-PathLike = str | os.PathLike[str]
-Names = str | Iterable[str]
 
 
 def whole_number(least: int, advice: str = "") -> Check:
@@ -179,6 +185,17 @@ def texts(value: Any, _flag: str = "") -> tuple[str, ...]:
     if value is None:
         return ()
     return (text(value),) if isinstance(value, str | int | os.PathLike) else tuple(map(text, value))
+
+
+def one_column(value: Any, flag: str) -> str | None:
+    """The command line passes every use of the flag on, so that a second one is never ignored."""
+    names = list(dict.fromkeys(texts(value)))
+    if len(names) > 1:
+        raise InputError(
+            f"{flag} takes one column, but {' and '.join(map(repr, names))} were given. Give one "
+            "of them, or first join them into a single column."
+        )
+    return names[0] if names else None
 
 
 def by_column(separator: str) -> Check:

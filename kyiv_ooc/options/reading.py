@@ -88,7 +88,7 @@ def _column_tokens(value: Any, flag: str) -> tuple[str, ...]:
 
 
 def _column_option(flag: str, help: str) -> Any:
-    return option(f"{flag} COLUMN", help, Section.PEOPLE, check=checks.text, binds_run=True)
+    return option(f"{flag} COLUMN", help, Section.PEOPLE, check=checks.one_column, binds_run=True)
 
 
 @dataclass(frozen=True)
@@ -207,6 +207,21 @@ class ReadOptions(Options):
     )
     input_format: str | None = option(
         "--input-format NAME", f"{', '.join(INPUT_FORMATS)}.", Section.FILE, check=_known_format
+    )
+    dropped: tuple[str, ...] = option(
+        "--dropped a,b",
+        "Other flags may name these columns although the table lacks them.",
+        Section.EXPERT,
+        default=(),
+        check=checks.texts,
+        hidden=True,
+    )
+    any_format: bool = option(
+        "--any-format",
+        "Ignore the reading flags that the input's format has no use for.",
+        Section.EXPERT,
+        default=False,
+        hidden=True,
     )
 
     def __post_init__(self) -> None:

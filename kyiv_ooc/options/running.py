@@ -1,8 +1,11 @@
 """Where a job runs, what it may use, and where its results go."""
 
+import re
 from dataclasses import dataclass
+from fractions import Fraction
 from typing import Any
 
+from kyiv_ooc.errors import InputError
 from kyiv_ooc.options.declaration import Options, Section, option, text, whole_number
 from kyiv_ooc.system.memory import parse_size
 
@@ -76,4 +79,28 @@ class Formatting(Options):
         "In CSV, leave cells that a spreadsheet would run as they are.",
         Section.OUTPUT,
         default=False,
+    )
+
+
+_LIMIT = re.compile(r"\d{1,18}|(?P<percent>\d{1,3}(?:\.\d{0,18})?|\.\d{1,18}) ?%", re.ASCII)
+
+
+def _rows_or_share(given: str | int, flag: str) -> str:
+    limit = str(given)
+    match = _LIMIT.fullmatch(limit)
+    if not match or Fraction(match["percent"] or 0) > 100:
+        raise InputError(
+            f"{flag} must be a number of rows, such as 0, or a share of them up to 100%, "
+            f"such as 0.5%, not {limit!r}."
+        )
+    return limit
+
+
+@dataclass(frozen=True)
+class Gate(Options):
+    max_at_risk: str | None = option(
+        "--max-at-risk N|P%",
+        "Exit 1 when more rows (with --person, persons) than that are at risk.",
+        Section.BASICS,
+        check=_rows_or_share,
     )

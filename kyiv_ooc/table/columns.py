@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kyiv_ooc.errors import InputError
-from kyiv_ooc.options.declaration import texts
+from kyiv_ooc.options.declaration import one_column, texts
 from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.store.table_description import ROLES
 from kyiv_ooc.table.cells import MAX_COLUMNS, Cells, bounds_of, strings_of
@@ -110,6 +110,36 @@ def find_columns(names: list[str], typed: Sequence[str], flag: str) -> list[int]
     return positions
 
 
+def without_dropped(options: ReadOptions, names: list[str]) -> ReadOptions:
+    """The options less what they say of `dropped` columns that the table lacks.
+
+    A recipe can then check its own copy. What is counted (--person, --sensitive) must be there.
+    """
+    parts = (part for typed in options.dropped for part in (typed, *typed.split(",")))
+    gone = {_plain(part) for part in parts} - set(map(_plain, names))
+    if not gone:
+        return options
+
+    def present(lists: Sequence[str]) -> tuple[str, ...]:
+        whole = (typed.split(",") for typed in lists if _plain(typed) not in gone)
+        left = (",".join(part for part in parts if _plain(part) not in gone) for parts in whole)
+        return tuple(filter(None, left))
+
+    def rules_left(rules: Sequence[str], mark: str = ":") -> tuple[str, ...]:
+        return tuple(rule for rule in rules if not rule.startswith(tuple(n + mark for n in gone)))
+
+    return replace(
+        options,
+        columns=present(options.columns) or options.columns,
+        exclude=present(options.exclude),
+        weight=one_column(present(texts(options.weight)), "--weight"),
+        household=one_column(present(texts(options.household)), "--household"),
+        na_in=rules_left(options.na_in),
+        recode=rules_left(options.recode),
+        hierarchy=rules_left(options.hierarchy, "="),
+    )
+
+
 def split_column(names: list[str], typed: str, flag: str) -> tuple[list[int], str]:
     """The positions that COLUMN:REST names, and the rest. Either part may hold colons."""
     colons = [at for at, letter in enumerate(typed) if letter == ":"]
@@ -168,7 +198,7 @@ class ChosenColumns(NamedTuple):
 
 
 def choose_columns(names: list[str], options: ReadOptions, transactions: bool) -> ChosenColumns:
-    by_role = {}
+    by_role: dict[str, int] = {}
     for role in ROLES:
         if not (typed := texts(getattr(options, role))):
             continue

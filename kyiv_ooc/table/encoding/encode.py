@@ -23,7 +23,7 @@ from kyiv_ooc.store.journal import READING_CHECKPOINT
 from kyiv_ooc.store.table_description import TableDescription
 from kyiv_ooc.system import budget
 from kyiv_ooc.system.threads import Workers
-from kyiv_ooc.table.columns import choose_columns
+from kyiv_ooc.table.columns import choose_columns, without_dropped
 from kyiv_ooc.table.encoding.builder import TableBuilder
 from kyiv_ooc.table.encoding.checkpoint import Checkpoints, StaleCheckpointError
 from kyiv_ooc.table.encoding.values import ItemCells, read_items
@@ -71,6 +71,7 @@ class Reading:
         memory: int,
         observer: Observer,
     ) -> None:
+        options = without_dropped(options, reader.names)
         columns = choose_columns(reader.names, options, reader.transactions)
         self.reader = reader
         self.recoder = Recoder(reader.schema, columns.positions, options, workspace)
