@@ -15,9 +15,11 @@ from typing import Any, ParamSpec, TypeVar
 
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.events import Observer, observing, or_logging
-from kyiv_ooc.jobs.delivery import checked_delivery, search_and_deliver
 from kyiv_ooc.jobs.request import (
+    IF_CHEAP,
     REQUEST_OPTIONS,
+    Request,
+    checked_delivery,
     default_run_dir,
     resolve_budgets,
     resolve_request,
@@ -77,6 +79,7 @@ def mine(
     `./<stem>.kyiv`, and a table's in a private temporary folder that goes when the `Run` does.
     """
     request = resolve_request(source, flags, or_logging(observer))
+    discard = restart or (IF_CHEAP if run_dir is None else False)
     with contextlib.ExitStack() as cleanup:
         if run_dir is None and is_path(source):
             run_dir = default_run_dir(source)
@@ -87,13 +90,13 @@ def mine(
         delivery = checked_delivery(
             output, Formatting(format, raw), off_limits, request.settings.count_only
         )
-        from kyiv_ooc.jobs.mining import open_mining
+        from kyiv_ooc.jobs.mining import open_job
 
         with (
             observing(observer) as observer,
-            open_mining(source, *request, folder, observer, restart, scheduler) as job,
+            open_job(source, request, folder, observer, discard, scheduler) as job,
         ):
-            findings = search_and_deliver(job, delivery, observer)
+            findings = job.finish(delivery)
         # Lazy readers outlive the Run, but each of them holds the table.
         weakref.finalize(findings.table, cleanup.pop_all().close)
         return Run(findings, observer)
@@ -112,7 +115,7 @@ def resume(
     """Carry on from a run directory alone. The run's own budgets hold unless others are given."""
     refuse_unknown(budgets, Budgets.keywords())
     folder = _existing_run(run_dir)
-    from kyiv_ooc.jobs.mining import reopen_mining
+    from kyiv_ooc.jobs.mining import open_job
     from kyiv_ooc.store.manifest import read_manifest
 
     before = read_manifest(folder, repair=True)
@@ -121,6 +124,7 @@ def resume(
     if budgets.get("disk_budget") is None:
         budgets["disk_budget"] = before.disk_budget
     resources = resolve_budgets(Budgets(**budgets), or_logging(observer))
+    request = Request(before.options, before.settings, resources)
     delivery = checked_delivery(
         output,
         Formatting(format, raw),
@@ -129,9 +133,9 @@ def resume(
     )
     with (
         observing(observer) as observer,
-        reopen_mining(folder, resources, observer, scheduler=scheduler) as job,
+        open_job(None, request, folder, observer, scheduler=scheduler) as job,
     ):
-        return Run(search_and_deliver(job, delivery, observer), observer)
+        return Run(job.finish(delivery), observer)
 
 
 def open_run(run_dir: PathLike, *, observer: Observer | None = None) -> Run:

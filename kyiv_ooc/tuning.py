@@ -12,6 +12,7 @@ from typing import Any
 
 @dataclass(frozen=True)
 class Tuning:
+    # The search
     chunk_bytes: int = 1 << 18
     page_shift: int = 19
     """Stored levels are read in pages of 2 ** page_shift bytes."""
@@ -31,6 +32,28 @@ class Tuning:
     cache_bytes: int = 1 << 62
     settling_bytes: int = 1 << 62
 
+    commit_seconds: float = 0.4
+    """Finished tasks are committed this often."""
+    ledger_tasks: int = 256
+    """Finished tasks move from the manifest into a ledger file in batches of this many."""
+    dense_rows: int = 1 << 22
+    """For a table of more rows, a shard lists the rows at risk instead of marking every row."""
+    piece_length: int = 1 << 18
+    """Itemsets, nodes of the prefix tree and rows are read from shards this many at a time."""
+    check_keys: int = 1 << 22
+    """The keys in one file, and about in one partition, of the minimality check."""
+    root_rows: int = 1 << 62
+    """A root with more rows is counted in stretches, even if they would fit in memory."""
+
+    # Reading and encoding
+    text_block_bytes: int = 1 << 19
+    """Text is read, and split into cells, in blocks of about this size."""
+    kept_string_bytes: int = 8 << 20
+    """The shared strings of a workbook beyond this much are looked up on disk."""
+    sheet_batch_bytes: int = 4 << 20
+    """The rows of a sheet are written to the spool in batches of about this size."""
+
+    # Everywhere
     merge_bytes: int = 8 << 20
     """An external sort holds this much of its sorted blocks while it merges them."""
 

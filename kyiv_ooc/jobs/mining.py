@@ -1,43 +1,31 @@
 """A mining job: a locked run directory, the search that fills it, and the results it gives."""
 
 import contextlib
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from kyiv_ooc.events import Observer
-from kyiv_ooc.jobs.opening import (
-    READER_EDITION,
-    manifest_for,
-    manifest_for_encoded,
-    verify_table,
-)
-from kyiv_ooc.jobs.request import Request
-from kyiv_ooc.options.reading import ReadOptions
-from kyiv_ooc.options.search import Settings
+from kyiv_ooc.events import SEARCHING, Observer
+from kyiv_ooc.jobs.opening import manifest_for
+from kyiv_ooc.jobs.request import Delivery, Request, Restart
 from kyiv_ooc.results.findings import Decoder, Findings, Itemsets
 from kyiv_ooc.results.groups import group_figures
 from kyiv_ooc.search.coordinator import Coordinator
 from kyiv_ooc.search.threads import ThreadExecutor
 from kyiv_ooc.search.work import Executor
 from kyiv_ooc.store.journal import Journal, owning
-from kyiv_ooc.store.manifest import Manifest, Pass, Position, read_manifest
-from kyiv_ooc.store.table_description import TableDescription
-from kyiv_ooc.system.budget import STREAMING_RESERVE, require_least_budget
+from kyiv_ooc.store.manifest import Pass, Position
+from kyiv_ooc.system.budget import STREAMING_RESERVE, STREAMING_WRITER, require_least_budget
+from kyiv_ooc.system.memory import release_memory
 from kyiv_ooc.system.resources import Resources
 from kyiv_ooc.table.encoded import EncodedTable
-from kyiv_ooc.tuning import Tuning
-from kyiv_ooc.tuning import tuning as current_tuning
+from kyiv_ooc.tuning import tuning
 
 
 class Job:
-    def __init__(
-        self, journal: Journal, executor: Executor, observer: Observer, tuning: Tuning
-    ) -> None:
-        self.journal, self.executor = journal, executor
-        self._observer, self._tuning = observer, tuning
+    def __init__(self, journal: Journal, executor: Executor, observer: Observer) -> None:
+        self.journal, self.executor, self._observer = journal, executor, observer
         manifest = journal.manifest
         self.table = EncodedTable(journal.run_dir / manifest.table_folder, manifest.table)
         self.size_limit = manifest.size_limit
@@ -45,8 +33,29 @@ class Job:
 
     def coordinator(self, reserved: int = 0) -> Coordinator:
         return Coordinator(
-            self.journal, self.table, self.executor, self._observer, self._tuning, reserved
+            self.journal, self.table, self.executor, self._observer, tuning(), reserved
         )
+
+    def finish(self, delivery: Delivery | None = None) -> Findings:
+        """Search to the end, and write the itemsets where `-o` asks."""
+        self._observer.stage(SEARCHING)
+        if delivery is not None and delivery.file.name == "-":
+            from kyiv_ooc.results.export import Header, write_itemsets
+
+            header = Header.before_search(self.table, self.size_limit, self.findings().conditions)
+            file, raw = delivery
+            write_itemsets(
+                self.table, self.stream(), header, file, raw=raw, memory=STREAMING_WRITER
+            )
+            self.conclude(groups=True)
+        else:
+            self.run(groups=True)
+        if delivery is not None and delivery.file.name != "-":
+            from kyiv_ooc.results.export import export
+
+            release_memory()
+            export(self.findings(), delivery.file, self._observer, raw=delivery.raw)
+        return self.findings()
 
     def run(self) -> None:
         """Search to the end."""
@@ -97,86 +106,77 @@ class Job:
 
 
 @contextlib.contextmanager
+def open_job(
+    source: Any,
+    request: Request,
+    run_dir: Path,
+    observer: Observer,
+    restart: Restart = False,
+    scheduler: Any = None,
+) -> Iterator[Job]:
+    """Lock the run directory, and read the source into it or pick up the run that is there.
+
+    `source` is a file or a data frame, or a function that writes an encoded table into a folder
+    and describes it. It is None for a run that is resumed without its input.
+    """
+    executor = _executor(request.resources, scheduler, observer)
+    with contextlib.closing(executor), owning(run_dir):
+        manifest = manifest_for(source, request, run_dir, observer, restart)
+        journal = Journal(run_dir, manifest, request.resources)
+        journal.recover(observer.check, observer.notice)
+        journal.commit_and_sweep()
+        # The workers stop before the lock is let go.
+        with (
+            contextlib.closing(executor),
+            contextlib.closing(Job(journal, executor, observer)) as job,
+        ):
+            yield job
+
+
+def _executor(resources: Resources, scheduler: Any, observer: Observer) -> Executor:
+    require_least_budget(resources.mem_budget)
+    if scheduler is None:
+        return ThreadExecutor(resources.threads)
+    from kyiv_ooc.cluster import connect
+
+    return connect(scheduler, observer)
+
+
+# To be deleted once their callers use the above.
+
+open_encoded = open_job
+
+
+@contextlib.contextmanager
 def open_mining(
     source: Any,
-    options: ReadOptions,
-    settings: Settings,
-    resources: Resources,
+    options: Any,
+    settings: Any,
+    resources: Any,
     run_dir: Path,
     observer: Observer,
     restart: bool = False,
     scheduler: Any = None,
-    tuning: Tuning | None = None,
+    tuning: Any = None,
 ) -> Iterator[Job]:
-    """Lock the directory, and read the input or pick up the run that is there."""
-    with _executor(resources, scheduler, observer) as executor, owning(run_dir):
-        began = time.monotonic()
-        manifest = manifest_for(
-            source, Request(options, settings, resources), run_dir, observer, restart
-        )
-        manifest.seconds += time.monotonic() - began
-        for notice in manifest.notices:
-            observer.notice(notice)
-        yield from _job(run_dir, manifest, resources, executor, observer, tuning)
+    from kyiv_ooc.tuning import tuned
 
-
-@contextlib.contextmanager
-def open_encoded(
-    write_table: Callable[[Path], TableDescription],
-    request: Request,
-    run_dir: Path,
-    observer: Observer,
-) -> Iterator[Job]:
-    """Mine the table that `write_table` puts in a folder, or pick up the run that is there."""
-    with _executor(request.resources, None, observer) as executor, owning(run_dir):
-        manifest = manifest_for_encoded(write_table, request, run_dir)
-        yield from _job(run_dir, manifest, request.resources, executor, observer, None)
-
-
-@contextlib.contextmanager
-def reopen_mining(
-    run_dir: Path,
-    resources: Resources,
-    observer: Observer,
-    scheduler: Any = None,
-    tuning: Tuning | None = None,
-) -> Iterator[Job]:
-    """Pick up a run without its input."""
-    read_manifest(run_dir, repair=True)  # a folder that is no run gets no lock file
-    with _executor(resources, scheduler, observer) as executor, owning(run_dir):
-        manifest = read_manifest(run_dir, repair=True)
-        verify_table(manifest, run_dir, observer)
-        if manifest.table.reader_edition < READER_EDITION:
-            observer.notice(
-                "This run's table was read by an earlier release, which misread some files. "
-                "`kyiv-ooc mine` on the input reads it again, and says if the table differs."
-            )
-        yield from _job(run_dir, manifest, resources, executor, observer, tuning)
-
-
-def _executor(
-    resources: Resources, scheduler: Any, observer: Observer
-) -> contextlib.closing[Executor]:
-    require_least_budget(resources.mem_budget)
-    if scheduler is None:
-        return contextlib.closing(ThreadExecutor(resources.threads))
-    from kyiv_ooc.cluster import connect
-
-    return contextlib.closing(connect(scheduler, observer))
-
-
-def _job(
-    run_dir: Path,
-    manifest: Manifest,
-    resources: Resources,
-    executor: Executor,
-    observer: Observer,
-    tuning: Tuning | None,
-) -> Iterator[Job]:
-    journal = Journal(run_dir, manifest, resources)
-    journal.recover(observer.check, observer.notice)
-    journal.commit_and_sweep()
-    job = Job(journal, executor, observer, tuning or current_tuning())
-    # The workers stop before the lock is let go.
-    with contextlib.closing(executor), contextlib.closing(job):
+    request = Request(options, settings, resources)
+    with (
+        tuned(**vars(tuning)) if tuning else contextlib.nullcontext(),
+        open_job(source, request, run_dir, observer, restart, scheduler) as job,
+    ):
         yield job
+
+
+def reopen_mining(run_dir: Path, resources: Any, observer: Observer, scheduler: Any = None) -> Any:
+    from kyiv_ooc.store.manifest import read_manifest
+
+    before = read_manifest(run_dir, repair=True)
+    return open_job(
+        None,
+        Request(before.options, before.settings, resources),
+        run_dir,
+        observer,
+        scheduler=scheduler,
+    )

@@ -1,6 +1,7 @@
 """Starting a run from an input, or picking up the run that its directory already holds."""
 
 import os
+import time
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -10,7 +11,7 @@ from kyiv_ooc import __version__
 from kyiv_ooc.errors import DamagedFileError, InputError, RunError
 from kyiv_ooc.events import Observer
 from kyiv_ooc.formats.digest import source_digest
-from kyiv_ooc.jobs.request import Request
+from kyiv_ooc.jobs.request import IF_CHEAP, Request, Restart
 from kyiv_ooc.options.reading import ReadOptions, is_path
 from kyiv_ooc.store.journal import new_table_folder, sweep, unfinished_table_folder
 from kyiv_ooc.store.manifest import MANIFEST, Manifest, NewerFormatError, read_manifest
@@ -21,24 +22,70 @@ from kyiv_ooc.system.resources import Resources
 from kyiv_ooc.table.encoding.checkpoint import StaleCheckpointError
 from kyiv_ooc.table.encoding.encode import encode
 
-READER_EDITION = 1
+READER_EDITION = 2
 """Raise this when a reader is corrected. A run of another edition may hold a misread table, so
 `mine` reads its input again before it answers."""
+_CHEAP_SECONDS = 60
+
+
+class _OtherRunError(InputError):
+    """The run directory holds a run of other data or flags."""
+
+    def __init__(self, run_dir: Path, difference: str) -> None:
+        super().__init__(run_dir, difference)
+        self.run_dir, self.difference = run_dir, difference
+
+    def __str__(self) -> str:
+        return (
+            f"{self.run_dir} holds a run of other data or settings: {self.difference}. Add "
+            "--restart to discard that run, or choose another --run-dir."
+        )
 
 
 def manifest_for(
-    source: Any, request: Request, run_dir: Path, observer: Observer, restart: bool
+    source: Any, request: Request, run_dir: Path, observer: Observer, restart: Restart
 ) -> Manifest:
     """The manifest to go on with, not yet committed. The caller holds the directory's lock.
 
     An earlier run is left whole until then, so a restart on a bad input loses nothing.
     """
+    earlier = _earlier_run(run_dir, restart is True)
+    if callable(source):
+        return _for_encoded(earlier, source, request, run_dir)
+    if source is None:
+        manifest = _for_resuming(earlier or read_manifest(run_dir), run_dir, observer)
+    else:
+        began = time.monotonic()
+        try:
+            manifest = _for_input(earlier, source, request, run_dir, observer, restart is True)
+        except _OtherRunError as other:
+            if not (
+                restart == IF_CHEAP and _is_cheap(read_manifest(run_dir, True), source, request)
+            ):
+                raise
+            manifest = _for_input(None, source, request, run_dir, observer, True)
+            observer.notice(
+                f"Replaced the run in {run_dir}, which took under a minute: {other.difference}."
+            )
+        manifest.seconds += time.monotonic() - began
+        for notice in manifest.notices:
+            observer.notice(notice)
+    return manifest
+
+
+def _for_input(
+    earlier: Manifest | None,
+    source: Any,
+    request: Request,
+    run_dir: Path,
+    observer: Observer,
+    restart: bool,
+) -> Manifest:
     options, settings, _ = request
-    earlier = _earlier_run(run_dir, restart)
     if earlier is not None:
         differences = settings.differences(earlier.settings) + options.differences(earlier.options)
         if differences:
-            raise _refusal(run_dir, "; ".join(differences))
+            raise _OtherRunError(run_dir, "; ".join(differences))
         sweep(run_dir, earlier)
         earlier.settings = settings
         if _was_read_alike(earlier, source, options) and _is_sound(earlier, run_dir, observer):
@@ -56,11 +103,14 @@ def manifest_for(
     return replace(earlier, input=name, options=options, table_folder=folder.name, table=table)
 
 
-def manifest_for_encoded(
-    write_table: Callable[[Path], TableDescription], request: Request, run_dir: Path
+def _for_encoded(
+    earlier: Manifest | None,
+    write_table: Callable[[Path], TableDescription],
+    request: Request,
+    run_dir: Path,
 ) -> Manifest:
-    """As `manifest_for`, for a table that the caller encodes, and vouches for on a later call."""
-    if earlier := _earlier_run(run_dir, restart=False):
+    """For a table that the caller encodes, and vouches for on a later call."""
+    if earlier:
         return replace(earlier, settings=request.settings)
     sweep(run_dir, None)
     folder = new_table_folder(run_dir)
@@ -68,7 +118,28 @@ def manifest_for_encoded(
     return Manifest(__version__, "a table", request.options, request.settings, folder.name, table)
 
 
-def verify_table(manifest: Manifest, run_dir: Path, observer: Observer) -> None:
+def _for_resuming(manifest: Manifest, run_dir: Path, observer: Observer) -> Manifest:
+    _verify_table(manifest, run_dir, observer)
+    if manifest.table.reader_edition < READER_EDITION:
+        observer.notice(
+            "This run's table was read by an earlier release, which misread some files. "
+            "`kyiv-ooc mine` on the input reads it again, and says if the table differs."
+        )
+    return manifest
+
+
+def _is_cheap(earlier: Manifest, source: Any, request: Request) -> bool:
+    """Whether a run is finished, and its own flags would soon make it again from this input."""
+    return (
+        earlier.complete
+        and earlier.seconds < _CHEAP_SECONDS
+        and (earlier.options, earlier.settings) != (request.options, request.settings)
+        and earlier.table.source_digest is not None
+        and earlier.table.source_digest == source_digest(source)
+    )
+
+
+def _verify_table(manifest: Manifest, run_dir: Path, observer: Observer) -> None:
     for file in manifest.table_files():
         observer.check()
         verify(run_dir, file)
@@ -157,7 +228,7 @@ def _was_read_alike(earlier: Manifest, source: Any, options: ReadOptions) -> boo
 
 def _is_sound(manifest: Manifest, run_dir: Path, observer: Observer) -> bool:
     try:
-        verify_table(manifest, run_dir, observer)
+        _verify_table(manifest, run_dir, observer)
     except DamagedFileError as damage:
         observer.notice(f"{damage.path} {damage.fault}, so the input is read again.")
         return False
@@ -175,7 +246,7 @@ def _other_table(
             "the earlier release that made that run read it by other rules, so its result cannot "
             "be trusted. Add --restart to discard that run, or choose another --run-dir."
         )
-    return _refusal(run_dir, _table_difference(theirs, table))
+    return _OtherRunError(run_dir, _table_difference(theirs, table))
 
 
 def _table_difference(theirs: TableDescription, ours: TableDescription) -> str:
@@ -183,13 +254,8 @@ def _table_difference(theirs: TableDescription, ours: TableDescription) -> str:
         changed = sorted(set(theirs.columns) ^ set(ours.columns))
         which = f" in {', '.join(map(repr, changed[:5]))}" if changed else " in their order"
         return f"the key columns (--columns, --exclude) differ{which}"
+    if [each.name for each in theirs.side_columns] != [each.name for each in ours.side_columns]:
+        return "the columns of --person, --sensitive, --household or --weight differ"
     if theirs.rows != ours.rows:
         return f"the input had {theirs.rows:,} rows and now has {ours.rows:,}"
     return "the input's values have changed"
-
-
-def _refusal(run_dir: Path, difference: str) -> InputError:
-    return InputError(
-        f"{run_dir} holds a run of other data or settings: {difference}. Add --restart to discard "
-        "that run, or choose another --run-dir."
-    )

@@ -7,7 +7,7 @@ from typing import Any
 
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.events import Aside, Observer
-from kyiv_ooc.jobs.mining import Job, open_encoded, open_mining
+from kyiv_ooc.jobs.mining import Job, open_job
 from kyiv_ooc.jobs.request import Request
 from kyiv_ooc.options.reading import is_path
 from kyiv_ooc.search.extrapolation import extrapolate
@@ -30,7 +30,7 @@ def plan(source: Any, request: Request, observer: Observer) -> dict[str, Any]:
             with contextlib.suppress(InputError):  # reading it whole names the fault's own line
                 if planned := _from_samples(source, request, folder, observer):
                     return planned
-        with open_mining(source, *request, folder / "run", observer) as job:
+        with open_job(source, request, folder / "run", observer) as job:
             return _forecast(job, observer)
 
 
@@ -50,7 +50,7 @@ def _from_samples(
     for step in reversed(range(_SAMPLES)):
         make_room(budget)
         write = sampler.writer(SAMPLE_CELLS >> 2 * step)
-        with open_encoded(write, request, folder / f"sample-{step}", aside) as job:
+        with open_job(write, request, folder / f"sample-{step}", aside) as job:
             plans.append(_forecast(job, aside, _SECONDS_FOR_A_SAMPLE))
     planned = extrapolate(plans, sampler.rows)
     return planned | {"input": os.fspath(source), "sample_is_spread": sampler.is_spread}

@@ -3,18 +3,24 @@
 import os
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Final, Literal, NamedTuple
 
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.events import Observer
 from kyiv_ooc.options.declaration import Options, PathLike, refuse_unknown
 from kyiv_ooc.options.reading import COMPRESSION_SUFFIXES, ReadOptions, is_path
 from kyiv_ooc.options.recoding import with_tau
-from kyiv_ooc.options.running import Budgets
+from kyiv_ooc.options.running import Budgets, Formatting
 from kyiv_ooc.options.search import Anonymity, Settings
+from kyiv_ooc.results.destination import ITEMSET_FORMATS, OffLimits, ResultFile, result_file
 from kyiv_ooc.system.resources import Resources, resolve_resources
 
 REQUEST_OPTIONS: tuple[type[Options], ...] = (Anonymity, ReadOptions, Settings, Budgets)
+
+Restart = bool | Literal["if cheap"]
+"""Whether to discard the run that the run directory holds."""
+IF_CHEAP: Final = "if cheap"
+"""Only if it has other flags, and would take under a minute to make again from the same input."""
 
 
 class Request(NamedTuple):
@@ -70,3 +76,23 @@ def check_source(source: Any) -> None:
         ) from None
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+
+
+class Delivery(NamedTuple):
+    """Where the itemsets go besides the run directory."""
+
+    file: ResultFile
+    raw: bool
+
+
+def checked_delivery(
+    output: PathLike | None, formatting: Formatting, off_limits: OffLimits, count_only: bool
+) -> Delivery | None:
+    if output is None:
+        if formatting.format is not None:
+            raise InputError("--format says how to write -o. Add -o FILE, or -o - for stdout.")
+        return None
+    if count_only:
+        raise InputError("--count-only keeps no itemsets for -o to write. Leave one of them out.")
+    file = result_file(output, off_limits, ITEMSET_FORMATS, formatting.format)
+    return Delivery(file, formatting.raw)

@@ -139,6 +139,7 @@ _ROWS = pa.list_(pa.field("element", pa.uint32(), nullable=False))
 def itemset_schema(header: Header) -> pa.Schema:
     counts = dict.fromkeys(("count", *header.counts), pa.uint32())
     required = {"size": pa.int32(), **counts, "rows": _ROWS}
+    required |= {"fails": pa.list_(pa.string())} if header.conditions else {}
     fields = [pa.field(name, kind, nullable=False) for name, kind in required.items()]
     return pa.schema(fields + [pa.field(name, _TEXT) for name in header.item_names])
 
@@ -163,11 +164,17 @@ def _numbers(batch: Itemsets, header: Header) -> list[pa.Array]:
     sizes = np.full(len(batch.support), batch.size, np.int32)
     counts = [batch.support, *(getattr(batch, name) for name in header.counts)]
     offsets, rows = bounds_of(batch.support, np.int32), batch.rows + np.uint32(1)
-    return [
+    arrays = [
         array_of(sizes),
         *(array_of(np.ascontiguousarray(count, np.uint32)) for count in counts),
         pa.ListArray.from_arrays(array_of(offsets), array_of(rows), _ROWS),
     ]
+    if header.conditions:
+        failures, places = header.failures(batch)
+        bounds = array_of(bounds_of(np.array(list(map(len, failures))), np.int32))
+        names = array_of_strings([name for each in failures for name in each])
+        arrays.append(pa.ListArray.from_arrays(bounds, names).take(array_of(places)))
+    return arrays
 
 
 def _column_and_value(

@@ -32,6 +32,8 @@ class Itemsets(NamedTuple):
     """The rows of each itemset in turn, ascending and counted from 0."""
     distinct: np.ndarray | None = None
     """With --person or --sensitive, the number of that column's values among those rows."""
+    fails: np.ndarray | None = None
+    """With several conditions, bit i is set where an itemset fails the table's condition i."""
     other_count: np.ndarray | None = None
     """In `compare`, the number of the other table's rows that hold each itemset."""
 
@@ -54,7 +56,7 @@ class Itemsets(NamedTuple):
         return self._select(lambda values: values.compress(kept, axis=0), rows)
 
     def _select(self, select: Callable[[np.ndarray], np.ndarray], rows: np.ndarray) -> "Itemsets":
-        counts = (self.distinct, self.other_count)
+        counts = (self.distinct, self.fails, self.other_count)
         selected = (None if count is None else select(count) for count in counts)
         return Itemsets(select(self.items), select(self.support), rows, *selected)
 
@@ -88,7 +90,13 @@ class Decoder:
             for piece in read_pieces(shard, size):
                 if size == 1:
                     items = piece.items.reshape(-1, 1)
-                    yield Itemsets(items, piece.support, piece.rows, piece.distinct)
+                    yield Itemsets(
+                        items,
+                        piece.support,
+                        piece.rows,
+                        piece.distinct,
+                        getattr(piece, "fails", None),
+                    )
                 else:
                     yield from self._expanded(piece, path)
 
@@ -99,15 +107,17 @@ class Decoder:
                 self._classes = shard.read("member_start").astype(np.int64), shard.read("members")
         size, cursor, choice = len(path), np.zeros(3, np.int64), np.zeros_like(path)
         row_room, room = max(_BATCH_VALUES, int(piece.support.max())), _BATCH_VALUES // size
-        counts = piece.support if piece.distinct is None else piece.distinct
-        stored = piece.shared, piece.items, piece.support, piece.rows, counts
+        stored = piece.shared, piece.items, piece.support, piece.rows
         while cursor[0] < len(piece.shared):
             items, rows = np.empty((room, size), np.uint32), np.empty(row_room, np.uint32)
-            support, distinct = np.empty(room, np.uint32), np.empty(room, np.uint32)
-            batch, prefix = (items, support, rows, distinct), np.empty(size, np.uint32)
+            support, origin = np.empty(room, np.uint32), np.empty(room, np.uint32)
+            batch, prefix = (items, support, rows, origin), np.empty(size, np.uint32)
             count, listed = _expand(stored, self._classes, cursor, path, choice, prefix, batch)
-            persons = None if piece.distinct is None else distinct[:count]
-            yield Itemsets(items[:count], support[:count], rows[:listed], persons)
+            counts = (
+                None if each is None else each.take(origin[:count])
+                for each in (piece.distinct, getattr(piece, "fails", None))
+            )
+            yield Itemsets(items[:count], support[:count], rows[:listed], *counts)
 
 
 @kernel
@@ -121,9 +131,9 @@ def _expand(
     batch: tuple[np.ndarray, ...],
 ) -> tuple[int, int]:
     """Fill a batch. `cursor`, `path` and `choice` (a twin for each item) say where to go on."""
-    shared, numbers, supports, rows, distinct = stored
+    shared, numbers, supports, rows = stored
     member_start, members = classes
-    out_items, out_support, out_rows, out_distinct = batch
+    out_items, out_support, out_rows, out_origin = batch
     at, numbers_at, rows_at = cursor[0], cursor[1], cursor[2]
     last, count, listed = len(path) - 1, 0, 0
     resort, twin_prefix = True, False
@@ -149,7 +159,7 @@ def _expand(
             out_items[_index(count), _index(place)] = min(item, prefix[_index(place)])
             item, place = max(item, prefix[_index(place)]), place + 1
         out_items[_index(count), _index(last)], out_support[_index(count)] = item, support
-        out_distinct[_index(count)] = distinct[_index(at)]
+        out_origin[_index(count)] = at
         out_rows[_index(listed)] = rows[_index(rows_at)]
         for offset in range(1, support):
             out_rows[_index(listed + offset)] = rows[_index(rows_at + offset)]

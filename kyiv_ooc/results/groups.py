@@ -4,6 +4,7 @@ A row is known by a 64-bit hash of its items. Among 100 million different rows, 
 two share one are 3 in 10,000.
 """
 
+import contextlib
 import itertools
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
@@ -18,9 +19,9 @@ from kyiv_ooc.events import Observer
 from kyiv_ooc.jit import inlined, kernel
 from kyiv_ooc.results.findings import Findings, working_memory
 from kyiv_ooc.system.scratch import scratch_folder
-from kyiv_ooc.system.spool import ArraySpool
+from kyiv_ooc.system.spool import Spool
 from kyiv_ooc.table.arrays import array_of
-from kyiv_ooc.table.encoded import ROW_BLOCK_CELLS, CodedColumn, EncodedTable, RowBlock
+from kyiv_ooc.table.encoded import ROW_BLOCK_CELLS, CodedColumn, Condition, EncodedTable, RowBlock
 from kyiv_ooc.wording import counted
 
 _SLOT = np.dtype([("key", np.uint64), ("total", np.float64), ("count", np.uint32)])
@@ -204,8 +205,7 @@ class IndividualRisks:
         if (household := table.household) is None:
             yield from zip(blocks)
             return
-        with scratch_folder(self._findings.run_dir) as folder:
-            risks = ArraySpool(folder / "risks", blocks)
+        with scratch_folder(self._findings.run_dir) as folder, Spool(folder, blocks) as risks:
             self._observer.stage("grouping households")
             grouping = Grouping(table.rows, self._memory, self._observer)
             households = grouping.groups(lambda: _members(household, risks), chances=True)
@@ -254,7 +254,7 @@ def _log(numbers: np.ndarray) -> np.ndarray:
     return ratios * polyval(ratios * ratios, _LOG_SERIES) + exponents * _LN_2
 
 
-def _members(household: CodedColumn, risks: ArraySpool) -> Iterator[Members]:
+def _members(household: CodedColumn, risks: Spool[np.ndarray]) -> Iterator[Members]:
     """A row without a household makes one by itself."""
     first = 0
     for block in risks:
@@ -311,30 +311,52 @@ def group_figures(findings: Findings, observer: Observer) -> GroupFigures:
 
 
 def group_supports(
-    table: EncodedTable, memory: int, observer: Observer, folder: Path
+    table: EncodedTable,
+    memory: int,
+    observer: Observer,
+    folder: Path,
+    condition: Condition | None = None,
 ) -> Iterator[np.ndarray]:
     """For each of the table's blocks, the support of each row's whole key.
 
-    That is its rows, or the different values that the counted column has among them: a value in
-    n rows of a group adds 1 / n with each. Those n wait in a file in `folder`.
+    That is its rows, or the different values that the condition's column (by default the table's
+    counted one) has among them. A value in n rows of a group adds 1 / n with each, and a missing
+    cell adds nothing. Those n wait in a spool in `folder`.
     """
-    grouping, counted = Grouping(table.rows, memory, observer), table.counted
-    if counted is None:
-        return (block.sizes for block in grouping.groups(scan_rows(table)))
+    grouping = Grouping(table.rows, memory, observer)
+    column = condition.column if condition else table.counted
+    if column is None:
+        yield from (block.sizes for block in grouping.groups(scan_rows(table)))
+        return
+
+    def keys_and_codes() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        for block in table.blocks():
+            keys = row_keys(block)
+            yield keys, column.read(block.first_row, block.first_row + len(keys))
 
     def rows_by_value() -> Iterator[Members]:
-        for block in table.blocks():
-            keys, first = row_keys(block), block.first_row
-            yield Members(keys + code_keys(counted.read(first, first + len(keys))))
+        return (Members(keys + code_keys(codes)) for keys, codes in keys_and_codes())
 
     def rows_with_parts() -> Iterator[Members]:
-        for block, rows in zip(table.blocks(), repeats, strict=True):
-            yield Members(row_keys(block), 1 / rows)
+        for (keys, codes), rows in zip(keys_and_codes(), repeats, strict=True):
+            yield Members(keys, (codes != 0) / rows)
 
-    repeats = ArraySpool(
-        folder / "repeats", (block.sizes for block in grouping.groups(rows_by_value))
-    )
-    return (block.totals.round().astype(np.uint32) for block in grouping.groups(rows_with_parts))
+    with Spool(folder, (block.sizes for block in grouping.groups(rows_by_value))) as repeats:
+        for block in grouping.groups(rows_with_parts):
+            yield np.maximum(block.totals.round(), 1).astype(np.uint32)
+
+
+def failing_keys(
+    table: EncodedTable, conditions: list[Condition], memory: int, observer: Observer, folder: Path
+) -> Iterator[np.ndarray]:
+    """For each of the table's blocks, whether each row's whole key fails any of the conditions."""
+    with contextlib.ExitStack() as stack:
+        verdicts = []
+        for condition in conditions:
+            supports = group_supports(table, memory, observer, folder, condition)
+            failing = (block < condition.least for block in supports)
+            verdicts.append(stack.enter_context(Spool(folder, failing)))
+        yield from (np.logical_or.reduce(blocks) for blocks in zip(*verdicts, strict=True))
 
 
 def _weighted_figures(table: EncodedTable, memory: int, observer: Observer) -> GroupFigures:

@@ -5,7 +5,7 @@ values, again and again. Each item met gets a *slot*, and its value is read and 
 full cache starts afresh.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
@@ -20,7 +20,7 @@ from kyiv_ooc.results.escaping import JSON, Escaping, Strings, csv_escaping
 from kyiv_ooc.results.findings import Findings, Itemsets, sizes_found
 from kyiv_ooc.system.budget import MOST_VALUE_CACHE
 from kyiv_ooc.table.arrays import array_of
-from kyiv_ooc.table.encoded import EncodedTable
+from kyiv_ooc.table.encoded import Condition, EncodedTable
 
 _BYTES_PER_SLOT = 96
 """A third of this is the slot itself, and the rest is for its text."""
@@ -37,17 +37,24 @@ class Header(NamedTuple):
     """The most items that a line has room for."""
     counts: tuple[str, ...]
     """The columns between `count` and `rows`. Each is a field of `Itemsets`."""
+    conditions: tuple[str, ...]
+    """The names of the conditions, if there are several, for the column `fails`."""
 
     @classmethod
-    def before_search(cls, table: EncodedTable, size_limit: int) -> "Header":
+    def before_search(
+        cls, table: EncodedTable, size_limit: int, conditions: Sequence[Condition]
+    ) -> "Header":
         width = max(1, min(size_limit, table.widest, _MOST_ITEMS))
-        return cls(width, () if table.counted is None else ("distinct",))
+        names = tuple(condition.name for condition in conditions)
+        return cls(
+            width, () if table.counted is None else ("distinct",), names if len(names) > 1 else ()
+        )
 
     @classmethod
     def of(cls, findings: Findings, *more_counts: str) -> "Header":
         """The same as before the search, unless a larger itemset was found."""
-        width, counts = cls.before_search(findings.table, findings.kmax)
-        return cls(max([width, *sizes_found(findings)]), counts + more_counts)
+        width, counts, names = cls.before_search(findings.table, findings.kmax, findings.conditions)
+        return cls(max([width, *sizes_found(findings)]), counts + more_counts, names)
 
     @property
     def item_names(self) -> list[str]:
@@ -56,7 +63,16 @@ class Header(NamedTuple):
 
     @property
     def names(self) -> list[str]:
-        return ["size", "count", *self.counts, "rows", *self.item_names]
+        fails = ["fails"] if self.conditions else []
+        return ["size", "count", *self.counts, "rows", *fails, *self.item_names]
+
+    def failures(self, batch: Itemsets) -> tuple[list[list[str]], np.ndarray]:
+        """The different lists of conditions that the itemsets fail, and which list each has."""
+        if batch.fails is None:
+            return [[]], np.empty(0, np.intp)
+        masks, places = np.unique(batch.fails, return_inverse=True)
+        numbered = list(enumerate(self.conditions))
+        return [[name for bit, name in numbered if mask >> bit & 1] for mask in masks], places
 
 
 class ValueCache:
@@ -194,9 +210,9 @@ _STRIDE = 16
 _ROWS_AT_A_TIME = 256
 _NUMBER_BYTES = 12
 
-# The fixed parts of a line. The items follow either _OPENING or _AFTER_ROWS. The counts come
-# before the rows, each after a part of its own.
-_OPENING, _BEFORE_ROWS, _BETWEEN_ROWS, _AFTER_ROWS, _CLOSING, _BEFORE_COUNTS = range(6)
+# The fixed parts of a line. The items follow either _OPENING or the rows. The counts come before
+# the rows, each after a part of its own.
+_OPENING, _BEFORE_ROWS, _BETWEEN_ROWS, _CLOSING, _BEFORE_COUNTS = range(5)
 _JSON_GAP = '", '
 
 
@@ -221,10 +237,14 @@ def write_csv(
     labels = _padded(f",{escaping.escape(name)}," for name in table.columns or [""])
     before_counts = [","] * (1 + len(header.counts))
     write_all(out, ",".join(header.names).encode() + b"\n")
-    writer = _LineWriter(table, header, escaping, out, memory)
+
+    def after_rows(fails: list[str]) -> str:
+        return "," + escaping.escape("|".join(fails)) if fails else ""
+
+    writer = _LineWriter(table, header, escaping, out, memory, after_rows)
     for batch in batches:
         closing = ",," * (header.width - batch.size) + "\n"
-        parts = _padded([str(batch.size), ",", " ", "", closing, *before_counts])
+        parts = _padded([str(batch.size), ",", " ", closing, *before_counts])
         writer.write(batch, _Layout(parts, labels, False, 0))
 
 
@@ -236,10 +256,15 @@ def write_json_lines(
     else:
         opening, closing = "{", "}"
         labels = [f'{_JSON_GAP}"{JSON.escape(name)}": "' for name in table.columns]
-    parts = ['{"items": ' + opening, ', "rows": [', ", ", "]}\n", ""]
+    parts = ['{"items": ' + opening, ', "rows": [', ", ", "}\n"]
     parts += [f'"{closing}, "count": ', *(f', "{name}": ' for name in header.counts)]
     layout = _Layout(_padded(parts), _padded(labels), True, len(_JSON_GAP))
-    writer = _LineWriter(table, header, JSON, out, memory)
+
+    def after_rows(fails: list[str]) -> str:
+        names = _JSON_GAP.join(f'"{JSON.escape(name)}' for name in fails)
+        return f'], "fails": [{names}"]' if fails else "]"
+
+    writer = _LineWriter(table, header, JSON, out, memory, after_rows)
     for batch in batches:
         writer.write(batch, layout)
 
@@ -251,8 +276,16 @@ def _padded(strings: Iterable[str]) -> Strings:
 
 class _LineWriter:
     def __init__(
-        self, table: EncodedTable, header: Header, escaping: Escaping, out: BinaryIO, memory: int
+        self,
+        table: EncodedTable,
+        header: Header,
+        escaping: Escaping,
+        out: BinaryIO,
+        memory: int,
+        after_rows: Callable[[list[str]], str],
     ) -> None:
+        """`after_rows` gives the text that follows the rows, from the conditions that fail."""
+        self._header, self._after_rows = header, after_rows
         self._counts = ("support", *header.counts)
         self._cache = ValueCache(table, escaping, memory, _STRIDE)
         self._out = out
@@ -263,12 +296,14 @@ class _LineWriter:
         longest_label = int(np.diff(layout.labels.offsets).max())
         for piece, slots in cache.cover(batch):
             room = _BUFFER_BYTES + len(layout.parts.data) + (_ROWS_AT_A_TIME + 3) * _NUMBER_BYTES
-            room += len(slots) * (longest_label + cache.longest)
+            failures, places = self._header.failures(piece)
+            endings = _padded(map(self._after_rows, failures))
+            room += len(endings.data) + len(slots) * (longest_label + cache.longest)
             if len(self._buffer) < room:
                 self._buffer = np.empty(room, np.uint8)
             counts = np.array([getattr(piece, name) for name in self._counts], np.uint32)
             rows = np.require(piece.rows, np.uint32, ["C", "W"])
-            words = cache.texts, cache.columns
+            words = cache.texts, cache.columns, endings, places
             cursor = np.zeros(3, np.int64)
             while cursor[0] < len(piece.support):
                 end = _fill(slots, counts, rows, *words, layout, cursor, self._buffer)
@@ -283,13 +318,16 @@ def _fill(
     rows: np.ndarray,
     values: Strings,
     columns: np.ndarray,
+    endings: Strings,
+    ending_of: np.ndarray,
     layout: _Layout,
     cursor: np.ndarray,
     out: np.ndarray,
 ) -> int:
     """Write lines until the buffer is full, and return its length.
 
-    `counts` has a row for each kind of count, with the support first.
+    `counts` has a row for each kind of count, with the support first. One of `endings` follows the
+    rows: the first, unless `ending_of` has an entry for each itemset.
     `cursor` holds the next itemset, the next entry of `rows`, and how many of the itemset's rows
     are written: with a large tau or --person one line can be longer than any buffer.
     """
@@ -313,7 +351,7 @@ def _fill(
             entry += 1
             written += 1
         if written == count:
-            at = _put_text(out, at, parts, _AFTER_ROWS, 0)
+            at = _put_text(out, at, endings, ending_of[itemset] if len(ending_of) else 0, 0)
             if not layout.items_first:
                 at = _put_items(out, at, slots, itemset, values, columns, layout)
             at = _put_text(out, at, parts, _CLOSING, 0)
