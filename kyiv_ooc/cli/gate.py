@@ -3,7 +3,7 @@
 from fractions import Fraction
 from typing import Any
 
-from kyiv_ooc.cli.summary import Summary, as_recoded, at_risk, most_involved
+from kyiv_ooc.cli.summary import Summary, as_recoded, at_risk, failed_conditions, most_involved
 from kyiv_ooc.cli.text import printable, share
 from kyiv_ooc.options.running import Gate as Gate
 from kyiv_ooc.wording import counted
@@ -19,13 +19,15 @@ def judge(limit: str, summary: Summary) -> dict[str, Any]:
 
 def verdict(summary: Summary) -> str:
     gate, (exposed, total, noun) = summary["gate"], at_risk(summary)
-    risk = f"risk of disclosing {summary['sensitive']}" if "sensitive" in summary else "risk"
+    discloses = "sensitive" in summary and "itemsets_by_condition" not in summary
+    risk = f"risk of disclosing {summary['sensitive']}" if discloses else "risk"
     found = f"{counted(exposed, noun)} at {printable(risk)} ({share(exposed, total)})"
     allowance = f"the {gate['allowed']:,} that --max-at-risk {gate['limit']} allows"
     if gate["passed"]:
         passed = f"Gate passed: {found}, within {allowance}."
         return "\n".join([passed, *_not_searched(summary), *as_recoded(summary)])
     lines = [f"Gate failed: {found}, {gate['excess']:,} more than {allowance}."]
+    lines += failed_conditions(summary)
     if involved := most_involved(summary):
         names = ", ".join(
             f"{printable(name)} ({share(count, summary['itemsets'])})" for name, count in involved

@@ -10,6 +10,7 @@ from kyiv_ooc.cli.text import (
     share,
     table,
 )
+from kyiv_ooc.options.declaration import texts
 from kyiv_ooc.system.memory import format_size
 from kyiv_ooc.system.shell import command_line, path_argument
 from kyiv_ooc.wording import counted
@@ -33,6 +34,7 @@ def describe_run(summary: Summary) -> str:
         what_was_read(summary),
         _finding(summary),
         _groups(summary),
+        failed_conditions(summary),
         _sizes(summary),
         _blame(summary),
         [cost, *_next_steps(summary, run_dir)],
@@ -54,14 +56,38 @@ def what_was_read(summary: Summary) -> list[str]:
 def rarity(summary: Summary) -> str:
     """What makes a combination rare, to follow "a combination that"."""
     tau = summary["tau"]
-    if "sensitive" in summary:
-        column = summary["sensitive"]
-        if tau == 1:
-            return f"discloses {column}: all who hold it have one value there"
-        return f"narrows {column} down to at most {tau:,} values"
     if "person" in summary:
-        return "no other person has" if tau == 1 else f"at most {tau:,} persons have"
-    return "no other row has" if tau == 1 else f"occurs in at most {tau:,} rows"
+        few = "no other person has" if tau == 1 else f"at most {tau:,} persons have"
+    else:
+        few = "no other row has" if tau == 1 else f"occurs in at most {tau:,} rows"
+    if "sensitive" not in summary:
+        return few
+    names, l = texts(summary["sensitive"]), summary.get("l", tau + 1)
+    columns = " or ".join(names)
+    if l == 2:
+        telling = f"discloses {columns}: all who hold it have one value there"
+    else:
+        telling = f"narrows {columns} down to at most {l - 1:,} values"
+    is_implied = len(names) == 1 and l == tau + 1 and "person" not in summary
+    return telling if is_implied else f"{few}, or that {telling}"
+
+
+def failed_conditions(summary: Summary) -> list[str]:
+    """Which of several conditions the itemsets fail. One itemset may fail more than one."""
+    failures, noun = summary.get("itemsets_by_condition", {}), at_risk(summary).noun
+    wanted = [f"at least {summary['tau'] + 1:,} {noun}s"]
+    wanted += [
+        f"at least {summary['l']:,} values of {name}" for name in texts(summary.get("sensitive"))
+    ]
+    rows = [
+        [condition, f"{count:,}" if count else "none"]
+        for condition, count in zip(wanted, failures.values(), strict=False)
+    ]
+    return (
+        table([["condition", "itemsets that fail it"], *rows], "<>")
+        if any(failures.values())
+        else []
+    )
 
 
 class AtRisk(NamedTuple):

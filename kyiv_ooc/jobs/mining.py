@@ -57,14 +57,17 @@ class Job:
             export(self.findings(), delivery.file, self._observer, raw=delivery.raw)
         return self.findings()
 
-    def run(self) -> None:
-        """Search to the end."""
+    def run(self, groups: bool = False) -> None:
+        """Search to the end, and conclude the run."""
         for _ in self.coordinator().steps():
             pass
-        self.executor.close()
+        self.conclude(groups)
 
     def stream(self) -> Iterator[Itemsets]:
-        """Search to the end, yielding the itemsets in export order as soon as they are final."""
+        """Search to the end, yielding the itemsets in export order as soon as they are final.
+
+        The caller then concludes the run.
+        """
         steps = self.coordinator(STREAMING_RESERVE).steps()
         self._cleanup.enter_context(contextlib.closing(steps))  # type: ignore[type-var]
         manifest = self.journal.manifest
@@ -84,19 +87,22 @@ class Job:
                 next(steps, None)
         for _ in steps:
             pass
-        self.executor.close()
 
     def _under_way(self, size: int) -> Pass | None:
         current = self.journal.current
         return current if current and current.reports(size) else None
 
-    def count_groups(self) -> None:
-        """Keep the smallest group and the expected re-identifications with the finished run."""
+    def conclude(self, groups: bool = False) -> None:
+        """Count the figures that follow from the finished search, and commit the run as complete.
+
+        With `groups`, they include the smallest group and the expected re-identifications.
+        """
+        self.executor.close()
         manifest = self.journal.manifest
-        if manifest.table.smallest_group is None:
+        if groups and manifest.table.smallest_group is None:
             figures = group_figures(self.findings(), self._observer)
             manifest.table = replace(manifest.table, **figures._asdict())
-            self.journal.commit()
+        self.journal.conclude(self.table.person)
 
     def findings(self) -> Findings:
         return Findings(self.journal.run_dir, self.journal.manifest)

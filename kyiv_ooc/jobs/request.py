@@ -32,10 +32,17 @@ class Request(NamedTuple):
 def resolve_request(source: Any, flags: dict[str, Any], observer: Observer) -> Request:
     refuse_unknown(flags, (name for group in REQUEST_OPTIONS for name in group.keywords()))
     flags = dict(flags)
-    flags = Anonymity.take(flags).spelled_out(flags)
+    anonymity = Anonymity.take(flags)
+    flags = anonymity.spelled_out(flags)
     options, settings = ReadOptions.take(flags), Settings.take(flags)
     if settings.l is not None and not options.sensitive:
         raise InputError("--l counts the values of a sensitive column. Add --sensitive COLUMN.")
+    if anonymity.k and options.sensitive and settings.l is None:
+        observer.notice(
+            f"With --sensitive, --k {anonymity.k} also asks for {anonymity.k} different values of "
+            f"each sensitive column in every group. For {anonymity.k} alike with 2 different "
+            "values among them, add --l 2."
+        )
     if settings.l == settings.tau + 1:  # the default, which must find the same run
         settings = replace(settings, l=None)
     options = replace(

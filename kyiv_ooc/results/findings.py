@@ -10,7 +10,7 @@ from kyiv_ooc.errors import InputError, RunError
 from kyiv_ooc.events import Observer
 from kyiv_ooc.jit import kernel
 from kyiv_ooc.results.destination import OffLimits
-from kyiv_ooc.store.found import Piece, merge_exposure, read_pieces
+from kyiv_ooc.store.found import Piece, merge_exposure, persons_at_risk, read_pieces
 from kyiv_ooc.store.journal import is_owned
 from kyiv_ooc.store.manifest import Manifest, Pass, Unit, read_manifest
 from kyiv_ooc.store.shard import Shard
@@ -197,7 +197,7 @@ class Findings:
         self.count_only: bool = manifest.settings.count_only
         self.mem_budget = manifest.mem_budget
         self._unfinished = manifest.next_size()
-        self.complete = self._unfinished is None
+        self.complete = manifest.complete
         self.exhausted = self.complete and manifest.size_limit >= manifest.largest_possible()
         known = range(1, self._unfinished or manifest.size_limit + 1)
         self._sources = {size: found for size in known if (found := manifest.source_of(size))}
@@ -248,7 +248,8 @@ class Findings:
 
     def _failures(self) -> dict[str, int]:
         """For each condition, how many itemsets fail it."""
-        return self._tally([each.name for each in self.conditions], len(self.table.columns))
+        names = [each.name for each in self.conditions]
+        return self._tally(names, len(self.table.columns))
 
     def _tally(self, names: list[str], first: int) -> dict[str, int]:
         """A pass keeps one list for each size: a count for each column, then for each condition."""
@@ -301,12 +302,17 @@ class Findings:
             "version": manifest.made_by,
         }
         summary |= {key: value for key, value in self._optional_keys().items() if value is not None}
-        if table.person:
-            summary["persons"] = table.person.distinct
-            summary["persons_at_risk"] = sum((manifest.persons_at_risk or [])[: self.kmax])
+        if self.table.person:
+            persons = manifest.persons_at_risk
+            if not self.complete:  # they are counted at the end, so this is only a lower bound
+                persons = [min(1, summary["rows_at_risk"])]
+            elif persons is None:  # a run of an earlier format
+                persons = persons_at_risk(self.table.person, self.exposure())
+            summary["persons_at_risk"] = sum(persons[: self.kmax])
         if size := self._unfinished:
             begun = (each.fraction for each in manifest.passes if each.reports(size))
             summary["progress"] = {"size": size, "fraction": max(begun, default=0.0)}
+        if not self.complete:
             summary["state"] = "running" if is_owned(self.run_dir) else "interrupted"
         return summary
 
@@ -349,9 +355,10 @@ class Findings:
 
     def _require_complete(self) -> None:
         if not self.complete:
+            left = f"size {self._unfinished} is" if self._unfinished else "its last figures are"
             raise RunError(
-                f"The run in {self.run_dir} is not finished: size {self._unfinished} is still to "
-                f"be found. Finish it with: {command_line('resume', path_argument(self.run_dir))}"
+                f"The run in {self.run_dir} is not finished: {left} still to be found. Finish it "
+                f"with: {command_line('resume', path_argument(self.run_dir))}"
             )
 
 

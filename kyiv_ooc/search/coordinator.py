@@ -203,7 +203,6 @@ class Coordinator:
                     each.stop_storing()
         self._forget_idle_passes()
         self._journal.commit_and_sweep()
-        self._journal.conclude(self._table.person)
 
     def _forget_idle_passes(self) -> None:
         manifest = self._manifest

@@ -20,6 +20,8 @@ from kyiv_ooc.table.encoding.dictionary import gathered
 from kyiv_ooc.table.schema import Column
 
 _LISTED = 12
+MOST_SENSITIVE = 30
+"""An itemset has one bit for each condition that it fails."""
 
 
 class UnknownColumnError(InputError):
@@ -210,6 +212,10 @@ def choose_columns(names: list[str], options: ReadOptions, transactions: bool) -
         found = sorted(set(find_columns(names, typed, f"--{role}")))
         if len(found) != 1 and role != "sensitive":
             raise InputError(f"--{role} takes one column, not {len(found)}. Name only one.")
+        if len(found) > MOST_SENSITIVE:
+            raise InputError(
+                f"--sensitive takes at most {MOST_SENSITIVE} columns. Make several runs."
+            )
         by_role |= {f"{role}{at + 1 if at else ''}": each for at, each in enumerate(found)}
     if transactions:
         return ChosenColumns([], {})

@@ -46,7 +46,7 @@ def written(findings, format, raw=False, batches=None, memory=1 << 26, out=None,
     out = out or io.BytesIO()
     file = SimpleNamespace(format=format, open=lambda: contextlib.nullcontext(out))
     batches = findings.itemsets() if batches is None else batches
-    header = header or Header.before_search(findings.table, findings.kmax)
+    header = header or Header.before_search(findings.table, findings.kmax, findings.conditions)
     write_itemsets(findings.table, batches, header, file, raw=raw, memory=memory)
     return out.getvalue()
 

@@ -141,6 +141,7 @@ def test_streaming_gives_the_export_order(tmp_path, skip_after):
     path, tuning = save(tmp_path, records), coarse(TINY, 20)
     with mining(path, tmp_path / "run", tuning, threads=2, kmax=None, skip_after=skip_after) as job:
         streamed = listed(job.table, job.stream())
+        job.conclude()
         assert streamed == check(job.findings(), records)
 
 

@@ -13,26 +13,52 @@ from kyiv_ooc.jobs import opening
 from kyiv_ooc.jobs.mining import reopen_mining
 from kyiv_ooc.results.findings import Findings
 from kyiv_ooc.system.resources import Resources
-from tests.search.cases import ROOMY, check, mine, save
+from tests.search.cases import ROOMY, check, listed, mine, save
 
 RELEASED = Path(__file__).parent / "released"
 
 
-@pytest.mark.parametrize("version", sorted(path.name for path in RELEASED.iterdir()))
-def test_a_run_stopped_in_a_skipping_pass_carries_on(tmp_path, version):
-    table = RELEASED / version / "table.csv"
+def released(name, folder):
+    """A copy of a released run, its input, and the input's records."""
+    table = RELEASED / name / "table.csv"
     with table.open(newline="") as lines:
         _, *records = csv.reader(lines)
-    run_dir = shutil.copytree(RELEASED / version / "run", tmp_path / "run")
-    stopped = Findings.open(run_dir)
-    stopped.verify()
-    assert 0 < stopped.summary["progress"]["fraction"] < 1
+    return shutil.copytree(RELEASED / name / "run", folder / "run"), table, records
 
+
+def resumed(run_dir):
     with reopen_mining(run_dir, Resources(ROOMY, None, 1), Observer()) as job:
         job.run()
-    check(Findings.open(run_dir), records)
+    return Findings.open(run_dir)
+
+
+@pytest.mark.parametrize("name", ["format-1", "format-2", "format-2-checking"])
+def test_a_run_stopped_in_a_skipping_pass_carries_on(tmp_path, name):
+    """The runs of format 2 hold unverified itemsets. The last had begun to check them."""
+    run_dir, table, records = released(name, tmp_path)
+    stopped = Findings.open(run_dir)
+    stopped.verify()
+    assert not stopped.complete
+    assert stopped.summary["progress"]["fraction"] > 0
+
+    check(resumed(run_dir), records)
     expected = check(mine(table, tmp_path / "fresh", kmax=6, tau=2), records)
     assert check(mine(table, run_dir, kmax=6, tau=2), records) == expected
+
+
+def test_persons_that_a_release_left_uncounted_are_counted_when_read(tmp_path):
+    run_dir, _, records = released("persons", tmp_path)
+    keys, persons = [row[:-1] for row in records], [row[-1] for row in records]
+    assert check(Findings.open(run_dir), keys, persons)
+    assert check(resumed(run_dir), keys, persons)
+
+
+def test_a_search_that_took_missing_cells_for_a_person_starts_over(tmp_path):
+    run_dir, table, _ = released("missing-persons", tmp_path)
+    assert not Findings.open(run_dir).complete
+    again, fresh = resumed(run_dir), mine(table, tmp_path / "fresh", kmax=2, counted="person")
+    assert "starts over" in again.summary["decisions"][0]
+    assert listed(again.table, again.itemsets()) == listed(fresh.table, fresh.itemsets())
 
 
 def test_a_table_of_an_earlier_reader_is_read_again(tmp_path, monkeypatch):

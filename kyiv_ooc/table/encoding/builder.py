@@ -176,7 +176,7 @@ class TableBuilder:
         sizes, pieces = self.encoders[KEYS].finish(self.rows)
         rows, values = self.encoders[KEYS].writer, ValueWriter(self._folder)
         rows_digest = rows.finish()
-        inspector = Inspector(self._names, sizes)
+        inspector = Inspector(self._names, sizes, self._missing_values)
         common_factor = self.rows
         for piece in pieces:
             self._observer.check()

@@ -1,7 +1,7 @@
 """What in a table's values deserves a second look. Notices name columns, never values."""
 
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 
 import numpy as np
 
@@ -31,15 +31,18 @@ _SCATTER = np.uint64(0x9E3779B97F4A7C15)
 class Inspector:
     """Sees the values go by in item order, and examines the first of each column."""
 
-    def __init__(self, names: Sequence[str], sizes: np.ndarray) -> None:
-        self._names = names
+    def __init__(
+        self, names: Sequence[str], sizes: np.ndarray, missing: Collection[tuple[int, str]]
+    ) -> None:
+        """`missing` has the column and text of the values that are known to mean missing."""
+        self._names, self._missing = names, missing
         self._sizes = sizes.tolist()
         self._quota = max(20, min(_EXAMINED_VALUES // len(sizes), _EXAMINED_VALUES // 10))
         self._column = self._seen = 0
         self._sample: dict[str, int] = {}
         self._codes: dict[str, list[str]] = {}
         self._variants: list[str] = []
-        self._own_name = 0
+        self._has_own_name = False
         self._has_total = False
         self._filled = [0] * len(sizes)
 
@@ -82,9 +85,10 @@ class Inspector:
                 f"Most values are different{self._within(unique)}, as in an identifier, a weight "
                 "or a timestamp, which drowns the result. Use --exclude, or --bin for a number."
             )
-        if self._own_name == len(self._names) > 1:
+        if self._has_own_name and self._names:
+            # The names stay out of this notice, since they may be a person's record.
             found.append(
-                "Every column holds its own name as a value. If the header is repeated further "
+                "A column holds its own name as a value. If the header is repeated further "
                 "down, remove the copies; if the first row is data, add --no-header."
             )
         if self._has_total:
@@ -93,13 +97,14 @@ class Inspector:
 
     def _examine(self, name: str) -> None:
         sample = self._sample
-        self._own_name += name in sample
+        self._has_own_name |= name in sample
         if sample and self._column < 2 and len(sample) == self._sizes[self._column]:
             newest = next(reversed(sample))
             self._has_total |= sample[newest] == 1 and newest.casefold().rstrip(":") in _TOTALS
         folded = [text.casefold() for text in sample]
         for text, key in zip(sample, folded, strict=True):
-            if key in _SUSPECTS and self._stands_out(text):
+            known = (self._column, text) in self._missing
+            if key in _SUSPECTS and not known and self._stands_out(text):
                 self._codes.setdefault(text, []).append(name)
         forms = {key if key.isascii() else unicodedata.normalize("NFKC", key) for key in folded}
         if len({form.strip() for form in forms}) < len(sample):

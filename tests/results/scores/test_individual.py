@@ -155,9 +155,9 @@ def test_group_supports_count_rows_or_different_values(tmp_path, monkeypatch, ro
     monkeypatch.setattr(grouping, "ROW_BLOCK_CELLS", 16)
     columns, seen = sample(5), defaultdict(set)
     for row, key in enumerate(columns["a"]):
-        seen[key].add(columns["home"][row] if role else row)
+        seen[key] |= {columns["home"][row] if role else row} - {None, ""}
     options = ReadOptions(columns=("a",), **{role: "home"} if role else {})
     description = encode(pa.table(columns), options, tmp_path, 1 << 28, Observer())
     table = encoded.EncodedTable(tmp_path, description)
     supports = np.concatenate(list(group_supports(table, 100, Observer(), tmp_path)))
-    assert supports.tolist() == [len(seen[key]) for key in columns["a"]]
+    assert supports.tolist() == [max(1, len(seen[key])) for key in columns["a"]]
