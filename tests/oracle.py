@@ -12,14 +12,26 @@ def table_baskets(names, rows, missing=(None, "")):
     ]
 
 
-def minimal_infrequent(baskets, kmax, tau, persons=None):
+def shown(cells, rows):
+    """How many different values these rows have in a column. A missing cell is no further one."""
+    return max(1, len({cells[row - 1] for row in rows} - {None, ""}))
+
+
+def failed(rows, tau, persons=None, sensitive=(), l=None):
+    """For the condition of `tau`, and then for each sensitive column, whether the rows fail it."""
+    few = (shown(persons, rows) if persons else len(rows)) <= tau
+    return [few, *(shown(cells, rows) < (l or tau + 1) for cells in sensitive)]
+
+
+def minimal_infrequent(baskets, kmax, tau, persons=None, sensitive=(), l=None):
     """Map each itemset (a frozenset of items) to the rows that hold it, numbered from 1.
 
-    With `persons`, one for each basket, an itemset's support is the number of different ones.
+    With `persons`, one for each basket, an itemset's support is the number of different ones. Each
+    of `sensitive` is a column too, in which the itemset's rows must show `l` different values.
     """
 
-    def support(rows):
-        return len({persons[row - 1] for row in rows}) if persons else len(rows)
+    def is_rare(rows):
+        return any(failed(rows, tau, persons, sensitive, l))
 
     holders = defaultdict(list)
     for number, basket in enumerate(baskets, 1):
@@ -27,9 +39,9 @@ def minimal_infrequent(baskets, kmax, tau, persons=None):
         for size in range(1, min(kmax, len(items)) + 1):
             for itemset in combinations(items, size):
                 holders[frozenset(itemset)].append(number)
+    rare = {itemset for itemset, rows in holders.items() if is_rare(rows)}
     return {
         itemset: rows
         for itemset, rows in holders.items()
-        if support(rows) <= tau
-        and (len(itemset) == 1 or all(support(holders[itemset - {item}]) > tau for item in itemset))
+        if itemset in rare and not any(itemset - {item} in rare for item in itemset)
     }

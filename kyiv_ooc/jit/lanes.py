@@ -228,6 +228,16 @@ def without(left: Masks, right: Masks) -> Masks:
     return [a & ~b for a, b in zip(left, right, strict=True)]
 
 
+@compiled_as(None, lambda builder, left, right: builder.xor(left, right))
+def differing(left: Masks, right: Masks) -> Masks:
+    return [a ^ b for a, b in zip(left, right, strict=True)]
+
+
+@compiled_as(None, lambda builder, left, right: builder.add(left, right))
+def plus(left: Counts, right: Counts) -> Counts:
+    return [as_int32(a + b) for a, b in zip(left, right, strict=True)]
+
+
 def _emit_not_empty(builder: Any, masks: Any) -> Any:
     return _compare(builder, "!=", masks, ir.Constant(masks.type, None))
 

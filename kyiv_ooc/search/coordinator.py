@@ -120,6 +120,7 @@ class Coordinator:
             tuple(manifest.tree.parts),
             min(manifest.size_limit, manifest.largest_possible()),
             self._settings.tau,
+            self._settings.l,
             not self._settings.count_only,
             self._settings.bounds,
             manifest.mem_budget,

@@ -25,6 +25,7 @@ class Engine:
         self.items = Items.load(context.run_dir, context.items)
         self.classes = item_classes(self.items)
         self.table = table = EncodedTable(context.run_dir / context.table_folder, context.table)
+        self.conditions = table.conditions(context.tau, context.l)
         tree = PrefixTree(context.run_dir, context.tree, len(self.items), table.widest, check)
         self._tree = tree
         self.most_rows = int(np.max(tree.nodes))

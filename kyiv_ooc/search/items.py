@@ -1,6 +1,6 @@
 """Pre-processing (paper, section 4.1): which items are searched, their twins and their order."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -9,38 +9,52 @@ from typing import Self
 import numpy as np
 
 from kyiv_ooc.jit.lanes import LANES
-from kyiv_ooc.search.kernels.scans import TableRows, add_row_hashes, check_twins, count_persons
+from kyiv_ooc.search.kernels.scans import TableRows, add_row_hashes, check_twins, note_codes
 from kyiv_ooc.store.manifest import LevelPart, shard_name
 from kyiv_ooc.store.shard import Shard, ShardBuilder
-from kyiv_ooc.table.encoded import EncodedTable
+from kyiv_ooc.table.encoded import Condition, EncodedTable
 
 BYTES_PER_ITEM = 80
 """The most that preparing takes, for each item of support above tau."""
 
 _RANGE = 1 << 19
 _BLOCKS_FOR_TWINS = 8
-_MOST_PERSONS_NOTED = 1 << 22
+_MOST_CODES_NOTED = 1 << 22
 _ITEMS_AT_ONCE = 1 << 16
 
 
-def item_counts(
-    table: EncodedTable, tau: int, check: Callable[[], None], first: int = 0
+def item_failures(
+    table: EncodedTable, conditions: Sequence[Condition], check: Callable[[], None], first: int = 0
 ) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-    """Ranges of the table's items: the first, their rows, and what is compared with tau.
-
-    That is the rows again, or the different persons, who are counted up to tau + 1.
+    """Go through the table's items in ranges, and yield for each range its first item, the items'
+    supports, and for each item a mask with a bit for each condition that it fails.
     """
+    largest = min(max(each.least for each in conditions), table.rows)
     while first < table.items:
-        support = distinct = table.supports(first, first + _RANGE).astype(np.int64)
+        support = table.supports(first, first + _RANGE).astype(np.int64)
         if table.counted:
-            begin = np.concatenate([[0], np.cumsum(np.minimum(support, tau + 1))])
-            support = support[: np.searchsorted(begin, _MOST_PERSONS_NOTED)]
-            distinct = np.zeros(len(support), np.int32)
-            persons, places = np.empty(begin[len(support)], np.int32), np.arange(len(support))
-            for block in Scanner(table, first + places, places).blocks(check):
-                count_persons(block, distinct.data, begin.data, persons.data)
-        yield first, support, distinct
+            noted = np.cumsum(np.minimum(support, largest))
+            support = support[: np.searchsorted(noted, _MOST_CODES_NOTED) + 1]
+        fails, column = np.zeros(len(support), np.int32), 0
+        for bit, condition in enumerate(conditions):
+            known = support
+            if condition.column:
+                room = np.minimum(support, min(condition.least, largest))
+                known, column = _known_codes(table, first, room, column, check), column + 1
+            fails |= (known < condition.least) << bit
+        yield first, support, fails
         first += len(support)
+
+
+def _known_codes(
+    table: EncodedTable, first: int, room: np.ndarray, column: int, check: Callable[[], None]
+) -> np.ndarray:
+    """How many different codes each item from `first` shows in a column, up to its `room`."""
+    begin, places = np.concatenate([[0], np.cumsum(room)]), np.arange(len(room))
+    known, seen = np.zeros(len(room), np.int32), np.empty(begin[-1], np.int32)
+    for block in Scanner(table, first + places, places).blocks(check):
+        note_codes(block, column, known.data, begin.data, seen.data)
+    return known
 
 
 class Scanner:
@@ -57,17 +71,18 @@ class Scanner:
     def blocks(
         self, check: Callable[[], None], start: int = 0, stop: int = 1 << 62
     ) -> Iterator[TableRows]:
-        counted = self._table.counted
+        coded = [column for column in (self._table.person, *self._table.sensitive) if column]
         for rows in self._table.blocks(start):
             check()
             end = min(rows.first_row + len(rows.offsets) - 1, stop)
-            person = counted.read(rows.first_row, end) if counted else rows.items
+            codes = [column.read(rows.first_row, end) for column in coded]
             yield TableRows(
                 first_row=rows.first_row,
                 count=end - rows.first_row,
                 offsets=rows.offsets,
                 items=rows.items.view(np.int32),
-                person=person.view(np.int32),
+                codes=(np.stack(codes, axis=1).ravel() if coded else rows.items).view(np.int32),
+                columns=len(coded),
                 chosen=self._chosen,
                 chosen_before=self._chosen_before,
                 value=self._value,
@@ -132,11 +147,13 @@ def count_searched(table: EncodedTable, tau: int) -> int:
     return sum(int((supports > tau).sum()) for supports in ranges)
 
 
-def prepare_items(table: EncodedTable, tau: int, order: str, check: Callable[[], None]) -> Items:
+def prepare_items(
+    table: EncodedTable, conditions: Sequence[Condition], order: str, check: Callable[[], None]
+) -> Items:
     """Leave out rare and uniform items, join twins, and sort the rest."""
     found = [np.empty((2, 0), np.int64)]
-    for first, supports, distinct in item_counts(table, tau, check):
-        at = np.flatnonzero((distinct > tau) & (supports < table.rows))
+    for first, supports, fails in item_failures(table, conditions, check):
+        at = np.flatnonzero((fails == 0) & (supports < table.rows))
         found.append(np.stack([first + at, supports[at]]))
     table_items, support = np.concatenate(found, axis=1)
     del found

@@ -92,5 +92,5 @@ def _buffer_bytes(context: Context, tree: PrefixTree) -> int:
     selection = _PERSON_SELECTION_BYTES if (table.person or table.sensitive) else _SELECTION_BYTES
     selection += min(context.size_limit, _DEEPEST_LARGE_SET) ** 2 // 8  # the sets of rows
     exposure = table.rows if is_dense(table.rows) else 0
-    output = context.tuning.buffer_room * 48 + 2 * MEGABYTE
+    output = context.tuning.buffer_room * 52 + 2 * MEGABYTE
     return stack + output + selection * int(tree.nodes.max()) + exposure

@@ -29,21 +29,24 @@ _SPARE_BYTES = 8
 _POLL_SECONDS = 0.1
 
 
-def new_nodes(room: int, widest: int) -> Nodes:
-    arrays = {name: np.empty(room, np.int32) for name in ("item", "depth", "tag", "person")}
-    return Nodes(**arrays, open=np.empty(widest, np.int32))
+def new_nodes(room: int, widest: int, columns: int) -> Nodes:
+    arrays = {name: np.empty(room, np.int32) for name in ("item", "depth", "tag")}
+    codes = np.empty(room * columns, np.int32)
+    return Nodes(**arrays, codes=codes, columns=columns, open=np.empty(widest, np.int32))
 
 
 def read_nodes(shard: Shard, start: int, stop: int, path: np.ndarray) -> Nodes:
-    persons = "person" in shard
+    columns = shard.length("person") // shard.length("item") if "person" in shard else 0
     item = shard.read("item", start, stop).astype(np.int32)
     return Nodes(
         count=len(item),
         item=item,
         depth=shard.read("depth", start, stop).astype(np.int32),
         tag=shard.read("tag", start, stop).view(np.int32),
-        person=shard.read("person", start, stop).view(np.int32) if persons else item,
-        persons=persons,
+        codes=shard.read("person", start * columns, stop * columns).view(np.int32)
+        if columns
+        else item,
+        columns=columns,
         open=path,
     )
 
@@ -54,14 +57,14 @@ class PrefixTree:
     ) -> None:
         self._run_dir, self._parts, self._widest = run_dir, parts, widest
         self._cell_width = narrowest(items - 1).itemsize
-        self._verified = self._persons = False
+        self._verified, self._columns = False, 0
         self.nodes = np.zeros(items, np.int64)
         """By item. A root's nodes are its rows, once those that are equal below it are merged."""
         self._path_cells = np.zeros(items, np.int64)
         self._row_cells = 0
         for nodes in self._scan(check):
             self._row_cells += measure_tree(nodes, self.nodes.data, self._path_cells.data)
-            self._persons = bool(nodes.persons)
+            self._columns = nodes.columns
         self._verified = True
 
     def window_bytes(self, roots: np.ndarray, threads: int) -> np.ndarray:
@@ -79,13 +82,13 @@ class PrefixTree:
         chosen = np.zeros(len(self.nodes), bool)
         chosen[np.array(roots, np.int64)] = True
         begin = np.concatenate([[0], np.cumsum(self.nodes * chosen)]).astype(np.int32)
-        ends = 4 * int(begin[-1]) * np.array([1, 2, 3 if self._persons else 2])
-        path, tag, person, cells = np.split(memory, ends)
+        ends = 4 * int(begin[-1]) * np.array([1, 2, 2 + self._columns])
+        path, tag, codes, cells = np.split(memory, ends)
         window = Window(
             begin=begin,
             path=path.view(np.int32),
             tag=tag.view(np.int32),
-            person=person.view(np.int32),
+            codes=codes.view(np.int32),
             cells=cells,
             cell_width=self._cell_width,
         )
@@ -95,7 +98,7 @@ class PrefixTree:
         return window
 
     def _node_bytes(self, threads: int) -> int:
-        return (12 if self._persons else 8) + threads
+        return 8 + 4 * self._columns + threads
 
     def _scan(self, check: Check) -> Iterator[Nodes]:
         path = np.empty(self._widest, np.int32)

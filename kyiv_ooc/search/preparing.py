@@ -69,7 +69,8 @@ class Preparation:
         manifest, table, settings = self._manifest, self._table, self._manifest.settings
         least = items.count_searched(table, settings.tau) * items.BYTES_PER_ITEM
         self._memory(least, "the values that recur in this table")
-        found = items.prepare_items(table, settings.tau, settings.order, self._observer.check)
+        conditions = table.conditions(settings.tau, settings.l)
+        found = items.prepare_items(table, conditions, settings.order, self._observer.check)
         manifest.items = found.save(self._journal.run_dir, self._tuning.chunk_bytes)
         self._journal.disk_bytes += manifest.items.file.size
 

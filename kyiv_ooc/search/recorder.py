@@ -27,7 +27,8 @@ class Recorder:
         self._support_type = narrowest(max(part.largest_support for part in spec.levels[-1]))
         output = search.output
         output.update(entry_count=0, node_count=0)
-        np.asarray(output.counters)[:] = np.asarray(output.involvement)[:] = 0
+        for totals in (output.counters, output.involvement, output.failures):
+            np.asarray(totals)[:] = 0
         np.asarray(output.previous)[:] = -1
 
     @property
@@ -79,10 +80,15 @@ class Recorder:
         append("shared", output.shared, itemsets, size)
         append("items", output.items, output.item_count[stream], len(self._engine.items) - 1)
         append("rows", output.rows, output.row_count[stream], rows - 1)
-        if task.persons:
-            append("distinct", output.distinct, itemsets, task.tau)
-        if task.persons or task.tau > 1:
-            append("support", output.supports, itemsets, rows if task.persons else task.tau)
+        conditions = self._search.conditions
+        if conditions.columns:
+            append(
+                "distinct", output.distinct, itemsets, rows if conditions.count > 1 else task.tau
+            )
+        if conditions.count > 1:
+            append("fails", output.fails, itemsets, (1 << conditions.count) - 1)
+        if task.many_rows:
+            append("support", output.supports, itemsets, rows if conditions.columns else task.tau)
         np.asarray(output.shared)[at : at + itemsets] = size - 1
         for name in state.COUNTS_BY_SIZE:
             getattr(output, name)[stream] = 0
@@ -121,9 +127,12 @@ class Recorder:
         unit = Unit(start, stop, self.counters(), draft=self._spec.draft)
         items, table = self._engine.items, self._engine.table
         if table.columns:
-            involvement = np.asarray(self._search.output.involvement)
-            for by_item in involvement.reshape(len(unit.counters), -1):
+            output, sizes = self._search.output, len(unit.counters)
+            failures = np.asarray(output.failures).reshape(sizes, -1)
+            for at, by_item in enumerate(np.asarray(output.involvement).reshape(sizes, -1)):
                 self.found.append("involvement", items.by_column(by_item, table).view(np.uint64))
+                if len(self._engine.conditions) > 1:
+                    self.found.append("involvement", failures[at].view(np.uint64))
         if self._spec.stores:
             childless = unit.stop[0] - self._parent
             self.level.append("start", np.full(childless, self.entries, np.uint32))

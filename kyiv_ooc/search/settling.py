@@ -173,4 +173,5 @@ def _without(piece: Piece, fails: np.ndarray) -> Piece:
         support=piece.support[kept],
         rows=piece.rows[kept if one_row_each else np.repeat(~fails, piece.support)],
         distinct=None if piece.distinct is None else piece.distinct[kept],
+        fails=None if piece.fails is None else piece.fails[kept],
     )

@@ -18,6 +18,7 @@ import numpy as np
 from kyiv_ooc.events import Observer
 from kyiv_ooc.jit.lanes import LANES
 from kyiv_ooc.search.items import Items, Scanner
+from kyiv_ooc.search.kernels.conditions import new_conditions
 from kyiv_ooc.search.kernels.tree import Batch, add_table_rows, add_tree_rows, make_tree, sort_rows
 from kyiv_ooc.search.prefix_tree import new_nodes, read_nodes
 from kyiv_ooc.store.journal import Journal
@@ -170,13 +171,14 @@ class Sorter:
         return kept
 
     def _new_batch(self, rows: int, cells: int) -> Batch:
-        persons = self._table.counted is not None
+        listed = self._table.conditions(self._tau, self._journal.manifest.settings.l)
+        conditions = new_conditions(listed, self._table.rows)
         return Batch(
             tau=self._tau,
-            persons=persons,
+            conditions=conditions,
             cells=to_fill(cells + _HEAD_ITEMS, np.int32),
             tag=to_fill(rows, np.int32),
-            person=to_fill(rows if persons else 0, np.int32),
+            codes=to_fill(rows * conditions.columns, np.int32),
             order=to_fill(rows, np.int64),
             shared=to_fill(rows, np.int32),
             spare=to_fill(rows, np.int64),
@@ -184,7 +186,7 @@ class Sorter:
             ranges=untouched(2 * rows + 3, np.int32),
             keys=untouched(len(self._items) + 2, np.int32),
             key_rows=untouched(len(self._items) + 1, np.int32),
-            scratch=untouched(max(self._table.widest + LANES, self._tau) + 1, np.int32),
+            scratch=untouched(self._table.widest + LANES + 1, np.int32),
             places=np.empty(LANES, np.int32),
         )
 
@@ -192,11 +194,9 @@ class Sorter:
         """Sort a batch, and write it as a shard of the tree."""
         sort_rows(batch)
         shard, piece_cells = ShardBuilder(self._tuning.chunk_bytes), self._tuning.piece_cells
-        nodes = new_nodes(piece_cells + self._widest, self._widest)
+        nodes = new_nodes(piece_cells + self._widest, self._widest, batch.conditions.columns)
         types = {"item": narrowest(len(self._items)), "depth": narrowest(self._widest)}
         types["tag"] = np.dtype(np.uint32)
-        if batch.persons:
-            types["person"] = np.dtype(np.uint32)
         row = written = 0
         while row < batch.count:
             head = np.array(batch.cells[batch.order[row] >> 32 :][: min(self._widest, _HEAD_ITEMS)])
@@ -204,6 +204,9 @@ class Sorter:
             next_row, cells = make_tree(batch, row, piece_cells, nodes)
             for name, dtype in types.items():
                 shard.append(name, np.asarray(getattr(nodes, name))[: nodes.count], dtype)
+            if nodes.columns:
+                codes = np.asarray(nodes.codes)[: nodes.count * nodes.columns]
+                shard.append("person", codes, np.dtype(np.uint32))
             piece = (written, written + nodes.count, next_row - row, cells)
             shard.append("piece", np.array(piece, np.uint32))
             row, written = next_row, written + nodes.count

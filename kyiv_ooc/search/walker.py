@@ -45,7 +45,12 @@ class Walker:
         self._call_work = engine.context.tuning.call_work
         self._cache = engine.cache_for(spec)
         self.search = new_search(
-            engine.context, spec, engine.classes, engine.most_rows, engine.plan.frame_bytes
+            engine.context,
+            spec,
+            engine.classes,
+            engine.conditions,
+            engine.most_rows,
+            engine.plan.frame_bytes,
         )
         self.search.update(trie=self._cache.view(), window=engine.windows.empty)
         self._borrowed = contextlib.ExitStack()

@@ -29,6 +29,7 @@ class Context:
     tree: tuple[TreePart, ...]
     size_limit: int
     tau: int
+    l: int | None
     keep: bool
     bounds: bool
     mem_budget: int

@@ -5,9 +5,11 @@ import numpy as np
 from kyiv_ooc.jit.lanes import LANES, MASKS
 from kyiv_ooc.search.items import Items
 from kyiv_ooc.search.kernels import state
+from kyiv_ooc.search.kernels.conditions import new_conditions
 from kyiv_ooc.search.work import Context, PassSpec
 from kyiv_ooc.store.manifest import Position
 from kyiv_ooc.system.memory import untouched
+from kyiv_ooc.table.encoded import Condition
 
 # In a long pass, a group of fewer rows is quicker to count than to test with the Corollary.
 _MANY_LEAVES = 100_000
@@ -24,34 +26,40 @@ def item_classes(items: Items) -> state.ItemClasses:
 
 
 def new_search(
-    context: Context, spec: PassSpec, classes: state.ItemClasses, most_rows: int, frame_bytes: int
+    context: Context,
+    spec: PassSpec,
+    classes: state.ItemClasses,
+    conditions: list[Condition],
+    most_rows: int,
+    frame_bytes: int,
 ) -> state.Search:
     """State for one pass, apart from the trie and the window. No frame has over `most_rows`."""
-    persons = bool(context.table.person or context.table.sensitive)
+    coded = any(each.column for each in conditions)
     task = state.Task(
         stored=spec.base,
         first_size=spec.base + 1 if spec.draft else spec.first_size,
         last_size=spec.last_size,
-        tau=context.tau,
-        persons=persons,
+        tau=min(context.tau, context.table.rows),
+        many_rows=coded or context.tau > 1,
         store=spec.stores,
         skip=spec.skips,
         draft=spec.draft,
         keep=context.keep or spec.draft,
-        bounds=context.bounds and not persons,  # they add and subtract rows
+        bounds=context.bounds and not coded,  # they add and subtract rows
         corollary_from=_COROLLARY_SUPPORT if spec.leaves > _MANY_LEAVES else 0,
     )
     height, blocks = spec.last_size + 1, classes.blocks
-    span = _sibling_span(task, blocks)
+    span = 1 if coded else _sibling_span(task, blocks)  # rows are joined for one sibling
     search = state.Search(
         task=task,
+        conditions=new_conditions(conditions, context.table.rows),
         items=classes,
         frames=_new_frames(height, blocks, frame_bytes // 4, spec.skips and not spec.draft),
         row_sets=_new_row_sets(height, most_rows, spec.skips),
         siblings=_new_siblings(blocks, span, spec.base),
-        counter=_new_counter(span * _slots_of(blocks), most_rows + LANES),
+        counter=_new_counter(span * _slots_of(blocks), most_rows + LANES, conditions),
         stack=_new_stack(height, blocks),
-        output=_new_buffers(spec, blocks, span, context.tuning.buffer_room),
+        output=_new_buffers(spec, blocks, span, context.tuning.buffer_room, len(conditions)),
     )
     sizes = spec.last_size - spec.base
     size_buffers(search, context.tuning.buffer_room // sizes if task.keep else 0)
@@ -90,9 +98,8 @@ def _new_row_sets(height: int, most_rows: int, skips: bool) -> state.RowSets:
 
 
 def _sibling_span(task: state.Task, blocks: int) -> int:
-    """Rows are joined by person for one sibling at a time."""
     room = blocks * LANES * (task.tau if task.keep else 1)  # for one sibling's itemsets' rows
-    return 1 if task.persons else min(max(MOST_SIBLING_ITEMS // room, 1), LANES)
+    return min(max(MOST_SIBLING_ITEMS // room, 1), LANES)
 
 
 def _slots_of(blocks: int) -> int:
@@ -113,11 +120,15 @@ def _new_siblings(blocks: int, span: int, stored: int) -> state.Siblings:
     )
 
 
-def _new_counter(slots: int, most_rows: int) -> state.Counter:
-    selections = ("prefix", "subset", "by_person")
+def _new_counter(slots: int, most_rows: int, conditions: list[Condition]) -> state.Counter:
+    selections = ("prefix", "subset", "by_code")
+    digits = min(max(each.least for each in conditions).bit_length(), LANES)
     return state.Counter(
-        person_rows=untouched(4 * most_rows, np.int32),
-        **{name: np.zeros(slots, np.int32) for name in ("in_single", "repeated", "wanted")},
+        code_rows=untouched(4 * most_rows, np.int32),
+        slots=slots,
+        digits=untouched(digits * slots, np.int32),
+        passed=np.zeros(len(conditions) * slots, np.int32),
+        **{name: np.zeros(slots, np.int32) for name in ("in_single", "frequent", "wanted")},
         **{name: untouched(slots * LANES, np.int32) for name in ("counts", "distinct", "tally")},
         **{name: state.Selection(rows=untouched(most_rows, np.int32)) for name in selections},
     )
@@ -134,12 +145,15 @@ def _new_stack(height: int, blocks: int) -> state.Stack:
     )
 
 
-def _new_buffers(spec: PassSpec, blocks: int, span: int, room: int) -> state.Buffers:
+def _new_buffers(
+    spec: PassSpec, blocks: int, span: int, room: int, conditions: int
+) -> state.Buffers:
     sizes = spec.last_size - spec.base
     level_room = max(room, span * blocks * LANES) if spec.stores else 0
     return state.Buffers(
         counters=_ints((spec.last_size + 2) * state.COUNTERS),
         involvement=untouched(sizes * blocks * LANES, np.int64),
+        failures=_ints(sizes * conditions),
         previous=_ints(sizes * (spec.last_size + 1)),
         level_room=level_room,
         entries=untouched(level_room, np.int64),
@@ -154,7 +168,7 @@ def size_buffers(search: state.Search, room: int) -> None:
     task = search.task
     usual_shared = np.arange(task.stored, task.last_size, dtype=np.uint8)
     search.output.update(room=room, shared=np.repeat(usual_shared, room))
-    for name in ("items", "supports", "distinct", "rows"):
+    for name in ("items", "supports", "distinct", "fails", "rows"):
         setattr(search.output, name, untouched(len(usual_shared) * room, np.int32))
 
 

@@ -24,6 +24,7 @@ class Piece(NamedTuple):
     support: np.ndarray
     rows: np.ndarray
     distinct: np.ndarray | None
+    fails: np.ndarray | None
 
 
 def read_pieces(shard: Shard, size: int) -> Iterator[Piece]:
@@ -44,8 +45,9 @@ def read_pieces(shard: Shard, size: int) -> Iterator[Piece]:
         items_end = items_at + size * len(shared) - int(shared.sum())
         rows_end = rows_at + int(support.sum())
         distinct = read("distinct", at, end) if f"{size}/distinct" in shard else None
+        fails = read("fails", at, end) if f"{size}/fails" in shard else None
         items, rows = read("items", items_at, items_end), read("rows", rows_at, rows_end)
-        yield Piece(shared, items, support, rows, distinct)
+        yield Piece(shared, items, support, rows, distinct, fails)
         at, items_at, rows_at = end, items_end, rows_end
 
 

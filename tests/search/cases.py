@@ -10,9 +10,10 @@ from kyiv_ooc.events import Observer
 from kyiv_ooc.jobs.mining import open_mining
 from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.options.search import Settings
+from kyiv_ooc.results.findings import Itemsets
 from kyiv_ooc.system.resources import Resources
 from kyiv_ooc.tuning import Tuning
-from tests.oracle import minimal_infrequent, table_baskets
+from tests.oracle import failed, minimal_infrequent, shown, table_baskets
 
 ROOMY = 16 << 30
 
@@ -74,11 +75,13 @@ def names_of(records):
     return [f"k{at}" for at in range(len(records[0]))]
 
 
-def save(folder, records, persons=None):
-    """`persons` goes into a last column, `who`."""
+def save(folder, records, persons=None, sensitive=()):
+    """`persons` goes into a further column, `who`, and `sensitive` into `s0`, `s1` and so on."""
     path, lines = folder / "table.csv", [names_of(records), *records]
-    if persons:
-        lines = [[*line, who] for line, who in zip(lines, ["who", *persons], strict=True)]
+    further = {"who": persons} if persons else {}
+    further |= {f"s{at}": cells for at, cells in enumerate(sensitive)}
+    for name, cells in further.items():
+        lines = [[*line, cell] for line, cell in zip(lines, [name, *cells], strict=True)]
     with path.open("w", newline="") as out:
         csv.writer(out).writerows(lines)
     return path
@@ -93,12 +96,19 @@ def mining(
     disk=None,
     restart=False,
     counted=None,
+    sensitive=0,
     **settings,
 ):
-    """`counted` is "person" or "sensitive", for a table that was saved with persons."""
+    """`counted` is "person" or "sensitive", for a table that was saved with persons.
+
+    `sensitive` is the number of sensitive columns that it was saved with.
+    """
+    roles = {"sensitive": tuple(f"s{at}" for at in range(sensitive))}
+    if counted:
+        roles[counted] = "who" if counted == "person" else ("who",)
     return open_mining(
         path,
-        ReadOptions(header=True, delimiter=",", **({counted: "who"} if counted else {})),
+        ReadOptions(header=True, delimiter=",", **roles),
         Settings(**settings),
         Resources(ROOMY, disk, threads),
         run_dir,
@@ -127,10 +137,11 @@ def listed(table, batches):
     ]
 
 
-def check(findings, records, persons=None):
+def check(findings, records, persons=None, sensitive=()):
     """Everything that a run reports agrees with the oracle. Returns the itemsets in order."""
     names = names_of(records)
-    truth = minimal_infrequent(table_baskets(names, records), findings.kmax, findings.tau, persons)
+    conditions = findings.tau, persons, sensitive, findings.l
+    truth = minimal_infrequent(table_baskets(names, records), findings.kmax, *conditions)
     summary = findings.summary
     assert summary["complete"]
     by_size = {str(size): 0 for size in range(1, findings.kmax + 1)}
@@ -146,16 +157,27 @@ def check(findings, records, persons=None):
     assert findings.exposure().tolist() == smallest
     assert summary["rows_at_risk"] == np.count_nonzero(smallest)
     if findings.options.person:
-        assert summary["persons"] == len(set(persons))
-        at_risk = {who for who, size in zip(persons, smallest, strict=True) if size}
-        assert summary["persons_at_risk"] == len(at_risk)
+        assert summary["persons"] == shown(persons, range(len(persons)))
+        at_risk = [row for row, size in enumerate(smallest, 1) if size]
+        if all(persons[row - 1] for row in at_risk):
+            assert summary["persons_at_risk"] == len({persons[row - 1] for row in at_risk})
+    if several := len(findings.conditions) > 1:
+        failures = [failed(rows, *conditions) for rows in truth.values()]
+        by_condition = [sum(each[at] for each in failures) for at in range(len(sensitive) + 1)]
+        assert list(summary["itemsets_by_condition"].values()) == by_condition
     if findings.count_only:
         return None
     found = listed(findings.table, findings.itemsets())
     assert len(found) == len(truth)
-    if persons:
+    if counted := persons or next(iter(sensitive), None):
         distinct = [count for batch in findings.itemsets() for count in batch.distinct.tolist()]
-        assert distinct == [len({persons[row - 1] for row in rows}) for _, rows in found]
+        assert distinct == [shown(counted, rows) for _, rows in found]
+    if several and hasattr(Itemsets, "fails"):
+        masks = [mask for batch in findings.itemsets() for mask in batch.fails.tolist()]
+        assert masks == [
+            sum(fails << bit for bit, fails in enumerate(failed(rows, *conditions)))
+            for _, rows in found
+        ]
     assert {frozenset(items): rows for items, rows in found} == truth
     assert all(list(items) == sorted(items, key=lambda i: names.index(i[0])) for items, _ in found)
     assert [len(items) for items, _ in found] == sorted(len(items) for items, _ in found)

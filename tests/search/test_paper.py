@@ -18,7 +18,7 @@ def test_preprocessing_finds_rare_uniform_and_twin_items(tmp_path):
     found = ["".join(value for _, value in items) for items, _ in check(findings, records)]
     assert found == ["5", "6", "7", "9", "123", "238"]
 
-    items = prepare_items(findings.table, 1, "ascending", lambda: None)
+    items = prepare_items(findings.table, findings.conditions, "ascending", lambda: None)
     values = findings.table.values(0, findings.table.items).to_pylist()
     assert [values[item] for item in items.members] == ["3", "2", "1", "8"]  # L, from its end
     assert items.member_start.tolist() == [0, 1, 2, 4]

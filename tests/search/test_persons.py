@@ -13,22 +13,26 @@ SEEDS = int(os.environ.get("KYIV_TEST_SEEDS", "50"))
 
 
 @pytest.mark.parametrize("seed", range(SEEDS))
-def test_random_tables_with_persons(tmp_path, seed):
+def test_random_tables_with_conditions(tmp_path, seed):
     chance, records = random.Random(-seed), random_table(seed)
-    persons = random_persons(seed, len(records))
+    persons = random_persons(seed, len(records)) if chance.random() < 0.6 else None
+    columns = chance.choice([0, 0, 1, 2] if persons else [1, 1, 2])
+    sensitive = [random_persons(seed + 1000 * (at + 1), len(records)) for at in range(columns)]
     findings = mine(
-        save(tmp_path, records, persons),
+        save(tmp_path, records, persons, sensitive),
         tmp_path / "run",
         TUNINGS[seed % len(TUNINGS)],
-        counted=chance.choice(["person", "sensitive"]),
+        counted=persons and "person",
+        sensitive=columns,
+        l=chance.choice([None, 2, 3]) if sensitive else None,
         threads=chance.choice([1, 2]),
         kmax=chance.choice([1, 2, 3, 4, 5, None, None]),
-        tau=chance.choice([1, 1, 2, 3]),
+        tau=chance.choice([1, 1, 2, 3, 4]),
         order=chance.choice(["ascending", "descending", "random"]),
         skip_after=chance.choice([None, 1, 2, 3]),
         count_only=chance.random() < 0.15,
     )
-    check(findings, records, persons)
+    check(findings, records, persons, sensitive)
 
 
 def test_a_person_with_two_visits_is_singled_out(tmp_path):

@@ -7,7 +7,7 @@ Siblings with few rows suit the first, and share one sweep over them. The others
 from kyiv_ooc.jit import inlined, lanes, step
 from kyiv_ooc.jit.lanes import LANES, MASKS, Counts
 from kyiv_ooc.jit.struct import Int32s, Int64s
-from kyiv_ooc.jit.words import as_int32, lowest, popcount, prefetch, without_lowest
+from kyiv_ooc.jit.words import as_int32, lowest, mix, popcount, prefetch, without_lowest
 from kyiv_ooc.search.kernels.candidates import (
     first_slot,
     lane_of,
@@ -15,11 +15,11 @@ from kyiv_ooc.search.kernels.candidates import (
     slot_of,
     word_of,
 )
-from kyiv_ooc.search.kernels.frames import column_at
-from kyiv_ooc.search.kernels.persons import join_by_person
+from kyiv_ooc.search.kernels.conditions import MISSING
+from kyiv_ooc.search.kernels.frames import column_at, require
 from kyiv_ooc.search.kernels.row_sets import list_rows
 from kyiv_ooc.search.kernels.rows import weight_of
-from kyiv_ooc.search.kernels.state import MASK, Search, Selection
+from kyiv_ooc.search.kernels.state import BY_CODE, MASK, Search, Selection
 
 # Costs in clock cycles. By column: an entry, and each of its chunks. By row: a sibling's row, and
 # each MASKS words of it. Counting supports costs more than finding repeats.
@@ -29,6 +29,7 @@ _CHUNK_COUNT_COST = 20
 _ROW_COST = 40
 _WORDS_COST = 5
 _WORD_COUNT_COST = 8
+_CODE_COST = 15
 
 _CHUNKS_BEFORE_A_LOOK = 4
 _AHEAD = 6
@@ -79,15 +80,24 @@ def _choose_by_row(
 
 
 @step
-def _repeats_by_row(search: Search, rows: Selection) -> None:
+def _frequent_by_row(search: Search, rows: Selection, tau: int) -> None:
+    """An item's first single row is noted in `in_single`, and the others are counted in binary,
+    with a mask for each digit. The count starts where it overflows at tau + 1 rows in all.
+    """
     cells, counter = search.frames.cells, search.counter
-    in_single, repeated = counter.in_single, counter.repeated
+    in_single, frequent, digits = counter.in_single, counter.frequent, counter.digits
     last_word, by_row, left = rows.word, rows.by_row, rows.by_row
+    places = 0
+    while 1 << places < tau:
+        places += 1
     while left:
         slot, left = first_slot(search, lowest(left)), without_lowest(left)
-        for word in range(1, last_word + 1, MASKS):
-            lanes.store(lanes.masks_of(0), in_single, slot + word)
-            lanes.store(lanes.masks_of(0), repeated, slot + word)
+        for word in range(slot + 1, slot + last_word + 1, MASKS):
+            lanes.store(lanes.masks_of(0), in_single, word)
+            lanes.store(lanes.masks_of(0), frequent, word)
+            for place in range(places):
+                digit = lanes.masks_of(-(-tau >> place & 1))
+                lanes.store(digit, digits, place * counter.slots + word)
     for at in range(rows.count):
         row = rows.rows[at]
         prefetch(cells, rows.rows[at + _AHEAD])
@@ -97,11 +107,18 @@ def _repeats_by_row(search: Search, rows: Selection) -> None:
             while True:
                 items = lanes.load_masks(cells, row + word)
                 seen = lanes.load_masks(in_single, slot + word)
-                again = lanes.both(items, lanes.either(seen, merged))
-                again = lanes.either(again, lanes.load_masks(repeated, slot + word))
-                lanes.store(again, repeated, slot + word)
-                seen = lanes.either(seen, lanes.without(items, merged))
-                lanes.store(seen, in_single, slot + word)
+                lanes.store(
+                    lanes.either(seen, lanes.without(items, merged)), in_single, slot + word
+                )
+                carry = lanes.both(items, lanes.either(seen, merged))
+                for place in range(places):
+                    digit = lanes.load_masks(digits, place * counter.slots + slot + word)
+                    lanes.store(
+                        lanes.differing(digit, carry), digits, place * counter.slots + slot + word
+                    )
+                    carry = lanes.both(carry, lanes.either(digit, merged))
+                carry = lanes.either(carry, lanes.load_masks(frequent, slot + word))
+                lanes.store(carry, frequent, slot + word)
                 word += MASKS
                 if word > last_word:
                     break
@@ -109,15 +126,15 @@ def _repeats_by_row(search: Search, rows: Selection) -> None:
 
 
 @inlined
-def _repeats_by_column(search: Search, rows: Selection, entry: int, watched: int) -> None:
-    """It ends early if there are `watched` items, once all of those are repeated."""
+def _repeats_by_column(search: Search, rows: Selection, entry: int) -> None:
+    """With tau 1 an item is frequent if it repeats. The loop ends once all of the entry's do."""
     cells, marks = search.frames.cells, search.frames.chunk_marks[rows.frame]
     own = sibling_column(search, rows, entry)
     columns = column_at(search, rows.frame, word_of(search, rows, entry))
     once = twice = lanes.counts_of(0)
     at, end, repeated = rows.begin, rows.end, 0
-    stretch = _CHUNKS_BEFORE_A_LOOK if watched else end
-    while at < end and (watched == 0 or watched & ~repeated):
+    stretch = _CHUNKS_BEFORE_A_LOOK
+    while at < end and entry & MASK & ~repeated:
         look, stretch = min(at + stretch, end), 2 * stretch
         while at < look:
             chunk, mask = sibling_rows(search, own, at)
@@ -129,32 +146,137 @@ def _repeats_by_column(search: Search, rows: Selection, entry: int, watched: int
         repeated = lanes.not_empty(lanes.either(twice, lanes.without_lowest(once)))
     slot = slot_of(search, rows, entry)
     search.counter.in_single[slot] = as_int32(lanes.not_empty(once))
-    search.counter.repeated[slot] = as_int32(repeated)
+    search.counter.frequent[slot] = as_int32(repeated)
     search.stack.work += _ENTRY_COST + (at - rows.begin) * _CHUNK_COST
 
 
-@step
-def find_repeats(
-    search: Search, rows: Selection, depth: int, listed: Int64s, entries: int, counts: bool
-) -> Selection:
-    """For a list of candidates, fill in `counter.in_single` and `counter.repeated`.
+@inlined
+def _count_by_column(
+    search: Search, rows: Selection, entry: int, exact: bool, into: Int32s
+) -> None:
+    """Unless the counts must be `exact`, the loop ends once all the entry's items are frequent."""
+    cells, marks, tau = search.frames.cells, search.frames.chunk_marks[rows.frame], search.task.tau
+    own, word = sibling_column(search, rows, entry), word_of(search, rows, entry)
+    columns, singles = column_at(search, rows.frame, word), lanes.counts_of(0)
+    weights, at, end, added, frequent = singles, rows.begin, rows.end, 0, 0
+    stretch = end if exact else _CHUNKS_BEFORE_A_LOOK
+    while at < end and entry & MASK & ~frequent:
+        look, stretch = min(at + stretch, end), 2 * stretch
+        while at < look:
+            chunk, mask = sibling_rows(search, own, at)
+            merged, at = mask & cells[marks + 2 * chunk], at + 1
+            if mask != merged:
+                singles = lanes.add_popcounts(
+                    singles, holders(search, columns, chunk, mask & ~merged)
+                )
+            if not exact:
+                weights = lanes.either(weights, holders(search, columns, chunk, merged))
+            while exact and merged:
+                row = row_at(search, rows, chunk, lowest(merged))
+                weights = lanes.add_where(weights, cells[row + word], -cells[row])
+                merged, added = without_lowest(merged), added + 1
+        frequent = ~lanes.at_most(singles, tau) | lanes.not_empty(weights)
+    slot = slot_of(search, rows, entry)
+    search.counter.in_single[slot] = as_int32(lanes.not_empty(singles))
+    search.counter.frequent[slot] = as_int32(frequent)
+    lanes.store(lanes.plus(singles, weights), into, slot * LANES)
+    search.stack.work += (at - rows.begin) * _CHUNK_COUNT_COST + added * _WORD_COUNT_COST
 
-    Unless `counts` will follow, the first is right only of the items that are not repeated. Returns
-    the rows whose number is compared with tau: these, or one for each of their persons.
+
+@inlined
+def _join_by_code(search: Search, rows: Selection, column: int) -> int:
+    """Join the one sibling's rows that have the same code, so that counting rows counts codes.
+
+    The merged rows are joined too, into one that is frequent by itself. So are the rows whose code
+    is missing, into one that is not listed. Returns where that one starts.
+    """
+    counter, cells, width = search.counter, search.frames.cells, rows.width
+    joined, table = counter.by_code, counter.code_rows
+    codes, columns = search.window.codes, search.conditions.columns
+    count, missing, places = rows.count, search.frames.at[BY_CODE], 4
+    while places < 2 * count:
+        places *= 2
+    for place in range(places):
+        table[place] = 0
+    for word in range(2 * width):
+        cells[missing + word] = 0
+    merged = missing + width
+    cells[merged], joined.rows[0], filled = -1, merged, 1
+    for at in range(count):
+        row = rows.rows[at]
+        code = codes[cells[row] * columns + column] if cells[row] >= 0 else MISSING
+        to = missing if cells[row] >= 0 else merged
+        if code != MISSING:
+            place = mix(code, 1) & (places - 1)
+            while table[place] and cells[table[place]] != code:
+                place = (place + 1) & (places - 1)
+            if table[place] == 0:
+                table[place] = joined.rows[filled] = merged + filled * width
+                cells[table[place]], filled = code, filled + 1
+                for word in range(1, width):
+                    cells[table[place] + word] = 0
+            to = table[place]
+        for word in range(1, width):
+            cells[to + word] |= cells[row + word]
+    joined.count, joined.layout = filled, rows.layout
+    joined.word, joined.by_row = rows.word, rows.by_row
+    search.stack.work += count * (_CODE_COST + width)
+    return missing
+
+
+@step
+def _meet_conditions(search: Search, rows: Selection, passed: Int32s) -> None:
+    """Test one sibling's candidates against each condition. The first column is joined last."""
+    conditions, counter, slots = search.conditions, search.counter, search.counter.slots
+    first_coded, missing = conditions.count - conditions.columns, 0
+    if not require(search, BY_CODE, (rows.count + 2) * rows.width + MASKS):
+        counter.by_code.count = 0
+        return
+    for condition in range(conditions.count - 1, -1, -1):
+        counted, tau = rows, search.task.tau
+        if condition >= first_coded:
+            missing = _join_by_code(search, rows, condition - first_coded)
+            counted, tau = counter.by_code, conditions.least[condition - first_coded] - 1
+        _frequent_by_row(search, counted, tau)
+        for word in range(1, rows.word + 1):
+            passed[condition * slots + word] = counter.frequent[word]
+    for word in range(1, rows.word + 1):
+        counter.in_single[word] |= search.frames.cells[missing + word]
+        for condition in range(1, conditions.count):
+            counter.frequent[word] &= passed[condition * slots + word]
+
+
+@step
+def find_frequent(
+    search: Search,
+    rows: Selection,
+    depth: int,
+    listed: Int64s,
+    entries: int,
+    exact: bool,
+    into: Int32s,
+) -> None:
+    """For a list of candidates, fill in `counter.frequent` and `counter.in_single`.
+
+    Counting by column leaves the supports in `into`, and testing conditions leaves there who meets
+    each. Unless `exact`, supports and `in_single` are right only for the rare candidates.
     """
     having = rows.by_row = lanes_in(listed, entries)
-    if not search.task.persons:
-        rows.by_row &= _choose_by_row(search, rows, depth, popcount(having), entries, counts)
+    if not search.conditions.columns:
+        rows.by_row &= _choose_by_row(search, rows, depth, popcount(having), entries, exact)
     if rows.by_row:
         list_rows(search, rows)
-        if search.task.persons:
-            join_by_person(search, rows)
-            rows = search.counter.by_person
-        _repeats_by_row(search, rows)
+        if search.conditions.columns:
+            _meet_conditions(search, rows, into)
+        else:
+            _frequent_by_row(search, rows, search.task.tau)
     for at in range(entries if rows.by_row != having else 0):
-        if not rows.by_row >> lane_of(listed[at]) & 1:
-            _repeats_by_column(search, rows, listed[at], 0 if counts else listed[at] & MASK)
-    return rows
+        if rows.by_row >> lane_of(listed[at]) & 1:
+            continue
+        if exact or search.task.tau > 1:
+            _count_by_column(search, rows, listed[at], exact, into)
+        else:
+            _repeats_by_column(search, rows, listed[at])
 
 
 @inlined
@@ -182,35 +304,18 @@ def _count_by_row(search: Search, rows: Selection, counted: int, counts: Int32s)
     search.stack.work += rows.count * _ROW_COST + added * _WORD_COUNT_COST
 
 
-@inlined
-def _count_by_column(search: Search, rows: Selection, entry: int) -> Counts:
-    cells, marks = search.frames.cells, search.frames.chunk_marks[rows.frame]
-    own, word = sibling_column(search, rows, entry), word_of(search, rows, entry)
-    columns, counts, added = column_at(search, rows.frame, word), lanes.counts_of(0), 0
-    for at in range(rows.begin, rows.end):
-        chunk, mask = sibling_rows(search, own, at)
-        merged = mask & cells[marks + 2 * chunk]
-        counts = lanes.add_popcounts(counts, holders(search, columns, chunk, mask & ~merged))
-        while merged:
-            row = row_at(search, rows, chunk, lowest(merged))
-            counts = lanes.add_where(counts, cells[row + word], -cells[row])
-            merged, added = without_lowest(merged), added + 1
-    search.stack.work += (rows.end - rows.begin) * _CHUNK_COUNT_COST + added * _WORD_COUNT_COST
-    return counts
-
-
 @step
-def count_rows(search: Search, rows: Selection, entries: int, counts: Int32s) -> None:
-    """By slot and lane, how many rows hold each item of `siblings.unsure`."""
-    unsure, wanted, by_row = search.siblings.unsure, search.counter.wanted, 0
+def count_rows(
+    search: Search, rows: Selection, listed: Int64s, entries: int, counts: Int32s
+) -> None:
+    """Fill in the supports of the listed candidates that were not counted by column."""
+    wanted, by_row = search.counter.wanted, 0
     for at in range(entries):
-        slot, found = slot_of(search, rows, unsure[at]), lanes.counts_of(0)
-        if rows.by_row >> lane_of(unsure[at]) & 1:
-            wanted[slot], by_row = as_int32(unsure[at]), by_row | 1 << lane_of(unsure[at])
-        else:
-            found = _count_by_column(search, rows, unsure[at])
-        lanes.store(found, counts, slot * LANES)
+        if rows.by_row >> lane_of(listed[at]) & 1:
+            slot = slot_of(search, rows, listed[at])
+            wanted[slot], by_row = as_int32(listed[at]), by_row | 1 << lane_of(listed[at])
+            lanes.store(lanes.counts_of(0), counts, slot * LANES)
     if by_row:
         _count_by_row(search, rows, by_row, counts)
         for at in range(entries):
-            wanted[slot_of(search, rows, unsure[at])] = 0
+            wanted[slot_of(search, rows, listed[at])] = 0

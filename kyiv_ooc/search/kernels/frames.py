@@ -11,6 +11,7 @@ column: for each word and each *chunk* of 32 rows, one mask of rows for each ite
 from kyiv_ooc.jit import inlined, lanes, step
 from kyiv_ooc.jit.lanes import LANES
 from kyiv_ooc.jit.words import as_int32, popcount, prefetch
+from kyiv_ooc.search.kernels.conditions import add_row, start_group
 from kyiv_ooc.search.kernels.rows import cell_item, weight_of
 from kyiv_ooc.search.kernels.state import MASK, SECOND_ROOT, Search, Selection
 
@@ -163,18 +164,6 @@ def build_second_root(search: Search) -> None:
 
 
 @inlined
-def _all_differ(search: Search, last_row: int, width: int) -> bool:
-    """Whether the tau + 1 single rows up to this one are all of different persons."""
-    cells, person = search.frames.cells, search.window.person
-    for later in range(search.task.tau):
-        someone = person[cells[last_row - later * width]]
-        for earlier in range(later + 1, search.task.tau + 1):
-            if person[cells[last_row - earlier * width]] == someone:
-                return False
-    return True
-
-
-@inlined
 def _with_enough_items(search: Search, source: Selection, entries: int, least: int) -> int:
     """Keep the listed rows that hold so many of the items in `frames.origin`."""
     cells, origin, kept = search.frames.cells, search.frames.origin, 0
@@ -194,7 +183,7 @@ def _copy_rows(search: Search, frame: int, source: Selection, entries: int, leas
     cells, origin, tau = search.frames.cells, search.frames.origin, search.task.tau
     count = _with_enough_items(search, source, entries, least)
     row = run = search.frames.at[frame]  # a run is a series of equal rows
-    before, run_weight = source.rows[0], 0
+    before, run_weight, tested = source.rows[0], 0, -1
     for at in range(count):
         source_row, differs = source.rows[at], 0
         for word in range(entries):
@@ -205,9 +194,14 @@ def _copy_rows(search: Search, frame: int, source: Selection, entries: int, leas
         before, run = source_row, row if differs else run
         run_weight = weight_of(tag) + (0 if differs else run_weight)
         frequent = run_weight > tau
-        if search.task.persons:
-            is_merged = min(tag, cells[run]) < 0
-            frequent = is_merged or (frequent and _all_differ(search, row, entries + 1))
+        if search.conditions.columns and frequent and min(tag, cells[run]) >= 0:
+            if tested < run:
+                tested = run - (entries + 1)
+                start_group(search.conditions)
+            while tested < row:
+                tested += entries + 1
+                frequent = add_row(search.conditions, search.window.codes, cells[tested])
+        tested = -1 if frequent else tested
         row = run if frequent else row
         cells[row] = -run_weight if frequent else tag
         row += entries + 1

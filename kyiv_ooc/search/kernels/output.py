@@ -37,7 +37,7 @@ def has_room(search: Search, depth: int, rare_entries: int, children: int) -> bo
     if not task.keep or rare_entries == 0:
         return True
     itemsets = rows = count_items(rare, 0, rare_entries)
-    for at in range(rare_entries if task.tau > 1 or task.persons else 0):
+    for at in range(rare_entries if task.many_rows else 0):
         counts_at, mask = slot_of(search, search.counter.prefix, rare[at]) * LANES, rare[at] & MASK
         while mask:
             rows += search.counter.counts[counts_at + lowest(mask)] - 1
@@ -63,6 +63,27 @@ def store_children(search: Search, entries: int) -> None:
     output.entry_count, output.node_count = written + entries, nodes
 
 
+@inlined
+def _failed_conditions(search: Search, place: int) -> int:
+    """A bit for each condition that the candidate at this place of the counts does not meet."""
+    counter, failed = search.counter, 0
+    for condition in range(search.conditions.count):
+        met = counter.passed[condition * counter.slots + (place >> 5)] >> (place & 31) & 1
+        failed |= (1 - met) << condition
+    return failed
+
+
+@inlined
+def _count_failures(search: Search, depth: int, entry: int, copies: int) -> None:
+    counter, count = search.counter, search.conditions.count
+    for condition in range(count):
+        passed = counter.passed[condition * counter.slots + slot_of(search, counter.prefix, entry)]
+        mask, at = entry & MASK & ~passed, (depth - search.task.stored) * count + condition
+        while mask:
+            item, mask = block_of(entry) * LANES + lowest(mask), without_lowest(mask)
+            search.output.failures[at] += times(copies, search.items.twins[item])
+
+
 @step
 def _count_itemsets(search: Search, depth: int, rare_entries: int) -> None:
     """Each itemset stands for the product of its items' twins."""
@@ -82,6 +103,8 @@ def _count_itemsets(search: Search, depth: int, rare_entries: int) -> None:
             found += twins[item]
         output.involvement[involved_at + sibling] += times(each, found)
         endings += twins[sibling] * found
+        if search.conditions.count > 1:
+            _count_failures(search, depth, entry, each)
     found_at = (depth + 1) * COUNTERS + FOUND
     if output.counters[found_at] + rough_copies * endings > _COUNTABLE:
         output.overflowed = 1
@@ -115,9 +138,11 @@ def _write_itemsets(search: Search, depth: int, rare_entries: int) -> None:
         counts_at = slot_of(search, counter.prefix, entry) * LANES
         while mask:
             place, support = counts_at + lowest(mask), 1
-            if task.tau > 1 or task.persons:
+            if task.many_rows:
                 support = output.supports[itemset] = counter.counts[place]
-                output.distinct[itemset] = counter.distinct[place] if task.tau > 1 else 1
+                output.distinct[itemset] = max(1, counter.distinct[place])
+                if search.conditions.count > 1:
+                    output.fails[itemset] = _failed_conditions(search, place)
             output.items[to], counter.tally[place] = block_of(entry) * LANES + lowest(mask), row
             itemset, to, row, mask = itemset + 1, to + 1, row + support, without_lowest(mask)
     output.shared[first] = shared
@@ -219,7 +244,7 @@ def number_rows(search: Search) -> None:
         for at in range(row, begin + output.row_count[stream]):
             _expose(search, task.stored + stream, output.rows[at])
             output.rows[at] = search.window.tag[output.rows[at]]
-        if task.tau > 1 or task.persons:  # the rows came in the order of the tree
+        if task.many_rows:  # the rows came in the order of the tree
             for itemset in range(output.itemsets_numbered[stream], output.itemset_count[stream]):
                 sort_numbers(output.rows, row, row + output.supports[begin + itemset])
                 row += output.supports[begin + itemset]

@@ -83,7 +83,7 @@ def list_rows(search: Search, rows: Selection) -> None:
     """
     first, width, count = search.frames.at[rows.frame], rows.width, 0
     is_dense = rows.count > _DENSE_CHUNK * (rows.end - rows.begin)
-    thins = rows.by_row != 0 and (is_dense or search.task.persons != 0)
+    thins = rows.by_row != 0 and (is_dense or search.conditions.columns != 0)
     columns = column_at(search, rows.frame, rows.word)
     chosen = lanes.add_where(lanes.counts_of(0), rows.by_row, -1)
     for at in range(rows.begin, rows.end):

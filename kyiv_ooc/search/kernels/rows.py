@@ -17,18 +17,6 @@ def cell_item(window: Window, cell: int) -> int:
     return word_at(window.cells, cell * window.cell_width) & ((1 << 8 * window.cell_width) - 1)
 
 
-@inlined
-def add_person(persons: Int32s, at: int, count: int, person: int) -> int:
-    """Add to the set of `count` persons that starts at `at`. Returns its new size."""
-    place = at
-    while place < at + count:
-        if persons[place] == person:
-            return count
-        place += 1
-    persons[place] = person
-    return count + 1
-
-
 @step
 def sort_numbers(numbers: Int32s, begin: int, end: int) -> None:
     """Shell's sort, since kernels cannot allocate."""

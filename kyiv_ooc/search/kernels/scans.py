@@ -3,7 +3,8 @@
 from kyiv_ooc.jit import inlined, kernel
 from kyiv_ooc.jit.struct import Int32s, Int64s, Struct
 from kyiv_ooc.jit.words import mix, popcount, shift_up
-from kyiv_ooc.search.kernels.rows import add_person
+from kyiv_ooc.search.kernels.conditions import MISSING, add_code
+from kyiv_ooc.search.kernels.rows import sort_numbers
 
 _HASH_BITS = (1 << 62) - 1
 
@@ -15,7 +16,8 @@ class TableRows(Struct):
     count: int
     offsets: Int64s
     items: Int32s
-    person: Int32s
+    codes: Int32s  # by row and column of the conditions
+    columns: int
     # The map is a bitset with ranks, so that millions of identifiers cost two bits each.
     chosen: Int64s
     chosen_before: Int32s
@@ -58,21 +60,35 @@ def check_twins(block: TableRows, twin_of: Int32s, last_row: Int32s) -> None:
 
 
 @kernel
-def list_rows(block: TableRows, cursor: Int64s, rows: Int32s) -> None:
-    """Append each row to the lists of its chosen items."""
+def list_rows(block: TableRows, cursor: Int64s, rows: Int32s, codes: Int32s) -> None:
+    """Append each row to the lists of its chosen items, with its first code if it has any."""
     for row in range(block.count):
         for cell in range(block.offsets[row], block.offsets[row + 1]):
             item = mapped(block, cell)
             if item >= 0:
                 rows[cursor[item]] = block.first_row + row
+                if block.columns:
+                    codes[cursor[item]] = block.codes[row * block.columns]
                 cursor[item] += 1
 
 
 @kernel
-def count_persons(block: TableRows, distinct: Int32s, begin: Int64s, persons: Int32s) -> None:
-    """Note the different persons of each chosen item, as many as there is room for."""
+def count_listed_codes(codes: Int32s, ends: Int64s, items: int, distinct: Int32s) -> None:
+    """Count the different codes in each item's list, which is sorted on the way."""
+    for item in range(items):
+        begin, before = ends[item - 1] if item else 0, MISSING
+        sort_numbers(codes, begin, ends[item])
+        for at in range(begin, ends[item]):
+            distinct[item] += codes[at] != before
+            before = codes[at]
+
+
+@kernel
+def note_codes(block: TableRows, column: int, known: Int32s, begin: Int64s, seen: Int32s) -> None:
+    """Note each chosen item's different codes in one column, as many as there is room for."""
     for row in range(block.count):
+        code = block.codes[row * block.columns + column]
         for cell in range(block.offsets[row], block.offsets[row + 1]):
             item = mapped(block, cell)
-            if item >= 0 and distinct[item] < begin[item + 1] - begin[item]:
-                distinct[item] = add_person(persons, begin[item], distinct[item], block.person[row])
+            if item >= 0 and known[item] < begin[item + 1] - begin[item]:
+                known[item] = add_code(seen, begin[item], known[item], code)

@@ -4,8 +4,7 @@ from kyiv_ooc.jit import inlined, step
 from kyiv_ooc.jit.lanes import LANES
 from kyiv_ooc.jit.words import lowest, without_lowest
 from kyiv_ooc.search.kernels.candidates import keep_items, slot_of
-from kyiv_ooc.search.kernels.classifying import drop_infrequent, list_unsure
-from kyiv_ooc.search.kernels.counting import count_rows, find_repeats
+from kyiv_ooc.search.kernels.counting import find_frequent
 from kyiv_ooc.search.kernels.row_sets import find_subset_rows, intersect, open_prefix
 from kyiv_ooc.search.kernels.state import MASK, Search
 
@@ -17,16 +16,13 @@ def prove_minimal(search: Search, depth: int, rare_entries: int) -> int:
     The subset without the root lies in another root's rows. A draft leaves it for later.
     """
     counter, rare, rows = search.counter, search.siblings.rare, search.counter.subset
-    dropped, counts = depth - 2, search.task.tau > 1
+    dropped = depth - 2
     while dropped >= search.task.draft and rare_entries:
         find_subset_rows(search, depth - 1, dropped)
-        counted, kept = find_repeats(search, rows, depth, rare, rare_entries, counts), 0
-        if counts:
-            unsure = list_unsure(search, rows, rare, rare_entries, True, False)
-            count_rows(search, counted, unsure, counter.tally)
-            drop_infrequent(search, rows, unsure, counter.tally)
+        find_frequent(search, rows, depth, rare, rare_entries, False, counter.tally)
+        kept = 0
         for at in range(rare_entries):
-            frequent = counter.repeated[slot_of(search, rows, rare[at])]
+            frequent = counter.frequent[slot_of(search, rows, rare[at])]
             kept = keep_items(rare, kept, rare[at], frequent)
         rare_entries, dropped = kept, dropped - 1
     return rare_entries
@@ -34,9 +30,9 @@ def prove_minimal(search: Search, depth: int, rare_entries: int) -> int:
 
 @inlined
 def _surely_frequent(search: Search, number: int) -> bool:
-    """Of persons, only a merged row makes sure."""
+    """Whether a set of rows is frequent. Where codes are counted, only a merged row tells."""
     sets, frames = search.row_sets, search.frames
-    if sets.rows[number] > search.task.tau and not search.task.persons:
+    if sets.rows[number] > search.task.tau and not search.conditions.columns:
         return True
     marks, at = frames.chunk_marks[sets.frame[number]], number * sets.stride
     while at < number * sets.stride + sets.length[number]:

@@ -1,6 +1,7 @@
 """Everything that the walk reads and writes. `workspace.py` allocates it."""
 
 from kyiv_ooc.jit.struct import Bytes, Changing, Int32s, Int64s, Struct
+from kyiv_ooc.search.kernels.conditions import Conditions
 
 MASK = (1 << 32) - 1
 """The low half of an entry; the high half is its block."""
@@ -14,7 +15,7 @@ LEAVE, DESCEND = range(6, 8)
 START, ENTRY, FIRST, SUPPORT, ARRAYS = range(5)
 
 # The frames. That of the prefix at `depth` is ROOT + depth.
-BY_PERSON, SECOND_ROOT, ROOT = range(3)
+BY_CODE, SECOND_ROOT, ROOT = range(3)
 
 # The counters of each size.
 CANDIDATES, BY_SUPPORT, BY_LEMMA, BY_COROLLARY, FREQUENT, FOUND, PROOF_WORK, COUNTERS = range(8)
@@ -27,7 +28,7 @@ class Task(Struct):
     first_size: int  # sizes first_size..last_size are reported
     last_size: int
     tau: int
-    persons: int  # a support counts different persons, not rows
+    many_rows: int  # a rare itemset may have more than one row
     store: int  # write the level after `stored`
     skip: int  # go depth first below the leaves
     draft: int  # leave the subset without the root untested
@@ -69,7 +70,7 @@ class Window(Struct):
     begin: Int32s  # by item: its nodes are begin[item]..begin[item + 1] - 1
     path: Int32s  # by node: where its items start in `cells`. They end with its own.
     tag: Int32s  # by node. A single row's is its number in the table.
-    person: Int32s
+    codes: Int32s  # by node and column of the conditions
     cells: Bytes
     cell_width: int
 
@@ -152,15 +153,18 @@ class Counter(Struct):
 
     prefix: Selection  # the rows of the siblings' prefix
     subset: Selection  # those of that prefix less one item
-    by_person: Selection  # either, with one row for each person
-    person_rows: Int32s  # a hash table from a person to that row
+    by_code: Selection  # either, with one row for each code of a condition's column
+    code_rows: Int32s  # a hash table from a code to that row
     # By slot.
+    slots: int
     in_single: Int32s  # the items that a single row holds
-    repeated: Int32s  # those in a merged row or in two single ones
+    frequent: Int32s
     wanted: Int32s  # zeros, except while the listed rows are searched for some items
+    digits: Int32s  # by binary digit and slot: that digit of each item's count
+    passed: Int32s  # by condition and slot: the items that meet it
     # By slot and lane.
     counts: Int32s  # the number of rows
-    distinct: Int32s  # the number of persons
+    distinct: Int32s  # the number of codes
     tally: Int32s
 
 
@@ -197,6 +201,7 @@ class Buffers(Struct):
     overflowed: Changing  # more itemsets than 62 bits can count
     exposure: Bytes  # by node of the window: 256 less the size of its smallest itemset, or 0
     involvement: Int64s  # by size and item: the itemsets that hold it
+    failures: Int64s  # by size and condition: the itemsets that fail it
     # Itemsets; each size has `room` places in each buffer (see docs/format.md).
     room: int
     needed: Changing
@@ -204,6 +209,7 @@ class Buffers(Struct):
     items: Int32s
     supports: Int32s
     distinct: Int32s
+    fails: Int32s
     rows: Int32s
     itemset_count: Int64s
     item_count: Int64s
@@ -225,6 +231,7 @@ COUNTS_BY_SIZE = ("itemset_count", "item_count", "row_count", "itemsets_numbered
 
 class Search(Struct):
     task: Task
+    conditions: Conditions
     items: ItemClasses
     trie: Trie
     window: Window

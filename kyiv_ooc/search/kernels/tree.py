@@ -8,7 +8,8 @@ from kyiv_ooc.jit import inlined, kernel, lanes, step
 from kyiv_ooc.jit.lanes import LANES
 from kyiv_ooc.jit.struct import Changing, Int32s, Int64s, Struct
 from kyiv_ooc.jit.words import prefetch, put_word
-from kyiv_ooc.search.kernels.rows import add_person, sort_numbers, weight_of
+from kyiv_ooc.search.kernels.conditions import Conditions, add_row, start_group
+from kyiv_ooc.search.kernels.rows import sort_numbers, weight_of
 from kyiv_ooc.search.kernels.scans import TableRows, mapped
 from kyiv_ooc.search.kernels.state import MASK, Window
 
@@ -23,8 +24,8 @@ class Nodes(Struct):
     item: Int32s
     depth: Int32s  # how many nodes are above it
     tag: Int32s
-    person: Int32s
-    persons: int
+    codes: Int32s  # by node and column of the conditions
+    columns: int
     open: Int32s  # by depth: the latest node, or its item
 
 
@@ -32,12 +33,12 @@ class Batch(Struct):
     """Rows that are sorted together."""
 
     tau: int
-    persons: int
+    conditions: Conditions
     count: Changing
     filled: Changing
     cells: Int32s  # each row's items plus 1, and then 0
     tag: Int32s
-    person: Int32s
+    codes: Int32s
     order: Int64s  # a row's first cell << 32 | the row
     shared: Int32s  # by place in `order`: how many nodes it shares with the row before
     # Room for the sort.
@@ -46,17 +47,22 @@ class Batch(Struct):
     ranges: Int32s
     keys: Int32s
     key_rows: Int32s
-    scratch: Int32s  # for one row and a block more, or for tau + 1 persons
+    scratch: Int32s  # for one row and a block more
     places: Int32s  # for a block
 
 
 @inlined
-def _end_row(batch: Batch, width: int, tag: int, person: int) -> None:
+def _copy_codes(source: Int32s, row: int, target: Int32s, to: int, columns: int) -> None:
+    for column in range(columns):
+        target[to * columns + column] = source[row * columns + column]
+
+
+@inlined
+def _end_row(batch: Batch, width: int, tag: int, codes: Int32s, row: int) -> None:
     batch.cells[batch.filled + width] = 0
     batch.order[batch.count] = batch.filled << 32 | batch.count
     batch.tag[batch.count] = tag
-    if batch.persons:
-        batch.person[batch.count] = person
+    _copy_codes(codes, row, batch.codes, batch.count, batch.conditions.columns)
     batch.count += 1
     batch.filled += width + 1
 
@@ -79,7 +85,7 @@ def add_table_rows(block: TableRows, batch: Batch) -> None:
             while at < min(first, width):
                 batch.cells[start + places[at & 31]] = unsorted[at] + 1
                 at += 1
-        _end_row(batch, width, block.first_row + row, block.person[row] if batch.persons else 0)
+        _end_row(batch, width, block.first_row + row, block.codes, row)
 
 
 @kernel
@@ -93,8 +99,9 @@ def add_tree_rows(nodes: Nodes, batch: Batch, weight: Int32s) -> None:
                 for at in range(depth + 1):
                     batch.cells[batch.filled + at] = nodes.item[path[at]] + 1
                 tag = nodes.tag[path[depth]]
-                person = nodes.person[path[depth]] if batch.persons else 0
-                _end_row(batch, depth + 1, -weight[depth] if tag < 0 else tag, person)
+                _end_row(
+                    batch, depth + 1, -weight[depth] if tag < 0 else tag, nodes.codes, path[depth]
+                )
         if node < nodes.count:
             path[depth], weight[depth] = node, weight_of(nodes.tag[node])
             if depth:
@@ -104,14 +111,13 @@ def add_tree_rows(nodes: Nodes, batch: Batch, weight: Int32s) -> None:
 
 @step
 def _is_frequent(batch: Batch, begin: int, end: int) -> bool:
-    if end - begin > batch.tau and not batch.persons:
+    has_rows = end - begin > batch.tau
+    if has_rows and not batch.conditions.columns:
         return True
-    persons = 0
+    start_group(batch.conditions)
     for at in range(begin, end):
         row = batch.order[at] & MASK
-        if batch.persons:
-            persons = add_person(batch.scratch, 0, persons, batch.person[row])
-        if batch.tag[row] < 0 or persons > batch.tau:
+        if batch.tag[row] < 0 or (has_rows and add_row(batch.conditions, batch.codes, row)):
             return True
     return False
 
@@ -175,7 +181,7 @@ def make_tree(batch: Batch, first: int, most_cells: int, nodes: Nodes) -> tuple[
         while batch.cells[start + depth]:
             nodes.item[count], nodes.depth[count] = batch.cells[start + depth] - 1, depth
             nodes.tag[count], nodes.open[depth] = tag, count
-            nodes.person[count] = batch.person[row] if batch.persons else 0
+            _copy_codes(batch.codes, row, nodes.codes, count, nodes.columns)
             count, depth = count + 1, depth + 1
         at, cells = at + 1, cells + depth + 1
     nodes.count = count
@@ -222,6 +228,5 @@ def fill_window(nodes: Nodes, window: Window, cursor: WindowCursor) -> None:
             put_word(window.cells, filled * window.cell_width, path[copied])
             filled, copied = filled + 1, copied + 1
         window.path[to], window.tag[to], cursor.next_node[item] = copy, nodes.tag[node], to + 1
-        if nodes.persons:
-            window.person[to] = nodes.person[node]
+        _copy_codes(nodes.codes, node, window.codes, to, nodes.columns)
     cursor.filled, cursor.copy, cursor.copied = filled, copy, copied
