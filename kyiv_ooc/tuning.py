@@ -52,6 +52,30 @@ class Tuning:
     """The shared strings of a workbook beyond this much are looked up on disk."""
     sheet_batch_bytes: int = 4 << 20
     """The rows of a sheet are written to the spool in batches of about this size."""
+    reader_bytes: int = 256 << 20
+    """A reader's buffers take no more, whatever the budget."""
+    dictionary_bytes: int = 160 << 20
+    """The dictionary of values spills to disk beyond this, whatever the budget. A larger one is no
+    faster, since it misses the processor's caches and is slow to put away."""
+    first_slots: int = 1 << 12
+    cached_slots: int = 1 << 18
+    """The dictionary's hash table starts with `first_slots`, and is kept sparse up to this size."""
+    value_piece_bytes: int = 1 << 20
+    """The text of distinct values is handled in pieces of about this size."""
+    row_block_cells: int = 1 << 19
+    """The encoded rows are compressed, and read back, in blocks of this many cells."""
+    shard_bytes: int = 6 << 20
+    shard_length: int = 1 << 21
+    """A shard of the encoded table ends at this many rows or values, or at `shard_bytes`."""
+    checkpoint_seconds: float = 3.0
+    checkpoint_share: float = 0.03
+    """Reading is saved every `checkpoint_seconds`, unless it takes over this share of the time."""
+    plan_sample_cells: int = 2_500_000
+    """`plan` mines samples of a table that has many times more cells. This is the largest."""
+
+    # Results
+    decoded_numbers: int = 1 << 19
+    """A batch of decoded itemsets holds this many items, and this many rows."""
 
     # Everywhere
     merge_bytes: int = 8 << 20

@@ -1,9 +1,11 @@
 """Fixtures for the whole suite."""
 
+import contextlib
 from pathlib import Path
 
 import pytest
 
+from kyiv_ooc.tuning import tuned
 from tests.command import Command
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
@@ -31,15 +33,20 @@ def read(tmp_path):
 
 
 @pytest.fixture
-def tiny_blocks(monkeypatch):
+def tune():
+    """Changes thresholds until the test ends: `tune(row_block_cells=16)`."""
+    with contextlib.ExitStack() as stack:
+        yield lambda **changes: stack.enter_context(tuned(**changes))
+
+
+@pytest.fixture
+def tiny_blocks(tune, monkeypatch):
     """Windows, blocks, shards and dictionaries so small that every boundary is crossed."""
     for name, size in {
         "formats.text.records.WINDOW_BYTES": 64,
         "formats.text.decoding._PIECE": 48,
-        "table.encoded.ROW_BLOCK_CELLS": 50,
-        "table.encoding.shards._SHARD_LENGTH": 100,
-        "table.encoding.dictionary.PIECE_BYTES": 256,
         "formats.typed.BLOCK_BYTES": 300,
     }.items():
-        monkeypatch.setattr(f"kyiv_ooc.{name}", size)
-    monkeypatch.setattr("kyiv_ooc.system.budget.MOST_DICTIONARY", 8000)
+        monkeypatch.setattr(f"kyiv_ooc.{name}", size, raising=False)
+    tune(text_block_bytes=64, row_block_cells=50, shard_length=100, value_piece_bytes=256)
+    tune(dictionary_bytes=8000, first_slots=16, cached_slots=64)

@@ -1,3 +1,4 @@
+import contextlib
 import gc
 import logging
 import random
@@ -108,3 +109,35 @@ def test_mistakes_are_raised_before_any_work(table):
     with pytest.raises(kyiv_ooc.InputError, match="never overwritten"):
         kyiv_ooc.protect(table, table)
     assert list(table.parent.iterdir()) == [table]
+
+
+def test_a_cheap_finished_run_in_the_default_directory_gives_way_to_other_flags(table, caplog):
+    kyiv_ooc.mine(table, header=True)
+    assert found(kyiv_ooc.mine(table, header=True, tau=2).itemsets()) == truth(3, 2)
+    assert "Replaced the run in t.kyiv" in caplog.text
+    assert kyiv_ooc.mine(table, header=True, tau=2, columns="a,b").summary["columns"] == ["a", "b"]
+
+
+@pytest.mark.parametrize("why", ["named", "slow", "unfinished", "other input"])
+def test_a_run_that_is_not_as_easily_made_again_is_kept(table, monkeypatch, why):
+    class Stopping(kyiv_ooc.Observer):
+        def stage(self, name):
+            if why == "unfinished" and name == "size 2":
+                raise TimeoutError
+
+    with contextlib.suppress(TimeoutError):
+        kyiv_ooc.mine(table, header=True, observer=Stopping())
+    if why == "slow":
+        monkeypatch.setattr("kyiv_ooc.jobs.opening._CHEAP_SECONDS", 0)
+    if why == "other input":
+        table.write_text(table.read_text() + "\nw,w,w,w")
+    with pytest.raises(kyiv_ooc.InputError, match="--restart"):
+        kyiv_ooc.mine(table, header=True, tau=2, run_dir="t.kyiv" if why == "named" else None)
+    assert kyiv_ooc.open_run("t.kyiv").summary["tau"] == 1
+
+
+@pytest.mark.parametrize("role", ["person", "household", "weight"])
+def test_a_second_column_for_a_role_that_takes_one_is_refused(table, role):
+    for columns in (["a", "b"], "a,b"):
+        with pytest.raises(kyiv_ooc.InputError, match=f"--{role} takes one column"):
+            kyiv_ooc.mine(table, header=True, **{role: columns})

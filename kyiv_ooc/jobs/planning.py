@@ -16,9 +16,8 @@ from kyiv_ooc.system.budget import make_room
 from kyiv_ooc.system.pipes import is_stream
 from kyiv_ooc.system.scratch import scratch_folder
 from kyiv_ooc.table.encoding.sample import Sampler
+from kyiv_ooc.tuning import tuning
 
-SAMPLE_CELLS = 2_500_000
-"""In the largest sample. Each of the others has a quarter of the next one's."""
 _SAMPLES = 3
 _SECONDS_FOR_A_SAMPLE = 1.5
 
@@ -43,13 +42,13 @@ def _from_samples(
     source: Any, request: Request, folder: Path, observer: Observer
 ) -> dict[str, Any] | None:
     budget, aside = request.resources.mem_budget, Aside(observer, "sampling")
-    sampler = Sampler(source, request.options, folder, budget, SAMPLE_CELLS, aside)
+    sampler = Sampler(source, request.options, folder, budget, tuning().plan_sample_cells, aside)
     if not sampler.rows:
         return None
     plans = []
     for step in reversed(range(_SAMPLES)):
         make_room(budget)
-        write = sampler.writer(SAMPLE_CELLS >> 2 * step)
+        write = sampler.writer(tuning().plan_sample_cells >> 2 * step)
         with open_job(write, request, folder / f"sample-{step}", aside) as job:
             plans.append(_forecast(job, aside, _SECONDS_FOR_A_SAMPLE))
     planned = extrapolate(plans, sampler.rows)

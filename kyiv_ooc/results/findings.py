@@ -19,6 +19,7 @@ from kyiv_ooc.system.files import verify
 from kyiv_ooc.system.memory import parse_size
 from kyiv_ooc.system.shell import command_line, path_argument
 from kyiv_ooc.table.encoded import EncodedTable
+from kyiv_ooc.tuning import tuning
 
 
 class Itemsets(NamedTuple):
@@ -69,7 +70,6 @@ def concatenated(batches: Sequence[Itemsets]) -> Itemsets:
 
 # From a unit's shard to batches of itemsets, with every twin spelled out.
 
-_BATCH_VALUES = 1 << 19
 
 _signed: Any = np.int64
 _index = np.uint64
@@ -106,7 +106,10 @@ class Decoder:
             with Shard(self._run_dir, self._manifest.items.file) as shard:
                 self._classes = shard.read("member_start").astype(np.int64), shard.read("members")
         size, cursor, choice = len(path), np.zeros(3, np.int64), np.zeros_like(path)
-        row_room, room = max(_BATCH_VALUES, int(piece.support.max())), _BATCH_VALUES // size
+        row_room, room = (
+            max(tuning().decoded_numbers, int(piece.support.max())),
+            tuning().decoded_numbers // size,
+        )
         stored = piece.shared, piece.items, piece.support, piece.rows
         while cursor[0] < len(piece.shared):
             items, rows = np.empty((room, size), np.uint32), np.empty(row_room, np.uint32)

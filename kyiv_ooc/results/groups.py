@@ -21,7 +21,8 @@ from kyiv_ooc.results.findings import Findings, working_memory
 from kyiv_ooc.system.scratch import scratch_folder
 from kyiv_ooc.system.spool import Spool
 from kyiv_ooc.table.arrays import array_of
-from kyiv_ooc.table.encoded import ROW_BLOCK_CELLS, CodedColumn, Condition, EncodedTable, RowBlock
+from kyiv_ooc.table.encoded import CodedColumn, Condition, EncodedTable, RowBlock
+from kyiv_ooc.tuning import tuning
 from kyiv_ooc.wording import counted
 
 _SLOT = np.dtype([("key", np.uint64), ("total", np.float64), ("count", np.uint32)])
@@ -56,7 +57,7 @@ class Grouping:
     """
 
     def __init__(self, rows: int, memory: int, observer: Observer) -> None:
-        room = max(int(memory // _SLOT.itemsize * _MOST_LOAD), ROW_BLOCK_CELLS)
+        room = max(int(memory // _SLOT.itemsize * _MOST_LOAD), tuning().row_block_cells)
         self._rows, self._room, self._observer = rows, min(rows, room), observer
 
     def groups(

@@ -20,6 +20,7 @@ from typing import NamedTuple
 
 from kyiv_ooc.errors import ResourceError
 from kyiv_ooc.system.memory import MEGABYTE, format_size, release_memory, resident_bytes
+from kyiv_ooc.tuning import tuning
 
 # The budget when none is given. A machine is shared with other programs, while a container mostly
 # exists for this one job.
@@ -40,10 +41,8 @@ READING_FIXED = 100 * MEGABYTE
 """Loading the kernels, and the blocks and shards on their way through."""
 READING_THREAD = 24 * MEGABYTE
 """The blocks that each further thread has in hand."""
-MOST_READER = 256 * MEGABYTE
+MOST_READER = 0  # to be deleted
 LEAST_DICTIONARY = 32 * MEGABYTE
-MOST_DICTIONARY = 160 * MEGABYTE
-"""A larger one is no faster, since it misses the processor's caches, and is slow to put away."""
 ARROW_LIBRARY = 40 * MEGABYTE
 """Arrow's own code and pools, which a typed reader counts among its buffers."""
 PIECES = 3
@@ -110,7 +109,7 @@ class ReadingShares(NamedTuple):
 
 def reading_shares(memory: int) -> ReadingShares:
     """The reader's parts of `reading_memory`."""
-    return ReadingShares(min(memory // 6, MOST_READER), memory // PIECES)
+    return ReadingShares(min(memory // 6, tuning().reader_bytes), memory // PIECES)
 
 
 def budget_for_piece(lacking: int) -> int:
@@ -126,7 +125,7 @@ def reading_threads(memory: int, threads: int) -> int:
 def dictionary_share(memory: int, threads: int) -> int:
     """The dictionaries' part of the `reading_memory` that the reader has left."""
     spare = memory - READING_FIXED - (threads - 1) * READING_THREAD
-    return min(max(spare * 3 // 4, LEAST_DICTIONARY), MOST_DICTIONARY)
+    return min(max(spare * 3 // 4, LEAST_DICTIONARY), tuning().dictionary_bytes)
 
 
 def search_memory(budget: int, reserved: int, least: int, what: str) -> int:

@@ -11,11 +11,13 @@ from kyiv_ooc.store.shard import CHUNK_BYTES, Shard
 from kyiv_ooc.store.table_description import SideColumn, TableDescription
 from kyiv_ooc.system.files import FileRecord
 from kyiv_ooc.table.cells import bounds_of
+from kyiv_ooc.tuning import tuning
 
 if TYPE_CHECKING:
     import pyarrow as pa
 
-ROW_BLOCK_CELLS = 1 << 19
+
+ROW_BLOCK_CELLS = 1 << 19  # to be deleted
 
 
 class RowBlock(NamedTuple):
@@ -28,7 +30,7 @@ class RowBlock(NamedTuple):
 
 def block_rows(width: int) -> int:
     """How many rows of a table share one compressed chunk."""
-    return max(1, ROW_BLOCK_CELLS // width)
+    return max(1, tuning().row_block_cells // width)
 
 
 class _ShardSeries:
@@ -195,8 +197,11 @@ class EncodedTable:
     def _baskets(self, shard: Shard, first: int, start: int, stop: int) -> Iterator[RowBlock]:
         bounds = bounds_of(shard.read("length"), np.int64)
         while start < stop:
-            end = int(np.searchsorted(bounds, bounds[start] + ROW_BLOCK_CELLS, side="right")) - 1
-            end = min(max(end, start + 1), start + ROW_BLOCK_CELLS)
+            end = (
+                int(np.searchsorted(bounds, bounds[start] + tuning().row_block_cells, side="right"))
+                - 1
+            )
+            end = min(max(end, start + 1), start + tuning().row_block_cells)
             items = shard.read("code", int(bounds[start]), int(bounds[end]))
             items -= 1
             yield RowBlock(first + start, bounds[start : end + 1] - bounds[start], items)

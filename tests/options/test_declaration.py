@@ -11,6 +11,7 @@ from kyiv_ooc.cli.commands import app
 from kyiv_ooc.cli.flags import taking
 from kyiv_ooc.jobs.request import resolve_request
 from kyiv_ooc.options.declaration import Options, Section, option, texts, whole_number
+from kyiv_ooc.options.reading import ReadOptions
 
 
 @dataclass(frozen=True)
@@ -84,3 +85,17 @@ def test_released_flags_are_still_taken(command):
     parameters = typer.main.get_command(app).commands[command].params
     taken = {name for each in parameters for name in each.opts + each.secondary_opts}
     assert taken >= {"--quiet", *RELEASED_FLAGS[command].split()}
+
+
+def test_a_repeated_flag_for_one_column_is_refused_and_not_overwritten():
+    program = typer.Typer()
+    program.command()(taking(ReadOptions)(lambda **flags: ReadOptions.take(flags)))
+
+    def given(*arguments):
+        return typer.main.get_command(program).main(list(arguments), standalone_mode=False)
+
+    assert given("--sensitive", "a", "--sensitive", "b").sensitive == ("a", "b")
+    assert given("--person", "a", "--person", "a").person == "a"
+    for flag in ("--person", "--household", "--weight"):
+        with pytest.raises(kyiv_ooc.InputError, match="takes one column"):
+            given(flag, "a", flag, "b")

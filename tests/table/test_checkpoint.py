@@ -5,7 +5,6 @@ import random
 import pytest
 
 from kyiv_ooc.events import Observer
-from kyiv_ooc.table.encoding import checkpoint
 from tests.search.cases import check, mine, random_persons, save
 
 CHANCE = random.Random(1)
@@ -36,12 +35,11 @@ class Reading(Observer):
 
 
 @pytest.fixture(autouse=True)
-def after_every_block(monkeypatch):
+def after_every_block(monkeypatch, tune):
     monkeypatch.setattr("kyiv_ooc.formats.text.records.WINDOW_BYTES", 400)
     monkeypatch.setattr("kyiv_ooc.formats.text.decoding._PIECE", 300)
     monkeypatch.setattr("kyiv_ooc.formats.text.dialect._FIRST_WINDOW", 900)
-    monkeypatch.setattr(checkpoint, "INTERVAL_SECONDS", 0)
-    monkeypatch.setattr(checkpoint, "_SAVING_SHARE", float("inf"))
+    tune(checkpoint_seconds=0, checkpoint_share=float("inf"), text_block_bytes=400)
 
 
 def stopped(path, run_dir, **settings):

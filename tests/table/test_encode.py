@@ -9,7 +9,10 @@ import numpy as np
 import pytest
 
 from kyiv_ooc.errors import DamagedFileError, InputError
+from kyiv_ooc.jit import words
 from kyiv_ooc.options.reading import ReadOptions
+from kyiv_ooc.table.cells import Cells, padded
+from kyiv_ooc.table.encoding.dictionary import Dictionary
 from tests.formats.reading import as_csv, decoded, split
 
 
@@ -29,7 +32,7 @@ def mixed_rows(count):
 
 
 @pytest.mark.parametrize("missing", ["skip", "value"])
-def test_spilling_and_threads_change_nothing(read, request, monkeypatch, missing):
+def test_spilling_and_threads_change_nothing(read, request, tune, missing):
     rows = mixed_rows(900)
     roomy = read.table(as_csv(rows), missing=missing)
     request.getfixturevalue("tiny_blocks")
@@ -37,7 +40,7 @@ def test_spilling_and_threads_change_nothing(read, request, monkeypatch, missing
     blank = "" if missing == "value" else None
     assert decoded(spilled) == decoded(roomy) == [[c or blank for c in row] for row in rows[1:]]
     assert spilled.description.notices == roomy.description.notices
-    monkeypatch.setattr("kyiv_ooc.system.budget.MOST_DICTIONARY", 1 << 30)
+    tune(dictionary_bytes=1 << 30)
     whole = read.table(as_csv(rows), missing=missing)
     assert spilled.description.digest == whole.description.digest
 
@@ -152,10 +155,9 @@ import sys, pathlib
 from kyiv_ooc.events import Observer
 from kyiv_ooc.table.encoding import encode
 from kyiv_ooc.options import reading as options
-from kyiv_ooc.formats.text import records
-from kyiv_ooc.system import budget
+from kyiv_ooc.tuning import tuned
 from kyiv_ooc.table import encoded
-records.WINDOW_BYTES, budget.MOST_DICTIONARY = 500, 8000
+(tiny := tuned(text_block_bytes=500, dictionary_bytes=8000)).__enter__()
 folder = pathlib.Path(sys.argv[2])
 made = encode.encode(sys.argv[1], options.ReadOptions(na=["a"]), folder, 1 << 28, Observer())
 cells = sum(len(block.items) for block in encoded.EncodedTable(folder, made).blocks())
@@ -174,3 +176,32 @@ def test_a_table_that_is_there_several_times_gets_a_notice(read):
     assert "twice" in read.notices("x,y\n" + rows + "b,2\na,1\nb,1\na,2\n")
     assert "3 times" in read.notices("x,y\n" + (rows + "a,1\n") * 3)
     assert read.notices("x,y\n" + rows * 2 + "a,1\n") == ""
+
+
+def test_a_value_that_many_columns_share_is_an_item_in_each(read):
+    """So many columns that equal values meet in one slot of the hash table."""
+    seeded = random.Random(0)
+    rows = [[f"c{column}" for column in range(250)]]
+    rows += [[seeded.choice("abc") for _ in range(250)] for _ in range(12)]
+    assert read(as_csv(rows), header=True) == rows
+
+
+def test_long_values_with_one_hash_stay_apart():
+    """The hash of a word and a seed depends on word + seed * salt, so one can undo the other."""
+    mix, last = getattr(words.mix, "py_func", words.mix), int.from_bytes(b"the same", "little")
+    values = []
+    for first in (1, 2):
+        second = -mix(first, mix(last, 24)) * words._SALT & words.ALL_BITS
+        values.append(np.array([first, second, last], np.uint64).tobytes())
+    bounds = np.array([0, 24, 48], np.uint32)
+    dictionary = Dictionary(1, 1 << 16, keep_empty=False)
+    cells = Cells(padded(*values), bounds[:-1], bounds[1:], 2)
+    assert dictionary.add(cells, np.zeros(1, np.uint32)).tolist() == [1, 2]
+    assert dictionary.keys[0] == dictionary.keys[1]
+
+
+def test_a_missing_code_that_was_named_is_not_asked_for_again(read):
+    content = "town,job\n" + "a,NA\nb,x\n" * 3
+    assert "--na='NA'" in read.notices(content, missing="value")
+    assert "--na" not in read.notices(content, missing="value", na=["NA"])
+    assert "--na" not in read.notices(content, missing="value", na_in=["job:NA"])

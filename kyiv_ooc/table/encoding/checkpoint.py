@@ -21,10 +21,7 @@ from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.store.journal import READING_CHECKPOINT
 from kyiv_ooc.system.files import write_file
 from kyiv_ooc.table.encoding.builder import TableBuilder
-
-INTERVAL_SECONDS = 3.0
-_SAVING_SHARE = 0.03
-"""Of the time, at most. A large dictionary makes checkpoints rarer."""
+from kyiv_ooc.tuning import tuning
 
 
 class StaleCheckpointError(Exception):
@@ -42,7 +39,7 @@ class Checkpoints:
     ) -> None:
         self._folder, self._reader, self._builder, self._digest = folder, reader, builder, digest
         self._identity = repr((__version__, options, reader.syntax, reader.layout[:4]))
-        self._due = time.monotonic() + INTERVAL_SECONDS
+        self._due = time.monotonic() + tuning().checkpoint_seconds
         self._saved: list[str] = []
 
     def save_if_due(self) -> None:
@@ -65,7 +62,9 @@ class Checkpoints:
         self._remove(set(self._saved) - set(files))
         self._saved = files
         ended = time.monotonic()
-        self._due = ended + max(INTERVAL_SECONDS, (ended - began) / _SAVING_SHARE)
+        self._due = ended + max(
+            tuning().checkpoint_seconds, (ended - began) / tuning().checkpoint_share
+        )
 
     def restore(self, check: Callable[[], None]) -> None:
         """Bring the reader and the builder to the checkpoint."""

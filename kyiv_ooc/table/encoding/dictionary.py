@@ -8,6 +8,7 @@ import numpy as np
 from kyiv_ooc.jit import kernel
 from kyiv_ooc.jit.words import mix, word_at
 from kyiv_ooc.table.cells import PADDING, Cells, bounds_of, padded
+from kyiv_ooc.tuning import tuning
 
 COLUMN, CODE, SUPPORT, END = range(4)
 """The fields of an entry. Entry 0 is for missing cells, and a value starts at the END before it."""
@@ -131,12 +132,9 @@ def drop_missing(items: np.ndarray, absent: np.ndarray, offsets: np.ndarray) -> 
 
 ENTRY_BYTES = 80
 """What a value costs beside its text: 24 to keep, up to 16 in slots, the rest while sorting."""
-PIECE_BYTES = 1 << 20
 _USUAL_BLOCK_BYTES = 1 << 20
 _COPIES_IN_FLIGHT = 6
 """Unusually long rows are held this many times on their way, which leaves less room here."""
-_FIRST_SLOTS = 1 << 12
-_CACHED_SLOTS = 1 << 18
 
 
 class Values(NamedTuple):
@@ -169,7 +167,7 @@ class Dictionary:
         self._entries = np.empty((len(self._keys), 4), np.uint32)
         self._keys[0], self._entries[0] = -1, 0  # no value has this key
         self._text = np.empty(memory + PADDING, np.uint8)
-        self._slots = np.zeros(_FIRST_SLOTS, np.uint32)
+        self._slots = np.zeros(tuning().first_slots, np.uint32)
 
     @property
     def entries(self) -> np.ndarray:
@@ -219,7 +217,7 @@ class Dictionary:
         done = 0
         while True:
             # Few slots stay in the cache, and sparse ones spare mispredicted probes.
-            large = len(self._slots) > _CACHED_SLOTS
+            large = len(self._slots) > tuning().cached_slots
             limit = len(self._slots) // (2 if large else 16)
             self.count, done = find_entries(
                 cells.text,
@@ -272,11 +270,11 @@ class Dictionary:
 
 
 def pieces_of(lengths: np.ndarray) -> Iterator[slice]:
-    """Cut values of these lengths into runs of about PIECE_BYTES, or of one longer value."""
+    """Cut values of these lengths into runs of about a megabyte, or of one longer value."""
     start = 0
     while start < len(lengths):
-        sizes = np.cumsum(lengths[start : start + PIECE_BYTES // 16], dtype=np.int64)
-        stop = start + max(1, int(np.searchsorted(sizes, PIECE_BYTES)))
+        sizes = np.cumsum(lengths[start : start + tuning().value_piece_bytes // 16], dtype=np.int64)
+        stop = start + max(1, int(np.searchsorted(sizes, tuning().value_piece_bytes)))
         yield slice(start, stop)
         start = stop
 

@@ -19,9 +19,7 @@ from kyiv_ooc.system.files import FileRecord, write_file
 from kyiv_ooc.table.cells import bounds_of
 from kyiv_ooc.table.encoded import EncodedTable, RowBlock, block_rows
 from kyiv_ooc.table.encoding.dictionary import Values
-
-SHARD_BYTES = 6 << 20
-_SHARD_LENGTH = 1 << 21
+from kyiv_ooc.tuning import tuning
 
 
 class SeriesState(NamedTuple):
@@ -93,7 +91,7 @@ class Series:
 
     def _advance(self, count: int, held: int) -> None:
         self.count += count
-        if held >= SHARD_BYTES or self.count - self.starts[-1] >= _SHARD_LENGTH:
+        if held >= tuning().shard_bytes or self.count - self.starts[-1] >= tuning().shard_length:
             self._end_shard()
 
     def _end_shard(self) -> None:
@@ -240,8 +238,6 @@ def sorted_baskets(
 
 # An encoded table with the rows of another, but other items. It is for searching, not showing.
 
-_VALUES_AT_A_TIME = 1 << 18
-
 
 def write_derived(
     folder: Path, like: EncodedTable, column_start: np.ndarray, blocks: Iterable[RowBlock]
@@ -261,8 +257,8 @@ def write_derived(
             rows.add(block.items + 1, np.diff(block.offsets))
     digest = hashlib.sha256((like.description.digest + rows.finish()).encode()).hexdigest()
     values = ValueWriter(folder)
-    for start in range(0, len(supports), _VALUES_AT_A_TIME):
-        piece = supports[start : start + _VALUES_AT_A_TIME]
+    for start in range(0, len(supports), tuning().piece_length):
+        piece = supports[start : start + tuning().piece_length]
         values.add(Values(np.zeros_like(piece), np.empty(0, np.uint8), piece))
     values.finish()
     for column in like.description.side_columns:

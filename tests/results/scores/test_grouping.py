@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 from kyiv_ooc.events import Observer
-from kyiv_ooc.results import groups as grouping
 from kyiv_ooc.results.groups import Grouping, Members, code_keys
 
 
@@ -17,8 +16,8 @@ def scan(codes, values):
 
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("chances", [False, True])
-def test_groups_are_the_same_in_one_window_or_many(monkeypatch, seed, chances):
-    monkeypatch.setattr(grouping, "ROW_BLOCK_CELLS", 7)
+def test_groups_are_the_same_in_one_window_or_many(tune, seed, chances):
+    tune(row_block_cells=7)
     rng = np.random.default_rng(seed)
     codes, values = rng.zipf(1.3, 300), rng.random(300)
     results = []

@@ -11,7 +11,6 @@ import pytest
 import kyiv_ooc
 from kyiv_ooc.events import Observer
 from kyiv_ooc.options.reading import ReadOptions
-from kyiv_ooc.results import groups as grouping
 from kyiv_ooc.results import risk as output
 from kyiv_ooc.results.groups import group_supports
 from kyiv_ooc.table import encoded
@@ -116,9 +115,8 @@ def test_risks_keep_their_digits_at_extreme_weights(tmp_path):
     assert max(risks.to_pylist()) == 1
 
 
-def test_bytes_are_the_same_in_many_windows(tmp_path, monkeypatch):
-    monkeypatch.setattr(encoded, "ROW_BLOCK_CELLS", 16)
-    monkeypatch.setattr(grouping, "ROW_BLOCK_CELLS", 16)
+def test_bytes_are_the_same_in_many_windows(tmp_path, monkeypatch, tune):
+    tune(row_block_cells=16)
     run = mine(tmp_path, sample(4), weight="weight", household="home")
     run.export_risk(tmp_path / "one.csv", individual=True)
     monkeypatch.setattr(output, "working_memory", lambda *_: 100)
@@ -139,8 +137,8 @@ def test_without_weights_the_table_is_the_population(tmp_path):
 
 
 @pytest.mark.parametrize("seed", range(8))
-def test_the_smallest_group_is_kept_with_the_run(tmp_path, monkeypatch, seed):
-    monkeypatch.setattr(encoded, "ROW_BLOCK_CELLS", 16)
+def test_the_smallest_group_is_kept_with_the_run(tmp_path, tune, seed):
+    tune(row_block_cells=16)
     rng = random.Random(seed)
     rows = [(rng.choice("xyz"), rng.choice(["p", "q", None])) for _ in range(12 * (1 + seed))]
     rows.sort(key=Counter(rows).get, reverse=True)
@@ -150,9 +148,8 @@ def test_the_smallest_group_is_kept_with_the_run(tmp_path, monkeypatch, seed):
 
 
 @pytest.mark.parametrize("role", ["person", "sensitive", None])
-def test_group_supports_count_rows_or_different_values(tmp_path, monkeypatch, role):
-    monkeypatch.setattr(encoded, "ROW_BLOCK_CELLS", 16)
-    monkeypatch.setattr(grouping, "ROW_BLOCK_CELLS", 16)
+def test_group_supports_count_rows_or_different_values(tmp_path, tune, role):
+    tune(row_block_cells=16)
     columns, seen = sample(5), defaultdict(set)
     for row, key in enumerate(columns["a"]):
         seen[key] |= {columns["home"][row] if role else row} - {None, ""}
