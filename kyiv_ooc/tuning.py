@@ -52,6 +52,8 @@ class Tuning:
     """The shared strings of a workbook beyond this much are looked up on disk."""
     sheet_batch_bytes: int = 4 << 20
     """The rows of a sheet are written to the spool in batches of about this size."""
+    typed_block_bytes: int = 4 << 20
+    """A block from Parquet, Arrow, a survey file or a data frame holds about this much text."""
     reader_bytes: int = 256 << 20
     """A reader's buffers take no more, whatever the budget."""
     dictionary_bytes: int = 160 << 20
@@ -73,9 +75,24 @@ class Tuning:
     plan_sample_cells: int = 2_500_000
     """`plan` mines samples of a table that has many times more cells. This is the largest."""
 
+    # Choosing the changes of `protect`
+    copy_block_cells: int = 1 << 19
+    """The working copy is read and written in blocks of about this many cells."""
+    call_subsets: int = 1 << 21
+    """Subsets of rows that a method looks at in one kernel call."""
+    peeling_batch_cells: int = 1 << 22
+    """Items whose rows have this many cells together are peeled in memory."""
+    greedy_span_rows: int = 1 << 20
+    greedy_window_bytes: int = 1 << 62
+
     # Results
     decoded_numbers: int = 1 << 19
     """A batch of decoded itemsets holds this many items, and this many rows."""
+
+    # Writing a copy
+    shuffle_bytes: int = 8 << 20
+    shuffle_buckets: int = 32
+    """So many bytes are shuffled in memory. More are first dealt into up to so many buckets."""
 
     # Everywhere
     merge_bytes: int = 8 << 20

@@ -95,7 +95,7 @@ class Decoder:
                         piece.support,
                         piece.rows,
                         piece.distinct,
-                        getattr(piece, "fails", None),
+                        piece.fails,
                     )
                 else:
                     yield from self._expanded(piece, path)
@@ -118,7 +118,7 @@ class Decoder:
             count, listed = _expand(stored, self._classes, cursor, path, choice, prefix, batch)
             counts = (
                 None if each is None else each.take(origin[:count])
-                for each in (piece.distinct, getattr(piece, "fails", None))
+                for each in (piece.distinct, piece.fails)
             )
             yield Itemsets(items[:count], support[:count], rows[:listed], *counts)
 

@@ -42,7 +42,7 @@ class Header(NamedTuple):
 
     @classmethod
     def before_search(
-        cls, table: EncodedTable, size_limit: int, conditions: Sequence[Condition]
+        cls, table: EncodedTable, size_limit: int, conditions: Sequence[Condition] = ()
     ) -> "Header":
         width = max(1, min(size_limit, table.widest, _MOST_ITEMS))
         names = tuple(condition.name for condition in conditions)

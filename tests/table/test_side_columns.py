@@ -17,11 +17,11 @@ def first_appearance(cells):
 
 @pytest.mark.parametrize("missing", ["skip", "value"])
 @pytest.mark.parametrize("role", ["person", "sensitive"])
-def test_all_kinds_of_missing_are_one_value(read, role, missing):
+def test_no_kind_of_missing_is_a_further_value(read, role, missing):
     table = read.table(VISITS, na=["NA"], missing=missing, weight="w", **{role: "id"})
     assert table.columns == ["town"]
     assert table.counted.read(0, 5).tolist() == [1, 0, 2, 0, 1]
-    assert (table.counted.name, table.counted.distinct) == ("id", 3)
+    assert (table.counted.name, table.counted.distinct) == ("id", 2)
     assert table.weight.read(1, 4).tolist() == [2.5, 1000, 7]
     assert table.description.missing_cells == 0
 
