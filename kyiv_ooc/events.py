@@ -1,4 +1,4 @@
-"""How long jobs talk to whoever started them."""
+"""How a job tells its caller of progress and notices, and how the caller stops it."""
 
 import contextlib
 import threading

@@ -7,8 +7,18 @@ from dataclasses import dataclass
 from typing import Any
 
 from kyiv_ooc.errors import InputError
-from kyiv_ooc.options import declaration as checks
-from kyiv_ooc.options.declaration import Check, Options, Section, option
+from kyiv_ooc.options.declaration import (
+    Check,
+    Options,
+    Section,
+    by_column,
+    one_column,
+    one_of,
+    option,
+    text,
+    texts,
+    whole_number,
+)
 from kyiv_ooc.options.recoding import parse_bin, parse_rule
 
 INPUT_FORMATS = (
@@ -41,37 +51,39 @@ _FORMAT_SPELLINGS = {
 }
 
 
-def _known_format(text: str, _flag: str) -> str:
-    name = _FORMAT_SPELLINGS.get(text.lower(), text.lower())
+def _known_format(given: str, _flag: str) -> str:
+    name = _FORMAT_SPELLINGS.get(given.lower(), given.lower())
     if name not in INPUT_FORMATS:
-        raise InputError(f"--input-format must be one of {', '.join(INPUT_FORMATS)}, not {text!r}.")
+        raise InputError(
+            f"--input-format must be one of {', '.join(INPUT_FORMATS)}, not {given!r}."
+        )
     return name
 
 
-def _known_delimiter(text: str, _flag: str) -> str:
-    mark = _DELIMITER_SPELLINGS.get(text.lower(), text)
+def _known_delimiter(given: str, _flag: str) -> str:
+    mark = _DELIMITER_SPELLINGS.get(given.lower(), given)
     if len(mark) != 1 or not mark.isascii() or mark in '"\r\n\0':
         raise InputError(
             "--delimiter must be one ASCII character other than a quote or a line break, or one "
-            f"of {', '.join(DELIMITER_NAMES.values())}, not {text!r}."
+            f"of {', '.join(DELIMITER_NAMES.values())}, not {given!r}."
         )
     return mark
 
 
-def _known_encoding(text: str, _flag: str) -> str:
+def _known_encoding(given: str, _flag: str) -> str:
     try:
-        "a".encode(text)  # unlike a look-up, this refuses codecs such as hex and zlib
-        return codecs.lookup(text).name
+        "a".encode(given)  # unlike a look-up, this refuses codecs such as hex and zlib
+        return codecs.lookup(given).name
     except (LookupError, ValueError):
         raise InputError(
-            f"--encoding {text!r} is not a known encoding. Try utf-8, utf-16, cp1252 (Western "
-            "Windows), cp1250, cp1251, shift_jis or gb18030."
+            f"--encoding {given!r} is not a known encoding. Try utf-8, utf-16, cp1252 "
+            "(Western Windows), cp1250, cp1251, shift_jis or gb18030."
         ) from None
 
 
 def _each_parsed_by(parse: Callable[[str], object]) -> Check:
     def check(value: Any, flag: str) -> tuple[str, ...]:
-        rules = checks.by_column(":")(value, flag)
+        rules = by_column(":")(value, flag)
         for rule in rules:
             parse(rule)
         return rules
@@ -80,15 +92,15 @@ def _each_parsed_by(parse: Callable[[str], object]) -> Check:
 
 
 def _column_tokens(value: Any, flag: str) -> tuple[str, ...]:
-    tokens = checks.by_column(":")(value, flag)
-    for text in tokens:
-        if ":" not in text[1:]:
-            raise InputError(f"{flag} takes COLUMN:TOKEN, as in {flag} health:9, not {text!r}.")
+    tokens = by_column(":")(value, flag)
+    for given in tokens:
+        if ":" not in given[1:]:
+            raise InputError(f"{flag} takes COLUMN:TOKEN, as in {flag} health:9, not {given!r}.")
     return tokens
 
 
 def _column_option(flag: str, help: str) -> Any:
-    return option(f"{flag} COLUMN", help, Section.PEOPLE, check=checks.one_column, binds_run=True)
+    return option(f"{flag} COLUMN", help, Section.PEOPLE, check=one_column, binds_run=True)
 
 
 @dataclass(frozen=True)
@@ -100,21 +112,21 @@ class ReadOptions(Options):
         "The key columns: those that an outsider could know. Default: all.",
         Section.BASICS,
         default=(),
-        check=checks.texts,
+        check=texts,
     )
     exclude: tuple[str, ...] = option(
         "--exclude a,b",
         "Leave these out of the keys.",
         Section.BASICS,
         default=(),
-        check=checks.texts,
+        check=texts,
     )
     missing: str = option(
         "--missing skip|value",
         "A missing cell forms no item (default), or is a category.",
         Section.VALUES,
         default="skip",
-        check=checks.one_of("skip", "value"),
+        check=one_of("skip", "value"),
         binds_run=True,
     )
     na: tuple[str, ...] = option(
@@ -122,7 +134,7 @@ class ReadOptions(Options):
         "A value that means missing, as an empty cell does.",
         Section.VALUES,
         default=(),
-        check=checks.texts,
+        check=texts,
         binds_run=True,
     )
     na_in: tuple[str, ...] = option(
@@ -147,7 +159,7 @@ class ReadOptions(Options):
         "Each value's ancestors, in ARX's format. DIR has a COLUMN.csv for each column.",
         Section.VALUES,
         default=(),
-        check=checks.by_column("="),
+        check=by_column("="),
     )
     bins: tuple[str, ...] = option(
         "--bin COLUMN:WIDTH",
@@ -163,7 +175,7 @@ class ReadOptions(Options):
         "Find the combinations that disclose this column.",
         Section.PEOPLE,
         default=(),
-        check=checks.texts,
+        check=texts,
         binds_run=True,
     )
     weight: str | None = _column_option("--weight", "Sampling weights, for `risk --individual`.")
@@ -180,31 +192,29 @@ class ReadOptions(Options):
         "--encoding NAME", "As in cp1252.", Section.FILE, check=_known_encoding
     )
     skip_rows: int | None = option(
-        "--skip-rows N", "Lines above the table.", Section.FILE, check=checks.whole_number(0)
+        "--skip-rows N", "Lines above the table.", Section.FILE, check=whole_number(0)
     )
     header_rows: int | None = option(
         "--header-rows N",
         "The header takes N rows. The first names the columns; the others, such as units, are "
         "skipped.",
         Section.FILE,
-        check=checks.whole_number(1, "For a file with no header, give --no-header."),
+        check=whole_number(1, "For a file with no header, give --no-header."),
     )
     skip_footer: int | None = option(
         "--skip-footer N",
         "Leave out the last N rows that are not blank, such as footnotes.",
         Section.FILE,
-        check=checks.whole_number(0),
+        check=whole_number(0),
     )
     quoting: str | None = option(
         "--quoting STYLE",
         "How a quoted cell holds a quote: double or backslash. With none, quotes are ordinary "
         "characters.",
         Section.FILE,
-        check=checks.one_of("double", "backslash", "none"),
+        check=one_of("double", "backslash", "none"),
     )
-    sheet: str | None = option(
-        "--sheet NAME", "The sheet of a workbook.", Section.FILE, check=checks.text
-    )
+    sheet: str | None = option("--sheet NAME", "The sheet of a workbook.", Section.FILE, check=text)
     input_format: str | None = option(
         "--input-format NAME", f"{', '.join(INPUT_FORMATS)}.", Section.FILE, check=_known_format
     )
@@ -213,7 +223,7 @@ class ReadOptions(Options):
         "Other flags may name these columns although the table lacks them.",
         Section.EXPERT,
         default=(),
-        check=checks.texts,
+        check=texts,
         hidden=True,
     )
     any_format: bool = option(

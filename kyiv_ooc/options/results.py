@@ -1,4 +1,4 @@
-"""What `risk` scores, and how."""
+"""The options of `risk` and `report`."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -54,9 +54,6 @@ class RiskOptions(Options):
         super().__post_init__()
         if self.individual and self.by != "row":
             raise InputError(f"--individual scores rows. Leave out --by {self.by}.")
-
-
-# What the report holds.
 
 
 @dataclass(frozen=True)

@@ -1,1 +1,1 @@
-"""Export, scores, report and protection. They read a run and know nothing of the search."""
+"""Export, scores and reports. They read a run directory, and know nothing of the search."""

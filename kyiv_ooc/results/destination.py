@@ -1,4 +1,8 @@
-"""What no output may replace or be added to: the inputs, and the run's own directory."""
+"""Where a result is written: a file that appears whole or not at all, or a stream.
+
+A file is what its name says, so its ending chooses the format and the compression. No output may
+replace an input, or be added to the run's own directory.
+"""
 
 import contextlib
 import errno
@@ -24,6 +28,8 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class OffLimits:
+    """The files and folders that no output may touch."""
+
     run_dir: Path | None = None
     inputs: Sequence[str] = ()
     """Files and folders, or `-` for whatever standard input reads."""
@@ -141,10 +147,6 @@ def _is_among(path: Path | str, folders: list[Path]) -> bool:
         return Path(os.path.realpath(path)) in folders
     return any(folder.is_dir() and folder.samefile(path) for folder in folders)
 
-
-# Where a result is written: a file that appears whole or not at all, or a stream.
-#
-# A file is what its name says, so its ending chooses the format and the compression.
 
 ITEMSET_FORMATS = ("csv", "jsonl", "parquet")
 

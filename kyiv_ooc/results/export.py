@@ -1,4 +1,8 @@
-"""The columns that itemsets are written in."""
+"""The itemsets of a run as CSV, JSON Lines, Parquet, record batches or dictionaries.
+
+Itemsets are first filtered. `lines.py` then writes the two text formats, and the other forms are
+all made from Arrow record batches with the columns of the CSV.
+"""
 
 import difflib
 import io
@@ -271,8 +275,6 @@ class _Sink(io.RawIOBase):
             write_all(self._out, content)
         return len(content)
 
-
-# The itemsets of a run as CSV, JSON Lines, Parquet, record batches or dictionaries.
 
 _DICTIONARIES_AT_A_TIME = 1024
 _ROWS_AT_A_TIME = 1 << 16

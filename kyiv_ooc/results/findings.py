@@ -1,4 +1,8 @@
-"""A batch of itemsets, as every reader of a run gets them."""
+"""Reading what a run has found from its directory: its summary, and its itemsets in batches.
+
+The run may be unfinished, or still going. A shard names one item for each class of equivalent
+items, which are those held by exactly the same rows. Decoding writes out every choice among them.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
@@ -68,9 +72,6 @@ def concatenated(batches: Sequence[Itemsets]) -> Itemsets:
     return Itemsets._make(None if parts[0] is None else np.concatenate(parts) for parts in fields)
 
 
-# From a unit's shard to batches of itemsets, with every twin spelled out.
-
-
 _signed: Any = np.int64
 _index = np.uint64
 """numba checks a signed index for being negative, which here would double the time."""
@@ -133,24 +134,27 @@ def _expand(
     prefix: np.ndarray,
     batch: tuple[np.ndarray, ...],
 ) -> tuple[int, int]:
-    """Fill a batch. `cursor`, `path` and `choice` (a twin for each item) say where to go on."""
+    """Fill a batch, noting which stored itemset each of its itemsets comes from.
+
+    `cursor`, `path` and `choice` (a member of each class) say where to go on.
+    """
     shared, numbers, supports, rows = stored
     member_start, members = classes
     out_items, out_support, out_rows, out_origin = batch
     at, numbers_at, rows_at = cursor[0], cursor[1], cursor[2]
     last, count, listed = len(path) - 1, 0, 0
-    resort, twin_prefix = True, False
+    resort, has_choice = True, False
     while at < len(shared) and count < len(out_support):
         common, support = _signed(shared[_index(at)]), _signed(supports[_index(at)])
         if listed + support > len(out_rows):
             break
         if resort or common < last:
-            resort = twin_prefix = False
+            resort = has_choice = False
             for place in range(last):  # sort the prefix, by insertion
                 if place >= common:
                     path[_index(place)] = numbers[_index(numbers_at + place - common)]
                 first = member_start[_index(path[_index(place)])]
-                twin_prefix |= member_start[_index(path[_index(place)] + 1)] > first + 1
+                has_choice |= member_start[_index(path[_index(place)] + 1)] > first + 1
                 item = members[_index(first + choice[_index(place)])]
                 for lower in range(_index(place)):
                     prefix[lower], item = min(item, prefix[lower]), max(item, prefix[lower])
@@ -168,27 +172,25 @@ def _expand(
             out_rows[_index(listed + offset)] = rows[_index(rows_at + offset)]
         count, listed = count + 1, listed + support
 
-        # Step through the choices of twins like an odometer, then on to the next itemset.
-        place = last if twin_prefix or member_start[_index(number + 1)] > first + 1 else -1
+        # Step through the choices of equivalent items, and then go on to the next itemset.
+        place = last if has_choice or member_start[_index(number + 1)] > first + 1 else -1
         while place >= 0:
             choice[place] += 1
             if choice[place] < member_start[path[place] + 1] - member_start[path[place]]:
                 break
-            choice[place], place, resort = 0, place - 1, twin_prefix
+            choice[place], place, resort = 0, place - 1, has_choice
         if place < 0:
             at, numbers_at, rows_at = at + 1, numbers_at + last + 1 - common, rows_at + support
     cursor[0], cursor[1], cursor[2] = at, numbers_at, rows_at
     return count, listed
 
 
-# What a run has found, read from its directory. The run may be unfinished, or still going.
-
-__all__ = ["Findings", "Itemsets"]
-
 _MOST_SIZES_LISTED = 1000
 
 
 class Findings:
+    """A run as its manifest described it at one moment."""
+
     def __init__(self, run_dir: Path, manifest: Manifest) -> None:
         self.run_dir, self._manifest = run_dir, manifest
         self.table = EncodedTable(run_dir / manifest.table_folder, manifest.table)
@@ -363,9 +365,6 @@ class Findings:
                 f"The run in {self.run_dir} is not finished: {left} still to be found. Finish it "
                 f"with: {command_line('resume', path_argument(self.run_dir))}"
             )
-
-
-# What every reader of a run does: settle its memory, and walk the itemsets under an observer.
 
 
 def working_memory(findings: Findings, mem_budget: int | str | None, what: str) -> int:

@@ -1,7 +1,7 @@
-"""Counts and totals over groups of equal rows, in row order and within a memory limit.
+"""Groups of rows that share their whole key: their sizes, and the risks that follow from them.
 
-A row is known by a 64-bit hash of its items. Among 100 million different rows, the odds that any
-two share one are 3 in 10,000.
+Groups are counted in row order and within a memory limit. A row is known by a 64-bit hash of its
+items. Among 100 million different rows, the odds that any two share one are 3 in 10,000.
 """
 
 import contextlib

@@ -1,4 +1,8 @@
-"""What an itemset weighs in a SUDA score, and what a reader must know about the scores."""
+"""SUDA and DIS-SUDA scores by row, and the contribution of each column and each value.
+
+Each itemset has a weight that falls with its size, and a row's score is the sum of the weights of
+the itemsets that it holds. docs/scores.md gives the formulas.
+"""
 
 import itertools
 import math
@@ -24,6 +28,8 @@ _HEADROOM = 1000
 
 
 class Scoring:
+    """What an itemset of each size weighs, and what a reader must know about the scores."""
+
     def __init__(self, findings: Findings, name: str) -> None:
         table = findings.table
         self._findings = findings
@@ -81,6 +87,8 @@ class Scoring:
         else:
             rare = f"leaves at most {counted(tau, 'value')} of {column!r}"
             advice = "A high score means that little is needed to learn that value."
+        if len(self._findings.conditions) > 1:
+            rare = "fails any of the conditions"
         return (
             f"A row scores for each minimal combination that it holds and that {rare}. SUDA is "
             f"defined for unique rows, so use these scores to rank, not as probabilities. {advice}"
@@ -221,8 +229,6 @@ def _count_items(items: np.ndarray, support: np.ndarray, first: int, tally: np.n
             if 0 <= place < len(tally):
                 tally[place] += support[itemset]
 
-
-# SUDA and DIS-SUDA scores by row, and the contribution of each column and each value.
 
 _NUMBER, _COUNT, _TEXT = pa.float64(), pa.int64(), pa.string()
 _NAME_BYTES = 4 << 20

@@ -1,4 +1,7 @@
-"""Private folders, files read by offset, and files that have no name."""
+"""Files that are private, appear whole or not at all, and are checked before they are trusted.
+
+Reading and writing at an offset, and locks on files, are here too.
+"""
 
 import contextlib
 import errno
@@ -73,8 +76,6 @@ def _bytes_of(buffer: Any) -> memoryview:
     view = memoryview(buffer)
     return view.cast("B") if view.nbytes else memoryview(b"")
 
-
-# Files that appear whole or not at all, and that are checked before they are trusted.
 
 PARTIAL_SUFFIX = ".partial"
 
@@ -169,13 +170,14 @@ def _private(path: str, flags: int) -> int:
     return os.open(path, flags, 0o600)
 
 
-# A lock on a file, which the system lets go of when its holder dies.
-
 _PATIENCE = 0.5  # `is_locked` holds the lock for an instant to see whether anyone else does
 
 
 class Lock:
-    """An open lock file. Close it before removing it, which Windows would refuse."""
+    """A lock on a file, which the system lets go of when its holder dies.
+
+    Close it before removing the file, which Windows would refuse.
+    """
 
     def __init__(self, path: Path) -> None:
         self._descriptor: int | None = os.open(path, os.O_RDWR | os.O_CREAT, 0o600)

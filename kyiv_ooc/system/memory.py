@@ -1,4 +1,4 @@
-"""The memory that the process holds, and arrays whose pages come and go."""
+"""Memory: how much the process holds, arrays whose pages come and go, and sizes as text."""
 
 import gc
 import mmap
@@ -79,8 +79,6 @@ def _zeros(length: int, dtype: Any, huge_pages: bool) -> "np.ndarray":
     reservation.commit(0, size)
     return reservation.bytes[:size].view(dtype)
 
-
-# Numbers of bytes, as the flags take them and as messages give them.
 
 MEGABYTE = 1 << 20
 

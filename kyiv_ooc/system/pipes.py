@@ -1,4 +1,4 @@
-"""Inputs and outputs that are not regular files, and waiting for them without going deaf.
+"""Inputs and outputs that are not regular files, and the signals that stop a job meanwhile.
 
 `poll` does not work on the pipes of Windows, nor on the terminals of macOS. So a call that may
 block runs on a thread of its own, while the job's thread keeps checking whether to stop.

@@ -1,4 +1,4 @@
-"""The memory, CPUs and disk that the machine or container offers.
+"""The memory, disk and threads of a job: what the user asked for, or else what is there.
 
 `os.cpu_count` and the size of physical memory describe the host. Inside a container the real
 limits are those of the process's control group and of each of its ancestors.
@@ -13,7 +13,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 
-from kyiv_ooc.errors import InputError
 from kyiv_ooc.events import Observer
 from kyiv_ooc.system import native
 from kyiv_ooc.system.budget import (
@@ -22,7 +21,7 @@ from kyiv_ooc.system.budget import (
     HIGHEST_PERCENT,
     MACHINE_PERCENT,
 )
-from kyiv_ooc.system.memory import format_size, parse_size
+from kyiv_ooc.system.memory import format_size
 
 
 def machine_memory() -> int:
@@ -99,9 +98,6 @@ def _words(path: Path) -> list[str]:
     return _text(path).split()
 
 
-# The memory, disk and threads of a job: what the user asked for, or else what is there.
-
-
 @dataclass(frozen=True)
 class Resources:
     mem_budget: int
@@ -112,19 +108,16 @@ class Resources:
 
 
 def resolve_resources(
-    mem_budget: str | int | None,
-    disk_budget: str | int | None,
+    mem_budget: int | None,
+    disk_budget: int | None,
     threads: int | None,
     observer: Observer,
 ) -> Resources:
-    """Check what the user asked for, and fill in the rest from the container or machine."""
-    if threads is not None and (type(threads) is not int or threads < 1):
-        raise InputError(f"--threads must be a whole number of 1 or more, not {threads!r}.")
-    disk = None if disk_budget is None else parse_size(disk_budget, "--disk-budget")
-    return Resources(_memory_budget(mem_budget, observer), disk, threads or available_cpus())
+    """Fill in what the user did not ask for from the container or machine."""
+    return Resources(_memory_budget(mem_budget, observer), disk_budget, threads or available_cpus())
 
 
-def _memory_budget(requested: str | int | None, observer: Observer) -> int:
+def _memory_budget(requested: int | None, observer: Observer) -> int:
     total = machine_memory()
     owner, percent = "machine", MACHINE_PERCENT
     limit = cgroup_memory_limit()
@@ -132,11 +125,10 @@ def _memory_budget(requested: str | int | None, observer: Observer) -> int:
         total, owner, percent = limit, "container", CONTAINER_PERCENT
     highest = total * HIGHEST_PERCENT // 100
     if requested is not None:
-        budget = parse_size(requested, "--mem-budget")
-        if budget <= total:
-            return budget
+        if requested <= total:
+            return requested
         observer.notice(
-            f"--mem-budget {format_size(budget)} is more than this {owner}'s "
+            f"--mem-budget {format_size(requested)} is more than this {owner}'s "
             f"{format_size(total)}, so the job keeps to {format_size(highest)}."
         )
         return highest

@@ -1,4 +1,7 @@
-"""Commands for people to paste: into a POSIX shell, or on Windows into PowerShell."""
+"""Commands for people to paste: into a POSIX shell, or on Windows into PowerShell.
+
+One of them is the command that adds an optional library to this very installation.
+"""
 
 import contextlib
 import importlib
@@ -39,11 +42,9 @@ def path_argument(path: object) -> str:
     return os.path.join(os.curdir, text) if text.startswith("-") else text
 
 
-# Optional libraries, and the command that adds one to this very installation.
-
-
 def import_extra(module: str, extra: str, purpose: str) -> Any:
-    """`purpose` starts the error's sentence, as in "Reading Stata files"."""
+    """Import an optional library. `purpose` starts the error's sentence:
+    "Reading Stata files"."""
     try:
         return importlib.import_module(module)
     except ImportError:

@@ -120,9 +120,9 @@ def test_the_default_budget_is_announced(monkeypatch, limit, default):
 def test_a_budget_is_kept_unless_the_container_would_be_killed(monkeypatch):
     monkeypatch.setattr(resources, "cgroup_memory_limit", lambda: G)
     notices = Notices()
-    assert resources.resolve_resources("1G", "2G", 3, notices) == resources.Resources(G, 2 * G, 3)
+    assert resources.resolve_resources(G, 2 * G, 3, notices) == resources.Resources(G, 2 * G, 3)
     assert not notices
-    assert resources.resolve_resources("8G", None, 1, notices).mem_budget < G
+    assert resources.resolve_resources(8 * G, None, 1, notices).mem_budget < G
     assert "more than" in notices[0]
 
 

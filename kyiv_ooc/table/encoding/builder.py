@@ -3,20 +3,23 @@
 import hashlib
 import json
 import math
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from kyiv_ooc.errors import InputError
 from kyiv_ooc.events import Observer
 from kyiv_ooc.formats.reader import Reader, Workspace
 from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.store.table_description import SideColumn, SourceDescription, TableDescription
 from kyiv_ooc.system.files import FileRecord
 from kyiv_ooc.table.cells import Cells, bounds_of, strings_of
-from kyiv_ooc.table.columns import ChosenColumns, check_weights, parse_weights
-from kyiv_ooc.table.encoded import EncodedTable
+from kyiv_ooc.table.columns import ChosenColumns, listed
+from kyiv_ooc.table.encoded import EncodedTable, string_array
+from kyiv_ooc.table.encoding.dictionary import gathered
 from kyiv_ooc.table.encoding.encoder import CodedBlock, Encoder, check_count, code_block
 from kyiv_ooc.table.encoding.inspection import (
     Inspector,
@@ -36,6 +39,7 @@ from kyiv_ooc.table.encoding.values import ItemCells
 
 KEYS, WEIGHT = "keys", "weight"
 _MOST_MISSING_VALUES = 1000
+_NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*", re.ASCII)
 
 
 class PreparedBlock(NamedTuple):
@@ -123,7 +127,7 @@ class TableBuilder:
         for role in self._columns.by_role:
             cells = self._side_cells(items.codes, role)
             if role == WEIGHT:
-                weights = parse_weights(cells, self._reader.schema.decimal_comma), cells
+                weights = _parse_weights(cells, self._reader.schema.decimal_comma), cells
             else:
                 coded[role] = code_block(cells, 1)
         missing = stored.starts == stored.ends
@@ -135,7 +139,7 @@ class TableBuilder:
         if self._weights and block.weights:
             weights, cells = block.weights
             name = self._reader.names[self._columns.by_role[WEIGHT]]
-            check_weights(weights, cells, name, self.rows)
+            _check_weights(weights, cells, name, self.rows)
             self._workers.write(self._weights.add, weights)
         for part, coded in block.coded.items():
             self.encoders[part].add(coded)
@@ -241,6 +245,43 @@ def _missing_values(keys: Cells, missing: np.ndarray, coded: CodedBlock) -> list
     columns = cells % (len(missing) // max(1, keys.rows) or 1)
     texts = strings_of(keys.text, keys.starts[cells], keys.ends[cells])
     return list(zip(columns.tolist(), texts, strict=True))
+
+
+def _parse_weights(cells: Cells, decimal_comma: bool) -> np.ndarray:
+    """The numbers of one column, with NaN for a cell that is empty or no number."""
+    import pyarrow as pa
+
+    from kyiv_ooc.table.arrays import numbers_of
+
+    text, bounds = (
+        gathered(cells.text, cells.starts, cells.ends),
+        bounds_of(cells.ends - cells.starts),
+    )
+    if decimal_comma:
+        text[text == ord(",")] = ord(".")
+    try:
+        return numbers_of(string_array(bounds, text).cast(pa.float64()))
+    except pa.ArrowInvalid:
+        strings = strings_of(text, bounds[:-1], bounds[1:])
+        return np.array([float(each) if _NUMBER.fullmatch(each) else np.nan for each in strings])
+
+
+def _check_weights(weights: np.ndarray, cells: Cells, name: str, first_row: int) -> None:
+    """`first_row` counts from 0."""
+    sound = np.isfinite(weights) & (weights >= 1)
+    if sound.all():
+        return
+    row = int(sound.argmin())
+    if cells.starts[row] == cells.ends[row]:
+        fault = "is missing. Give every row a weight, or remove the rows that have none"
+    elif np.isfinite(weights[row]):
+        fault = (
+            "is below 1. A weight is the number of people that a row stands for, so scale "
+            "normalised weights up to the population"
+        )
+    else:
+        fault = "is no number. Write weights as plain numbers, such as 1250.5"
+    raise InputError(f"The weight in row {first_row + row + 1:,} of {listed([name])} {fault}.")
 
 
 def _digest(parts: Sequence[object]) -> str:

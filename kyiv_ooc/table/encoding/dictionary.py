@@ -1,4 +1,7 @@
-"""The compiled loops of the dictionary, which gives each distinct value a code."""
+"""The dictionary: a hash table of bounded size that gives each distinct value of a column a code.
+
+Every cell of the input passes through `find_entries`, so its loops are compiled.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -128,8 +131,6 @@ def drop_missing(items: np.ndarray, absent: np.ndarray, offsets: np.ndarray) -> 
         offsets[row] = kept
 
 
-# The distinct values of every column, in a hash table of bounded size.
-
 ENTRY_BYTES = 80
 """What a value costs beside its text: 24 to keep, up to 16 in slots, the rest while sorting."""
 _USUAL_BLOCK_BYTES = 1 << 20
@@ -171,7 +172,7 @@ class Dictionary:
 
     @property
     def entries(self) -> np.ndarray:
-        """One row for each value; `kernels` names the fields."""
+        """One row for each value; its fields are COLUMN, CODE, SUPPORT and END."""
         return self._entries[1 : self.count + 1]
 
     @property

@@ -12,8 +12,14 @@ from kyiv_ooc.system.files import FileRecord
 from kyiv_ooc.system.memory import release_memory
 from kyiv_ooc.system.threads import Workers
 from kyiv_ooc.table.cells import Cells, bounds_of, padded
-from kyiv_ooc.table.encoding import dictionary as kernels
-from kyiv_ooc.table.encoding.dictionary import Dictionary, Entries, Values, pieces_of
+from kyiv_ooc.table.encoding.dictionary import (
+    END,
+    SUPPORT,
+    Dictionary,
+    Entries,
+    Values,
+    pieces_of,
+)
 from kyiv_ooc.table.encoding.shards import RowWriter, sorted_baskets
 from kyiv_ooc.table.encoding.spill import Spill
 
@@ -68,7 +74,7 @@ class Encoder:
         lengths = block.lengths
         if lengths is not None:
             codes, lengths, repeats = sorted_baskets(codes, lengths)
-            np.subtract.at(self.dictionary.entries[:, kernels.SUPPORT], repeats - 1, 1)
+            np.subtract.at(self.dictionary.entries[:, SUPPORT], repeats - 1, 1)
         if self._spill is None:
             self._workers.write(self.writer.add, codes, lengths)
         else:
@@ -77,7 +83,7 @@ class Encoder:
     def save(self, name: str) -> FileRecord:
         """Write the dictionary, which has not overflowed."""
         shard, dictionary = ShardBuilder(), self.dictionary
-        for piece in pieces_of(np.diff(dictionary.entries[:, kernels.END], prepend=0)):
+        for piece in pieces_of(np.diff(dictionary.entries[:, END], prepend=0)):
             cells, columns, supports = dictionary.contents(piece.start, piece.stop)
             shard.append("text", cells.text[: cells.ends[-1]])
             shard.append("length", cells.ends - cells.starts)

@@ -236,15 +236,13 @@ def sorted_baskets(
     return kept.astype(np.uint32), lengths.astype(np.uint32), pairs[repeated].astype(np.uint32)
 
 
-# An encoded table with the rows of another, but other items. It is for searching, not showing.
-
-
 def write_derived(
     folder: Path, like: EncodedTable, column_start: np.ndarray, blocks: Iterable[RowBlock]
 ) -> TableDescription:
-    """Write `blocks`, whose items are numbered by `column_start`, to the empty `folder`.
+    """Write a table with the rows and side columns of `like`, but other items, to an empty folder.
 
-    The side columns are those of `like`. Every item's text is empty, and its support may be 0.
+    The items of `blocks` are numbered by `column_start`. The table is for searching and not for
+    showing: every item's text is empty, and its support may be 0.
     """
     width = len(like.columns)
     rows = TableWriter(folder, width) if width else TransactionWriter(folder)

@@ -15,8 +15,15 @@ import numpy as np
 
 from kyiv_ooc.system.spool import Spool, SpooledArray
 from kyiv_ooc.table.cells import Cells, bounds_of, padded
-from kyiv_ooc.table.encoding import dictionary as kernels
-from kyiv_ooc.table.encoding.dictionary import ENTRY_BYTES, Dictionary, Values, gathered, pieces_of
+from kyiv_ooc.table.encoding.dictionary import (
+    COLUMN,
+    ENTRY_BYTES,
+    SUPPORT,
+    Dictionary,
+    Values,
+    gathered,
+    pieces_of,
+)
 
 _BUCKET_BITS = 12
 _SCATTER = np.uint64(0x9E3779B97F4A7C15)
@@ -56,8 +63,8 @@ class _Epoch:
         order = order[places]
         # From here on, arrays are in bucket order.
         self.places = scratch.keep(places)
-        self.supports = scratch.keep(dictionary.entries[order, kernels.SUPPORT])
-        self.columns = matching.keep(dictionary.entries[order, kernels.COLUMN])
+        self.supports = scratch.keep(dictionary.entries[order, SUPPORT])
+        self.columns = matching.keep(dictionary.entries[order, COLUMN])
         self.bucket_bounds, self.bucket_text = _keep_values(matching, dictionary, order)
         self.bucket_bytes = np.diff(self.bucket_bounds.read()[self.bucket_start])
         self.matches = SpooledArray(matching, places.dtype, len(places))
