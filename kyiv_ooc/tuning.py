@@ -30,7 +30,6 @@ class Tuning:
     window_bytes: int = 1 << 62
     frame_bytes: int = 1 << 62
     cache_bytes: int = 1 << 62
-    settling_bytes: int = 1 << 62
 
     commit_seconds: float = 0.4
     """Finished tasks are committed this often."""

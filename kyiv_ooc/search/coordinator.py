@@ -5,10 +5,10 @@ from dataclasses import replace
 
 from kyiv_ooc.events import Observer
 from kyiv_ooc.search.backlog import Backlog
-from kyiv_ooc.search.passes import OutOfRoom, PassRunner, disk_error
+from kyiv_ooc.search.minimality import THREAD_BYTES, MinimalityCheck
+from kyiv_ooc.search.passes import OutOfRoom, PassRunner
 from kyiv_ooc.search.planner import MOST_LOOKUPS_IN_CACHES, Decision, Planner, describe_sizes
 from kyiv_ooc.search.preparing import Preparation
-from kyiv_ooc.search.settling import BUFFER_BYTES, Settler
 from kyiv_ooc.search.work import (
     LOOKUP_BYTES_PER_ENTRY,
     Capacity,
@@ -86,7 +86,7 @@ class Coordinator:
             self._announce(decision.reason)
         self._warn_of_results(decision.result_bytes)
         self._observer.stage(describe_sizes(spec.first_size, spec.last_size))
-        if spec.draft:
+        if spec.draft and not current.join.files():
             self._redo_unlisted(current)
         pace = decision.estimate.seconds_per_leaf if decision.estimate else _UNKNOWN_PACE
         backlog = Backlog(spec, current.gaps(), pace, self._tuning)
@@ -96,10 +96,10 @@ class Coordinator:
             yield from runner.run(backlog, lambda: self._outgrows_memory(current))
         except OutOfRoom:
             if not current.stores:
-                raise disk_error(journal) from None
+                raise journal.out_of_disk() from None
             self._abandon_level(current)
         if current.drafts():
-            yield from self._settle(current)
+            yield from self._check_minimality(current)
 
     def capacity(self) -> Capacity:
         """Start the workers, the first time that they are needed."""
@@ -135,19 +135,14 @@ class Coordinator:
             units = [unit for unit in current.units if unit.draft or unit.start > last]
             self._journal.keep_only(current, units, self._observer.check)
 
-    def _settle(self, current: Pass) -> Iterator[None]:
-        journal, drafts = self._journal, len(current.drafts())
-        self._observer.stage(f"settling {describe_sizes(current.first_size, current.last_size)}")
+    def _check_minimality(self, current: Pass) -> Iterator[None]:
+        sizes = describe_sizes(current.first_size, current.last_size)
+        self._observer.stage(f"checking the minimality of {sizes}")
         self._executor.release()
-        least = BUFFER_BYTES + self._table.rows // 8
-        memory = search_memory(self._manifest.mem_budget, self._reserved, least, "skipping levels")
-        settler = Settler(self._context(), self._table, current, self._observer.check)
-        for batch in settler.batches(min(memory - least, self._tuning.settling_bytes)):
-            for unit in settler.settle(batch):
-                journal.settle(current, unit)
-                journal.commit_and_sweep()
-                self._observer.progress(1 - len(current.drafts()) / drafts)
-            yield
+        check = MinimalityCheck(self._journal, self._table, current, self._tuning)
+        budget = self._manifest.mem_budget
+        memory = search_memory(budget, self._reserved, THREAD_BYTES, "skipping levels")
+        yield from check.steps(memory, self._observer)
 
     def _stored_levels(self, deepest: int) -> Levels:
         """The levels from 1 that are whole, as far as `deepest`."""

@@ -6,15 +6,13 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 
-from kyiv_ooc.errors import ResourceError
 from kyiv_ooc.events import Observer
 from kyiv_ooc.search.backlog import Backlog
 from kyiv_ooc.search.work import Assignment, Executor, Outcome
 from kyiv_ooc.store.journal import Journal
 from kyiv_ooc.store.manifest import Pass
-from kyiv_ooc.system.memory import format_size
+from kyiv_ooc.tuning import tuning
 
-_COMMIT_SECONDS = 0.4
 _POLL_SECONDS = 0.1
 _PARTING_SECONDS = 0.8
 """How long an interrupted pass waits for running units to hand in what they have."""
@@ -22,14 +20,6 @@ _PARTING_SECONDS = 0.8
 
 class OutOfRoom(Exception):
     """The pass cannot go on as it is. Its finished units are committed."""
-
-
-def disk_error(journal: Journal) -> ResourceError:
-    return ResourceError(
-        f"The run would pass its disk budget of {format_size(journal.disk_budget)}. "
-        "Free some disk space or raise --disk-budget and run the command again; finished work "
-        "is kept. Or start over with --restart and --count-only, which keeps no itemsets."
-    )
 
 
 class PassRunner:
@@ -66,7 +56,7 @@ class PassRunner:
                         self._collect(None)
                         raise OutOfRoom
                 self._fill(backlog)  # before the commit, which the workers need not wait for
-                if self._uncommitted and time.monotonic() - self._clock > _COMMIT_SECONDS:
+                if self._uncommitted and time.monotonic() - self._clock >= tuning().commit_seconds:
                     self._commit()
                     yield
                 fraction = self._done / max(1, self._pass.leaves)
@@ -98,7 +88,7 @@ class PassRunner:
         if unit.stop == unit.start:
             return True
         if sum(file.size for file in unit.files()) > max(0, journal.disk_room):
-            journal.discard(unit)
+            journal.discard(unit.files())
             return False
         journal.add(self._pass, unit)
         self._done += unit.stop[0] - unit.start[0]

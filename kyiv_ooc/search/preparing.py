@@ -2,7 +2,6 @@
 
 from kyiv_ooc.events import Observer
 from kyiv_ooc.search import items, rare
-from kyiv_ooc.search.passes import disk_error
 from kyiv_ooc.search.sorting import LEAST_THREAD_BYTES, Sorter
 from kyiv_ooc.store.journal import Journal
 from kyiv_ooc.store.manifest import Pass
@@ -42,7 +41,7 @@ class Preparation:
     def _find_rare_items(self) -> None:
         journal, table = self._journal, self._table
         if journal.disk_room < 0:
-            raise disk_error(journal)
+            raise journal.out_of_disk()
         self._observer.stage("size 1")
         current = next((each for each in self._manifest.passes if each.base == 0), None)
         if current is None:
@@ -59,8 +58,8 @@ class Preparation:
             (start,), (stop,) = gaps[0]
             unit = finder.find(start, stop, most_rows, self._tuning.chunk_bytes)
             if unit.found and unit.found.size > journal.disk_room:
-                journal.discard(unit)
-                raise disk_error(journal)
+                journal.discard(unit.files())
+                raise journal.out_of_disk()
             journal.add(current, unit)
             journal.commit()
             self._observer.progress(current.fraction)
@@ -82,6 +81,6 @@ class Preparation:
         memory = self._memory(LEAST_THREAD_BYTES + 8 * len(searched), "sorting this table")
         for _ in Sorter(journal, self._table, searched, memory, self._tuning).steps(self._observer):
             if journal.disk_room < 0:
-                raise disk_error(journal)
+                raise journal.out_of_disk()
             journal.commit()
         journal.commit_and_sweep()

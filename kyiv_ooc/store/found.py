@@ -7,11 +7,11 @@ import numpy as np
 
 from kyiv_ooc.store.shard import Shard, ShardBuilder
 from kyiv_ooc.system.memory import untouched
+from kyiv_ooc.tuning import tuning
 
 if TYPE_CHECKING:
     from kyiv_ooc.table.encoded import CodedColumn
 
-_MOST_ITEMSETS = 1 << 18
 _MOST_NUMBERS = 1 << 20
 _MOST_ROWS = 1 << 20
 
@@ -26,6 +26,17 @@ class Piece(NamedTuple):
     distinct: np.ndarray | None
     fails: np.ndarray | None
 
+    def select(self, kept: np.ndarray) -> "Piece":
+        """The itemsets whose flag is set. The caller sees to `items`, which stay as they are."""
+        places, one_row_each = np.flatnonzero(kept), len(self.rows) == len(kept)
+        rows = self.rows[places if one_row_each else np.repeat(kept, self.support)]
+        by_itemset = {
+            name: values[places]
+            for name, values in self._asdict().items()
+            if values is not None and name not in ("items", "rows")
+        }
+        return self._replace(rows=rows, **by_itemset)
+
 
 def read_pieces(shard: Shard, size: int) -> Iterator[Piece]:
     """An itemset with very many rows comes in a piece of its own."""
@@ -34,7 +45,7 @@ def read_pieces(shard: Shard, size: int) -> Iterator[Piece]:
         return shard.read(f"{size}/{name}", start, stop).astype(np.uint32, copy=False)
 
     at = items_at = rows_at = 0
-    most = min(_MOST_ITEMSETS, 1 << (_MOST_NUMBERS // size).bit_length() - 1)
+    most = min(tuning().piece_length, 1 << (_MOST_NUMBERS // size).bit_length() - 1)
     while len(shared := shard.read(f"{size}/shared", at, at + most)):
         support = np.ones(len(shared), np.uint32)
         if f"{size}/support" in shard:
@@ -56,13 +67,9 @@ def read_pieces(shard: Shard, size: int) -> Iterator[Piece]:
 # A shard has a byte for each row of the table. For a tall table that would be most of a unit's
 # work, so its shards list the exposed rows instead.
 
-MOST_DENSE_ROWS = 1 << 22
-
-_PIECE = 1 << 19
-
 
 def is_dense(table_rows: int) -> bool:
-    return table_rows <= MOST_DENSE_ROWS
+    return table_rows <= tuning().dense_rows
 
 
 class ExposureWriter:
@@ -81,9 +88,10 @@ class ExposureWriter:
             np.maximum.at(self._negated, rows, -sizes)
 
     def finish(self) -> None:
+        step = tuning().piece_length
         if self._negated is not None:
-            for at in range(0, len(self._negated), _PIECE):
-                self._shard.append("exposure", -self._negated[at : at + _PIECE])
+            for at in range(0, len(self._negated), step):
+                self._shard.append("exposure", -self._negated[at : at + step])
         self._negated = None
 
 
@@ -96,15 +104,16 @@ def merge_exposure(exposure: np.ndarray, shard: Shard, by_size: np.ndarray | Non
             by_size[:] -= np.bincount(exposure[rows], minlength=len(by_size))
         exposure[rows] = sizes
 
+    step = tuning().piece_length
     if "exposure" in shard:
-        for at in range(0, len(exposure), _PIECE):
-            sizes = shard.read("exposure", at, at + _PIECE)
-            rows = np.flatnonzero(-sizes > -exposure[at : at + _PIECE])
+        for at in range(0, len(exposure), step):
+            sizes = shard.read("exposure", at, at + step)
+            rows = np.flatnonzero(-sizes > -exposure[at : at + step])
             lower(at + rows, sizes[rows])
         return
-    for at in range(0, shard.length("exposed/rows"), _PIECE):
-        rows = shard.read("exposed/rows", at, at + _PIECE).astype(np.int64)
-        sizes = shard.read("exposed/size", at, at + _PIECE)
+    for at in range(0, shard.length("exposed/rows"), step):
+        rows = shard.read("exposed/rows", at, at + step).astype(np.int64)
+        sizes = shard.read("exposed/size", at, at + step)
         pairs = np.sort((rows << 8 | sizes)[-sizes > -exposure[rows]])
         smallest = pairs[np.diff(pairs >> 8, prepend=-1) > 0]
         lower(smallest >> 8, smallest.astype(np.uint8))
@@ -115,13 +124,14 @@ def persons_at_risk(person: "CodedColumn", exposure: np.ndarray) -> list[int]:
 
     Rows whose person is missing count as one person at the sizes where no known one is at risk.
     """
+    step = tuning().piece_length
     negated = np.zeros(person.largest_code + 1, np.uint8)
-    for at in range(0, len(exposure), _PIECE):
-        sizes = exposure[at : at + _PIECE]
+    for at in range(0, len(exposure), step):
+        sizes = exposure[at : at + step]
         np.maximum.at(negated, person.read(at, at + len(sizes)), -sizes)
     by_size = np.zeros(256, np.int64)
-    for at in range(1, len(negated), _PIECE):
-        by_size += np.bincount(-negated[at : at + _PIECE], minlength=256)
+    for at in range(1, len(negated), step):
+        by_size += np.bincount(-negated[at : at + step], minlength=256)
     unknown = np.bincount(-negated[:1], minlength=256)
     up_to_size = np.maximum(by_size[1:].cumsum(), unknown[1:].cumsum())
     return np.trim_zeros(np.diff(up_to_size, prepend=0), "b").tolist()
@@ -129,5 +139,5 @@ def persons_at_risk(person: "CodedColumn", exposure: np.ndarray) -> list[int]:
 
 def copy_exposure(source: Shard, target: ShardBuilder) -> None:
     for name in ("exposure", "exposed/rows", "exposed/size"):
-        for at in range(0, source.length(name) if name in source else 0, _PIECE):
-            target.append(name, source.read(name, at, at + _PIECE))
+        if name in source:
+            target.copy(source, name)

@@ -11,13 +11,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from kyiv_ooc.errors import DamagedFileError, InputError, RunError
+from kyiv_ooc.errors import DamagedFileError, InputError, ResourceError, RunError
 from kyiv_ooc.store.found import merge_exposure, persons_at_risk
 from kyiv_ooc.store.manifest import (
     LOCK,
     MANIFEST,
     SHARDS,
+    Join,
     Manifest,
+    Part,
     Pass,
     Tree,
     Unit,
@@ -34,9 +36,10 @@ from kyiv_ooc.system.files import (
     verify,
     writing_to,
 )
-from kyiv_ooc.system.memory import peak_resident_bytes
+from kyiv_ooc.system.memory import format_size, peak_resident_bytes
 from kyiv_ooc.system.resources import Resources, free_disk
 from kyiv_ooc.system.scratch import sweep_scratch
+from kyiv_ooc.tuning import tuning
 
 if TYPE_CHECKING:
     from kyiv_ooc.table.encoded import CodedColumn
@@ -45,7 +48,7 @@ READING_CHECKPOINT = "reading.json"
 """In the folder of a table that is not yet whole."""
 
 _TABLE_FOLDER = re.compile(r"table-[0-9a-f]{16}")
-_SHARD_FILE = re.compile(r"[a-z0-9]+-[0-9a-f]{16}\.(h5|json)")
+_SHARD_FILE = re.compile(r"[a-z0-9]+-[0-9a-f]{16}\.(h5|json|bin)")
 _TABLE_FILE = re.compile(r"[a-z]+-[0-9]{6,}\.h5|\.input-.+\.partial|reading\.json")
 _PARTIAL_FILE = re.compile(rf"\..+\.[0-9a-f]{{8}}{re.escape(PARTIAL_SUFFIX)}")
 
@@ -167,6 +170,8 @@ class Journal:
         self.exposure = np.zeros(manifest.table.rows, np.uint8)
         """For each row, the size of its smallest itemset so far, or 0."""
         self._rows_by_size = np.zeros(256, np.int64)
+        self._stale: list[FileRecord] = []
+        """Files to delete once a manifest that does not name them is committed."""
         self._clock = time.monotonic()
 
     @property
@@ -192,6 +197,8 @@ class Journal:
         if not all(map(sound, manifest.tree.files())):
             manifest.tree = Tree()
         for each in manifest.passes:
+            if not all(map(sound, each.join.files())):
+                each.join = Join()
             units = [unit for unit in each.units if all(map(sound, unit.files()))]
             self.keep_only(each, units, check)
 
@@ -202,24 +209,53 @@ class Journal:
         self.manifest.concluded = False
         self.disk_bytes += sum(file.size for file in unit.files())
 
-    def settle(self, into: Pass, unit: Unit) -> None:
-        """Take in a unit in the place of its draft, whose file the next sweep deletes."""
-        into.replace_units([each for each in into.units if each.start != unit.start])
-        self.add(into, unit)
+    def add_parts(self, parts: list[Part], files: list[FileRecord], stop: int) -> None:
+        """Take in the next files of a step that writes them in order."""
+        parts.extend(Part(file, stop) for file in files)
+        self.disk_bytes += sum(file.size for file in files)
+        self.commit_if_due()
+
+    def replace_unverified(self, into: Pass, unit: Unit) -> None:
+        """Take in a unit that has passed the minimality check. It has the same rows at risk."""
+        at = next(at for at, each in enumerate(into.units) if each.start == unit.start)
+        stale = into.units[at].files() + [each.file for each in into.ledgers if each.stop > at]
+        into.ledgers = [each for each in into.ledgers if each.stop <= at]
+        into.units[at] = unit
+        self._stale += stale
+        self._count(into, unit, exposes=False)
+        self.disk_bytes += sum(file.size for file in unit.files())
+        self.disk_bytes -= sum(file.size for file in stale)
+        self.manifest.concluded = False
 
     def keep_only(self, into: Pass, units: list[Unit], check: Callable[[], None]) -> None:
         """Put the other units of a pass back on the list of work."""
         if len(units) < len(into.units):
             into.replace_units(units)
+            into.join = Join()
         into.involvement = {}
         for unit in units:
             check()
             self._count(into, unit)
 
-    def discard(self, unit: Unit) -> None:
-        for file in unit.files():
+    def discard(self, files: list[FileRecord]) -> None:
+        for file in files:
             with contextlib.suppress(OSError):
                 (self.run_dir / file.name).unlink()
+
+    def out_of_disk(self) -> ResourceError:
+        return ResourceError(
+            f"The run would pass its disk budget of {format_size(self.disk_budget)}. "
+            "Free some disk space or raise --disk-budget and run the command again; finished work "
+            "is kept. Or start over with --restart and --count-only, which keeps no itemsets."
+        )
+
+    def commit_if_due(self) -> bool:
+        """Commit, unless the last commit was only a moment ago. Stops a run that is out of disk."""
+        if self.disk_room < 0:
+            raise self.out_of_disk()
+        if due := time.monotonic() - self._clock >= tuning().commit_seconds:
+            self.commit()
+        return due
 
     def commit(self) -> None:
         manifest, now = self.manifest, time.monotonic()
@@ -227,6 +263,8 @@ class Journal:
         manifest.peak_rss_bytes = max(manifest.peak_rss_bytes, peak_resident_bytes())
         manifest.rows_at_risk = np.trim_zeros(self._rows_by_size[1:], "b").tolist()
         write_manifest(self.run_dir, manifest)
+        self.discard(self._stale)
+        self._stale = []
 
     def conclude(self, person: "CodedColumn | None") -> None:
         """The search has ended. Commit its last figures, and only with them the run as complete."""
@@ -240,11 +278,12 @@ class Journal:
         sweep(self.run_dir, self.manifest)
         self.disk_bytes = self.manifest.disk_bytes()
 
-    def _count(self, into: Pass, unit: Unit) -> None:
+    def _count(self, into: Pass, unit: Unit, exposes: bool = True) -> None:
         if unit.found is None:
             return
         with Shard(self.run_dir, unit.found, verified=True) as shard:
-            merge_exposure(self.exposure, shard, self._rows_by_size)
+            if exposes:
+                merge_exposure(self.exposure, shard, self._rows_by_size)
             if "involvement" in shard and not unit.draft:
                 by_size = shard.read("involvement").reshape(len(unit.counters), -1).tolist()
                 for size, added in enumerate(by_size, into.base + 1):

@@ -13,13 +13,12 @@ from kyiv_ooc.options.search import Settings
 from kyiv_ooc.store.shard import FORMAT_NAME
 from kyiv_ooc.store.table_description import TableDescription
 from kyiv_ooc.system.files import FileRecord, verify, write_file
+from kyiv_ooc.tuning import tuning
 
 FORMAT_VERSION = 3
 MANIFEST = "manifest.json"
 LOCK = "kyiv-ooc.lock"
 SHARDS = "shards"
-LEDGER_UNITS = 256
-"""Units are moved out of the manifest in batches of this size, so that commits stay cheap."""
 
 Position = tuple[int, ...]
 """A place in a pass: a node of the base level, then any items below it. Sorts in walk order."""
@@ -50,29 +49,55 @@ class LevelPart(NamedTuple):
         return cls(FileRecord(*part[0]), *part[1:])
 
 
-class TreePart(NamedTuple):
+class Part(NamedTuple):
+    """One of the files that a step writes in order."""
+
     file: FileRecord
     stop: int
-    """How far the work had got with this file: a row for a run, a piece for a part."""
+    """How many rows, pieces, tasks or partitions the step had finished with this file."""
+
+
+TreePart = Part
+
+
+def reached(parts: list[Part]) -> int:
+    return parts[-1].stop if parts else 0
+
+
+def _parts(listed: list[Any]) -> list[Part]:
+    return [Part(FileRecord(*file), stop) for file, stop in listed]
 
 
 @dataclass
 class Tree:
     """The prefix tree of the rows: sorted `runs`, until they are merged into `parts`."""
 
-    runs: list[TreePart] = field(default_factory=list)
-    parts: list[TreePart] = field(default_factory=list)
+    runs: list[Part] = field(default_factory=list)
+    parts: list[Part] = field(default_factory=list)
     complete: bool = False
 
     @classmethod
     def parse(cls, runs: list[Any], parts: list[Any], complete: bool) -> Self:
-        def parsed(listed: list[Any]) -> list[TreePart]:
-            return [TreePart(FileRecord(*file), stop) for file, stop in listed]
-
-        return cls(parsed(runs), parsed(parts), complete)
+        return cls(_parts(runs), _parts(parts), complete)
 
     def files(self) -> list[FileRecord]:
         return [part.file for part in self.runs + self.parts]
+
+
+@dataclass
+class Join:
+    """The files of a minimality check that is under way. See `search/minimality.py`."""
+
+    partition_bits: int = 0
+    keys: list[Part] = field(default_factory=list)
+    answers: list[Part] = field(default_factory=list)
+
+    @classmethod
+    def parse(cls, partition_bits: int, keys: list[Any], answers: list[Any]) -> Self:
+        return cls(partition_bits, _parts(keys), _parts(answers))
+
+    def files(self) -> list[FileRecord]:
+        return [part.file for part in self.keys + self.answers]
 
 
 class Unit(NamedTuple):
@@ -123,8 +148,9 @@ class Pass:
     involvement: dict[str, list[int]] = field(default_factory=dict)
     """By size and column, the itemsets that use that column."""
     units: list[Unit] = field(default_factory=list)
-    ledgers: list[FileRecord] = field(default_factory=list)
-    """Files that hold the first units, LEDGER_UNITS in each."""
+    ledgers: list[Part] = field(default_factory=list)
+    """Files that list the first units, so that the manifest stays small and commits cheap."""
+    join: Join = field(default_factory=Join)
 
     def reports(self, size: int) -> bool:
         return self.first_size <= size <= self.last_size
@@ -255,7 +281,8 @@ class Manifest:
         found = self.table_files() + ([self.items.file] if self.items else [])
         found += self.tree.files()
         for each in self.passes:
-            found += each.ledgers + [file for unit in each.units for file in unit.files()]
+            found += [ledger.file for ledger in each.ledgers] + each.join.files()
+            found += [file for unit in each.units for file in unit.files()]
         return found
 
     def disk_bytes(self) -> int:
@@ -272,33 +299,22 @@ def write_manifest(run_dir: Path, manifest: Manifest) -> None:
     body = {item.name: getattr(manifest, item.name) for item in fields(manifest)}
     body.update(options=manifest.options.saved(), settings=manifest.settings.saved())
     body.update(table=manifest.table.to_saved(), tree=vars(manifest.tree), passes=[])
+    batch = tuning().ledger_tasks
     for each in manifest.passes:
-        units = [unit.saved() for unit in each.units[len(each.ledgers) * LEDGER_UNITS :]]
-        while len(units) >= LEDGER_UNITS:
-            content, units = json.dumps(units[:LEDGER_UNITS]).encode(), units[LEDGER_UNITS:]
-            each.ledgers.append(write_file(run_dir, shard_name("ledger", ".json"), content))
-        body["passes"].append({**vars(each), "units": units})
+        units = [unit.saved() for unit in each.units[reached(each.ledgers) :]]
+        while len(units) >= batch:
+            content, units = json.dumps(units[:batch]).encode(), units[batch:]
+            ledger = write_file(run_dir, shard_name("ledger", ".json"), content)
+            each.ledgers.append(Part(ledger, reached(each.ledgers) + batch))
+        saved = {"units": units, "ledgers": [ledger.file for ledger in each.ledgers]}
+        body["passes"].append(vars(each) | saved | {"join": vars(each.join)})
     write_file(run_dir, MANIFEST, _serialised(body, FORMAT_VERSION))
 
 
 def read_manifest(run_dir: Path, repair: bool = False) -> Manifest:
     """With `repair`, the units in a damaged ledger count as not yet done."""
     version, body = _checked_body(run_dir)
-    passes = []
-    for saved in body["passes"]:
-        each = Pass(**saved)
-        ledgers, listed = [FileRecord(*file) for file in each.ledgers], []
-        each.ledgers = ledgers
-        for ledger in ledgers:
-            try:
-                verify(run_dir, ledger)
-                listed += json.loads((run_dir / ledger.name).read_bytes())
-            except DamagedFileError:
-                if not repair:
-                    raise
-                each.ledgers = []
-        each.units = [Unit.parse(unit) for unit in listed + saved["units"]]
-        passes.append(each)
+    passes = [_read_pass(run_dir, saved, repair) for saved in body["passes"]]
     items = body["items"] and LevelPart.parse(body["items"])
     try:
         options, settings = ReadOptions(**body["options"]), Settings(**body["settings"])
@@ -314,6 +330,24 @@ def read_manifest(run_dir: Path, repair: bool = False) -> Manifest:
     if any(Path(file.name).is_absolute() or ".." in file.name for file in manifest.files()):
         raise _damaged(run_dir, "names a file outside the run")
     return manifest if version == FORMAT_VERSION else _upgraded(manifest)
+
+
+def _read_pass(run_dir: Path, saved: dict[str, Any], repair: bool) -> Pass:
+    each, listed = Pass(**saved), []
+    each.ledgers, each.join = [], Join.parse(**saved["join"]) if "join" in saved else Join()
+    for ledger in (FileRecord(*file) for file in saved["ledgers"]):
+        try:
+            verify(run_dir, ledger)
+        except DamagedFileError:
+            if not repair:
+                raise
+            continue
+        listed += json.loads((run_dir / ledger.name).read_bytes())
+        each.ledgers.append(Part(ledger, len(listed)))
+    if len(each.ledgers) < len(saved["ledgers"]):
+        each.join = Join()
+    each.units = [Unit.parse(unit) for unit in listed + saved["units"]]
+    return each
 
 
 def _upgraded(manifest: Manifest) -> Manifest:

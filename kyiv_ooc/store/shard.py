@@ -123,6 +123,11 @@ class ShardBuilder:
             self._columns[name] = _Column(dtype, self._chunk_bytes, self._row_length)
         self._columns[name].append(values)
 
+    def copy(self, source: "Shard", name: str) -> None:
+        """Append a whole array of another shard, a few chunks at a time."""
+        for start in range(0, source.length(name), CHUNK_BYTES):
+            self.append(name, source.read(name, start, start + CHUNK_BYTES))
+
     @property
     def nbytes(self) -> int:
         """The memory held now. Writing needs as much again for a moment."""

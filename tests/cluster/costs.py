@@ -12,8 +12,8 @@ from kyiv_ooc.jobs.mining import open_mining
 from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.options.search import Settings
 from kyiv_ooc.search.work import Assignment, PassSpec
-from kyiv_ooc.store.manifest import LEDGER_UNITS
 from kyiv_ooc.system.resources import Resources
+from kyiv_ooc.tuning import tuning
 from tests.cluster.processes import Cluster
 from tools.tables import generated
 
@@ -41,7 +41,7 @@ def print_commit(journal):
     last = journal.manifest.passes[-1]
     unit = next(unit for unit in last.units if unit.found)
     adding, writing = [], []
-    for _ in range(LEDGER_UNITS):
+    for _ in range(tuning().ledger_tasks):
         began = time.perf_counter()
         journal.add(last, unit)
         added = time.perf_counter()

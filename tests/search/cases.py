@@ -31,7 +31,7 @@ CRAMPED = Tuning(
     window_bytes=1,
     frame_bytes=9000,
     buffer_room=64,
-    settling_bytes=1,
+    check_keys=200,
     unit_leaves=99,
 )
 TUNINGS = [None, TINY, HASTY, WINDOWS, CRAMPED]

@@ -183,18 +183,6 @@ def test_pages_that_go_in_the_middle_of_a_prefix_group_are_read_again(tmp_path, 
     check(mine(save(tmp_path, records), tmp_path / "run", tuning, kmax=5, skip_after=5), records)
 
 
-@pytest.mark.parametrize("tau", [1, 2])
-def test_a_draft_is_settled_in_many_pieces(tmp_path, monkeypatch, tau):
-    monkeypatch.setattr("kyiv_ooc.store.found._MOST_ITEMSETS", 2)
-    chance = random.Random(3)
-    records = [[f"v{chance.randrange(3)}" for _ in range(6)] for _ in range(60)]
-    tuning = Tuning(window_bytes=500)
-    check(
-        mine(save(tmp_path, records), tmp_path / "run", tuning, kmax=5, tau=tau, skip_after=1),
-        records,
-    )
-
-
 def test_a_unit_may_end_among_siblings_below_a_leaf(tmp_path, monkeypatch):
     take = Backlog.take
 

@@ -19,7 +19,7 @@ from kyiv_ooc.tuning import Tuning
 from tests.search.cases import ROOMY, check, mine, random_table, save
 
 RECORDS = random_table(77, rows=65, columns=5)
-SETTINGS = {"tuning": Tuning(unit_leaves=40), "kmax": 4, "skip_after": 2}
+SETTINGS = {"tuning": Tuning(unit_leaves=40, ledger_tasks=2), "kmax": 4, "skip_after": 2}
 
 
 class TornFile:
@@ -99,8 +99,7 @@ def truncate(path):
 
 
 @pytest.mark.parametrize("damage", [flip, truncate, os.unlink])
-def test_damage_to_any_file_is_repaired_or_named(tmp_path, monkeypatch, damage):
-    monkeypatch.setattr(manifest, "LEDGER_UNITS", 2)
+def test_damage_to_any_file_is_repaired_or_named(tmp_path, damage):
     path, whole = save(tmp_path, RECORDS), tmp_path / "whole"
     expected = check(mine(path, tmp_path / "calm", kmax=5), RECORDS)
     mine(path, whole, **SETTINGS)
