@@ -29,6 +29,16 @@ def uniform(random: Random, columns: int) -> Dealer:
     return lambda rows: _numbered(random.randint(1, domains + 1, (rows, columns)))
 
 
+def digits(random: Random, columns: int) -> Dealer:
+    """Random digits. No two rows are alike, and a tenth of them hold each value."""
+    return lambda rows: _numbered(random.randint(0, 10, (rows, columns)))
+
+
+def answers(random: Random, columns: int) -> Dealer:
+    """A questionnaire answered at random with 0 or 1, so that half the rows hold each value."""
+    return lambda rows: _numbered(random.randint(0, 2, (rows, columns)))
+
+
 def census(random: Random, columns: int) -> Dealer:
     """Few, skewed and correlated values: rows are noisy copies of a few dozen types."""
     domains = random.randint(2, 9, columns)
@@ -132,7 +142,10 @@ def register(random: Random, columns: int) -> Dealer:
     return deal
 
 
-KINDS = {kind.__name__: kind for kind in (uniform, census, poker, survey, population, register)}
+KINDS = {
+    kind.__name__: kind
+    for kind in (uniform, digits, answers, census, poker, survey, population, register)
+}
 
 
 def write_table(

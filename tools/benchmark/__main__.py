@@ -31,12 +31,14 @@ RATIOS = {
     "threads": ("count", "two threads"),
     "budget": ("budget", "keep"),
     "release": ("keep", "release"),
+    "release_count": ("count", "release count"),
     "cold": ("cold", "release cold"),
     "duckdb": ("keep", "duckdb"),
     "duckdb_budget": ("budget", "duckdb budget"),
     "dask": ("dask", "two threads"),
 }
 """The first contender's time over the second's. `count` is ours: --count-only --threads 1."""
+_ONLY_AT_TAU_1 = ("pyfim", "duckdb", "duckdb budget")
 
 Comparison = enum.StrEnum("Comparison", [*RATIOS, "export"])  # type: ignore[misc]
 Results = dict[str, list[Measurement]]
@@ -52,7 +54,7 @@ def main(
     baseline: Annotated[
         Path | None, Option(exists=True, help="A program: FILE KMAX TAU KSTAR.")
     ] = None,
-    oracle: Annotated[Path | None, Option(exists=True, help="A program: FILE KMAX.")] = None,
+    oracle: Annotated[Path | None, Option(exists=True, help="A program: FILE KMAX TAU.")] = None,
     release: Annotated[
         Path | None, Option(exists=True, help="A checkout of another version of kyiv-ooc.")
     ] = None,
@@ -70,12 +72,12 @@ def main(
     pyfim_seconds: Annotated[float, Option(help="How long pyfim is given.")] = 30,
     scratch: Annotated[Path | None, Option(help="Where runs are kept meanwhile.")] = None,
 ) -> None:
-    """Time whole processes at tau 1, with a warm compile cache. Exits 1 on a wrong count."""
+    """Time whole processes, with a warm compile cache. Exits 1 on a wrong count."""
     chosen = [str(name) for name in compare or ()] or _at_hand(baseline or oracle)
     pairs = [RATIOS[name] for name in chosen if name in RATIOS]
     contenders = list(dict.fromkeys(name for pair in pairs for name in pair))
     rows = read_expected(expected) if expected else []
-    right = {(row.file, row.kmax): row.counts for row in rows if row.tau == 1}
+    right = {(row.file, row.kmax, row.tau): row.counts for row in rows}
     ratios = defaultdict(list)
     with contextlib.ExitStack() as stack:
         folder = Path(stack.enter_context(scratch_folder(scratch)))
@@ -87,8 +89,8 @@ def main(
         if "dask" in chosen:
             bench.scheduler = stack.enter_context(two_workers())
         for each in choose_cases(case, data, folder):
-            print(f"{each.name}: {each.table.name}, kmax {each.kmax}", flush=True)
-            known = Answer(right.get((each.table.name, each.kmax)))
+            print(f"{each.name}: {each.table.name}, kmax {each.kmax}, tau {each.tau}", flush=True)
+            known = Answer(right.get((each.table.name, each.kmax, each.tau)))
             results = _run_rounds(bench, each, contenders, repeats, known)
             for pair, ratio in _print_results(results, pairs).items():
                 ratios[pair].append(ratio)
@@ -109,7 +111,8 @@ def _at_hand(program: Path | None) -> list[str]:
 def _run_rounds(
     bench: Bench, case: Case, contenders: list[str], repeats: int, known: Answer
 ) -> Results:
-    results: Results = {name: [] for name in contenders}
+    unable = () if case.tau == 1 else _ONLY_AT_TAU_1
+    results: Results = {name: [] for name in contenders if name not in unable}
     answers = [known]
     for _ in range(repeats):
         for name in list(results):

@@ -68,15 +68,16 @@ class Bench:
             "avx2": _COUNTING,
             "keep": keeping,
             "release": keeping,
+            "release count": _COUNTING,
             "budget": ("--threads", 1, "--mem-budget", self.budget),
             "two threads": ("--count-only", "--threads", 2),
             "dask": ("--count-only", "--scheduler", self.scheduler),
         }[contender]
-        return measure_mine(case.table, self.scratch, "--kmax", case.kmax, *flags, env=env)
+        return measure_mine(case.table, self.scratch, *case.flags, *flags, env=env)
 
     def _run_cold(self, case: Case, env: dict[str, str]) -> Measurement:
         with tempfile.TemporaryDirectory(dir=self.scratch) as folder:
-            flags = ("--kmax", case.kmax, "--run-dir", Path(folder, "run.kyiv"), "--json")
+            flags = (*case.flags, "--run-dir", Path(folder, "run.kyiv"), "--json")
             empty_cache = {"NUMBA_CACHE_DIR": str(Path(folder, "cache"))}
             return measure([*KYIV, "mine", case.table, *flags], env=env | empty_cache)
 
@@ -87,7 +88,7 @@ class Bench:
         name, *arguments = case.reference.split() if contender == "reference" else ["baseline"]
         if self.programs[name] is None:
             sys.exit(f"The {contender} for {case.name} needs --{name}.")
-        return measure([self.programs[name], case.table, case.kmax, *arguments])
+        return measure([self.programs[name], case.table, case.kmax, case.tau, *arguments])
 
 
 @contextlib.contextmanager
