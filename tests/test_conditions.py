@@ -39,7 +39,7 @@ def expected(rows, tau, l, by_person):
     return {itemset: (held, fails(held)) for itemset, held in found.items()}
 
 
-@pytest.mark.parametrize(("tau", "l", "person"), [(3, 2, None), (2, 2, "id"), (1, 3, None)])
+@pytest.mark.parametrize(("tau", "l", "person"), [(3, 2, None), (2, 2, "id"), (1, 2, "id")])
 def test_every_form_names_the_conditions_that_fail(tmp_path, tau, l, person):
     rows = records(tau)
     truth = expected(rows, tau, l, person)
@@ -68,7 +68,7 @@ def test_the_gate_tests_every_sensitive_column_and_says_which_failed(kyiv, tmp_p
     done = kyiv("mine", "t.csv", *flags, status=1)
     said = [" ".join(line.split()) for line in done.stderr.splitlines()]
     assert "at least 2 values of hiv 1" in said
-    assert "at least 2 values of blood none" in said
+    assert "at least 2 values of blood 0" in said
     assert "Gate failed: 3 rows" in done.stderr
     assert "--k 2 also asks for 2 different values" in done.stderr
 

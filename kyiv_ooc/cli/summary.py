@@ -74,20 +74,13 @@ def rarity(summary: Summary) -> str:
 
 def failed_conditions(summary: Summary) -> list[str]:
     """Which of several conditions the itemsets fail. One itemset may fail more than one."""
-    failures, noun = summary.get("itemsets_by_condition", {}), at_risk(summary).noun
-    wanted = [f"at least {summary['tau'] + 1:,} {noun}s"]
-    wanted += [
-        f"at least {summary['l']:,} values of {name}" for name in texts(summary.get("sensitive"))
-    ]
-    rows = [
-        [condition, f"{count:,}" if count else "none"]
-        for condition, count in zip(wanted, failures.values(), strict=False)
-    ]
-    return (
-        table([["condition", "itemsets that fail it"], *rows], "<>")
-        if any(failures.values())
-        else []
-    )
+    failures = summary.get("itemsets_by_condition", {}).values()
+    if not any(failures):
+        return []
+    wanted = [f"at least {summary['tau'] + 1:,} {at_risk(summary).noun}s"]
+    wanted += [f"at least {summary['l']} values of {name}" for name in texts(summary["sensitive"])]
+    rows = [[name, f"{count:,}"] for name, count in zip(wanted, failures, strict=False)]
+    return table([["condition", "itemsets that fail it"], *rows], "<>")
 
 
 class AtRisk(NamedTuple):
