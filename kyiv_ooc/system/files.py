@@ -88,7 +88,7 @@ class FileRecord(NamedTuple):
     crc32: int
 
 
-def write_file(folder: Path, name: str, content: bytes) -> FileRecord:
+def write_file(folder: Path, name: str, content: bytes | memoryview) -> FileRecord:
     """Write one private file durably."""
     with replacing(folder / name) as out:
         out.write(content)
