@@ -1,120 +1,129 @@
-"""How the working copy differs from the input: as figures, and as edits for a writer."""
+"""How the key cells of the copy differ from the input's, and what that costs an analyst.
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
+A category is a value of a key column after recoding. Arrays "by item" have one entry for each
+value of each key column, as `ValueTrees` numbers them.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from kyiv_ooc.formats.edits import Changed, Edits
-from kyiv_ooc.options.protection import CopyOptions
-from kyiv_ooc.protection.columns import Columns
 from kyiv_ooc.protection.working_copy import CopyRows, WorkingCopy
-from kyiv_ooc.table.arrays import array_of, array_of_strings
-
-
-class Account(NamedTuple):
-    blanked: np.ndarray
-    """Cells by key column, like `coarsened`. Transactions count as one column."""
-    coarsened: np.ndarray
-    rows_changed: int
-    loss: float
+from kyiv_ooc.results.distortion import CodedRows, CodedTable, distortion
+from kyiv_ooc.table.arrays import array_of, array_of_strings, flags_of
 
 
 class Changes:
     def __init__(self, original: WorkingCopy, copy: WorkingCopy) -> None:
         self.original, self.copy = original, copy
+        self.table, self.values = copy.table, copy.values
+        self.rows, self.changed, self.arrived = np.zeros((3, self.values.count), np.int64)
+        """By item: the cells that held it, that no longer do, and that were changed to it."""
+        self.rows_changed = 0
+        for before, after in self.blocks():
+            cells = np.flatnonzero(before.items != after.items)
+            np.add.at(self.rows, before.items, 1)
+            np.add.at(self.changed, before.items[cells], 1)
+            np.add.at(self.arrived, after.items[cells], 1)
+            self.rows_changed += len(np.unique(after.row_of(cells)))
+        self.blanked = self.arrived[self.values.blank]
+        """Cells by key column, like `coarsened`. Transactions count as one column."""
+        self.coarsened = np.add.reduceat(self.arrived, self.values.column_start[:-1]) - self.blanked
 
     def blocks(self) -> Iterator[tuple[CopyRows, CopyRows]]:
         """The same rows before and after."""
         return zip(self.original.blocks(), self.copy.blocks(), strict=True)
 
-    def account(self) -> Account:
-        values = self.copy.values
-        arrived, rows = np.zeros(values.count, np.int64), 0
-        for before, after in self.blocks():
-            cells = np.flatnonzero(before.items != after.items)
-            np.add.at(arrived, after.items[cells], 1)
-            rows += len(np.unique(after.row_of(cells)))
-        bounds = values.column_start[1:-1]
-        arrived_at, stayed_at = (
-            np.split(arrived, bounds),
-            np.split(self.copy.supports() - arrived, bounds),
-        )
+    def weights(self, block: CopyRows) -> np.ndarray | None:
+        weight = self.table.weight
+        return weight.read(block.first_row, block.first_row + block.rows) if weight else None
+
+    def items_of(self, place: int) -> np.ndarray:
+        """The items of the values that a key column holds in the input."""
+        return self.values.column_start[place] + np.arange(len(self.values.trees[place].covered))
+
+    def texts(self, place: int, items: np.ndarray) -> pa.Array:
+        """The text of some items of one key column, with null for its blank."""
+        tree = self.values.trees[place]
+        own = items.astype(np.int64) - self.values.column_start[place]
+        shown = own != tree.blank
+        distinct = np.unique(own[shown])
+        of_input, added = np.split(distinct, [np.searchsorted(distinct, len(tree.covered))])
+        texts = [
+            self.table.take_values(self.values.input_start[place] + of_input),
+            array_of_strings([tree.added_names[value - len(tree.covered)] for value in added]),
+        ]
+        return pa.concat_arrays(texts).take(array_of(np.searchsorted(distinct, own), shown))
+
+    @cached_property
+    def is_missing(self) -> np.ndarray:
+        """By item. Under --missing value, kinds of missing cells such as `NA` are items too."""
+        flags, description = self.values.is_blank.copy(), self.table.description
+        has_kinds = self.values.blanks_count and description.missing_cells
+        for place in range(len(self.table.columns)) if has_kinds else ():
+            kinds = [text for column, text in description.missing_values or () if column == place]
+            pieces = self.table.value_pieces(np.arange(*self.values.input_start[place : place + 2]))
+            found = [flags_of(pc.is_in(each, array_of_strings(["", *kinds]))) for each in pieces]
+            flags[self.items_of(place)] |= np.concatenate(found)
+        return flags
+
+    def loss(self) -> float:
+        """The mean over the key cells: 0 for a cell that is as it was, and 1 for a blank."""
         loss = 0.0
-        for tree, moved, stayed in zip(values.trees, arrived_at, stayed_at, strict=True):
-            by_recoding = stayed[: len(tree.covered)] @ np.maximum(tree.covered - 1, 0)
-            loss += int(moved @ tree.loss + by_recoding) / tree.whole_loss
-        blanked = arrived[values.blank]
-        coarsened = np.array([moved.sum() for moved in arrived_at]) - blanked
-        return Account(blanked, coarsened, rows, loss / max(self.copy.cells, 1))
+        for place, tree in enumerate(self.values.trees):
+            own = self.items_of(place)
+            by_recoding = (self.rows[own] - self.changed[own]) @ np.maximum(tree.covered - 1, 0)
+            by_changes = (
+                self.arrived[slice(*self.values.column_start[place : place + 2])] @ tree.loss
+            )
+            loss += int(by_changes + by_recoding) / tree.whole_loss
+        return loss / max(self.copy.cells, 1)
 
+    def worst(self, eligible: np.ndarray) -> np.ndarray:
+        """The `eligible` categories with the largest share of cells changed, the largest first."""
+        items = np.flatnonzero(eligible & ~self.is_missing)
+        return items[np.lexsort((-self.rows[items], -self.changed[items] / self.rows[items]))]
 
-class Editor:
-    """Gives a writer the new text of each cell. Columns are positions among all of the input's."""
+    def described(self, item: int) -> dict[str, Any]:
+        """A category as the summary has it. A token of transactions has no column."""
+        place = int(self.values.column[item])
+        return {
+            "column": None if self.table.transactions else self.table.columns[place],
+            "value": self.texts(place, np.array([item]))[0].as_py(),
+            "rows": int(self.rows[item]),
+            "changed": int(self.changed[item]),
+        }
 
-    def __init__(
-        self, changes: Changes, links: Sequence[tuple[int, int]], recoded: WorkingCopy | None
-    ) -> None:
-        """`recoded` has the columns with a --recode, in which missing cells are skipped."""
-        self._original, self._copy = changes.original, changes.copy
-        self._links, self._recoded = links, recoded
+    def complete_rows(self) -> dict[str, int]:
+        """The rows with no missing key cell."""
+        counts = [
+            [int((~self.is_missing[block.grid].any(axis=1)).sum()) for block in pair]
+            for pair in self.blocks()
+        ]
+        return dict(zip(("before", "after"), np.sum(counts, axis=0).tolist(), strict=True))
 
-    def __call__(self, start: int, stop: int) -> Mapping[int, Changed]:
-        before, after = self._original.read(start, stop), self._copy.read(start, stop)
-        if self._copy.table.transactions:
-            cells = np.flatnonzero(before.items != after.items)
-            tokens = _texts(self._copy, 0, before.items[cells])
-            return {0: Changed(start + before.row_of(cells), tokens)}
-        layers: dict[int, list[Changed]] = {}
-        if self._recoded is not None:
-            for column, position in enumerate(self._recoded.positions):
-                items = self._recoded.read(start, stop).grid[:, column]
-                rows = np.flatnonzero(items != self._recoded.values.blank[column])
-                layers[position] = [Changed(rows, _texts(self._recoded, column, items[rows]))]
-        changed = dict(zip(self._copy.positions, (before.grid != after.grid).T, strict=True))
-        for column, (position, flags) in enumerate(changed.items()):
-            if len(rows := np.flatnonzero(flags)):
-                texts = _texts(self._copy, column, after.grid[rows, column])
-                layers.setdefault(position, []).append(Changed(rows, texts))
-        for cause, position in self._links:
-            if cause in changed and position not in changed:
-                rows = np.flatnonzero(changed[cause])
-                layers.setdefault(position, []).append(
-                    Changed(rows, pa.nulls(len(rows), pa.string()))
+    def distortion(self) -> dict[str, Any]:
+        """Between the recoded input and the copy, whose changed cells are left out."""
+        values = self.values
+        codes = (np.arange(values.count) - values.column_start[values.column] + 1).astype(np.int32)
+        codes[self.is_missing] = 0
+
+        def of_input() -> Iterator[CodedRows]:
+            return (
+                CodedRows(codes[each.grid], self.weights(each)) for each in self.original.blocks()
+            )
+
+        def of_copy() -> Iterator[CodedRows]:
+            for before, after in self.blocks():
+                yield CodedRows(
+                    codes[before.grid] * (before.grid == after.grid), self.weights(after)
                 )
-        return {position: _merged(each, start) for position, each in layers.items()}
 
-
-def edits_for(editor: Editor, account: Account, columns: Columns, copying: CopyOptions) -> Edits:
-    coarsened = [at for at, count in zip(columns.keys, account.coarsened, strict=False) if count]
-    changing = [*columns.keys, *(linked for _, linked in columns.links)]
-    return Edits(
-        changes=editor,
-        rewritten=frozenset(columns.recoded + coarsened),
-        dropped=columns.dropped,
-        blanks=dict.fromkeys(changing, copying.blank) if copying.blank else {},
-        shuffle=copying.shuffle,
-    )
-
-
-def _merged(layers: list[Changed], first_row: int) -> Changed:
-    """Where several change one cell, the last wins."""
-    rows = np.concatenate([layer.rows for layer in reversed(layers)])
-    texts = pa.concat_arrays([layer.texts for layer in reversed(layers)])
-    rows, places = np.unique(rows, return_index=True)
-    return Changed(first_row + rows, texts.take(array_of(places)))
-
-
-def _texts(copy: WorkingCopy, column: int, items: np.ndarray) -> pa.Array:
-    """The text of some items of one column, with null for its blank."""
-    tree = copy.values.trees[column]
-    own = items.astype(np.int64) - copy.values.column_start[column]
-    shown = own != tree.blank
-    distinct = np.unique(own[shown])
-    of_input, added = np.split(distinct, [np.searchsorted(distinct, len(tree.covered))])
-    texts = [
-        copy.table.take_values(copy.values.input_start[column] + of_input),
-        array_of_strings([tree.added_names[value - len(tree.covered)] for value in added]),
-    ]
-    return pa.concat_arrays(texts).take(array_of(np.searchsorted(distinct, own), shown))
+        tables = CodedTable(self.table.rows, of_input), CodedTable(self.table.rows, of_copy)
+        found = distortion(*tables, [len(tree.covered) for tree in values.trees])
+        by_column = dict(zip(self.table.columns, found.by_column, strict=True))
+        return {"columns": found.columns, "pairs": found.pairs, "by_column": by_column}

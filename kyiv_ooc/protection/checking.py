@@ -1,4 +1,7 @@
-"""Reading the finished copy back, as its user will, to see that it is clean as it stands."""
+"""The final check: the finished copy is read back and searched, as its user would do.
+
+It catches any fault of the writers, and any format that merges or splits values.
+"""
 
 from dataclasses import replace
 from pathlib import Path
@@ -9,37 +12,27 @@ from kyiv_ooc.events import Aside, Observer
 from kyiv_ooc.formats.edits import Edits, Written
 from kyiv_ooc.formats.reader import Workspace
 from kyiv_ooc.formats.sources import open_source
-from kyiv_ooc.jobs.mining import open_encoded
+from kyiv_ooc.jobs.mining import open_job
 from kyiv_ooc.jobs.request import Request
 from kyiv_ooc.options.reading import DELIMITER_NAMES, ReadOptions
 from kyiv_ooc.protection.columns import Columns
 from kyiv_ooc.protection.risk import assess
+from kyiv_ooc.protection.source import NO_ROLES, NO_RULES, read_again
 from kyiv_ooc.store.table_description import TableDescription
-from kyiv_ooc.system.budget import rereading_memory
-from kyiv_ooc.system.resources import Resources
 from kyiv_ooc.system.scratch import scratch_folder
 from kyiv_ooc.system.shell import command_line
 from kyiv_ooc.table.columns import numbered_names
-from kyiv_ooc.table.encoding.encode import encode
 from kyiv_ooc.table.encoding.values import missing_tokens
-
-
-def read_again(
-    source: Any, options: ReadOptions, resources: Resources, folder: Path, observer: Observer
-) -> TableDescription:
-    observer.stage("reading")
-    memory = rereading_memory(resources.mem_budget)
-    return encode(source, options, folder, memory, observer, resources.threads)
 
 
 def options_for_copy(
     copy: Any, written: Written, edits: Edits, columns: Columns, workspace: Workspace
 ) -> ReadOptions:
-    """No recoding but --bin, and the columns under the names that they have in the copy."""
-    plain = replace(written.options, recode=(), hierarchy=(), weight=None, household=None)
+    """The options that read the copy: no recoding but --bin, and the copy's own column names."""
+    plain = replace(written.options, **NO_RULES, **NO_ROLES)
     if not columns.names:
         return plain
-    plain = replace(plain, columns=(), exclude=(), na_in=(), bins=(), person=None, sensitive=None)
+    plain = replace(plain, columns=(), exclude=(), na_in=(), bins=())
     positions = edits.kept(len(columns.names))
     with open_source(copy, plain, workspace) as reader:
         # Unless it is asked for, a nameless last column of blanks passes for a trailing delimiter.
@@ -50,20 +43,19 @@ def options_for_copy(
     )
     for position in edits.blanks.keys() & columns.keys:
         tokens[position].add(edits.blanks[position])
-    counted = None if columns.counted is None else name.get(columns.counted)
     return replace(
         plain,
         columns=tuple(name[position] for position in columns.keys),
         na=(),
         na_in=tuple(f"{name[at]}:{token}" for at in positions for token in sorted(tokens[at])),
         bins=tuple(f"{name[position]}:{width}" for position, width in columns.bins.items()),
-        person=counted if columns.options.person else None,
-        sensitive=counted if columns.options.sensitive else None,
+        person=name.get(columns.by_role.get("person", -1)),
+        sensitive=tuple(name[position] for position in columns.sensitive if position in name),
     )
 
 
 def rows_at_risk(copy: Any, rows: int, request: Request, scratch: Path, observer: Observer) -> int:
-    """Mine a copy, which should have so many rows."""
+    """Search a copy, and refuse it unless it has so many rows."""
     aside = Aside(observer, "checking")
 
     def read(folder: Path) -> TableDescription:
@@ -75,7 +67,7 @@ def rows_at_risk(copy: Any, rows: int, request: Request, scratch: Path, observer
     request = request._replace(settings=replace(request.settings, count_only=True))
     with (
         scratch_folder(scratch) as folder,
-        open_encoded(read, request, folder / "run", aside) as job,
+        open_job(read, request, folder / "run", aside) as job,
     ):
         return assess(job, aside).rows
 
@@ -90,7 +82,7 @@ def not_as_written() -> InputError:
 def layout_notices(
     copy: Path, settled: ReadOptions, asked: ReadOptions, workspace: Workspace
 ) -> list[str]:
-    """Blanks can sway what is detected, as when a first row of data comes to look like a header."""
+    """The flags that read the copy, if its blanks make its layout look unlike the input's."""
     if settled.input_format not in ("csv", "transactions", "excel"):
         return []
     layout = ("input_format", "delimiter", "header", "skip_rows")

@@ -5,30 +5,31 @@ import os
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from kyiv_ooc import __version__
 from kyiv_ooc.errors import InputError
-from kyiv_ooc.events import Observer, Recording
+from kyiv_ooc.events import Aside, Observer, Relay
 from kyiv_ooc.formats.copy import copy_table, require_fit, target_for, write_copy
 from kyiv_ooc.formats.edits import Edits, Written
-from kyiv_ooc.formats.reader import Workspace
+from kyiv_ooc.formats.reader import Reader, Workspace
 from kyiv_ooc.formats.sources import open_source
-from kyiv_ooc.jobs.mining import Job, open_mining
+from kyiv_ooc.jobs.mining import Job, open_job
 from kyiv_ooc.jobs.request import Request
-from kyiv_ooc.options.protection import CopyOptions
 from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.protection import checking, summary
-from kyiv_ooc.protection.changes import Changes, Editor, edits_for
+from kyiv_ooc.protection.changes import Changes
 from kyiv_ooc.protection.checkpoint import Checkpoint
 from kyiv_ooc.protection.columns import Columns
+from kyiv_ooc.protection.editor import Editor
+from kyiv_ooc.protection.leaks import LeakCheck
 from kyiv_ooc.protection.methods.goal import Goal
-from kyiv_ooc.protection.place import WorkPlace
-from kyiv_ooc.protection.recoded import Recoded
-from kyiv_ooc.protection.risk import Risk, assess
+from kyiv_ooc.protection.order import Order
+from kyiv_ooc.protection.risk import Risk, assess, weighted_risks
 from kyiv_ooc.protection.rounds import Rounds
-from kyiv_ooc.protection.source import fingerprint, known_as, rereadable, unchanged
+from kyiv_ooc.protection.source import Rewritten, checksum, known_as, rereadable, unchanged
 from kyiv_ooc.protection.ties import Ties
 from kyiv_ooc.protection.values import ValueTrees
 from kyiv_ooc.protection.working_copy import WorkingCopy
@@ -39,24 +40,16 @@ from kyiv_ooc.system.scratch import scratch_folder
 from kyiv_ooc.table.encoded import EncodedTable
 from kyiv_ooc.table.recoding.hierarchy import hierarchies_digest
 
-
-class Order(NamedTuple):
-    """All that the user asked for."""
-
-    request: Request
-    copying: CopyOptions
-    place: WorkPlace
-    output: Path | None
-    """None for a copy in memory."""
+_LEAKS_TOLD = 8
 
 
 def protect(source: Any, order: Order, observer: Observer) -> tuple[Any, dict[str, Any]]:
     """The copy, as its path or as a table, and the summary."""
-    recording = Recording(observer)
+    relay = Relay(observer)
     places = [order.place.parent, *([order.output.parent] if order.output else [])]
     with scratch_folder(*places) as scratch, contextlib.ExitStack() as stack:
-        copy, figures = _Protection(order, scratch, recording, stack).run(source)
-    return copy, figures | {"notices": recording.notices}
+        copy, figures = _Protection(order, scratch, relay, stack).run(source)
+    return copy, figures | {"notices": relay.notices}
 
 
 class _Protection:
@@ -76,29 +69,28 @@ class _Protection:
         source = self._stack.enter_context(
             rereadable(source, order.request.options, self._reader_workspace())
         )
-        stamp = fingerprint(source, observer.check)
+        stamp = checksum(source, observer.check)
         columns = self._columns(source)
         job, checkpoint = self._open_input(source, columns, stamp)
         with unchanged(source, stamp, observer.check):
-            recoded = Recoded(source, columns, job.table, self._resources, self._scratch, observer)
+            rewritten = Rewritten(source, columns, self._resources, self._scratch, observer)
         if order.place.finishes_search:
             job.run()
         risk = assess(job, observer)
-        changes, rounds = self._change(job, columns, recoded, risk, checkpoint)
-        account = changes.account()
-        editor = Editor(changes, columns.links, self._recoded_cells(recoded))
-        edits = edits_for(editor, account, columns, order.copying)
+        changes, rounds = self._change(job, columns, rewritten.values(job.table), risk, checkpoint)
+        observer.stage("measuring the changes")
+        figures = summary.figures(job.findings(), risk, changes, columns)
+        figures |= {"rounds": rounds, **self._weighted_risks(job, changes, columns)}
+        figures |= {"recipe": order.recipe, "input_sha256": stamp, "version": __version__}
+        editor = Editor(changes, columns, rewritten)
         with self._drafting() as draft:
             with unchanged(source, stamp, observer.check):
-                warnings = summary.warnings(
-                    source, changes, columns, edits, self._reader_workspace()
-                )
-                copy, written = self._write(source, columns, edits, draft)
-            exact_risk = self._check(copy, written, edits, columns)
-        for notice in summary.caveats(account, columns, written, order.copying) + warnings.notices:
+                figures |= self._leaks(source, columns, changes, editor, rewritten)
+                copy, written = self._write(source, columns, editor.edits(), draft)
+            figures["rows_at_risk_in_copy"] = self._check(copy, written, editor.edits(), columns)
+            caveats = summary.caveats(changes, columns, written, figures["likely_identifiers"])
+        for notice in [leak["message"] for leak in figures["leaks"][:_LEAKS_TOLD]] + caveats:
             observer.notice(notice)
-        figures = summary.figures(job.findings(), risk, account, columns, warnings)
-        figures |= {"rounds": rounds, "rows_at_risk_in_copy": exact_risk}
         return order.output or copy, figures
 
     def _workspace(self) -> Workspace:
@@ -110,25 +102,25 @@ class _Protection:
         shares = reading_shares(whole.memory)
         return whole._replace(memory=shares.buffers, largest_piece=shares.largest_piece)
 
+    def _open(self, source: Any) -> contextlib.AbstractContextManager[Reader]:
+        return open_source(source, self._order.request.options, self._reader_workspace())
+
     def _columns(self, source: Any) -> Columns:
-        options = self._order.request.options
-        with open_source(source, options, self._reader_workspace()) as reader:
+        with self._open(source) as reader:
             if self._target is not None:
                 require_fit(reader, self._target)
-            return Columns(reader.schema, options, self._order.copying)
+            return Columns(reader.schema, self._order.request.options, self._order.copying)
 
     def _open_input(self, source: Any, columns: Columns, stamp: object) -> tuple[Job, Checkpoint]:
         place, settings, copying = self._order.place, self._settings, self._order.copying
         run_dir = self._stack.enter_context(place.run_directory(self._scratch))
         hierarchies = hierarchies_digest(columns.options.hierarchy)
-        identity = stamp, columns.options, hierarchies, settings, replace(copying, shuffle=False)
+        copying = replace(copying, shuffle=False, renumber=())
+        identity = stamp, columns.options, hierarchies, settings, copying
         checkpoint = Checkpoint(run_dir, identity)
         restart = place.restart or not (place.is_named or checkpoint.is_of_this_job)
-        job = self._stack.enter_context(
-            open_mining(
-                source, columns.options, settings, self._resources, run_dir, self._observer, restart
-            )
-        )
+        request = Request(columns.options, settings, self._resources)
+        job = self._stack.enter_context(open_job(source, request, run_dir, self._observer, restart))
         self._refuse_too_few(job.table)
         self._stack.enter_context(checkpoint.in_use(job.table.description.digest, place.restart))
         return job, checkpoint
@@ -145,10 +137,9 @@ class _Protection:
             )
 
     def _change(
-        self, job: Job, columns: Columns, recoded: Recoded, risk: Risk, checkpoint: Checkpoint
+        self, job: Job, columns: Columns, values: ValueTrees, risk: Risk, checkpoint: Checkpoint
     ) -> tuple[Changes, int]:
         """The changes that leave nothing to find, and how many rounds they took."""
-        values = recoded.values(self._order.copying.blank)
         original, copy = (self._working_copy(job.table, values) for _ in range(2))
         original.fill_from_input()
         kept = np.array([position in columns.kept for position in columns.keys] or [False])
@@ -156,18 +147,33 @@ class _Protection:
         request = Request(columns.options, self._settings, self._resources)
         ties = Ties(original, columns.linked_keys)
         rounds = Rounds(copy, goal, ties, request, self._scratch, self._observer)
-        return Changes(original, copy), rounds.run(job, not risk.rows, checkpoint)
+        count = rounds.run(job, not risk.rows, checkpoint)
+        return Changes(original, copy), count
 
     def _working_copy(self, table: EncodedTable, values: ValueTrees) -> WorkingCopy:
         file = self._stack.enter_context(nameless_file(self._scratch))
         return WorkingCopy(file, table, values, self._observer.check)
 
-    def _recoded_cells(self, recoded: Recoded) -> WorkingCopy | None:
-        if recoded.table is None:
-            return None
-        cells = self._working_copy(recoded.table, ValueTrees(recoded.table, {}, None))
-        cells.fill_from_input()
-        return cells
+    def _weighted_risks(self, job: Job, changes: Changes, columns: Columns) -> dict[str, Any]:
+        """They take each row for another respondent, so --person has none."""
+        if job.table.weight is None or job.table.person is not None:
+            return {}
+        aside = Aside(self._observer, "weighing the risk")
+        request = Request(columns.options, self._settings, self._resources)
+        with open_job(changes.copy.encode, request, self._scratch / "weighed.kyiv", aside) as after:
+            risks = {"before": weighted_risks(job, aside), "after": weighted_risks(after, aside)}
+        return {"weighted_risk": risks}
+
+    def _leaks(
+        self, source: Any, columns: Columns, changes: Changes, editor: Editor, rewritten: Rewritten
+    ) -> dict[str, Any]:
+        likely, leaks = [], []
+        if columns.names:
+            self._observer.stage("checking for leaks")
+            check = LeakCheck(lambda: self._open(source), columns, changes, editor, rewritten.exact)
+            likely, leaks = check.identifiers(), check.leaks()
+        unchecked = list(dict.fromkeys([*likely, *columns.named(columns.unchecked)]))
+        return {"unchecked_columns": unchecked, "likely_identifiers": likely, "leaks": leaks}
 
     @contextlib.contextmanager
     def _drafting(self) -> Iterator[Path | None]:
@@ -190,7 +196,7 @@ class _Protection:
         )
 
     def _check(self, copy: Any, written: Written, edits: Edits, columns: Columns) -> int:
-        """Mine the copy as it stands. Returns the rows that are at risk without any --bin."""
+        """Refuse a copy that is not clean. Returns the rows that are at risk without any --bin."""
         rows, workspace = written.rows - written.lost_rows, self._reader_workspace()
         if not rows:
             return 0

@@ -1,4 +1,4 @@
-"""How many rows of a table are at risk, be it the input, the working copy or the finished file."""
+"""The risk in a table, be it the input, the working copy or the finished file."""
 
 from typing import NamedTuple
 
@@ -6,8 +6,9 @@ import numpy as np
 
 from kyiv_ooc.events import Observer
 from kyiv_ooc.jobs.mining import Job
-from kyiv_ooc.results.groups import group_supports
+from kyiv_ooc.results.groups import IndividualRisks, failing_keys
 from kyiv_ooc.system.budget import LEAST_RESULTS, protection_memory
+from kyiv_ooc.table.arrays import numbers_of
 
 
 class Risk(NamedTuple):
@@ -28,15 +29,30 @@ def assess(job: Job, observer: Observer) -> Risk:
         job.run()
         summary = job.findings().summary
         return Risk(summary["rows_at_risk"], summary.get("persons_at_risk"))
-    table, findings = job.table, job.findings()
-    persons = table.counted if table.description.person else None
+    table, findings, persons = job.table, job.findings(), job.table.person
     exposed = np.zeros(persons.largest_code + 1 if persons else 0, np.bool_)
     observer.stage("counting equal rows")
     memory = protection_memory(findings.mem_budget, LEAST_RESULTS, "counting equal rows")
-    rows = first = 0
-    for supports in group_supports(table, memory - exposed.size, observer, findings.run_dir):
-        rare = supports <= findings.tau
+    memory, rows, first = memory - exposed.size, 0, 0
+    for rare in failing_keys(table, findings.conditions, memory, observer, findings.run_dir):
         if persons:
             exposed[persons.read(first, first + len(rare))[rare]] = True
         rows, first = rows + int(rare.sum()), first + len(rare)
     return Risk(rows, int(exposed.sum()) if persons else None)
+
+
+def weighted_risks(job: Job, observer: Observer) -> dict[str, dict[str, float]]:
+    """The sum and the highest of the rows' `individual` risks, and of their `household` risks.
+
+    The sum is the expected number of re-identifications. See docs/weights.md.
+    """
+    findings = job.findings()
+    memory = protection_memory(findings.mem_budget, LEAST_RESULTS, "grouping rows")
+    risks = IndividualRisks(findings, memory, observer)
+    kinds = [name.removesuffix("_risk") for name in risks.schema.names if name.endswith("_risk")]
+    expected, highest = np.zeros((2, len(kinds)))
+    for arrays in risks:
+        block = np.array([numbers_of(array) for array in arrays[-len(kinds) :]])
+        expected, highest = expected + block.sum(axis=1), np.maximum(highest, block.max(axis=1))
+    figures = zip(kinds, expected.round(6).tolist(), highest.tolist(), strict=True)
+    return {kind: {"expected": total, "highest": most} for kind, total, most in figures}
