@@ -71,16 +71,15 @@ class Changes:
             flags[self.items_of(place)] |= np.concatenate(found)
         return flags
 
-    def loss(self) -> float:
+    def loss(self, recoding_only: bool = False) -> float:
         """The mean over the key cells: 0 for a cell that is as it was, and 1 for a blank."""
-        loss = 0.0
+        loss, counts = 0.0, not recoding_only
         for place, tree in enumerate(self.values.trees):
             own = self.items_of(place)
-            by_recoding = (self.rows[own] - self.changed[own]) @ np.maximum(tree.covered - 1, 0)
-            by_changes = (
-                self.arrived[slice(*self.values.column_start[place : place + 2])] @ tree.loss
-            )
-            loss += int(by_changes + by_recoding) / tree.whole_loss
+            stayed = self.rows[own] - counts * self.changed[own]
+            arrived = counts * self.arrived[slice(*self.values.column_start[place : place + 2])]
+            lost = stayed @ np.maximum(tree.covered - 1, 0) + arrived @ tree.loss
+            loss += int(lost) / tree.whole_loss
         return loss / max(self.copy.cells, 1)
 
     def worst(self, eligible: np.ndarray) -> np.ndarray:

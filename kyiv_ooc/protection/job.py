@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from kyiv_ooc.formats.reader import Reader, Workspace
 from kyiv_ooc.formats.sources import open_source
 from kyiv_ooc.jobs.mining import Job, open_job
 from kyiv_ooc.jobs.request import Request
+from kyiv_ooc.options.protection import CopyOptions
 from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.protection import checking, summary
 from kyiv_ooc.protection.changes import Changes
@@ -26,7 +27,7 @@ from kyiv_ooc.protection.columns import Columns
 from kyiv_ooc.protection.editor import Editor
 from kyiv_ooc.protection.leaks import LeakCheck
 from kyiv_ooc.protection.methods.goal import Goal
-from kyiv_ooc.protection.order import Order
+from kyiv_ooc.protection.order import Order, WorkPlace
 from kyiv_ooc.protection.risk import Risk, assess, weighted_risks
 from kyiv_ooc.protection.rounds import Rounds
 from kyiv_ooc.protection.source import Rewritten, checksum, known_as, rereadable, unchanged
@@ -52,6 +53,30 @@ def protect(source: Any, order: Order, observer: Observer) -> tuple[Any, dict[st
     return copy, figures | {"notices": relay.notices}
 
 
+def trial(
+    source: Any, request: Request, copying: CopyOptions, observer: Observer
+) -> tuple[float, float]:
+    """The `loss` of the copy that `protect` would write, and the loss of its recoding alone.
+
+    Nothing is kept. The source must be one that can be read twice.
+    """
+    order = Order(request, copying, WorkPlace(None), None)
+    with scratch_folder(order.place.parent) as scratch, contextlib.ExitStack() as stack:
+        protection = _Protection(order, scratch, observer, stack)
+        changes = protection.choose_changes(source, checksum(source, observer.check)).changes
+        return changes.loss(), changes.loss(recoding_only=True)
+
+
+class _Chosen(NamedTuple):
+    job: Job
+    """The search of the input."""
+    risk: Risk
+    columns: Columns
+    rewritten: Rewritten
+    changes: Changes
+    rounds: int
+
+
 class _Protection:
     def __init__(
         self, order: Order, scratch: Path, observer: Observer, stack: contextlib.ExitStack
@@ -63,6 +88,18 @@ class _Protection:
             observer.notice("--count-only has no effect on `protect`.")
         self._settings = replace(order.request.settings, count_only=False)
 
+    def choose_changes(self, source: Any, stamp: str | None) -> _Chosen:
+        """Search the source, whose checksum is `stamp`, and change cells until nothing is found."""
+        columns, observer = self._columns(source), self._observer
+        job, checkpoint = self._open_input(source, columns, stamp)
+        with unchanged(source, stamp, observer.check):
+            rewritten = Rewritten(source, columns, self._resources, self._scratch, observer)
+        if self._order.place.finishes_search:
+            job.run()
+        risk = assess(job, observer)
+        changes, rounds = self._change(job, columns, rewritten.values(job.table), risk, checkpoint)
+        return _Chosen(job, risk, columns, rewritten, changes, rounds)
+
     def run(self, source: Any) -> tuple[Any, dict[str, Any]]:
         order, observer = self._order, self._observer
         observer.stage("reading")
@@ -70,14 +107,7 @@ class _Protection:
             rereadable(source, order.request.options, self._reader_workspace())
         )
         stamp = checksum(source, observer.check)
-        columns = self._columns(source)
-        job, checkpoint = self._open_input(source, columns, stamp)
-        with unchanged(source, stamp, observer.check):
-            rewritten = Rewritten(source, columns, self._resources, self._scratch, observer)
-        if order.place.finishes_search:
-            job.run()
-        risk = assess(job, observer)
-        changes, rounds = self._change(job, columns, rewritten.values(job.table), risk, checkpoint)
+        job, risk, columns, rewritten, changes, rounds = self.choose_changes(source, stamp)
         observer.stage("measuring the changes")
         figures = summary.figures(job.findings(), risk, changes, columns)
         figures |= {"rounds": rounds, **self._weighted_risks(job, changes, columns)}

@@ -85,7 +85,8 @@ class _Keys:
             self.hidden_in_all[column] += (changes.rows - changes.changed)[own] @ is_merged
         is_missing = changes.is_missing[items]
         self.hidden &= ~is_missing
-        self.distinct, shares = [], []
+        self.distinct: list[int] = []
+        shares = []
         for column, missing in zip(truth.T, is_missing.T, strict=True):
             _, codes, counts = np.unique(column[~missing], return_inverse=True, return_counts=True)
             column[~missing], column[missing] = sum(self.distinct) + codes, MISSING
