@@ -26,11 +26,11 @@ from kyiv_ooc.jobs.request import (
 )
 from kyiv_ooc.jobs.run import Run
 from kyiv_ooc.options.declaration import Options, PathLike, refuse_unknown
-from kyiv_ooc.options.protection import CopyOptions
+from kyiv_ooc.options.protection import CopyOptions, ReleaseReport
 from kyiv_ooc.options.reading import is_path
 from kyiv_ooc.options.recipe import flags_from
 from kyiv_ooc.options.running import Budgets, Formatting, Placement
-from kyiv_ooc.results.destination import OffLimits, check_output
+from kyiv_ooc.results.destination import OffLimits
 from kyiv_ooc.system.memory import peak_resident_bytes
 from kyiv_ooc.system.scratch import scratch_folder
 
@@ -156,7 +156,7 @@ def plan(source: Any, *, observer: Observer | None = None, **flags: Any) -> dict
         return planning.plan(source, request, observer)
 
 
-@_taking_recipes(CopyOptions)
+@_taking_recipes(CopyOptions, ReleaseReport)
 def protect(
     source: Any,
     output: PathLike,
@@ -171,35 +171,34 @@ def protect(
     `flags` are those of the command, such as `k=5, drop=["name"], recode={"age": 10}`. The ending
     of `output` chooses the format. Returns the summary.
     """
-    from kyiv_ooc.protection.place import WorkPlace, default_folder
+    from kyiv_ooc.protection.order import checked_order
 
-    folder = default_folder(source, output) if run_dir is None else Path(run_dir)
-    named = run_dir is not None
-    place = WorkPlace(folder, named, restart, finishes_search=named and flags.get("k") is None)
-    copying = CopyOptions.take(flags)
-    request = resolve_request(source, flags, or_logging(observer))
-    if os.fspath(output) == "-":
-        raise InputError("A protected copy appears whole or not at all. Give -o a file's name.")
-    check_output(output, OffLimits.of_job([source], folder, request.options.hierarchy))
+    order = checked_order(source, output, flags, or_logging(observer), run_dir, restart)
     from kyiv_ooc.protection import job
 
     with observing(observer) as observer:
-        _, summary = job.protect(source, job.Order(request, copying, place, Path(output)), observer)
+        _, summary = job.protect(source, order, observer)
     return {"output": os.fspath(output), **summary, "peak_rss_bytes": peak_resident_bytes()}
 
 
-@_taking_recipes(CopyOptions)
-def protected(table: Any, *, observer: Observer | None = None, **flags: Any) -> Any:
-    """The copy that `protect` would write, as the kind of table given: pandas, polars or Arrow."""
+@_taking_recipes(CopyOptions, ReleaseReport)
+def protected(
+    table: Any, *, summary: bool = False, observer: Observer | None = None, **flags: Any
+) -> Any:
+    """The copy that `protect` would write, as the kind of table given: pandas, polars or Arrow.
+
+    With `summary`, it returns a pair: the copy, and the summary that `protect` returns.
+    """
     if is_path(table):
         raise InputError("`protected` takes a table in memory. For a file, use `protect`.")
-    copying = CopyOptions.take(flags)
-    request = resolve_request(table, flags, or_logging(observer))
+    from kyiv_ooc.protection.order import checked_order
+
+    order = checked_order(table, None, flags, or_logging(observer))
     from kyiv_ooc.protection import job
-    from kyiv_ooc.protection.place import WorkPlace
 
     with observing(observer) as observer:
-        return job.protect(table, job.Order(request, copying, WorkPlace(None), None), observer)[0]
+        copy, figures = job.protect(table, order, observer)
+    return (copy, figures) if summary else copy
 
 
 @_taking_recipes(Placement, Formatting)

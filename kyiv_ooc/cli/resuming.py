@@ -12,7 +12,7 @@ def same_command() -> str:
 
 
 def way_to_resume_protecting(source: str, output: str, run_dir: str | None) -> str:
-    from kyiv_ooc.protection.place import default_folder
+    from kyiv_ooc.protection.order import default_folder
 
     folder = run_dir or default_folder(source, output)
     if folder is None or not os.path.isdir(folder):

@@ -32,7 +32,7 @@ _DECLARED = {
 _OF_COMPARE = {"control": str, "fail_on_leak": bool}
 _PATHS = ("run_dir", "output", "report", "control")
 _NUMBER_OR_TEXT = ("kmax", "mem_budget", "disk_budget", "max_at_risk")
-_WITHOUT_EFFECT_ON_COPY = ("count_only", "skip_after", "bounds", "report", "redact")
+_WITHOUT_EFFECT_ON_COPY = ("count_only", "skip_after", "bounds")
 _TYPE_NAMES = {bool: "true or false", int: "a whole number", str: "text in quotes", list: "a list"}
 
 
