@@ -3,9 +3,18 @@
 No search of the key columns can find these, so `protect` and the gate of `mine` name them.
 """
 
+import contextlib
+import os
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import islice
+
+from kyiv_ooc.errors import KyivError
+from kyiv_ooc.formats.reader import Workspace
+from kyiv_ooc.formats.sources import open_source
+from kyiv_ooc.options.reading import ReadOptions
+from kyiv_ooc.store.table_description import TableDescription
+from kyiv_ooc.system.pipes import is_stream
 
 _NAME = re.compile(
     r"\b((first|last|full|given|family|user|sur|fore|nick)?name|e?mail|(tele)?phone|mobile|tel"
@@ -33,3 +42,40 @@ def looks_like_identifier(name: str, cells: Sequence[str | None], serial: bool =
     differ = len(set(texts)) >= _NEARLY_ALL * max(len(texts), _FEW_CELLS)
     by_cells = mostly(_CONTACT) or (differ and not mostly(_NUMBER_OR_TIME))
     return serial or by_cells or bool(_NAME.search(words))
+
+
+def left_out_identifiers(
+    table: TableDescription, options: ReadOptions, workspace: Workspace
+) -> list[str]:
+    """The columns of a mined input that were not searched, and look like identifiers.
+
+    The first rows of a file are read again. Those of a pipe were judged while it was read, and an
+    input that is gone is judged by its names.
+    """
+    source, path = table.source, table.source_path
+    searched = {*source.key_positions, *(column.position for column in table.side_columns)}
+    left_out = [at for at in range(len(source.columns)) if at not in searched]
+    cells: Mapping[int, Sequence[str | None]] = {}
+    if left_out and path and os.path.exists(path) and not is_stream(path):
+        with contextlib.suppress(KyivError):
+            cells = _first_cells(path, source.columns, left_out, options, workspace)
+    seen = source.details.get("likely_identifiers", ())
+    names = {at: source.columns[at] for at in left_out}
+    return [
+        n for at, n in names.items() if n in seen or looks_like_identifier(n, cells.get(at, ()))
+    ]
+
+
+def _first_cells(
+    path: str, names: list[str], positions: list[int], options: ReadOptions, workspace: Workspace
+) -> dict[int, list[str | None]]:
+    from kyiv_ooc.table.texts import ColumnText
+
+    cells: dict[int, list[str | None]] = {}
+    with open_source(path, options, workspace) as reader:
+        for block in islice(reader.blocks(positions), 1) if reader.names == names else ():
+            for at, values in zip(positions, block.columns, strict=True):
+                with contextlib.suppress(KyivError):  # a type that has no text, such as a list
+                    texts = ColumnText(reader.schema.columns[at]).of(values[: 16 * JUDGED_CELLS])
+                    cells[at] = texts.shown.to_pylist()
+    return cells
