@@ -59,8 +59,19 @@ def _search(
     if limit is not None:  # a gate that was never reached must not look passed
         console.status_if_unread = BROKEN_PIPE_STATUS
     streaming = start_writing(flags.get("output"), flags.get("format"), quiet)
-    summary = job(subject, observer=console, **flags).summary
+    run = job(subject, observer=console, **flags)
+    summary = run.summary
     if limit is not None:
+        summary["likely_identifiers"] = likely = run.likely_identifiers()
+        if likely:
+            from kyiv_ooc.table.columns import listed
+
+            notice = (
+                f"The gate says nothing of {listed(likely)}, which may identify people. Leave "
+                "such columns out of a release, as `protect --drop` does."
+            )
+            summary["notices"].append(notice)
+            console.notice(notice)
         summary["gate"] = judge(limit, summary)
     status = console.status_if_unread = int(limit is not None and not summary["gate"]["passed"])
     summary["peak_rss_bytes"] = peak_resident_bytes()

@@ -53,6 +53,20 @@ class Run:
         """What `status --json` printed when the run was opened."""
         return copy.deepcopy(self._findings.summary)
 
+    def likely_identifiers(self) -> list[str]:
+        """The input's columns that were not searched, and look like names, addresses or ids."""
+        from kyiv_ooc.formats.reader import Workspace
+        from kyiv_ooc.results.findings import working_memory
+        from kyiv_ooc.system.budget import reading_shares
+        from kyiv_ooc.system.scratch import scratch_folder
+        from kyiv_ooc.table.identifiers import left_out_identifiers
+
+        findings = self._findings
+        shares = reading_shares(working_memory(findings, None, "reading"))
+        with scratch_folder(self.run_dir) as folder:
+            workspace = Workspace(folder, shares.buffers, lambda: None, shares.largest_piece)
+            return left_out_identifiers(findings.table.description, findings.options, workspace)
+
     def verify(self) -> None:
         """Check every checksum, and raise `DamagedFileError` for the first that fails."""
         self._findings.verify()

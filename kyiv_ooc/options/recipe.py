@@ -13,7 +13,7 @@ from typing import Any, get_args
 
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.options.declaration import Options, PathLike, by_column, did_you_mean, text, texts
-from kyiv_ooc.options.protection import CopyOptions
+from kyiv_ooc.options.protection import CopyOptions, ReleaseReport
 from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.options.running import Budgets, Cluster, Destination, Formatting, Gate, Placement
 from kyiv_ooc.options.search import Anonymity, Settings
@@ -22,7 +22,15 @@ from kyiv_ooc.wording import printable
 Recipe = dict[str, Any]
 
 _RELEASE: tuple[type[Options], ...] = (Anonymity, Settings, ReadOptions, CopyOptions)
-_RUNNING: tuple[type[Options], ...] = (Budgets, Cluster, Placement, Destination, Formatting, Gate)
+_RUNNING: tuple[type[Options], ...] = (
+    Budgets,
+    Cluster,
+    Placement,
+    Destination,
+    Formatting,
+    Gate,
+    ReleaseReport,
+)
 _DECLARED = {
     field.name: (field, flag)
     for group in _RELEASE + _RUNNING
