@@ -1,14 +1,20 @@
-"""The rules of --recode and --bin, checked before any file is opened."""
+"""The rules of --recode, --merge and --bin, parsed and checked before any file is opened."""
 
+import re
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from decimal import Decimal, InvalidOperation
-from itertools import pairwise
+from itertools import groupby, pairwise
+from typing import Any
 
 from kyiv_ooc.errors import InputError
+from kyiv_ooc.options.declaration import texts
 
 PERIODS = ("year", "quarter", "month")
 _MAX_EXPONENT = 30
 _MAX_COUNT_DIGITS = 10
+_MERGE = re.compile(r"((?:\\.|[^\\:])+):((?:\\.|(?>[<>]=?)|[^\\=<>])+?)(\??)=(.*)", re.DOTALL)
+_MERGED_VALUE = re.compile(r"(?:^|\|)((?:\\.?|[^\\|])*)", re.DOTALL)
 
 
 @dataclass(frozen=True)
@@ -52,7 +58,51 @@ class Level:
     level: int
 
 
-Rule = Width | Breaks | Top | Bottom | Period | First | Rare | Level
+@dataclass(frozen=True)
+class Merge:
+    new: str
+    olds: tuple[str, ...]
+    optional: bool
+    """Whether the column may lack some of the old values. It is written NEW?=OLD."""
+
+
+Rule = Width | Breaks | Top | Bottom | Period | First | Rare | Level | Merge
+
+
+def checked_rules(value: Any, _flag: str = "") -> tuple[str, ...]:
+    """The `recode` option as COLUMN:RULE texts.
+
+    Python and recipes may give a mapping from each column to a rule or a list of rules. Several
+    numbers in a row are breaks, so `{"age": [18, 40, 65]}` stands for `age:18,40,65`.
+    """
+    if isinstance(value, Mapping):
+        value = [f"{column}:{rule}" for column in value for rule in _rules_in(value[column])]
+    rules = texts(value)
+    for rule in rules:
+        parse_rule(rule)
+    return rules
+
+
+def checked_merges(value: Any, _flag: str = "") -> tuple[str, ...]:
+    """The `merge` option as COLUMN:NEW=OLD|OLD texts.
+
+    Python and recipes may give `{"region": {"North": ["North East", "North West"]}}`.
+    """
+    if isinstance(value, Mapping):
+        if not all(isinstance(groups, Mapping) for groups in value.values()):
+            raise InputError(
+                "merge takes each column's new values with the old ones that they join, as in "
+                '{"region": {"North": ["North East", "North West"]}}.'
+            )
+        value = [
+            merge_text(str(column), Merge(str(new), _listed(olds), optional=False))
+            for column, groups in value.items()
+            for new, olds in groups.items()
+        ]
+    merges = texts(value)
+    for merge in merges:
+        parse_merge(merge)
+    return merges
 
 
 def parse_rule(text: str) -> tuple[str, Rule]:
@@ -64,6 +114,40 @@ def parse_rule(text: str) -> tuple[str, Rule]:
         return column, _rule(rule.strip().lower())
     except ValueError as fault:
         raise InputError(f"--recode {text!r} has a bad rule: {fault}.") from None
+
+
+def parse_merge(text: str) -> tuple[str, Merge]:
+    """The column and the merge of one --merge. A backslash escapes any of `\\ : ? = | < >`."""
+
+    def plain(part: str) -> str:
+        return re.sub(r"\\([\\:?=|<>])", r"\1", part).strip()
+
+    match = _MERGE.fullmatch(text)
+    if match:
+        new, olds = plain(match[2]), tuple(map(plain, _MERGED_VALUE.findall(match[4])))
+        if new and all(olds) and not match[4].startswith("|"):
+            return plain(match[1]), Merge(new, olds, optional=bool(match[3]))
+    raise InputError(
+        "--merge takes COLUMN:NEW=OLD|OLD with no empty part, as in "
+        f"--merge 'region:North=North East|North West', not {text!r}."
+    )
+
+
+def merge_text(column: str, merge: Merge) -> str:
+    """The text that `parse_merge` reads as this column and merge."""
+
+    def escaped(part: str, marks: str) -> str:
+        return re.sub(rf"\\|{marks}", r"\\\g<0>", part)
+
+    olds = "|".join(escaped(old, r"\|") for old in merge.olds)
+    new = escaped(merge.new, "=|[?<>]$") + "?" * merge.optional
+    return f"{escaped(column, ':')}:{new}={olds}"
+
+
+def optional(merges: Iterable[str]) -> tuple[str, ...]:
+    """The same merges for a table that need not hold every value that they name."""
+    parsed = map(parse_merge, merges)
+    return tuple(merge_text(column, Merge(each.new, each.olds, True)) for column, each in parsed)
 
 
 def parse_bin(text: str) -> tuple[str, Width]:
@@ -78,9 +162,21 @@ def parse_bin(text: str) -> tuple[str, Width]:
 
 
 def with_tau(text: str, tau: int) -> str:
-    """One --recode with a bare `rare` spelled out, so that reading needs no search option."""
+    """One --recode with `rare` spelled out as `rare=TAU`, so that reading need not know tau."""
     column, rule = parse_rule(text)
     return f"{column}:rare={tau}" if rule == Rare(None) else text
+
+
+def _listed(value: Any) -> tuple[str, ...]:
+    return texts(value) if isinstance(value, Iterable) else (str(value),)
+
+
+def _rules_in(given: Any) -> list[str]:
+    rules: list[str] = []
+    for are_numbers, run in groupby(_listed(given), lambda rule: _number(rule) is not None):
+        members = list(run)
+        rules += [",".join(members)] if are_numbers else members
+    return rules
 
 
 def _rule(text: str) -> Rule:
