@@ -2,13 +2,11 @@
 
 import codecs
 import os
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.options.declaration import (
-    Check,
     Options,
     Section,
     by_column,
@@ -19,7 +17,7 @@ from kyiv_ooc.options.declaration import (
     texts,
     whole_number,
 )
-from kyiv_ooc.options.recoding import parse_bin, parse_rule
+from kyiv_ooc.options.recoding import checked_merges, checked_rules, parse_bin
 
 INPUT_FORMATS = (
     "csv",
@@ -81,14 +79,11 @@ def _known_encoding(given: str, _flag: str) -> str:
         ) from None
 
 
-def _each_parsed_by(parse: Callable[[str], object]) -> Check:
-    def check(value: Any, flag: str) -> tuple[str, ...]:
-        rules = by_column(":")(value, flag)
-        for rule in rules:
-            parse(rule)
-        return rules
-
-    return check
+def _column_widths(value: Any, flag: str) -> tuple[str, ...]:
+    widths = by_column(":")(value, flag)
+    for width in widths:
+        parse_bin(width)
+    return widths
 
 
 def _column_tokens(value: Any, flag: str) -> tuple[str, ...]:
@@ -151,7 +146,15 @@ class ReadOptions(Options):
         "job:rare or education:level=1.",
         Section.VALUES,
         default=(),
-        check=_each_parsed_by(parse_rule),
+        check=checked_rules,
+        binds_run=True,
+    )
+    merge: tuple[str, ...] = option(
+        "--merge COLUMN:NEW=OLD|OLD",
+        "Join categories, before the column's --recode rules.",
+        Section.VALUES,
+        default=(),
+        check=checked_merges,
         binds_run=True,
     )
     hierarchy: tuple[str, ...] = option(
@@ -166,7 +169,7 @@ class ReadOptions(Options):
         "Band a number for the search alone: `protect` leaves the exact numbers in the copy.",
         Section.VALUES,
         default=(),
-        check=_each_parsed_by(parse_bin),
+        check=_column_widths,
         binds_run=True,
     )
     person: str | None = _column_option("--person", "Count the persons in this column, not rows.")

@@ -325,7 +325,7 @@ class Findings:
         table = self._manifest.table
         sensitive = [column.name for column in table.sensitive]
         return {
-            "recoded": [*self.options.recode, *self.options.bins] or None,
+            "recoded": [*self.options.merge, *self.options.recode, *self.options.bins] or None,
             "smallest_group": table.smallest_group,
             "expected_reidentifications": table.expected_reidentifications,
             "sensitive": sensitive[0] if len(sensitive) == 1 else sensitive or None,

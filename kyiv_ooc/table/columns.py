@@ -133,6 +133,7 @@ def without_dropped(options: ReadOptions, names: list[str]) -> ReadOptions:
         household=one_column(present(texts(options.household)), "--household"),
         na_in=rules_left(options.na_in),
         recode=rules_left(options.recode),
+        merge=rules_left(options.merge),
         hierarchy=rules_left(options.hierarchy, "="),
     )
 
