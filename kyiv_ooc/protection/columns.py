@@ -29,7 +29,7 @@ class Columns:
         self.side = set(chosen.by_role.values())
         self.copied = [at for at in range(len(self.names)) if at not in self.dropped]
         self.unchecked = sorted({*self.copied} - {*self.keys})
-        rules = rules_by_position(self.names, range(len(self.names)), options) if self.names else {}
+        rules = rules_by_position(self.names, options) if self.names else {}
         kinds = {position: set(map(type, own)) for position, own in rules.items()}
         self.recoded = frozenset(rules)
         """The columns with a --recode or a --merge, keys or not."""

@@ -39,7 +39,7 @@ from kyiv_ooc.table.texts import ColumnText
 
 MISSING = -1
 NO_ROLES: dict[str, Any] = dict.fromkeys(ROLES)
-NO_RULES: dict[str, Any] = {"recode": (), "hierarchy": ()}
+NO_RULES: dict[str, Any] = {"recode": (), "merge": (), "hierarchy": ()}
 
 
 @contextlib.contextmanager

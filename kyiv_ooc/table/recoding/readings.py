@@ -1,4 +1,8 @@
-"""Numbers and dates in text, which countries write in two ways."""
+"""Reading numbers and dates from text.
+
+"1,250" and "03/04/1987" each have two readings, depending on the country. The functions here return
+both, and a `Convention` picks one from what the column's other values show.
+"""
 
 import calendar
 import re
@@ -53,7 +57,7 @@ class Convention(Generic[T]):
         self._unreadable, self._mixed, self._unsettled = unreadable, mixed, unsettled
 
     def choose(self, readings: tuple[T | None, T | None]) -> T:
-        """The value, given what it is in each way of writing, or None where it is nothing."""
+        """Of a text's two readings, the one in the column's way of writing."""
         fitting = {way: value for way, value in enumerate(readings) if value is not None}
         if not fitting:
             raise UnfitError(self._unreadable)
@@ -70,7 +74,7 @@ class Convention(Generic[T]):
 
 def decimal_mark() -> Convention[Decimal]:
     return Convention(
-        unreadable="is not a number. Declare a missing code with --na or --na-in",
+        unreadable="is not a number",
         mixed="has another decimal mark than the rows above it. Use one mark throughout",
         unsettled="has a comma that may mark decimals or thousands, and no other row shows "
         "which. Write the column with decimal points, and no mark for thousands",
@@ -79,8 +83,7 @@ def decimal_mark() -> Convention[Decimal]:
 
 def date_order() -> Convention[Date]:
     return Convention(
-        unreadable="is not a date with a year of four digits. Write dates as YYYY-MM-DD, or "
-        "declare a missing code with --na or --na-in",
+        unreadable="is not a date with a year of four digits. Write dates as YYYY-MM-DD",
         mixed="has another order of day and month than the rows above it. Write dates as "
         "YYYY-MM-DD",
         unsettled="is ambiguous: it may have the day or the month first, and no other row shows "
@@ -89,7 +92,7 @@ def date_order() -> Convention[Date]:
 
 
 def number_readings(text: str, decimal_comma: bool) -> tuple[Decimal | None, Decimal | None]:
-    """With a decimal point, and with a decimal comma.
+    """The number if its decimal mark is a point, and if it is a comma. None where it is no number.
 
     A lone point is always a decimal mark. With `decimal_comma`, so is a lone comma.
     """
@@ -103,7 +106,7 @@ def number_readings(text: str, decimal_comma: bool) -> tuple[Decimal | None, Dec
 
 
 def date_readings(text: str) -> tuple[Date | None, Date | None]:
-    """With the day first, and with the month first."""
+    """The date if its day comes first, and if its month does. None where it is no date."""
     if match := _YEAR_LAST.fullmatch(text):
         first, second, year = map(int, match.group(1, 2, 3))
         return _valid(year, second, first), _valid(year, first, second)

@@ -1,12 +1,11 @@
-"""What each rule makes of one value.
+"""What each rule of --recode, --merge, --hierarchy and --bin makes of one value.
 
-A column's rules are idempotent together: a rule passes over what a later one has written, so a
-recoded copy gives the same values when it is recoded again.
+The flags that made a copy must also check it. So a rule leaves alone what it or a later rule has
+written, and the ancestors of a hierarchy: recoding a recoded column changes nothing.
 """
 
 import decimal
 import re
-from abc import ABC, abstractmethod
 from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,7 +13,18 @@ from decimal import Decimal
 from functools import cached_property
 
 from kyiv_ooc.errors import InputError
-from kyiv_ooc.options.recoding import Bottom, Breaks, First, Level, Period, Rare, Rule, Top, Width
+from kyiv_ooc.options.recoding import (
+    Bottom,
+    Breaks,
+    First,
+    Level,
+    Merge,
+    Period,
+    Rare,
+    Rule,
+    Top,
+    Width,
+)
 from kyiv_ooc.table.columns import listed
 from kyiv_ooc.table.recoding.hierarchy import Hierarchy
 from kyiv_ooc.table.recoding.readings import (
@@ -31,7 +41,19 @@ OTHER = "(other)"
 _EXACT = decimal.Context(prec=1200)  # binary floats would put 0.3 in the band below 0.3
 _EDGE = r"-?\d{1,1100}(?:\.\d{1,60})?"
 _BAND = re.compile(rf"\[({_EDGE}), ({_EDGE})\)|>=({_EDGE})|<({_EDGE})", re.ASCII)
-_PERIOD = re.compile(r"(\d{4}|\d{5,6}(?=-))(?:-Q([1-4])|-(0[1-9]|1[0-2]))?", re.ASCII)
+_PERIOD = re.compile(
+    r"(\d{4}|\d{5,6}(?=-))(?:-Q([1-4])|-(0[1-9]|1[0-2])|-(H[12]|W\d\d))?", re.ASCII
+)
+_TINY = Decimal("1e-70")
+_IN_LABEL = re.compile(r"\d{1,3}(?:[ ,]\d{3})+|\d+(?:\.\d+)?", re.ASCII)
+_AND_OVER = re.compile(
+    r"\d\s*\+|[>≥]|top.?cod|\b(over|above|more|older|higher|greater|plus|up|upwards?|at least"
+    r"|älter|mehr|über|más|mais|più|oltre|meer|ouder|więcej|старше|більше|более)\b"
+)
+_AND_UNDER = re.compile(
+    r"(?P<with>≤|<=|\b(or|and|oder|und|ou|et|o|y) (under|below|less|fewer|younger|lower|jünger"
+    r"|weniger|moins|menos)\b)|<|\b(under|below|less|fewer|younger|unter|moins|menos)\b"
+)
 
 Band = tuple[Decimal | None, Decimal | None]
 """From the first number up to the second, which is left out. None is an open end."""
@@ -47,7 +69,7 @@ class RecodedColumn:
     hierarchy: Hierarchy | None = None
 
 
-class Step(ABC):
+class Step:
     """One rule for one column."""
 
     convention: Convention | None = None
@@ -61,16 +83,21 @@ class Step(ABC):
         self.later: Sequence[Step] = ()
 
     def recode(self, text: str, code: str) -> str:
-        """`code` is the stored value if `text` is its label, and otherwise the same text.
+        """The value after the rule. `code` is the stored value if `text` is a label, else `text`.
 
         May raise `UnfitError` or `UnsettledError`.
         """
         if not text.strip() or self._is_past(text):
             return text
-        return self._recode(text, code)
+        try:
+            return self._recode(text, code)
+        except UnfitError:
+            if any(isinstance(step, Merging) and step.gives(text) for step in self.earlier):
+                return text  # as "child" in age:child=0|1|2, followed by bands
+            raise
 
-    @abstractmethod
-    def _recode(self, text: str, code: str) -> str: ...
+    def _recode(self, text: str, code: str) -> str:
+        raise NotImplementedError
 
     def gives(self, text: str) -> bool:
         """Whether the text's form shows it to be a result of this rule."""
@@ -94,7 +121,43 @@ class Step(ABC):
         return hierarchy is not None and bool(hierarchy.level_of(text))
 
 
+class Merging(Step):
+    """All of a column's merges. An old value is named by its text, or by the code under a label."""
+
+    def __init__(self, column: RecodedColumn, merges: Sequence[Merge]) -> None:
+        super().__init__(column)
+        self.flag = "--merge"
+        self._news = {merge.new for merge in merges}
+        self._new_of = {new: new for new in self._news}
+        for merge in merges:
+            for old in merge.olds:
+                if self._new_of.setdefault(old, merge.new) != merge.new:
+                    raise InputError(
+                        f"--merge puts {listed([old])} of {listed([column.name])} in two "
+                        "categories. Name each value in one merge only."
+                    )
+        self.unseen = [old for merge in merges if not merge.optional for old in merge.olds]
+        """The old values that must occur, and have not yet."""
+        self.has_merged = False
+
+    def gives(self, text: str) -> bool:
+        return text in self._news
+
+    def recode(self, text: str, code: str) -> str:
+        names = [text.strip()]
+        if not (self.gives(text) or self._is_past(text) or _is_number(text)):
+            names.append(code)
+        for name in filter(self._new_of.__contains__, names):
+            self.unseen = [old for old in self.unseen if old not in names]
+            self.has_merged |= self._new_of[name] != text
+            return self._new_of[name]
+        return text
+
+
 class _Banding(Step):
+    """A width, breaks, or a top or bottom code. A labelled value is banded by its code, unless
+    the label is itself a number or a band."""
+
     def __init__(self, column: RecodedColumn, rule: Width | Breaks | Top | Bottom) -> None:
         super().__init__(column)
         self.convention = self._mark = decimal_mark()
@@ -103,32 +166,34 @@ class _Banding(Step):
 
     def gives(self, text: str) -> bool:
         band = parsed_band(text)
-        if band is None:
-            return False
-        low, high = band
-        inside = low if low is not None else _EXACT.subtract(high or 0, 1)
-        return self._band_of(inside) == band
+        return band is not None and self._band_around(band) == band
+
+    def _is_past(self, text: str) -> bool:
+        return not (self.final and parsed_band(text)) and super()._is_past(text)
 
     def _recode(self, text: str, code: str) -> str:
         readings = number_readings(text.strip(), self.column.decimal_comma)
+        stored = number_readings(code, decimal_comma=False)[0]
         if readings != (None, None):
             band = self._band_of(self._mark.choose(readings))
-        elif self.gives(text):
-            return text
-        elif (number := number_readings(code, decimal_comma=False)[0]) is not None:
-            band = self._band_of(number)
-        elif (narrower := parsed_band(text)) is not None:
+        elif narrower := parsed_band(text):
             band = self._band_around(narrower)
+        elif end := open_band(text, code):
+            # "Under 1 year" is an age from 0 up, and so fits the band [0, 10).
+            from_zero = end[0] is None and stored is not None and stored <= 0
+            band = self._band_around((stored, end[1]) if from_zero else end)
+            band = band or (None if self.final else end)
         else:
-            band = self._band_of(self._mark.choose(readings))  # which refuses it
+            band = self._band_of(self._mark.choose(readings) if stored is None else stored)
         return text if band is None else _band_text(band)
 
     def _band_around(self, narrower: Band) -> Band | None:
+        """The rule's band that holds the whole of another, if there is one."""
         low, high = narrower
-        band = None if low is None or high is None else self._band_of(low)
-        if band is None or high is None or (band[1] is not None and band[1] < high):
+        band = self._band_of(_EXACT.subtract(high or 0, _TINY) if low is None else low)
+        if band is None or (low is None and band[0] is not None):
             return None
-        return band
+        return band if band[1] is None or (high is not None and high <= band[1]) else None
 
     def _band_of(self, number: Decimal) -> Band | None:
         """None for a number that stays as it is."""
@@ -147,6 +212,8 @@ class _Banding(Step):
 
 
 class _Dating(Step):
+    """`year`, `quarter` and `month`. A period that cannot be made into the unit stays as it is."""
+
     def __init__(self, column: RecodedColumn, unit: str) -> None:
         super().__init__(column)
         self.convention = self._order = date_order()
@@ -154,7 +221,7 @@ class _Dating(Step):
 
     def gives(self, text: str) -> bool:
         period = _PERIOD.fullmatch(text)
-        if period is None:
+        if period is None or period[4]:
             return False
         return self._unit == ("quarter" if period[2] else "month" if period[3] else "year")
 
@@ -163,10 +230,10 @@ class _Dating(Step):
         if period is None:
             date = self._order.choose(date_readings(text.strip()))
             return self._period_text(date.year, date.month)
-        year, quarter, month = period.groups()
+        year, _, month, _ = period.groups()
         if month:
             return self._period_text(int(year), int(month))
-        return period[0] if quarter and self._unit != "year" else year
+        return year if self._unit == "year" else period[0]
 
     def _period_text(self, year: int, month: int) -> str:
         if self._unit == "month":
@@ -177,12 +244,15 @@ class _Dating(Step):
 
 
 class _Shortening(Step):
+    """`first`. It cuts the code of a labelled value, unless the label is a prefix already."""
+
     def __init__(self, column: RecodedColumn, characters: int) -> None:
         super().__init__(column)
         self._characters = characters
 
     def _recode(self, text: str, code: str) -> str:
-        return code[: self._characters]
+        is_prefix = text.isdecimal() and len(text) <= self._characters
+        return text if is_prefix else code[: self._characters]
 
 
 class Pooling(Step):
@@ -204,7 +274,7 @@ class Pooling(Step):
         return False
 
 
-class _Climbing(Step):
+class Climbing(Step):
     """`level`. At level 0 it only checks that the hierarchy has the value."""
 
     def __init__(self, column: RecodedColumn, level: int) -> None:
@@ -235,8 +305,7 @@ class _Climbing(Step):
         if self._level == 0 and self._is_of_exact_values and self.was_made(text):
             return text
         raise UnfitError(
-            f"holds a value that the hierarchy {self._hierarchy.path} lacks. Add a line for it, "
-            "or declare a missing code with --na or --na-in"
+            f"holds a value that the hierarchy {self._hierarchy.path} lacks. Add a line for it"
         )
 
     @cached_property
@@ -249,10 +318,12 @@ class _Climbing(Step):
 
 
 def steps_for(column: RecodedColumn, rules: Sequence[Rule], bin_width: Width | None) -> list[Step]:
-    """The column's --recode rules in order, the check of its hierarchy, and then its --bin."""
-    steps = [_step(column, rule) for rule in rules]
+    """The column's merges, its --recode rules, the check of its hierarchy, and then its --bin."""
+    merges = [rule for rule in rules if isinstance(rule, Merge)]
+    steps: list[Step] = [Merging(column, merges)] if merges else []
+    steps += [_step(column, rule) for rule in _ends_first(rules) if not isinstance(rule, Merge)]
     if column.hierarchy and not any(isinstance(rule, Level | First) for rule in rules):
-        steps.append(_Climbing(column, 0))
+        steps.append(Climbing(column, 0))
         steps[-1].flag = "--hierarchy"
     if bin_width is not None:
         steps.append(_Banding(column, bin_width))
@@ -260,6 +331,20 @@ def steps_for(column: RecodedColumn, rules: Sequence[Rule], bin_width: Width | N
     for place, step in enumerate(steps):
         step.earlier, step.later = steps[:place], steps[place + 1 :]
     return steps
+
+
+def _ends_first(rules: Sequence[Rule]) -> list[Rule]:
+    """The rules, with the top and bottom codes before any bands, which would hide the number.
+
+    Of several top or bottom codes, the one that takes in the most comes first.
+    """
+    numeric = (
+        at for at, rule in enumerate(rules) if isinstance(rule, Width | Breaks | Top | Bottom)
+    )
+    start = next(numeric, len(rules))
+    ends = [rule for rule in rules if isinstance(rule, Top | Bottom)]
+    ends.sort(key=lambda end: end.edge if isinstance(end, Top) else -end.edge)
+    return [*rules[:start], *ends, *(rule for rule in rules[start:] if rule not in ends)]
 
 
 def _step(column: RecodedColumn, rule: Rule) -> Step:
@@ -271,17 +356,41 @@ def _step(column: RecodedColumn, rule: Rule) -> Step:
         case Rare(most_rows):
             return Pooling(column, most_rows or 1)
         case Level(level):
-            return _Climbing(column, level)
+            return Climbing(column, level)
         case _:
+            assert not isinstance(rule, Merge)
             return _Banding(column, rule)
 
 
+def open_band(label: str, code: str) -> Band | None:
+    """The band of a label such as "80 and over" or "under 16", which a survey gives its top code.
+
+    None for any other label, and where `code` numbers a category and is not on the label's scale.
+    """
+    found, words = _IN_LABEL.findall(label), label.lower()
+    if len(found) != 1 or len(found[0]) > 40:
+        return None
+    edge = Decimal(re.sub("[ ,]", "", found[0]))
+    stored = number_readings(code, decimal_comma=False)[0]
+    if under := _AND_UNDER.search(words):
+        if stored is None or 0 <= edge - stored <= 1:
+            return None, edge + bool(under["with"])
+    elif _AND_OVER.search(words) and (stored is None or stored >= edge):
+        return edge, None
+    return None
+
+
 def parsed_band(text: str) -> Band | None:
+    """The band that a text such as "[30, 40)", ">=85" or "<18" stands for, if it is one."""
     match = _BAND.fullmatch(text)
     if match is None:
         return None
     low, high = match[1] or match[3], match[2] or match[4]
     return Decimal(low) if low else None, Decimal(high) if high else None
+
+
+def _is_number(text: str) -> bool:
+    return number_readings(text.strip(), decimal_comma=False) != (None, None)
 
 
 def _band_text(band: Band) -> str:

@@ -60,7 +60,7 @@ class Suggester:
         self._table, self._tau, self._check = table, tau, check
         names = table.description.source.columns
         positions = range(len(names))
-        self._rules = rules_by_position(names, positions, options)
+        self._rules = rules_by_position(names, options)
         self._bins = bins_by_position(names, positions, options)
         self._hierarchies = load_hierarchies(options.hierarchy, names, positions, memory)
 

@@ -1,10 +1,12 @@
 import random
 from collections import Counter
+from itertools import permutations
 
 import pytest
 
 from kyiv_ooc.errors import InputError
-from kyiv_ooc.options.recoding import parse_bin, parse_rule, with_tau
+from kyiv_ooc.options.reading import ReadOptions
+from kyiv_ooc.options.recoding import Merge, optional, parse_bin, parse_merge, parse_rule, with_tau
 from tests.table.recoding.recoding import recode, recode_rows, refusal
 
 
@@ -21,7 +23,9 @@ from tests.table.recoding.recoding import recode, recode_rows, refusal
         ("top=85 bottom=18 10", {"93": ">=85", "84": "[80, 90)", "12": "<18"}),
         ("top=100 first=1 rare=9", {"100": ">=100", "20": "(other)"}),
         ("5 10", {"39": "[30, 40)"}),
-        ("10 top=85", {"84": "[80, 90)", "91": ">=85"}),
+        ("10 top=85", {"84": "[80, 90)", "86": ">=85", "[90, 100)": ">=85", "80+": ">=80"}),
+        ("year", {"2020-H1": "2020", "2020-W07": "2020"}),
+        ("month", {"2020-H1": "2020-H1", "2020-Q3": "2020-Q3"}),
         ("year", {"1987-03-25": "1987", "1987-03-25 23:59:01": "1987", "0987-01-02": "0987"}),
         ("quarter", {"1987-03-25": "1987-Q1", "19871001": "1987-Q4", "25mar1987": "1987-Q1"}),
         ("month", {"1987/3/25": "1987-03", "Feb 29, 2000": "2000-02", "1 June 2001": "2001-06"}),
@@ -34,9 +38,98 @@ def test_each_rule_and_chain(tmp_path, rules, results):
     assert recode(tmp_path, list(results), *rules.split()) == list(results.values())
 
 
+@pytest.mark.parametrize("bands", ["10", "20,80,90"])
+def test_top_and_bottom_codes_hold_in_any_order(tmp_path, bands):
+    for rules in permutations([bands, "top=85", "top=88", "bottom=15"]):
+        result = recode(tmp_path, ["14", "84", "86", "89"], *rules)
+        assert result == ["<15", "[80, 90)", ">=85", ">=85"]
+
+
+@pytest.mark.parametrize(
+    ("given", "rules"),
+    [
+        ([18, 40, 65], ["18,40,65"]),
+        (range(20, 61, 20), ["20,40,60"]),
+        (["top=85", 1.5, 40], ["top=85", "1.5,40"]),
+        ([10, "top=85"], ["10", "top=85"]),
+        (2.5, ["2.5"]),
+    ],
+)
+def test_a_list_of_numbers_is_breaks(given, rules):
+    assert ReadOptions(recode={"age": given}).recode == tuple(f"age:{rule}" for rule in rules)
+
+
+@pytest.mark.parametrize(
+    ("label", "code", "rule", "result"),
+    [
+        ("80 and over", "80", "10", ">=80"),
+        ("90 Jahre und älter", "996", "10", ">=90"),
+        ("$100,000 or more", "100000", "30000", ">=100000"),
+        ("80 and over", "80", "18,65", ">=65"),
+        ("80 and over", "80", "top=75", ">=75"),
+        ("80 and over", "80", "top=90", "80 and over"),
+        ("17 or younger", "17", "5", "<18"),
+        ("Under 1 year", "0", "10", "[0, 10)"),
+        ("85+", "18", "2", "[18, 20)"),
+        (">=65", "3", "10", ">=65"),
+        ("[30, 40)", "99", "top=85", "[30, 40)"),
+        ("010", "1234", "first=3", "010"),
+    ],
+)
+def test_a_label_that_is_a_band_wins_over_its_code(tmp_path, label, code, rule, result):
+    assert recode(tmp_path, [(label, code)], rule) == [result]
+
+
+def test_merges_come_before_the_rules(tmp_path):
+    values = ["a", "b", ("Bee", "7"), "c", "", ("7", "8")]
+    merged = recode(tmp_path, values[:5], merge=["x:N=a|7", "x:N=b"])
+    assert merged == ["N", "N", "N", "c", ""]
+    assert recode(tmp_path, values, "rare=1", merge="x:a=a|b")[:4] == ["a", "a", *["(other)"] * 2]
+    ages = recode(tmp_path, ["1", "2", "34"], "10", merge={"x": {"child": [1, 2]}})
+    assert ages == ["child", "child", "[30, 40)"]
+
+
+@pytest.mark.parametrize("text", ["a|b", "a=b", ">=8", "a:b", "a\\", "\\|", "why?", "a<", "a,b"])
+def test_a_merge_from_a_mapping_may_hold_any_character(text):
+    (flag,) = ReadOptions(merge={text: {text: [text, "z"]}}).merge
+    assert parse_merge(flag) == (text, Merge(text, (text, "z"), optional=False))
+    assert parse_merge(*optional([flag])) == (text, Merge(text, (text, "z"), optional=True))
+
+
+def test_merges_that_are_refused(tmp_path):
+    assert parse_merge("x:>=80=80|a=b:c")[1] == Merge(">=80", ("80", "a=b:c"), optional=False)
+    for bad in ("x", "x:N", "x:N=", "x:=a", "N=a", "x:N=a||b", "x:N=|a", {"x": ["a"]}):
+        with pytest.raises(InputError, match="merge takes"):
+            ReadOptions(merge=bad)
+    assert "'B', which 'x' never" in refusal(tmp_path, ["a", "b", "N"], merge="x:N=a|B")
+    assert "never holds" in refusal(tmp_path, ["SECRET"], merge="x:N=a|b")
+    assert "two categories" in refusal(tmp_path, ["a", "b"], merge=["x:N=a", "x:M=N|b"])
+    assert recode(tmp_path, ["a"], merge="x:N?=a|b") == ["N"]
+
+
+def test_a_copy_is_left_as_it_is(tmp_path):
+    for rule, copy in [
+        ("rare=5", ["a", "b", "b", "b", "(other)"]),
+        ("top=90", ["newborn", "12"]),
+        ("top=5", ["1 child", ">=5"]),
+        ("10", ["Refused", "[30, 40)"]),
+        ("year", ["1987", "NA"]),
+    ]:
+        assert recode(tmp_path, copy, rule) == copy
+    for rule, values in [("top=90", ["12", "1 200"]), ("10", ["SECRET", "[30, 40)", "", "39"])]:
+        assert "is not a number" in refusal(tmp_path, values, rule)
+
+
+def test_the_advice_on_an_unfit_value_suits_the_flags(tmp_path):
+    units = refusal(tmp_path, ["years", "39"], "10")
+    assert "--header-rows 2" in units
+    assert "declare it with --na" in units
+    assert "--" not in refusal(tmp_path, ["1", "2", "3", "NA"], "10", na="na").removeprefix("--")
+
+
 def test_rules_take_the_code_under_a_label_and_leave_missing_cells_alone(tmp_path):
     values = [("95 or more", "95"), ("newborn", "0"), ("refused", ""), ("2010", "1")]
-    assert recode(tmp_path, values, "10") == ["[90, 100)", "[0, 10)", "refused", "[2010, 2020)"]
+    assert recode(tmp_path, values, "10") == [">=95", "[0, 10)", "refused", "[2010, 2020)"]
     assert recode(tmp_path, values[:3], "top=90") == [">=90", "newborn", "refused"]
     assert recode(tmp_path, values[:3], "first=1") == ["9", "0", "refused"]
     assert recode(tmp_path, values[:3], "rare=1") == ["(other)", "(other)", "refused"]
