@@ -1,4 +1,10 @@
-"""Rows below the column names that are no records: units, questions, import ids, ruled lines."""
+"""Telling a table's records from the lines around them: titles, header rows, notes and totals.
+
+One score says how unlike the records a line is. Each of its cells is compared with the column that
+it stands in, and adds the natural log of the odds that it belongs to no record. What a score leads
+to depends on where the line is, since most files have a header and few have a footer. Text files
+and workbooks share these rules, and give their first and last rows as lists of strings.
+"""
 
 import math
 import re
@@ -14,125 +20,144 @@ from kyiv_ooc.table.columns import check_width, numbered_names, unique_names
 from kyiv_ooc.table.encoding.inspection import MISSING_CODES
 from kyiv_ooc.wording import counted
 
-NUMERIC = re.compile(r"[-+]?[$€£]?\.?\d[\d\s.,:/+\-TZ%]*([eE][-+]?\d+)?")
+SAMPLE_ROWS = 200
+"""So many of the first rows, and of the last, are judged."""
+MOST_NOTES = 30
+"""The most lines of title, or of footnotes, that are found without a flag."""
+_MOST_SUBHEADERS, _JUDGED_COLUMNS = 4, 200
 
-_MOST_ROWS = 4
-_JUDGED_COLUMNS = 200
+_PRIOR, _CLEAR = 2.5, 2.0
+"""The log odds that a file has a header, and those that settle a question without a notice."""
+_NEW_WORDS = 4.0
+"""The most that new words add to a score, since a rare record is new in several columns at once."""
+_NO_RECORD = 10.0
+"""A line with this score is not taken for a record unless a flag says so."""
+_ODDS = {  # of each kind of cell: in the first row, and in any other
+    "value": (-2.5, -7.0),
+    "number": (-7.0, -7.0),
+    "word above numbers": (12.0, 12.0),
+    "code above numbers": (12.0, 5.0),
+    "no answer above numbers": (3.0, 0.0),
+    "label": (0.0, 5.0),
+    "unit": (0.0, 4.5),
+}
+
+_NUMERIC = re.compile(r"[-+]?[$€£]?\.?\d[\d\s.,:/+\-TZ%]*([eE][-+]?\d+)?")
+_YEAR, _COMPOUND, _DIGITS = re.compile(r"(19|20)\d\d"), re.compile(r"\d[-/:+]"), re.compile(r"\d+")
 _SURVEY_MARK = re.compile(r'\{\s*["\']ImportId["\']\s*:.*|Open-Ended Response')
 _RULE = re.compile(r":?[-=_+ ]{2,}:?")
 _UNIT = re.compile(
-    r"\(\D.*\)|\[\D.*\]|<(dbl|int|chr|fct|lgl|date)>|[%$€£°]|°[CF]|[a-zµ]{1,4}/[a-z]{1,3}[²2]?"
+    r"(?i)\(\D.*\)|\[\D.*\]|<(dbl|int|chr|fct|lgl|date)>|[%$€£°]|°[CF]|[a-zµ]{1,4}/[a-z]{1,3}[²2]?"
     r"|[kcm]m|[kmµ]g|ml|mmhg|bpm|kcal|lbs?|ft|usd|eur|gbp|yrs?|mins?|hrs?|per ?cent|count"
     r"|(year|month|week|day|hour|minute|second|metre|meter|gram|euro|dollar|pound)s?|inches"
-    r"|yyyy\W?mm\W?dd|dd\Wmm\Wy+|mm\Wdd\Wy+|int(eger)?|float|double|numeric|number|string|text",
-    re.IGNORECASE,
+    r"|yyyy\W?mm\W?dd|dd\Wmm\Wy+|mm\Wdd\Wy+|int(eger)?|float|double|numeric|number|string|text"
 )
 _NO_ANSWER = re.compile(
-    r"unknown|missing|refus|declin|withheld|suppress|prefer not|rather not|^no(t|ne|\b)"
-    r"|don.?t know|^(dk|nil|other|inf)$|^(under|over|less|more|about)\b|or (more|over|older|less)$",
-    re.IGNORECASE,
+    r"(?i)unknown|missing|refus|declin|withheld|suppress|prefer not|rather not|^no(t|ne|\b)|don.?t "
+    r"know|^\(?(dk|nil|other|inf)\)?$|^(under|over|less|more|about)\b|or (more|over|older|less)$"
+    r"|^[<>≤≥]=? ?\d"
+)
+_NOTE = re.compile(
+    r"(?i)((data )?sources?|(foot)?notes?|n\.?b\.?|base|legend|quelle|fuente|fonte|bron|notas?"
+    r"|anmerkung(en)?|remarques?|champ|lecture|джерело|примітка)( \d+)?\s*[:：]"  # noqa: RUF001
+    r"|([*†‡#©]+|\(\w\)|\[\w\]|[¹²³])\s*\S+ \S|©|copyright \S"
+    r"|\(?\d+ (rows?|records?)( selected| affected)?[.)]?$"
+)
+_TOTAL = re.compile(
+    r"(?i)((grand|sub)[ -]?)?(total[es]?|totaal|sum|summe|(ins)?gesamt|razem|разом|[ув]сього|итого)"
+    r"\s*(:.*|\(.*\)|all\b.*)?"
 )
 
 
-def count_subheader_rows(rows: list[list[str]], width: int) -> int:
-    """How many rows after the first are plainly more of the header. A doubtful one is refused."""
-    width = min(width, _JUDGED_COLUMNS)
-    names, *table = ((row + [""] * width)[:width] for row in rows)
-    while width > 1 and len(table) > 2 and sum(map(bool, table[-1])) < 2:
-        table.pop()  # footnotes are no evidence
-    marked = (
-        number
-        for number, row in enumerate(table[:_MOST_ROWS], 1)
-        if any(map(_SURVEY_MARK.fullmatch, row))
-    )
-    count = max(marked, default=0)
-    while count < min(_MOST_ROWS, len(table)):
-        row = table[count]
-        # More rows of the header may follow, so the comparison starts as far down as it can.
-        body = table[max(count + 1, min(_MOST_ROWS, len(table) - 3)) :]
-        columns = [list(filter(_is_present, column)) for column in zip(*body, strict=True)]
-        if row in table[count + 1 :] or row == names or not body:
-            break
-        if not (_is_rule(row) or _holds_units(row, columns)):
-            if _holds_labels(row, names, columns):
-                raise InputError(
-                    f"Row {count + 2} of the table is unlike the rows below it, and may be more of "
-                    "the header, such as units, labels or questions. If so, give the number of "
-                    f"header rows, as in --header-rows {count + 2}; if it is a record, add "
-                    f"--header-rows {count + 1}."
-                )
-            break
-        count += 1
-    return count
+class _Score(NamedTuple):
+    """The evidence that a line is no record, in log odds, by the kind of cell that gives it."""
+
+    kinds: Counter[str]
+    of_numbers: float
+    of_words: float
+    of_others: float
+
+    @property
+    def total(self) -> float:
+        return self.of_numbers + min(self.of_words, _NEW_WORDS) + self.of_others
 
 
-def holds_numbers(column: list[str]) -> bool:
-    """Whether these cells are numbers or dates, but for a few and for codes of no answer."""
-    answers = [cell for cell in column if _is_present(cell) and not _NO_ANSWER.search(cell)]
-    return sum(bool(NUMERIC.fullmatch(cell)) for cell in answers) > max(1, 0.8 * len(answers))
+def _score(row: list[str], body: list[list[str]], names: Sequence[str] | None = None) -> _Score:
+    """Compare a line with the records in `body`. Only the first row is judged without `names`."""
+    kinds: Counter[str] = Counter()
+    of_numbers = of_words = of_others = 0.0
+    years = sum(bool(_YEAR.fullmatch(cell)) for cell in row)
+    for position, cell in enumerate(row[:_JUDGED_COLUMNS]):
+        if cell.lower() in MISSING_CODES:
+            continue
+        column = _column(position, body)
+        kind = _kind(cell, column, names[position] if names and position < len(names) else "")
+        kinds[kind] += 1
+        odds = _ODDS.get(kind, (0.0, 0.0))[names is not None]
+        if kind == "number":
+            of_numbers += _odds_of_number(cell, column, years) if names is None else odds
+        elif kind == "value" and names is None:  # a name may recur, so this is weighed as a word
+            of_words += odds if column.count(cell) > 1 else -0.2
+        else:
+            of_others += odds
+            of_words += _odds_of_new_word(cell, column) if kind in ("new", "label", "unit") else 0
+    return _Score(kinds, of_numbers, of_words, of_others)
 
 
-def _is_present(cell: str) -> bool:
-    return cell.lower() not in MISSING_CODES
+def _column(position: int, body: list[list[str]]) -> list[str]:
+    cells = (row[position] for row in body if position < len(row))
+    return [cell for cell in cells if cell.lower() not in MISSING_CODES]
 
 
-def _is_rule(row: list[str]) -> bool:
-    return all(_RULE.fullmatch(cell) for cell in row if cell) and max(map(len, row)) > 2
-
-
-def _holds_units(row: list[str], columns: list[list[str]]) -> bool:
-    filled = [
-        (cell, column) for cell, column in zip(row, columns, strict=True) if _is_present(cell)
-    ]
-    return any(holds_numbers(column) for _, column in filled) and all(
-        _UNIT.fullmatch(cell) and cell not in column and not _NO_ANSWER.search(cell)
-        for cell, column in filled
-    )
-
-
-def _holds_labels(row: list[str], names: list[str], columns: list[list[str]]) -> bool:
-    """Whether the row has words where all others have numbers, or questions above short answers."""
-    signs = Counter(
-        _sign(cell, name, column)
-        for cell, name, column in zip(row, names, columns, strict=True)
-        if _is_present(cell) and column
-    )
-    if signs["value"]:
-        return signs["words above numbers"] > 2 * signs["value"]
-    return signs["words above numbers"] > 0 or signs["label"] > max(1, signs["new"])
-
-
-def _sign(cell: str, name: str, column: list[str]) -> str:
-    if cell in column or NUMERIC.fullmatch(cell):
+def _kind(cell: str, column: list[str], name: str) -> str:
+    """What a cell is among the other cells of its column: a key of `_ODDS`, or else "new"."""
+    if _NUMERIC.fullmatch(cell):
+        return "number"
+    if cell in column:
         return "value"
-    if _NO_ANSWER.search(cell) and len(cell) < 20:
+    words, no_answer = len(cell.split()), len(cell) < 20 and _NO_ANSWER.search(cell)
+    answers = [each for each in column if not _NO_ANSWER.search(each)]
+    if sum(bool(_NUMERIC.fullmatch(each)) for each in answers) > 0.8 * len(answers):
+        is_code = words < 3 and _DIGITS.search(cell) and not _UNIT.fullmatch(cell)
+        return ("no answer" if no_answer else "code" if is_code else "word") + " above numbers"
+    if no_answer or not column:
         return "new"
-    words = len(cell.split())
-    if holds_numbers(column):
-        is_code = any(map(str.isdigit, cell)) and words < 3 and not _UNIT.fullmatch(cell)
-        return "new" if is_code else "words above numbers"
-    is_question = cell.endswith(("?", ":")) and not any(each[-1] == cell[-1] for each in column)
-    names_column = len(name) > 2 and name.casefold() in cell.casefold()
+    is_question = cell[-1] in "?:" and not any(each[-1] == cell[-1] for each in column)
     is_long = words > 2 and len(cell) > 2 * max(map(len, column))
-    if names_column and any(name.casefold() in each.casefold() for each in column):
-        return "new"
-    return "label" if is_question or names_column or is_long else "new"
+    is_prose = words > 1 + max(len(each.split()) for each in column)
+    naming = [name.casefold() in each.casefold() for each in (cell, *column)]
+    if is_question or is_long or is_prose or (len(name) > 2 and naming[0] and sum(naming) == 1):
+        return "label"
+    return "unit" if _UNIT.fullmatch(cell) else "new"
 
 
-# Where a table starts among the first rows of a file, and how many rows its header takes.
+def _odds_of_number(cell: str, column: list[str], years: int) -> float:
+    """A number in the first row is data, unless it is a year, a date or a band that names it."""
+    numbers = [value for value in column if _NUMERIC.fullmatch(value)]
+    if column and not numbers:
+        return 3.0 if len(column) > 2 else 0.0
+    if column and _YEAR.fullmatch(cell):
+        if years > 1 and 2 * sum(bool(_YEAR.fullmatch(value)) for value in numbers) < len(numbers):
+            return 0.5
+        if not any(len(value) == 4 and value.isdigit() for value in numbers):
+            return 1.0 if len(column) > 2 else -1.0
+    if column and _COMPOUND.search(cell) and not any(map(_COMPOUND.search, numbers)):
+        return 3.0
+    return -1.0 if cell not in column and 0 < 2 * len(numbers) <= len(column) else -7.0
 
-SAMPLE_ROWS = 200
-MAX_TITLE_ROWS = 30
 
-# Evidence is in natural-log odds that the first row is a header. Most files have one.
-_PRIOR = 2.5
-_CLEAR = 2.0
-_YEAR = re.compile(r"(19|20)\d\d")
-_COMPOUND = re.compile(r"\d[-/:+]")
-_DIGITS = re.compile(r"\d+")
+def _odds_of_new_word(cell: str, column: list[str]) -> float:
+    counts, shape = Counter(column), _DIGITS.sub("0", cell)
+    if shape != cell and 2 * sum(_DIGITS.sub("0", each) == shape for each in counts) > len(counts):
+        return -3.0  # an identifier such as P0017, above more of its kind
+    # Good-Turing: a record brings a new value about as often as values occur just once.
+    singletons = sum(count == 1 for count in counts.values())
+    return -math.log((singletons + 0.5) / (len(column) + 1)) if column else 0.0
 
 
 class Layout(NamedTuple):
+    """Where a table starts among the first rows of a file, and what its columns are called."""
+
     titles: int
     """Rows above the table."""
     header_rows: int
@@ -145,6 +170,8 @@ class Layout(NamedTuple):
     notices: list[str]
     row_names: bool = False
     """Whether the header lacks a cell for the first column, as R writes it."""
+    labels: frozenset[int] = frozenset()
+    """The header's rows that plainly hold no record, counting the names as row 0."""
 
     @property
     def header(self) -> bool:
@@ -152,28 +179,25 @@ class Layout(NamedTuple):
 
 
 def find_layout(
-    rows: list[list[str]],
-    options: ReadOptions,
-    may_have_row_names: bool = False,
-    heights: Sequence[int] = (),
+    rows: list[list[str]], options: ReadOptions, heights: Sequence[int] | None = None
 ) -> Layout:
     """Judge the first rows that are not blank. There is at least one.
 
-    `heights` has, for each row of a sheet, how many of the rows its merged cells cover.
+    For a sheet, `heights` has the number of these rows that each one's merged cells cover.
     """
-    if may_have_row_names and options.header is not False and _has_row_names(rows):
-        named = replace(options, header=True, skip_rows=0)
-        layout = find_layout([["", *rows[0]], *rows[1:]], named)
+    if heights is None and options.header is not False and _has_row_names(rows):
+        layout = find_layout(
+            [["", *rows[0]], *rows[1:]], replace(options, header=True, skip_rows=0)
+        )
         layout.notices.append(
             "The header is one cell short, so the first column was read as row names, as R writes "
             f"them. To leave it out of the keys, add --exclude {layout.names[0]}."
         )
         return layout._replace(row_names=True)
-    detect_titles = options.skip_rows is None and options.header is not False
-    titles = _count_titles(rows) if detect_titles else 0
-    rows = rows[titles:]
-    width, spare = _find_width(rows, options)
+    titles = _count_titles(rows) if options.skip_rows is None and options.header is not False else 0
+    width, spare = _find_width(rows[titles:], options)
     check_width(width)
+    rows = [row[:width] for row in rows[titles:]]
     remarks, notices = [], []
     if titles:
         remarks.append(f"{counted(titles, 'title row')} skipped")
@@ -182,33 +206,116 @@ def find_layout(
             "say how many lines to skip with --skip-rows."
         )
     header = options.header if options.header_rows is None else True
-    if header is None:
-        odds = _header_odds([row[:width] for row in rows])
-        header = odds > 0
-        if -_CLEAR < odds < _PRIOR + _CLEAR / 2:
-            taken, flag = ("a header", "--no-header") if header else ("data", "--header")
-            notices.append(
-                f"The first row could be a header or data, and was read as {taken}. If that is "
-                f"wrong, add {flag}."
-            )
-    if not header:
-        why = " (the first row looks like data; --header overrides)" * (options.header is None)
-        remarks.append(f"no header{why}")
-        return Layout(titles, 0, numbered_names(width), spare, remarks, notices)
-    names, renamed = unique_names(rows[0][:width])
-    stated = options.header_rows or (heights[titles] if heights and heights[titles] > 1 else None)
-    header_rows = stated or 1 + count_subheader_rows(rows, width)
-    first = "row" if header_rows == 1 else f"{header_rows} rows"
-    remarks.append(f"the first {first} as the header")
-    if header_rows > (stated or 1):
-        notices.append(
-            f"Skipped {counted(header_rows - 1, 'row')} below the names as more of the header, "
-            "such as units or questions. If that is wrong, add --header-rows 1."
+    if not (_has_header(rows, notices) if header is None else header):
+        why = " (the first row looks like data; --header overrides)" * (header is None)
+        return Layout(
+            titles, 0, numbered_names(width), spare, [*remarks, f"no header{why}"], notices
         )
-    return Layout(titles, header_rows, names, spare, remarks, notices + renamed)
+    names, renamed = unique_names(rows[0])
+    stated = options.header_rows or (heights[titles] if heights and heights[titles] > 1 else None)
+    count = stated or _count_header_rows(rows, notices)
+    remarks.append(f"the first {'row' if count == 1 else f'{count} rows'} as the header")
+    labels = frozenset(
+        number
+        for number, row in enumerate(rows[:count])
+        if not (number and stated)
+        or _is_rule(row)
+        or _score(row, rows[count:], names).total > 2 * _NEW_WORDS
+    )
+    return Layout(titles, count, names, spare, remarks, notices + renamed, labels=labels)
+
+
+def _has_header(rows: list[list[str]], notices: list[str]) -> bool:
+    """Whether the first row names the columns. A close call adds to `notices`, or is refused."""
+    odds = _header_odds(rows)
+    if 0 < odds < math.inf and len(rows) > 6:
+        kinds = _score(rows[0], [row for row in rows if row != rows[0]]).kinds
+        recurs = kinds["value"] or rows[0] in rows[1:]
+        if recurs and not (kinds["word above numbers"] or kinds["code above numbers"]):
+            raise InputError(
+                "The first row may be the header or a record, since one of its cells is also a "
+                "value of its column. Add --header if it names the columns, or else --no-header."
+            )
+    if -_CLEAR < odds < _PRIOR + _CLEAR / 2:
+        taken, flag = ("a header", "--no-header") if odds > 0 else ("data", "--header")
+        notices.append(
+            f"The first row could be a header or data, and was read as {taken}. If that is "
+            f"wrong, add {flag}."
+        )
+    return odds > 0
+
+
+def _header_odds(rows: list[list[str]]) -> float:
+    """The log odds that the first row is a header."""
+    first = rows[0][:_JUDGED_COLUMNS]
+    # A header may come again where files were joined.
+    body = [row[: len(first)] for row in rows if len(row) >= len(first) and row != rows[0]]
+    stem = first[0][:-1]
+    is_series = first in ([f"{stem}{low + step}" for step in range(len(first))] for low in (0, 1))
+    if all(len(cell) == 1 and cell.isalpha() for cell in first):  # a, b, c or x, y, z
+        if first[0] in "aAxX" and all(ord(b) - ord(a) == 1 for a, b in pairwise(first)):
+            return math.inf
+    elif is_series and len(first) > 1 and stem[:1].isalpha():  # q1, q2, q3
+        return math.inf
+    all_numbers = all(_NUMERIC.fullmatch(cell) for row in body for cell in row if cell)
+    if is_series and len(first) > 1 and not stem and all_numbers:
+        # Data frames number unnamed columns 0, 1, 2, ..., which a row of data may also do.
+        rising = sum(row == sorted(row, key=lambda cell: (len(cell), cell)) for row in body)
+        strangers = sum(cell not in column for cell, *column in zip(first, *body, strict=True))
+        unlike = len(first) > 4 or (first[0] == "0" and strangers > 1 and len(body) >= 10)
+        return _CLEAR / 2 if unlike and 2 * rising < len(body) else -_CLEAR / 2
+    score, named = _score(first, body), [cell for cell in first if cell]
+    repeats = len(set(named)) < len(named)
+    # However many names are numbers, one word above numbers outweighs them.
+    odds = _PRIOR + score._replace(of_numbers=max(score.of_numbers, -9.0)).total - 0.4 * repeats
+    # Words that recur below may still be names, so words alone never settle the matter.
+    return odds if score.of_numbers or repeats else max(odds, -_CLEAR / 2)
+
+
+def _count_header_rows(rows: list[list[str]], notices: list[str]) -> int:
+    """The row of names, and those below it that plainly hold units, questions or ruled lines.
+
+    A row that is unlike the records in any other way adds to `notices`, or is refused.
+    """
+    names, *table = rows
+    while len(names) > 1 and len(table) > 2 and sum(map(bool, table[-1])) < 2:
+        table.pop()  # footnotes are no evidence
+    marked = [any(map(_SURVEY_MARK.fullmatch, row)) for row in table[:_MOST_SUBHEADERS]]
+    count = max((number for number, mark in enumerate(marked, 1) if mark), default=0)
+    for row in table[count:_MOST_SUBHEADERS]:
+        # More rows of the header may follow, so the comparison starts as far down as it can.
+        body = table[max(count + 1, min(_MOST_SUBHEADERS, len(table) - 3)) :]
+        if row in table[count + 1 :] or row == names or not body:
+            break
+        score = _score(row, body, names)
+        only_units = set(score.kinds) - {"unit", "new", "label"} == {"word above numbers"} and all(
+            _UNIT.fullmatch(cell) or cell.lower() in MISSING_CODES for cell in row
+        )
+        if not (only_units or _is_rule(row)):
+            doubt = (
+                f"Row {count + 2} of the table is unlike the rows below it. If it is more of the "
+                f"header, such as units, labels or questions, add --header-rows {count + 2}"
+            )
+            if score.total >= _NO_RECORD and len(body) > 1:
+                raise InputError(f"{doubt}; if it is a record, add --header-rows {count + 1}.")
+            if score.total > _NEW_WORDS or (any(row) and not score.kinds):
+                notices.append(f"{doubt}. It was read as a record.")
+            break
+        count += 1
+    if count:
+        notices.append(
+            f"Skipped {counted(count, 'row')} below the names as more of the header, such as "
+            "units or questions. If that is wrong, add --header-rows 1."
+        )
+    return 1 + count
+
+
+def _is_rule(row: list[str]) -> bool:
+    return all(_RULE.fullmatch(cell) for cell in row if cell) and max(map(len, row)) > 2
 
 
 def _has_row_names(rows: list[list[str]]) -> bool:
+    """Whether every row has one cell more than the header, and these cells all differ."""
     names, *body = rows
     return (
         len(names) > 1
@@ -232,6 +339,7 @@ def _usual_length(rows: list[list[str]]) -> int:
 
 
 def _find_width(rows: list[list[str]], options: ReadOptions) -> tuple[int, int]:
+    """The number of columns, and of the empty cells that a trailing delimiter leaves after them."""
     first, usual = len(rows[0]), _usual_length(rows)
     width = max(_used(row) for row in rows if len(row) in (first, usual))
     if width > min(first, usual):  # the parser will name the first row of the wrong width
@@ -242,161 +350,72 @@ def _find_width(rows: list[list[str]], options: ReadOptions) -> tuple[int, int]:
 
 
 def _count_titles(rows: list[list[str]]) -> int:
+    """How many short rows stand above a row that is clearly a header."""
     usual = _usual_length(rows)
     width = max(_used(row) for row in rows if len(row) == usual)
-    count = 0
-    for row in rows[:MAX_TITLE_ROWS]:
-        lone = sum(map(bool, row)) == 1 and width > 2
-        if not (lone or len(row) < width or 2 * _used(row) <= width):
-            break
-        count += 1
+    lone = [sum(map(bool, row)) == 1 and (width > 2 or len(row) < width) for row in rows]
+    short = [len(row) < width or 2 * _used(row) <= width for row in rows[:MOST_NOTES]]
+    count = next((at for at, is_short in enumerate(short) if not is_short | lone[at]), len(short))
     table = rows[count:]
     if not count or len(table) < 2:
         return 0
     odds = _header_odds(table)
-    if all(len(row) == 1 or (sum(map(bool, row)) == 1 and width > 2) for row in rows[:count]):
+    if all(lone[:count]):
         return count if odds > (0 if len(table) > count else _PRIOR + _CLEAR) else 0
     # A row of several cells might instead be a faulty header, so it takes more to pass it over.
-    numbers = any(NUMERIC.fullmatch(cell) and not _YEAR.fullmatch(cell) for cell in table[0])
+    numbers = any(_NUMERIC.fullmatch(cell) and not _YEAR.fullmatch(cell) for cell in table[0])
     return count if odds > _PRIOR + _CLEAR and not numbers else 0
 
 
-def _header_odds(rows: list[list[str]]) -> float:
-    first = rows[0][:_JUDGED_COLUMNS]
-    # A header may come again where files were joined.
-    body = [row for row in rows[1:] if len(row) >= len(first) and row != rows[0]]
-    if _is_series_of_names(first):
-        return math.inf
-    if (odds := _odds_of_numbering(first, body)) is not None:
-        return odds
-    years = sum(bool(_YEAR.fullmatch(cell)) for cell in first)
-    of_numbers = of_kinds = of_words = 0.0
-    for position, cell in enumerate(first):
-        if cell.lower() in MISSING_CODES:
-            continue
-        column = [row[position] for row in body if row[position].lower() not in MISSING_CODES]
-        numbers = [value for value in column if NUMERIC.fullmatch(value)]
-        if NUMERIC.fullmatch(cell):
-            of_numbers += _odds_of_number(cell, column, numbers, years)
-        elif len(numbers) > 0.9 * len(column) and cell not in column:
-            of_kinds += 12.0 if len(column) > 2 else 7.0  # a word above numbers
-        elif column:
-            of_words += _odds_of_word(cell, column)
-    named = [cell for cell in first if cell]
-    repeats = len(set(named)) < len(named)
-    # Columns are not independent: a rare record is new in several of them at once.
-    odds = _PRIOR + max(of_numbers, -9.0) + of_kinds + min(of_words, 4.0) - 0.4 * repeats
-    # Words that recur below may still be names, so words alone never settle the matter.
-    return odds if of_numbers or repeats else max(odds, -_CLEAR / 2)
+def count_footer(last_rows: list[list[str]], width: int, notices: list[str]) -> int:
+    """How many of the last rows are marked as notes. What may be a note or a total is refused.
 
-
-def _is_series_of_names(cells: list[str]) -> bool:
-    """As in a, b, c or q1, q2, q3."""
-    if all(len(cell) == 1 and cell.isalpha() for cell in cells):
-        return cells[0] in "aAxX" and all(ord(b) - ord(a) == 1 for a, b in pairwise(cells))
-    stem = cells[0][:-1]
-    series = ([f"{stem}{low + step}" for step in range(len(cells))] for low in (0, 1))
-    return len(cells) > 1 and stem[:1].isalpha() and cells in series
-
-
-def _odds_of_numbering(first: list[str], body: list[list[str]]) -> float | None:
-    """Data frames number unnamed columns 0, 1, 2, …, which a row of data may also do."""
-    if first not in ([str(number + low) for number in range(len(first))] for low in (0, 1)):
-        return None
-    rows = [row[: len(first)] for row in body]
-    if len(first) < 2 or not all(NUMERIC.fullmatch(cell) for row in rows for cell in row if cell):
-        return None
-    rising = sum(row == sorted(row, key=lambda cell: (len(cell), cell)) for row in rows)
-    strangers = sum(cell not in column for cell, *column in zip(first, *rows, strict=True))
-    unlike = len(first) > 4 or (first[0] == "0" and strangers > 1 and len(rows) >= 10)
-    return _CLEAR / 2 if unlike and 2 * rising < len(rows) else -_CLEAR / 2
-
-
-def _odds_of_number(cell: str, column: list[str], numbers: list[str], years: int) -> float:
-    if not column:
-        return -7.0
-    if not numbers:
-        return 3.0 if len(column) > 2 else 0.0
-    if _YEAR.fullmatch(cell):
-        if years > 1 and 2 * sum(bool(_YEAR.fullmatch(value)) for value in numbers) < len(numbers):
-            return 0.5
-        if not any(len(value) == 4 and value.isdigit() for value in numbers):
-            return 1.0 if len(column) > 2 else -1.0
-    if _COMPOUND.search(cell) and not any(map(_COMPOUND.search, numbers)):
-        return 3.0  # a date or an age band above plain numbers
-    return -7.0 if cell in column or 2 * len(numbers) > len(column) else -1.0
-
-
-def _odds_of_word(cell: str, column: list[str]) -> float:
-    counts = Counter(column)
-    if cell in counts:
-        return -2.5 if counts[cell] > 1 else -0.2
-    shape = _DIGITS.sub("0", cell)
-    if (
-        shape != cell
-        and sum(_DIGITS.sub("0", value) == shape for value in counts) > len(counts) / 2
-    ):
-        return -3.0  # an identifier such as P0017, above more of its kind
-    # Good-Turing: a row of data brings a new value about as often as values occur just once.
-    singletons = sum(count == 1 for count in counts.values())
-    return -math.log((singletons + 0.5) / (len(column) + 1))
-
-
-# Rows below a table that are no records: notes, sources and totals.
-
-FOOTER_ROWS = 200
-"""How many of the last rows are looked at."""
-
-_MOST_NOTES = 30
-_NOTE = re.compile(
-    r"((data )?sources?|(foot)?notes?|n\.?b\.?|base|legend|quelle|fuente|fonte|bron|anmerkung(en)?"
-    r"|notas?|remarques?|champ|lecture|джерело|примітка)( \d+)?\s*[:：]"  # noqa: RUF001
-    r"|([*†‡#©]+|\(\w\)|\[\w\]|[¹²³])\s*\S+ \S|©|copyright \S"
-    r"|\(?\d+ (rows?|records?)( selected| affected)?[.)]?$",
-    re.IGNORECASE,
-)
-_TOTAL = re.compile(r"((grand|sub) ?)?totals?:?|sum:?", re.IGNORECASE)
-
-
-class Footer(NamedTuple):
-    rows: int
-    """How many of the last rows that are not blank must be left out."""
-    notices: list[str]
-
-
-def find_footer(last_rows: list[list[str]], width: int, options: ReadOptions) -> Footer:
-    """Judge the last rows, among which a blank one is an empty list. Doubtful ones are refused."""
-    if options.skip_footer is not None:
-        return Footer(options.skip_footer, [])
+    A run of blank lines among them is one empty list, and is not counted.
+    """
     rows = [row for row in last_rows if row]
-    candidates = 0
-    while candidates < min(_MOST_NOTES, len(rows) - 1) and _may_be_note(
-        rows[-1 - candidates], width
+    # One cell and padding, or a line of prose that was never meant to have the table's width.
+    sparse = [width > 1 and (sum(map(bool, row)) == 1 or len(row) != width) for row in rows]
+    start = len(rows)
+    while start > max(1, len(rows) - MOST_NOTES) and (
+        sparse[start - 1]
+        or _NOTE.match(_first(rows[start - 1])[1])
+        or _is_total(rows[start - 1], rows[: start - 1])
     ):
-        candidates += 1
-    body = rows[: len(rows) - candidates]
-    first_blank = last_rows.index([]) if [] in last_rows else None
-    for place in range(len(body), len(rows)):
-        row = rows[place]
-        if _is_marked(row, body) and width > 1 and all(_is_sparse(r, width) for r in rows[place:]):
-            return _skipped(len(rows) - place)
-        set_apart = place == first_blank
-        if _is_marked(row, body) or _is_total(row, body) or _is_unlike(row, body, set_apart):
-            count = len(rows) - place
+        start -= 1
+    for place, row in enumerate(rows[start:], start):
+        (position, text), count = _first(row), len(rows) - place
+        column = _column(position, rows[:start])
+        is_marked = position < 2 and _NOTE.match(text) and not any(map(_NOTE.match, column))
+        if is_marked and all(sparse[place:]):
+            notices.append(
+                f"Skipped the last {counted(count, 'row')} as footnotes. If that is wrong, say "
+                "how many to skip with --skip-footer."
+            )
+            return count
+        is_lone = position < 2 and sum(map(bool, row)) == 1 and len(row) > 1
+        score = _score(row, rows[:start], ())
+        is_prose = " " in text and score.total > _NEW_WORDS
+        set_apart = [] in last_rows and last_rows.index([]) == place and score.total >= 0
+        if is_marked or _is_total(row, rows[:start]) or (is_lone and (is_prose or set_apart)):
             raise InputError(
                 f"The last {counted(count, 'row')} of the table may be notes or a total, and not "
                 f"records. To leave them out add --skip-footer {count}, and to keep them "
                 "--skip-footer 0."
             )
-    return Footer(0, [])
+    return 0
 
 
-def _skipped(count: int) -> Footer:
-    notice = (
-        f"Skipped the last {counted(count, 'row')} as footnotes. If that is wrong, say how many "
-        "to skip with --skip-footer."
-    )
-    return Footer(count, [notice])
+def is_note(row: list[str], width: int) -> bool:
+    """Whether a skipped line is blank or plainly prose, and so is neither a record nor a total."""
+    text, filled = _first(row)[1], sum(map(bool, row))
+    if not filled:
+        return True
+    if _NUMERIC.fullmatch(text) or _TOTAL.fullmatch(_DIGITS.split(text)[0].strip(" =")):
+        return False
+    if _NOTE.match(text):
+        return filled == 1 or len(row) < width
+    is_lone = filled == 1 and width > 1 and not re.search("[,;|\t]\\S", text)
+    return is_lone and (len(row) == 1 or len(text.split()) > 2)
 
 
 def _first(row: list[str]) -> tuple[int, str]:
@@ -404,46 +423,11 @@ def _first(row: list[str]) -> tuple[int, str]:
     return next(((position, cell) for position, cell in enumerate(row) if cell), (0, ""))
 
 
-def _is_sparse(row: list[str], width: int) -> bool:
-    """One cell and padding, or a line of prose that was never meant to have the table's width."""
-    return width > 1 and (sum(map(bool, row)) == 1 or len(row) != width)
-
-
-def _may_be_note(row: list[str], width: int) -> bool:
-    text = _first(row)[1]
-    return _is_sparse(row, width) or bool(_NOTE.match(text) or _TOTAL.fullmatch(text))
-
-
-def _above(position: int, body: list[list[str]]) -> list[str]:
-    return [row[position] for row in body if position < len(row) and row[position]]
-
-
-def _is_marked(row: list[str], body: list[list[str]]) -> bool:
-    position, text = _first(row)
-    return (
-        position < 2
-        and bool(_NOTE.match(text))
-        and not any(map(_NOTE.match, _above(position, body)))
-    )
-
-
 def _is_total(row: list[str], body: list[list[str]]) -> bool:
+    """Whether a row has figures after a word such as Total, or sums of columns after no label."""
     position, text = _first(row)
-    figures = [cell for cell in row[position + 1 :] if cell]
-    if not _TOTAL.fullmatch(text) or any(map(_TOTAL.fullmatch, _above(position, body))):
-        return False
-    return bool(figures) and all(map(NUMERIC.fullmatch, figures))
-
-
-def _is_unlike(row: list[str], body: list[list[str]], set_apart: bool) -> bool:
-    """Whether a lone cell is prose, where its column holds numbers or short values."""
-    position, text = _first(row)
-    column = _above(position, body)
-    if position > 1 or sum(map(bool, row)) > 1 or len(row) == 1 or text in column:
-        return False
-    if set_apart:
-        return not (NUMERIC.fullmatch(text) and holds_numbers(column))
-    words = len(text.split())
-    if holds_numbers(column):
-        return words > 1 and not NUMERIC.fullmatch(text)
-    return words > 1 + max((len(cell.split()) for cell in column), default=1)
+    if _TOTAL.fullmatch(text) and not any(map(_TOTAL.fullmatch, _column(position, body))):
+        return any(map(_NUMERIC.fullmatch, row))
+    above = [cell for cell in _column(position, body) if re.fullmatch(r"\d+(\.\d+)?", cell)]
+    is_bare = position and text.replace(".", "", 1).isdecimal() and len(set(above)) > 4
+    return bool(is_bare) and float(text) >= 0.999 * sum(map(float, above))

@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from kyiv_ooc.errors import InputError
+from kyiv_ooc.formats.digest import unchanged
 from kyiv_ooc.formats.reader import Reader, Workspace
 from kyiv_ooc.formats.streams import Input
-from kyiv_ooc.formats.survey.portable import SIGNED_BYTES, is_portable
 from kyiv_ooc.options.reading import ReadOptions, is_path
 
 _SIGNATURES = {
@@ -41,8 +41,12 @@ class SharedOptions(ReadOptions):
 
 @contextlib.contextmanager
 def open_source(source: Any, options: ReadOptions, workspace: Workspace) -> Iterator[Reader]:
-    """Each reader is imported only when it is needed, since most bring a heavy library."""
-    with contextlib.ExitStack() as stack:
+    """The reader of a file, pipe, folder or table in memory.
+
+    A source that has changed meanwhile is refused when the block ends, so commit nothing inside it.
+    Each reader is imported only when it is needed, since most bring a heavy library.
+    """
+    with unchanged(source), contextlib.ExitStack() as stack:
         if not is_path(source):
             from kyiv_ooc.formats.dataframes import open_frame
 
@@ -99,17 +103,22 @@ def _open_typed(
 
 
 def _signed_format(opened: Input) -> str:
-    start = opened.stream.peek(SIGNED_BYTES)
+    start = opened.stream.peek(512)  # every signature lies within these
     for mark, (what, advice) in _NOT_READ.items():
         if re.match(mark, start, re.DOTALL):
             raise InputError(f"{opened.name} is {what}, which cannot be read. {advice}")
+    if b"SPSSPORT" in start.translate(None, b"\r\n"):
+        from kyiv_ooc.formats.survey.portable import is_portable
+
+        if is_portable(start):
+            return "por"
     signed = (kind for kind, mark in _SIGNATURES.items() if re.match(mark, start, re.DOTALL))
-    return next(signed, "por" if is_portable(start) else "csv")
+    return next(signed, "csv")
 
 
 def _check_flags(kind: str, options: ReadOptions) -> None:
     """Refuse a flag that would be ignored, since its user expects something of it."""
-    if isinstance(options, SharedOptions):
+    if options.any_format or isinstance(options, SharedOptions):
         return
     text = ("csv", "transactions")
     flags = {

@@ -9,8 +9,10 @@ import threading
 import zipfile
 
 import pyarrow as pa
+import pyarrow.parquet
 import pytest
 
+from kyiv_ooc.errors import InputError
 from kyiv_ooc.events import Observer
 from kyiv_ooc.formats.digest import source_digest
 from kyiv_ooc.options.reading import ReadOptions
@@ -86,13 +88,25 @@ def test_the_source_digest_follows_the_bytes(read):
     assert source_digest(path) != source_digest(read.file(CONTENT + b"\n", "other.csv"))
 
 
-def test_a_file_that_changes_during_reading_gets_no_digest(read):
-    class Meddler(Observer):
+@pytest.mark.parametrize("name", ["a.csv", "a.csv.gz", "a.parquet", "parts/a.parquet"])
+def test_a_source_that_is_rewritten_while_it_is_read_is_refused(read, name):
+    class Rewriter(Observer):
         def progress(self, fraction, detail=""):
-            path.write_bytes(b"a\n1\n")
+            before = path.stat()
+            while path.stat().st_ctime_ns == before.st_ctime_ns:  # the clock moves in steps
+                with path.open("r+b") as file:
+                    file.write(path.read_bytes()[:1])
+                if WINDOWS:  # there it is the time of creation
+                    return os.utime(path, (0, 0))
+                os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
 
-    path = read.file(CONTENT)
-    assert encode(path, ReadOptions(), read.folder, 200 << 20, Meddler()).source_digest is None
+    (read.folder / "parts").mkdir()
+    path = read.file(gzip.compress(CONTENT) if "gz" in name else CONTENT, name)
+    if "parquet" in name:
+        pyarrow.parquet.write_table(pa.table({"a": [1, 2]}), path)
+    source = path.parent if "/" in name else path
+    with pytest.raises(InputError, match="changed while it was being read"):
+        encode(source, ReadOptions(), read.folder, 200 << 20, Rewriter())
 
 
 @pytest.mark.parametrize("threads", [1, 2])

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kyiv_ooc.errors import InputError
-from kyiv_ooc.formats.headers import MAX_TITLE_ROWS, SAMPLE_ROWS, Layout, find_layout
+from kyiv_ooc.formats.headers import MOST_NOTES, SAMPLE_ROWS, Layout, find_layout
 from kyiv_ooc.formats.text import records as kernels
 from kyiv_ooc.formats.text.decoding import Text, count_lines
 from kyiv_ooc.formats.text.records import (
@@ -51,7 +51,7 @@ class _Sample:
         while True:
             records, filled = self._split()
             self.faulty = records.outcome in (kernels.STRAY_QUOTE, kernels.FULL)
-            enough = 2 if self._window > WINDOW_BYTES else MAX_TITLE_ROWS + 10
+            enough = 2 if self._window > WINDOW_BYTES else MOST_NOTES + 10
             at_end = len(text.pending) <= self._window or self._window > MAX_ROW_BYTES
             if self.faulty or at_end or len(filled) >= enough:
                 break
@@ -83,7 +83,7 @@ class _Sample:
     def splits_a_table(self) -> bool:
         """Whether the delimiter is in the first row, or in most rows below a title."""
         top = next((row for row, width in enumerate(self.widths) if width > 1), None)
-        if top is None or top > MAX_TITLE_ROWS:
+        if top is None or top > MOST_NOTES:
             return False
         table = self.widths[top:]
         return top == 0 or (len(table) > 1 and 2 * sum(width > 1 for width in table) > len(table))
@@ -121,7 +121,7 @@ def find_dialect(text: Text, options: ReadOptions, suffix: str) -> Dialect:
     if not rows:
         below = " below the lines that --skip-rows leaves out" if options.skip_rows else ""
         raise InputError(f"{text.name} is empty{below}. Give a table with at least one row.")
-    layout = find_layout(rows, options, may_have_row_names=True)
+    layout = find_layout(rows, options)
     layout.notices.extend(notices)
     _skip(text, sample.lines[layout.titles])
     return Dialect(sample.syntax, layout)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kyiv_ooc.errors import InputError
-from kyiv_ooc.formats.headers import FOOTER_ROWS, find_footer
+from kyiv_ooc.formats.headers import SAMPLE_ROWS, count_footer
 from kyiv_ooc.formats.reader import TextReader
 from kyiv_ooc.formats.streams import Input
 from kyiv_ooc.formats.text import records as kernels
@@ -82,7 +82,7 @@ class Rows:
         rows = sum(int(block.is_row.sum()) for block in later)
         size = sum(block.records.size for block in later)
         if asked is None:
-            return rows >= FOOTER_ROWS or size >= _JUDGED_BYTES
+            return rows >= SAMPLE_ROWS or size >= _JUDGED_BYTES
         if rows < asked and size > _MOST_FOOTER_BYTES:
             raise InputError(
                 f"--skip-footer leaves out more than {_MOST_FOOTER_BYTES >> 20} MiB, which is the "
@@ -145,11 +145,9 @@ class Rows:
 
     def _leave_out_footer(self, held: deque[RecordBlock]) -> None:
         asked = self._options.skip_footer
-        last_rows = [] if asked else _last_rows(held)
-        footer = find_footer(last_rows, len(self._layout.names), self._options)
-        self.notices += footer.notices
+        count = asked or count_footer(_last_rows(held), len(self._layout.names), self.notices)
         for block in reversed(held):
-            rows = np.flatnonzero(block.is_row)[::-1][: footer.rows - self.footer_rows]
+            rows = np.flatnonzero(block.is_row)[::-1][: count - self.footer_rows]
             block.is_row[rows] = False
             self.footer_rows += len(rows)
 
@@ -160,8 +158,8 @@ def _last_rows(held: deque[RecordBlock]) -> list[list[str]]:
     cells = 0
     for block in reversed(held):
         records = block.records
-        for at in np.flatnonzero(block.is_row)[::-1][:FOOTER_ROWS]:
-            if len(rows) >= FOOTER_ROWS or cells > 2 * MAX_COLUMNS:
+        for at in np.flatnonzero(block.is_row)[::-1][:SAMPLE_ROWS]:
+            if len(rows) >= SAMPLE_ROWS or cells > 2 * MAX_COLUMNS:
                 return rows[::-1]
             if rows and not block.is_row[at + 1 : at + 2].all():
                 rows.append([])

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from itertools import islice, pairwise
 
 from kyiv_ooc.errors import InputError
-from kyiv_ooc.formats.headers import FOOTER_ROWS, SAMPLE_ROWS, Layout, find_footer, find_layout
+from kyiv_ooc.formats.headers import SAMPLE_ROWS, Layout, count_footer, find_layout
 from kyiv_ooc.formats.workbook.book import MAX_SHEET_ROWS
 from kyiv_ooc.formats.workbook.sheet import Sheet, SheetRow, is_blank
 from kyiv_ooc.formats.workbook.values import cell_text
@@ -84,7 +84,7 @@ class Region:
     def _skip_footnotes(self) -> None:
         data = range(self._first_data_row, self.span.stop)
         rows = (row for row in self._sheet.rows(data) if not self._is_beside(row))
-        judged = min(FOOTER_ROWS, _SAMPLE_CELLS // len(self.columns))
+        judged = min(SAMPLE_ROWS, _SAMPLE_CELLS // len(self.columns))
         numbers = deque((row.number for row in rows), max(judged, self._options.skip_footer or 0))
         if not numbers:
             return
@@ -94,10 +94,10 @@ class Region:
             if not self._is_beside(row):
                 texts += [[]] * (row.number > last + 1) + [self._texts(row)]
                 last = row.number
-        footer = find_footer(texts, len(self.columns), self._options)
-        self.notices += footer.notices
-        if footer.rows:
-            self.span = range(self.span.start, numbers[-min(footer.rows, len(numbers))])
+        if (count := self._options.skip_footer) is None:
+            count = count_footer(texts, len(self.columns), self.notices)
+        if count:
+            self.span = range(self.span.start, numbers[-min(count, len(numbers))])
 
     def _with_merged_header(
         self, layout: Layout, sample: list[SheetRow], texts: list[list[str]]
