@@ -1,15 +1,20 @@
-"""One Arrow type for each column of a copy, as the formats without labels and codes need."""
+"""An edited table as Arrow batches, for a copy in Parquet, in Arrow or in memory.
+
+Arrow has one type for each column, and no value labels or missing codes. A column keeps its type
+where that holds every cell of the copy, and is text otherwise.
+"""
 
 import datetime
 import json
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from kyiv_ooc.formats.editing import (
+    LABELS_FOR_CODES,
     LOST_CODES,
     MADE_TEXT,
     EditedColumn,
@@ -18,21 +23,34 @@ from kyiv_ooc.formats.editing import (
     plain_type,
 )
 from kyiv_ooc.formats.edits import Losses
+from kyiv_ooc.formats.numbers import in_natural_order
 from kyiv_ooc.formats.spool import Part
-from kyiv_ooc.formats.text.writer import LABELS_FOR_CODES
 from kyiv_ooc.formats.workbook.values import ErrorValue, Formatted
-from kyiv_ooc.table.arrays import array_of, array_of_strings, flags_of, numbers_of
-from kyiv_ooc.table.schema import TimeScale
+from kyiv_ooc.table.arrays import (
+    array_of,
+    array_of_strings,
+    flags_of,
+    holds_strings,
+    numbers_of,
+    present_numbers,
+)
+from kyiv_ooc.table.schema import DAY_SECONDS, PERIODS_A_YEAR, UNIX_EPOCH, TimeScale
 from kyiv_ooc.table.texts import as_text
 
-UNIX_EPOCH = datetime.date(1970, 1, 1)
 EXACT_IN_DOUBLE = 2**53
-_MICROSECONDS_A_DAY = 86_400_000_000
-_MAX_DAYS = 10**8
+_MICROSECONDS_A_DAY = 10**6 * DAY_SECONDS
 _UNFIT = (pa.ArrowException, OverflowError, TypeError, ValueError)
+_BATCH_BYTES = 8 << 20
+_VALUE_BYTES = 8
+_HARMLESS_KEYS = (b"label", b"description", b"comment", b"unit", b"units", b"PARQUET:field_id")
+_POLARS_CATEGORICAL, _POLARS_ENUM = b"_PL_CATEGORICAL2", b"_PL_ENUM_VALUES2"
+_LOST_FIELD_METADATA = "The metadata of {} is left out of the copy: it may tell of changed cells."
+_LOST_METADATA = "The table's own metadata is left out of the copy: it may tell of changed cells."
 
 
 class Typed(NamedTuple):
+    """The type that a column has in the copy, and the function that converts its parts."""
+
     type: pa.DataType
     array: Callable[[Part], pa.Array]
 
@@ -42,23 +60,9 @@ def typed(column: EditedColumn, losses: Losses) -> Typed:
     if is_string(column.type):
         return Typed(column.type, lambda part: column.text(part).cast(column.type))
     own = None
-    if column.type is None:
-        own = _of_objects(column, losses)
-    elif not column.has_texts and not _shows_labels(column):
-        own = _of_arrays(column, losses)
+    if not column.has_texts and not column.has_bands and not _shows_labels(column):
+        own = (_of_objects if column.type is None else _of_arrays)(column, losses)
     return own or Typed(pa.string(), column.text)
-
-
-def rescaled(numbers: np.ndarray, scale: TimeScale, target: TimeScale) -> np.ndarray:
-    """Times on another scale, as floats. Only dates and datetimes count from an epoch."""
-    days = (scale.epoch - target.epoch).days if target.kind in ("date", "datetime") else 0
-    whole_days, ticks = np.divmod(numbers, scale.ticks_per_day)
-    within_day = ticks.astype(np.float64) * target.ticks_per_day / scale.ticks_per_day
-    return (whole_days.astype(np.float64) + days) * target.ticks_per_day + within_day
-
-
-def present_numbers(array: pa.Array) -> np.ndarray:
-    return numbers_of(array.drop_null()) if array.null_count < len(array) else np.empty(0)
 
 
 def _shows_labels(column: EditedColumn) -> bool:
@@ -69,6 +73,8 @@ def _shows_labels(column: EditedColumn) -> bool:
 
 
 def _of_arrays(column: EditedColumn, losses: Losses) -> Typed | None:
+    """The stored values without missing codes. Numbers that count time become Arrow's times."""
+
     def stored(part: Part) -> pa.Array:
         if part.tags is not None and part.tags.any():
             losses.add(LOST_CODES, column.name)
@@ -80,14 +86,14 @@ def _of_arrays(column: EditedColumn, losses: Losses) -> Typed | None:
         return Typed(column.type, stored)
     whole_days = within_day = True
     for part in column.parts():
-        days = present_numbers(stored(part)).astype(np.float64) / scale.ticks_per_day
-        if not (np.abs(days) < _MAX_DAYS).all():
+        if not scale.holds(numbers := present_numbers(stored(part))):
             losses.add(MADE_TEXT, column.name)
             return None
+        days = numbers.astype(np.float64) / scale.ticks_per_day
         whole_days &= bool((days % 1 == 0).all())
         within_day &= bool(((days >= 0) & (days < 1)).all())
-    if scale.kind == "date" and whole_days:
-        kind, target = pa.date32(), TimeScale("date", UNIX_EPOCH, 1)
+    if scale.kind in ("date", *PERIODS_A_YEAR) and whole_days:
+        kind, target = pa.date32(), TimeScale("date", UNIX_EPOCH)
     elif scale.kind == "duration" or (scale.kind == "time of day" and within_day):
         kind = pa.duration("us") if scale.kind == "duration" else pa.time64("us")
         target = TimeScale("duration", UNIX_EPOCH, _MICROSECONDS_A_DAY)
@@ -97,7 +103,7 @@ def _of_arrays(column: EditedColumn, losses: Losses) -> Typed | None:
     def times(part: Part) -> pa.Array:
         array = stored(part)
         valid = flags_of(array.is_valid())
-        ticks = rescaled(np.where(valid, numbers_of(array), 0).astype(np.float64), scale, target)
+        ticks = scale.rescaled(np.where(valid, numbers_of(array), 0).astype(np.float64), target)
         return array_of(np.rint(ticks).astype(f"i{kind.byte_width}"), valid).view(kind)
 
     return Typed(kind, times)
@@ -109,7 +115,7 @@ def _of_objects(column: EditedColumn, losses: Losses) -> Typed | None:
     for part in column.parts():
         if part.texts is not None and part.texts.null_count < len(part.texts):
             return None
-        classes.update(map(type, _bare_objects(part)))
+        classes.update(type(_bare(value)) for value in part.values)
     classes.discard(type(None))
     if all(issubclass(each, str) for each in classes):
         return None
@@ -122,27 +128,24 @@ def _of_objects(column: EditedColumn, losses: Losses) -> Typed | None:
         except _UNFIT:
             pass
         else:
-            if column.source.missing_ranges:
-                losses.add(LOST_CODES, column.name)
             return Typed(kind, lambda part: _array(part, kind))
     losses.add(MADE_TEXT, column.name)
     return None
 
 
 def _array(part: Part, kind: pa.DataType | None) -> pa.Array:
-    objects = _bare_objects(part)
+    objects = list(map(_bare, part.values))
     if any(isinstance(each, datetime.datetime) for each in objects):
-        objects = [_as_datetime(each) for each in objects]
+        objects = [
+            datetime.datetime(*each.timetuple()[:3]) if type(each) is datetime.date else each
+            for each in objects
+        ]
     array = pa.array(objects)
     return array if kind is None else array.cast(kind)
 
 
-def _bare_objects(part: Part) -> list[Any]:
-    return [_bare(value) for value in part.values]
-
-
 def _bare(value: Any) -> Any:
-    """A workbook has only one type of number, and one for dates with or without a time."""
+    """A workbook's cell as a plain object. Whole numbers become int, and midnights become dates."""
     if isinstance(value, ErrorValue):
         return None
     if isinstance(value, Formatted):
@@ -154,42 +157,11 @@ def _bare(value: Any) -> Any:
     return value
 
 
-def _as_datetime(day: datetime.date | None) -> datetime.datetime | None:
-    if day is None or isinstance(day, datetime.datetime):
-        return day
-    return datetime.datetime.combine(day, datetime.time())
-
-
-# Writing Parquet and Arrow files, and Arrow tables in memory.
-
-_BATCH_BYTES = 8 << 20
-_VALUE_BYTES = 8
-_HARMLESS_KEYS = (b"label", b"description", b"comment", b"unit", b"units", b"PARQUET:field_id")
-_POLARS_CATEGORICAL, _POLARS_ENUM = b"_PL_CATEGORICAL2", b"_PL_ENUM_VALUES2"
-_LOST_FIELD_METADATA = "The metadata of {} is left out of the copy: it may tell of changed cells."
-_LOST_METADATA = "The table's own metadata is left out of the copy: it may tell of changed cells."
-
-
-def write_parquet(table: EditedTable, out: BinaryIO) -> None:
-    import pyarrow.parquet as pq
-
-    batches = Batches(table, for_parquet=True)
-    with pq.ParquetWriter(out, batches.schema, compression="zstd") as writer:
-        for batch in batches:
-            writer.write_batch(batch)
-
-
-def write_ipc(table: EditedTable, out: BinaryIO) -> None:
-    batches = Batches(table)
-    with pa.ipc.new_file(out, batches.schema) as writer:
-        for batch in batches:
-            writer.write_batch(batch)
-
-
 class Batches:
     """A table in batches whose bounds and bytes depend on its cells alone."""
 
-    def __init__(self, table: EditedTable, for_parquet: bool = False) -> None:
+    def __init__(self, table: EditedTable) -> None:
+        for_parquet = table.format == "parquet"
         self._table = table
         self._columns = [_ArrowColumn(each, for_parquet, table.losses) for each in table.columns]
         fields = [column.field for column in self._columns]
@@ -198,7 +170,7 @@ class Batches:
     def __iter__(self) -> Iterator[pa.RecordBatch]:
         waiting: list[list[pa.Array]] = []
         size = 0
-        for parts in self._table.spool.pieces():
+        for parts in self._table.pieces():
             pairs = zip(self._columns, parts, strict=True)
             arrays = [column.plain.array(part) for column, part in pairs]
             ends = size + np.cumsum(sum(map(_row_bytes, arrays)))
@@ -219,6 +191,8 @@ class Batches:
 
 
 class _ArrowColumn:
+    """The field of one column, with its dictionary if it has categories."""
+
     def __init__(self, column: EditedColumn, for_parquet: bool, losses: Losses) -> None:
         self.plain = typed(column, losses)
         if for_parquet and not _fits_parquet(self.plain.type):
@@ -226,10 +200,12 @@ class _ArrowColumn:
             losses.add(MADE_TEXT, column.name)
         if column.source.value_labels:
             losses.add(LABELS_FOR_CODES, column.name)
-        self._categories = new_categories(column, self.plain.type)
+        self.categories = new_categories(column, self.plain.type)
         kind, original = self.plain.type, column.source.type
-        if self._categories is not None and original is not None:
-            fits = len(self._categories) < 2 ** (original.index_type.bit_width - 1)
+        if column.has_bands:
+            kind = pa.dictionary(pa.int32(), pa.string(), ordered=True)
+        elif self.categories is not None and original is not None:
+            fits = len(self.categories) < 2 ** (original.index_type.bit_width - 1)
             values = original.value_type if plain_type(original) == kind else kind
             values = kind if for_parquet else values
             kind = pa.dictionary(
@@ -237,7 +213,7 @@ class _ArrowColumn:
             )
         elif original in (pa.string_view(), pa.binary_view()) and plain_type(original) == kind:
             kind = original if not for_parquet or _fits_parquet(original) else kind
-        metadata = _field_metadata(column, self._categories, losses)
+        metadata = _field_metadata(column, self.categories, losses)
         self.field = pa.field(
             column.name, kind, column.source.nullable or column.is_changed, metadata
         )
@@ -246,38 +222,49 @@ class _ArrowColumn:
         )
 
     def finished(self, arrays: Sequence[pa.Array]) -> pa.Array:
+        """Consecutive arrays of the plain type as one of the field's type."""
         array, kind = pa.concat_arrays(arrays), self.field.type
-        if self._categories is not None:
-            indices = pc.index_in(array, self._categories).cast(kind.index_type)
-            dictionary = self._categories.cast(kind.value_type)
+        if self.categories is not None:
+            indices = pc.index_in(array, self.categories).cast(kind.index_type)
+            dictionary = self.categories.cast(kind.value_type)
             return pa.DictionaryArray.from_arrays(indices, dictionary, ordered=kind.ordered)
         # Taking every row clears the bytes that lie under nulls.
         return array.take(array_of(np.arange(len(array)))).cast(kind)
 
 
 def new_categories(column: EditedColumn, kind: pa.DataType) -> pa.Array | None:
-    """The source's categories in their order, less those that no cell holds now, and the new."""
-    if column.categories is None or not pa.types.is_dictionary(column.source.type):
+    """The categories of a column whose values are of this type. None if it is to have none.
+
+    They are the source's, less those that the edits took from every cell, and with the new texts.
+    They are sorted unless the source declares their order, since many programs list categories as
+    they first meet them, which would give back the old order of the rows.
+    """
+    if column.has_bands:
+        arrays = (column.text(part).unique().drop_null() for part in column.parts())
+        bands = in_natural_order({text for array in arrays for text in array.to_pylist()})
+        return array_of_strings(bands).cast(kind)
+    declared = column.source.type
+    if column.categories is None or declared is None or not pa.types.is_dictionary(declared):
         return None
     texts = as_text(column.categories, column.name)
     kept = pc.invert(pc.is_in(texts, array_of_strings(list(column.vanished()))))
     categories = (column.categories if kind == column.type else texts).filter(kept)
-    if not is_string(kind):
-        return categories
-    new: set[str] = set()
-    for part in column.parts():
-        new.update(() if part.texts is None else part.texts.drop_null().unique().to_pylist())
-    return pa.concat_arrays(
-        [categories.cast(kind), array_of_strings(sorted(new)).cast(kind)]
-    ).unique()
+    if is_string(kind):
+        new = array_of_strings(in_natural_order(column.new_texts()))
+        categories = pa.concat_arrays([categories.cast(kind), new.cast(kind)]).unique()
+    is_ordered = declared.ordered or _POLARS_ENUM in (column.source.metadata or {})
+    return categories if is_ordered else categories.sort()
 
 
 def _field_metadata(
     column: EditedColumn, categories: pa.Array | None, losses: Losses
 ) -> dict[bytes, bytes] | None:
+    """The source's, less any that could tell of a changed cell."""
     metadata = dict(column.source.metadata or {})
     if column.is_changed:
         is_enum = metadata.pop(_POLARS_ENUM, None) is not None
+        if column.has_bands:
+            metadata.pop(_POLARS_CATEGORICAL, None)
         for key in metadata.keys() - {*_HARMLESS_KEYS, _POLARS_CATEGORICAL}:
             del metadata[key]
             losses.add(_LOST_FIELD_METADATA, column.name)
@@ -299,28 +286,47 @@ def _schema_metadata(table: EditedTable, columns: list[_ArrowColumn]) -> dict[st
         about, entries = {}, {}
     if old:
         table.losses.add(_LOST_METADATA)
-    described = []
+    described: dict[str, dict[str, Any]] = {}
     for edited, column in zip(table.columns, columns, strict=True):
-        entry = entries.get(edited.name) if column.field.type == edited.source.type else None
-        if entry is not None and pa.types.is_dictionary(column.field.type):
-            entry = entry | {"metadata": {"ordered": column.field.type.ordered}}
-        if column.is_whole_with_nulls:
-            entry = _nullable_entry(column.field, entry)
+        kind = column.field.type
+        entry = entries.get(edited.name) if kind == edited.source.type else None
+        if column.categories is not None and (entry or edited.has_bands):
+            details = {"num_categories": len(column.categories), "ordered": kind.ordered}
+            # From Parquet, only categories of strings come back as categories.
+            is_kept = table.format != "parquet" or holds_strings(kind.value_type)
+            index_type = str(kind.index_type)
+            entry = _entry(edited.name, "categorical", index_type, details) if is_kept else None
+        plain = str(kind)
+        if column.is_whole_with_nulls and (entry or {}).get("numpy_type") in (
+            None,
+            plain,
+            "object",
+        ):
+            nullable = "boolean" if plain == "bool" else plain.capitalize().replace("Uint", "UInt")
+            entry = (entry or _entry(edited.name, plain)) | {
+                "numpy_type": nullable,
+                "metadata": None,
+            }
         if entry is not None:
-            described.append(entry)
-    names = [entry["field_name"] for entry in described]
-    index = [name for name in about.get("index_columns", []) if name in names]
-    content = {"index_columns": index, "column_indexes": [], "columns": described}
-    return {"pandas": json.dumps(content)} if described else None
+            described[edited.name] = entry
+    if not described:
+        return None
+    for field in (column.field for column in columns):  # fastparquet needs all times described
+        if pa.types.is_date(field.type):
+            described[field.name] = _entry(field.name, "date", "datetime64[ms]")
+        elif pa.types.is_timestamp(field.type):
+            zone, numpy_type = field.type.tz, f"datetime64[{field.type.unit}]"
+            kind, details = ("datetimetz", {"timezone": zone}) if zone else ("datetime", None)
+            described.setdefault(field.name, _entry(field.name, kind, numpy_type, details))
+    index = [name for name in about.get("index_columns", []) if name in list(described)]
+    content = {"index_columns": index, "column_indexes": [], "columns": list(described.values())}
+    return {"pandas": json.dumps(content)}
 
 
-def _nullable_entry(field: pa.Field, old: dict[str, Any] | None) -> dict[str, Any]:
-    plain = str(field.type)
-    nullable = "boolean" if plain == "bool" else plain.capitalize().replace("Uint", "UInt")
-    entry = old or {"name": field.name, "field_name": field.name, "pandas_type": plain}
-    if entry.get("numpy_type", plain) in (plain, "object"):
-        entry = entry | {"numpy_type": nullable, "metadata": None}
-    return entry
+def _entry(name: str, kind: str, numpy_type: str = "", details: Any = None) -> dict[str, Any]:
+    """The description of a column, as pandas writes it."""
+    keys = ("name", "field_name", "pandas_type", "numpy_type", "metadata")
+    return dict(zip(keys, (name, name, kind, numpy_type, details), strict=True))
 
 
 def _fits_parquet(kind: pa.DataType) -> bool:

@@ -1,22 +1,27 @@
-"""What the name of an output asks for."""
+"""Copying a source, with some cells changed, to a file of any format or to a table in memory.
+
+Text that is copied as text keeps its bytes. Any other copy is edited into a spool (`editing`),
+from which the writer of its format takes it.
+"""
 
 import shutil
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path, PurePath
 from typing import Any, BinaryIO, NamedTuple
 
+import pyarrow as pa
+
 from kyiv_ooc.errors import InputError
-from kyiv_ooc.formats import dataframes
-from kyiv_ooc.formats.arrow_writer import write_ipc, write_parquet
+from kyiv_ooc.formats.arrow_writer import Batches
 from kyiv_ooc.formats.compression import compressed, split_compression
-from kyiv_ooc.formats.editing import EditedTable, edit_table
-from kyiv_ooc.formats.edits import Edits, Written
+from kyiv_ooc.formats.dataframes import copy_of_frame
+from kyiv_ooc.formats.editing import EditedTable
+from kyiv_ooc.formats.edits import Changed, Edits, Written
 from kyiv_ooc.formats.reader import Reader, Workspace
 from kyiv_ooc.formats.sources import open_source
-from kyiv_ooc.formats.spool import random_order
 from kyiv_ooc.formats.text.reader import TextFileReader
 from kyiv_ooc.formats.text.verbatim import copy_text
 from kyiv_ooc.formats.text.writer import write_delimited
@@ -45,9 +50,15 @@ _LIBRARIES = {
     "spss": ("survey", ["pyreadstat", "pandas"]),
     "excel": ("excel", ["xlsxwriter"]),
 }
+_NO_SKIPPED_LINES = (
+    "The copy has one header row and none of the skipped lines. Read it without --skip-rows, "
+    "--header-rows and --skip-footer."
+)
 
 
 class Target(NamedTuple):
+    """What the name of an output asks for."""
+
     format: str
     """As --input-format names it. Any ending that we do not know means "csv": text."""
     compression: str
@@ -82,9 +93,6 @@ def target_for(path: PurePath) -> Target:
     return target
 
 
-# Copying a source, with some cells changed, to a file of any format or to a table in memory.
-
-
 def write_copy(
     source: Any,
     options: ReadOptions,
@@ -103,14 +111,16 @@ def write_copy(
         file = stack.enter_context(open(path, "wb"))
         with open_source(source, options, _for_reading(workspace)) as reader:
             if isinstance(reader, TextFileReader) and _keeps_its_bytes(reader, target):
+                edits = _with_progress(edits, reader, progress)
                 with compressed(file, target.name) as out:
                     return copy_text(source, reader, options, edits, out, workspace)
-            table = edit_table(reader, options, edits, target.format == "csv", workspace, stack)
+            table = EditedTable(reader, options, edits, target.format, workspace, stack, progress)
         del reader
         out = stack.enter_context(compressed(file, target.name))
         names = _write_table(table, target, out, workspace.folder, ceiling)
-    notices = table.losses.notices()
-    return Written(table.spool.rows, names, _reading(target, options), notices)
+    if options.skip_rows or options.skip_footer or (options.header_rows or 0) > 1:
+        table.losses.add(_NO_SKIPPED_LINES)
+    return Written(table.spool.rows, names, _reading(target, options), table.losses.notices())
 
 
 def copy_table(
@@ -118,20 +128,14 @@ def copy_table(
 ) -> tuple[Any, Written]:
     """The copy of a pandas or a polars table as one of these, and of any other as Arrow's."""
     with ExitStack() as stack, open_source(source, options, _for_reading(workspace)) as reader:
-        library, kept = reader.details()["format"], edits.kept(len(reader.names))
-        is_frame = library in ("pandas", "polars")
-        in_order = replace(edits, shuffle=False) if is_frame else edits
-        table = edit_table(reader, options, in_order, False, workspace, stack)
-        if library == "pandas":
-            copy = dataframes.pandas_table(source, table, kept)
-            if edits.shuffle:  # an index would give the order back
-                copy = copy.iloc[random_order(len(copy))].reset_index(drop=True)
-        elif library == "polars":
-            copy = dataframes.polars_table(source, table, kept)
-            if edits.shuffle:
-                copy = copy[random_order(len(copy))]
+        if reader.details()["format"] in ("pandas", "polars"):
+            in_order = replace(edits, shuffle=False)
+            table = EditedTable(reader, options, in_order, "arrow", workspace, stack)
+            copy = copy_of_frame(source, table, edits.shuffle)
         else:
-            copy = dataframes.arrow_table(table)
+            table = EditedTable(reader, options, edits, "arrow", workspace, stack)
+            batches = Batches(table)
+            copy = pa.Table.from_batches(batches, batches.schema)
     names = [column.name for column in table.columns]
     return copy, Written(len(copy), names, options, table.losses.notices())
 
@@ -148,6 +152,16 @@ def _keeps_its_bytes(reader: Reader, target: Target) -> bool:
     return reader.transactions or not target.has_tabs or reader.details()["delimiter"] == "\t"
 
 
+def _with_progress(edits: Edits, reader: Reader, progress: Callable[[float], None]) -> Edits:
+    """The same edits, which report how much has been read whenever they are asked for changes."""
+
+    def changes(start: int, stop: int) -> Mapping[int, Changed]:
+        progress(reader.fraction or 0)
+        return edits.changes(start, stop)
+
+    return replace(edits, changes=changes)
+
+
 def _write_table(
     table: EditedTable, target: Target, out: BinaryIO, folder: Path, ceiling: int
 ) -> list[str]:
@@ -155,25 +169,26 @@ def _write_table(
     names = [column.name for column in table.columns]
     if target.format == "csv":
         write_delimited(table, _delimiter(target), out)
-    elif target.format == "parquet":
-        write_parquet(table, out)
-    elif target.format == "arrow":
-        write_ipc(table, out)
+    elif target.format in ("parquet", "arrow"):
+        from kyiv_ooc.formats import ipc, parquet
+
+        batches = Batches(table)
+        write = parquet.write_parquet if target.format == "parquet" else ipc.write_ipc
+        write(batches.schema, batches, out)
     elif target.format == "excel":
         from kyiv_ooc.formats.workbook.writer import write_workbook
 
         with scratch_folder(folder) as scratch:
             write_workbook(table, scratch, out)
     else:
-        from kyiv_ooc.formats.survey.writer import SurveyWriter
+        from kyiv_ooc.formats.survey import spss, stata
 
         release_memory()
-        writer = SurveyWriter(table, target.format, ceiling - resident_bytes())
+        write_survey = stata.write_stata if target.format == "stata" else spss.write_spss
         with scratch_folder(folder) as scratch:
-            writer.write(scratch / "draft")
+            names = write_survey(table, scratch / "draft", ceiling - resident_bytes())
             with open(scratch / "draft", "rb") as draft:
                 shutil.copyfileobj(draft, out)
-        names = writer.names
     return names
 
 

@@ -1,4 +1,4 @@
-"""Tables handed over from Python: Arrow, pandas and polars."""
+"""Reading tables that are handed over from Python, and copying them: Arrow, pandas and polars."""
 
 import contextlib
 from collections.abc import Iterator, Sequence
@@ -8,10 +8,10 @@ import numpy as np
 import pyarrow as pa
 
 from kyiv_ooc.errors import InputError
-from kyiv_ooc.formats.arrow_writer import Batches, new_categories
+from kyiv_ooc.formats.arrow_writer import new_categories
 from kyiv_ooc.formats.editing import EditedColumn, EditedTable
 from kyiv_ooc.formats.reader import Reader
-from kyiv_ooc.formats.spool import joined
+from kyiv_ooc.formats.spool import joined, random_order
 from kyiv_ooc.formats.typed import ArrowReader, batch_rows, columns_of, range_names
 from kyiv_ooc.table.arrays import flags_of
 from kyiv_ooc.table.columns import listed
@@ -125,71 +125,94 @@ def _from_pandas(values: Any, column: Column) -> Values:
     return [None if missing else value for value, missing in pairs]
 
 
-# Copies of tables in memory, as the kind of table that was given.
-#
-# Only the columns that change pass through Arrow. The others are the source's own.
-
-
-def arrow_table(table: EditedTable) -> pa.Table:
-    batches = Batches(table)
-    return pa.Table.from_batches(batches, batches.schema)
-
-
-def pandas_table(source: Any, table: EditedTable, kept: list[int]) -> Any:
+def copy_of_frame(source: Any, table: EditedTable, shuffle: bool) -> Any:
+    """The copy of a pandas or polars table. Only the columns that change pass through Arrow."""
+    kept = [column.position for column in table.columns]
+    order = random_order(table.spool.rows) if shuffle else None
+    if table.source_format == "polars":
+        return _polars_table(source[:, kept], table, order)
     copy = source.iloc[:, kept].copy()
     copy.attrs = {}
     for place, column in enumerate(table.columns):
-        if column.is_changed:
-            copy.isetitem(place, _pandas_series(copy.iloc[:, place], column))
-    return copy
+        series = copy.iloc[:, place]
+        if column.is_changed or column.has_bands:
+            copy.isetitem(place, _pandas_series(series, column))
+        if (series := copy.iloc[:, place]).dtype == "category" and not series.cat.ordered:
+            copy.isetitem(place, series.cat.reorder_categories(_sorted(series.cat.categories)))
+    # An index would give the old order of the rows back.
+    return copy if order is None else copy.iloc[order].reset_index(drop=True)
 
 
-def polars_table(source: Any, table: EditedTable, kept: list[int]) -> Any:
-    pairs = zip(source[:, kept], table.columns, strict=True)
-    changed = [_polars_series(series, column) for series, column in pairs if column.is_changed]
-    return source[:, kept].with_columns(changed)
+def _sorted(categories: Any) -> Any:
+    try:
+        return categories.sort_values()
+    except TypeError:  # they are of mixed types
+        return categories[np.argsort(categories.map(str))]
 
 
 def _pandas_series(series: Any, column: EditedColumn) -> Any:
     import pandas as pd
 
+    is_category = isinstance(series.dtype, pd.CategoricalDtype)
+    if column.has_bands or (is_category and column.has_texts):
+        categories = new_categories(column, pa.string())
+        is_ordered = column.has_bands or series.cat.ordered
+        return pd.Categorical(_texts(column), categories and categories.to_pylist(), is_ordered)
     part = joined(list(column.parts()))
-    texts = part.texts if part.texts is not None and part.texts.null_count < len(series) else None
-    if isinstance(series.dtype, pd.CategoricalDtype):
-        return _pandas_categories(series, column)
-    if texts is not None and column.type is not None:
-        kind = series.dtype if pd.api.types.is_string_dtype(series.dtype) else object
-        return pd.Series(_texts(column), series.index, kind)
     if isinstance(part.values, list):
-        new = [None] * len(series) if texts is None else texts.to_pylist()
-        pairs = zip(series, part.values, new, series.isna(), strict=True)
+        new = [None] * len(series) if part.texts is None else part.texts.to_pylist()
+        cells = zip(series, part.values, new, series.isna(), strict=True)
         objects = [
-            text or (old if was_missing else value) for old, value, text, was_missing in pairs
+            text or (old if was_missing else value) for old, value, text, was_missing in cells
         ]
         return pd.Series(objects, series.index, object)
-    blanked = flags_of(part.values.is_null())
+    if column.is_renumbered or (is_category and column.limits):
+        return pd.array(part.values.to_pylist())
+    if is_category:
+        masked = series.mask(flags_of(part.values.is_null()))
+        vanished = set(series.cat.codes) - set(masked.cat.codes) - {-1}
+        return masked.cat.remove_categories(series.cat.categories[sorted(vanished)])
+    if part.texts is not None and part.texts.null_count < len(series):
+        kind = series.dtype if pd.api.types.is_string_dtype(series.dtype) else object
+        return pd.Series(_texts(column), series.index, kind)
     if isinstance(series.dtype, np.dtype) and series.dtype.kind in "biu":
         series = series.convert_dtypes()  # to the type of the same name that can be missing
-    return series.mask(blanked)
+    if column.limits:
+        return pd.array(part.values.to_pylist(), series.dtype)
+    return series.mask(flags_of(part.values.is_null()))
 
 
-def _pandas_categories(series: Any, column: EditedColumn) -> Any:
-    import pandas as pd
+def _polars_table(source: Any, table: EditedTable, order: np.ndarray | None) -> Any:
+    import polars as pl
 
-    if column.has_texts:
-        categories = new_categories(column, pa.string())
-        return pd.Categorical(
-            _texts(column), categories and categories.to_pylist(), series.cat.ordered
-        )
-    masked = series.mask([text is None for text in _texts(column)])
-    vanished = set(series.cat.codes) - set(masked.cat.codes) - {-1}
-    return masked.cat.remove_categories(series.cat.categories[sorted(vanished)])
+    pairs = zip(source, table.columns, strict=True)
+    copy = source.with_columns(
+        _polars_series(series, column)
+        for series, column in pairs
+        if column.is_changed or column.has_bands
+    )
+    if order is None:
+        return copy
+    # The codes of shared categories run in the old order of the rows, so each column gets its own.
+    return copy[order].with_columns(
+        pl.col(name).cast(pl.String).cast(_new_polars_categories())
+        for name, kind in copy.schema.items()
+        if kind == pl.Categorical
+    )
+
+
+def _new_polars_categories() -> Any:
+    import polars as pl
+
+    return pl.Categorical(pl.Categories.random()) if hasattr(pl, "Categories") else pl.Categorical
 
 
 def _polars_series(series: Any, column: EditedColumn) -> Any:
     import polars as pl
 
-    if series.dtype == pl.Enum:
+    if column.is_renumbered:
+        return pl.Series(series.name, joined(list(column.parts())).values)
+    if column.has_bands or series.dtype == pl.Enum:
         categories = pl.Series(new_categories(column, pa.string()))
         return pl.Series(series.name, _texts(column), pl.Enum(categories))
     if column.has_texts or series.dtype in (pl.String, pl.Categorical):

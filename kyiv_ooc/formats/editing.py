@@ -1,8 +1,13 @@
-"""Making the changes to the blocks of a source, and keeping the result for a writer."""
+"""The first half of writing a copy in another format: change the cells, and spool the table.
 
-from collections.abc import Iterator
+A writer must know a column's type, categories and labels before it writes the first row, and those
+depend on every cell. So the whole source is read and edited first, and writers read the spool.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing
-from dataclasses import dataclass
+from dataclasses import replace
+from decimal import Decimal
 
 import numpy as np
 import pyarrow as pa
@@ -10,52 +15,161 @@ import pyarrow.compute as pc
 
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.formats.edits import Changed, Edits, Losses, really_changed
-from kyiv_ooc.formats.reader import Reader, Workspace
+from kyiv_ooc.formats.numbers import WrittenNumbers, number_in_band
+from kyiv_ooc.formats.reader import Reader, TextReader, Workspace
 from kyiv_ooc.formats.spool import Part, Spool
 from kyiv_ooc.options.reading import ReadOptions
-from kyiv_ooc.table.arrays import array_of, array_of_strings, flags_of, repeated, with_nulls
+from kyiv_ooc.table.arrays import (
+    array_of,
+    array_of_strings,
+    flags_of,
+    present_numbers,
+    repeated,
+    with_nulls,
+)
+from kyiv_ooc.table.columns import choose_columns
 from kyiv_ooc.table.encoding.values import missing_tokens
-from kyiv_ooc.table.schema import Column, Schema, Values
+from kyiv_ooc.table.schema import Column, Values
 from kyiv_ooc.table.texts import ColumnText, as_text
 
 LOST_CODES = "The copy cannot mark codes as missing, so those in {} are written as blanks."
 MADE_TEXT = "The copy holds {} as text, since no other type of its format fits every cell."
+LABELS_FOR_CODES = "The copy holds the value labels of {} in place of their codes."
 _HIDDEN = "The workbook hides {}, but the copy shows all columns. Leave any out with --drop."
+_LOST_WEIGHT = "The source is weighted by {}, but the copy cannot say so. Tell its users."
+_CAPPED = (
+    "The copy keeps {} as numbers: a top code is written as its limit, and a bottom code as the "
+    "number just below its limit."
+)
+_READ, _SHUFFLED = 0.5, 0.6
+"""The progress that is shown when the source has been read, and when it has been shuffled."""
+
+
+class EditedTable:
+    """All of a source after its edits, for a copy in `format`. It lasts as long as `stack`."""
+
+    def __init__(
+        self,
+        reader: Reader,
+        options: ReadOptions,
+        edits: Edits,
+        format: str,
+        workspace: Workspace,
+        stack: ExitStack,
+        progress: Callable[[float], None] = lambda fraction: None,
+    ) -> None:
+        self.schema, self.format, self.losses = reader.schema, format, Losses()
+        self.options, self.edits, self._progress = options, edits, progress
+        self.is_from_text = isinstance(reader, TextReader)
+        positions = edits.kept(len(reader.names))
+        tokens = missing_tokens(reader.names, positions, options)
+        self.columns = [
+            EditedColumn(self, place, position, tokens[place])
+            for place, position in enumerate(positions)
+        ]
+        self.spool = stack.enter_context(closing(Spool(len(positions), workspace)))
+        for block in reader.blocks(positions):
+            workspace.check()
+            changes, tags = edits.changes_from(self.spool.rows, block.rows), block.missing_tags
+            self.spool.append(
+                [
+                    column.edited(values, tags.get(column.place), changes.get(column.position))
+                    for column, values in zip(self.columns, block.columns, strict=True)
+                ]
+            )
+            progress(_READ * (reader.fraction or 0))
+        if not self.spool.rows:
+            raise InputError("The table has no rows of data. Give one with at least one row.")
+        if edits.shuffle:
+            with closing(self.spool) as in_order:
+                self.spool = stack.enter_context(closing(Spool(len(positions), workspace)))
+                in_order.shuffle_into(
+                    self.spool, lambda done: progress(_READ + (_SHUFFLED - _READ) * done)
+                )
+        for column in self.columns if format != "csv" else ():
+            column.become_numbers(workspace)
+        self.source_format: str = reader.details()["format"]
+        self.sheet: str | None = reader.details().get("sheet")
+
+    def pieces(self) -> Iterator[Sequence[Part]]:
+        """Some rows of every column at a time."""
+        rows = 0
+        for parts in zip(*(column.parts() for column in self.columns), strict=True):
+            yield parts
+            rows += len(parts[0].values)
+            self.show_written(rows / self.spool.rows)
+
+    def show_written(self, fraction: float) -> None:
+        self._progress(_SHUFFLED + (1 - _SHUFFLED) * fraction)
 
 
 class EditedColumn:
-    """One column of a copy. Its parts have no dictionaries or views, which keep old values."""
+    """One column of a copy, at `place` in the copy and at `position` in the source.
 
-    def __init__(self, column: Column, tokens: set[str], missing: str, losses: Losses) -> None:
-        self.source, self.name = column, column.name
-        self.type = column.type
-        """Of the parts' values. None for Python objects."""
-        self.blank: str | None = None
-        """The text of a blank, if it has one."""
+    Its parts have no dictionaries or views, whose buffers would keep the old values.
+    """
+
+    def __init__(self, table: EditedTable, place: int, position: int, tokens: set[str]) -> None:
+        """`tokens` are the texts that --na and --na-in declare to be missing."""
+        self._table, self.place, self.position, self.tokens = table, place, position, tokens
+        source, edits = table.schema.columns[position], table.edits
+        self.is_renumbered = position in edits.renumbered
+        if self.is_renumbered:
+            source = Column(source.name, pa.int64(), label=source.label, hidden=source.hidden)
+        if source.hidden:
+            table.losses.add(_HIDDEN, source.name)
+        self.source, self.name, self.spelling = source, source.name, ColumnText(source)
+        self.is_weight = position == table.schema.weight and position not in edits.banded
+        """Whether SPSS weights the cases by it."""
+        if position == table.schema.weight and not (self.is_weight and table.format == "spss"):
+            table.losses.add(_LOST_WEIGHT, source.name)
+        self.type = source.type
+        """The type of the parts' values. None for Python objects."""
         self.is_changed = self.has_texts = False
+        self.has_bands = position in edits.banded and table.format not in ("csv", "excel")
+        """Whether the copy is to hold it as ordered categories."""
+        holds_text = source.type is None or is_string(plain_type(source.type))
+        has_token = table.format == "csv" or position in edits.rewritten or holds_text
+        self.blank = edits.blanks.get(position) if has_token else None
+        """The text of a blank, if it has one."""
+        self.limits: dict[str, Decimal] = {}
+        """The number that the parts hold for each top or bottom code, such as ">=85"."""
         self.categories: pa.Array | None = None
-        """All that the source's dictionaries hold."""
-        self.removed: set[str] = set()
-        """The text of the labelled codes and the categories that some cell has lost."""
-        self.spelling = ColumnText(column)
-        self._hides_codes, self._losses = missing == "skip", losses
+        """All values that the source's dictionaries hold."""
+        self.largest = 0.0
+        """The largest size of a number in the source's column. Known for Stata and SPSS copies."""
+        self._removed: set[str] = set()
+        self._last_dictionary: pa.Array | None = None
         self._token_of = {
             shown: token
             for token in sorted(tokens)
             for shown in self.spelling.matching([token]) - tokens
         }
-        self._last_dictionary: pa.Array | None = None
-        self.spool: Spool
-        self.place: int
+        self._missing_texts = array_of_strings(sorted(tokens | {self.blank or ""}))
+        self._written = None
+        if table.is_from_text and table.format != "csv" and not self.is_renumbered:
+            self._written = WrittenNumbers(table.schema.decimal_comma)
+        self._is_converted = False
 
-    def parts(self) -> Iterator[Part]:
-        return self.spool.column(self.place)
+    @property
+    def is_key(self) -> bool:
+        names, options = self._table.schema.names, self._table.options
+        return self.position in choose_columns(names, options, False).keys
 
     def edited(self, values: Values, tags: np.ndarray | None, changed: Changed | None) -> Part:
-        """`changed` counts rows from the first of these."""
+        """Some cells of the source after their changes, whose rows count from the first cell."""
+        if self.is_renumbered:
+            self.is_changed = True
+            rows, texts = changed or (np.empty(0, int), pa.nulls(0))
+            return Part(_spread(texts, rows, len(values)).cast(pa.int64()))
         if not isinstance(values, list):
             values = self._plain(values)
             self.type = values.type
+            if self._written:
+                self._written.see(self._without_tokens(values))
+            elif self._table.format in ("stata", "spss") and is_number(self.type):
+                sizes = np.abs(present_numbers(values.cast(pa.float64(), safe=False)))
+                self.largest = np.fmax.reduce(sizes, initial=self.largest)
         part = Part(values, tags)
         if changed is None:
             return part.take(np.arange(len(values)))
@@ -63,7 +177,7 @@ class EditedColumn:
         rows, texts = really_changed(changed, old.shown)
         if self.source.value_labels or self.categories is not None:
             lost = old.codes.take(array_of(np.searchsorted(changed.rows, rows)))
-            self.removed.update(lost.drop_null().unique().to_pylist())
+            self._removed.update(lost.drop_null().unique().to_pylist())
         self.is_changed |= bool(len(rows))
         self.has_texts |= texts.null_count < len(texts)
         flags = np.zeros(len(values), bool)
@@ -74,34 +188,111 @@ class EditedColumn:
             values = with_nulls(values, flags)
         if self.blank is not None:
             texts = pc.coalesce(texts, repeated(self.blank, len(texts)))
-        spread = texts.take(array_of(np.cumsum(flags) - 1, flags))
-        return Part(values, None if tags is None else np.where(flags, np.uint8(0), tags), spread)
+        tags = None if tags is None else np.where(flags, np.uint8(0), tags)
+        return Part(values, tags, _spread(texts, rows, len(flags)))
+
+    def become_numbers(self, workspace: Workspace) -> None:
+        """From now on give numbers, if the column is figures from a text file, or is top-coded."""
+        is_capped = self.position in self._table.edits.capped and self.has_texts
+        if self.has_bands or not (is_capped or (self._written and not self.has_texts)):
+            return
+        kind = self.type
+        if self._written:
+            texts = (self._without_tokens(part.values) for part in self.parts())
+            kind = self._written.type(texts, workspace)
+        if kind is not None and not is_number(kind):
+            return
+        if is_capped and not self._choose_limits(kind):
+            return
+        labels = self.source.value_labels if self._table.format in ("stata", "spss") else {}
+        self.source = replace(self.source, type=kind, value_labels=labels)
+        self.type, self.spelling, self.categories = kind, ColumnText(self.source), None
+        self.has_texts, self._is_converted = False, True
+
+    def parts(self) -> Iterator[Part]:
+        parts = self._table.spool.column(self.place)
+        return map(self._as_numbers, parts) if self._is_converted else parts
 
     def text(self, part: Part) -> pa.Array:
         """For a format without labels and missing codes, text that reads as the cells did."""
-        shown, _, missing = self.spelling.of(part.values, part.tags)
+        shown, codes, missing = self.spelling.of(part.values, part.tags)
+        if self._table.options.missing == "value" and self._table.format in ("csv", "excel"):
+            # "Refused" and ".a" may stay as kinds of missing, but -9 would pass for a number.
+            is_bare = flags_of(pc.and_kleene(pc.equal(shown, codes), codes.is_valid()))
+            missing = missing & is_bare & (True if part.tags is None else part.tags == 0)
         shown = self.without_codes(shown, missing)
         if self._token_of:  # --na may name a code that is shown as its label
             places = pc.index_in(shown, array_of_strings(list(self._token_of)))
             shown = pc.coalesce(array_of_strings(list(self._token_of.values())).take(places), shown)
-        return shown if part.texts is None else pc.coalesce(part.texts, shown)
+        shown = shown if part.texts is None else pc.coalesce(part.texts, shown)
+        return self._without_tokens(shown) if self.has_bands else shown
 
     def without_codes(self, array: pa.Array, missing: np.ndarray) -> pa.Array:
-        """Under --missing skip, a missing code that is not marked so would become an item."""
-        if not self._hides_codes or not (missing & flags_of(array.is_valid())).any():
+        """Blank the missing codes, which would pass for values in a copy that cannot mark them."""
+        if not (missing & flags_of(array.is_valid())).any():
             return array
-        self._losses.add(LOST_CODES, self.name)
+        self._table.losses.add(LOST_CODES, self.name)
         return with_nulls(array, missing)
 
+    def means_missing(self, number: float) -> bool:
+        """Whether the source or the flags make this number a missing code."""
+        ranges = [ends for ends in self.source.missing_ranges if not isinstance(ends[0], str)]
+        is_token = bool(self.spelling.matching([str(number)]) & {*self.tokens, *self._token_of})
+        return is_token or any(float(low) <= number <= float(high) for low, high in ranges)
+
+    def new_texts(self) -> set[str]:
+        """The distinct texts that the edits have put in, with that of a blank if it is used."""
+        arrays = (part.texts for part in self.parts() if part.texts is not None)
+        return {text for texts in arrays for text in texts.unique().drop_null().to_pylist()}
+
     def vanished(self) -> set[str]:
-        """Those of `removed` that no cell holds any more. A list of values must not name them."""
-        vanished = set(self.removed)
+        """The labelled codes and the categories that the edits have taken from every cell.
+
+        The copy's list of labels or categories must not name them.
+        """
+        vanished = set(self._removed)
         for part in self.parts() if vanished else ():
             codes = self.spelling.of(part.values, part.tags).codes
             vanished.difference_update(codes.unique().to_pylist())
         return vanished
 
+    def _choose_limits(self, kind: pa.DataType | None) -> bool:
+        """Find a number of this type for each new text. False if some text has none."""
+        limits, whole = {}, kind is not None and pa.types.is_integer(kind)
+        for text in sorted(self.new_texts() - {self.blank}):
+            number = number_in_band(text, whole)
+            if number is None or text[0] == "[" or self.means_missing(_plain_number(number)):
+                return False
+            limits[text] = number
+        try:
+            self._limits = array_of_strings([f"{n:f}" for n in limits.values()]).cast(kind or "str")
+        except pa.ArrowException:
+            return False
+        self.limits = limits
+        self._table.losses.add(_CAPPED, self.name)
+        return True
+
+    def _as_numbers(self, part: Part) -> Part:
+        values = part.values
+        if self._written:
+            values = self._written.converted(self._without_tokens(values))
+        if part.texts is None or not self.limits:
+            return Part(values, part.tags)
+        if isinstance(values, list):
+            pairs = zip(values, part.texts.to_pylist(), strict=True)
+            return Part(
+                [_plain_number(self.limits[t]) if t in self.limits else v for v, t in pairs]
+            )
+        places = pc.index_in(part.texts, array_of_strings(list(self.limits)))
+        return Part(pc.coalesce(self._limits.take(places), values), part.tags)
+
+    def _without_tokens(self, texts: pa.Array) -> pa.Array:
+        if len(self._missing_texts) == 1 and not self.blank:
+            return texts
+        return with_nulls(texts, flags_of(pc.is_in(texts, self._missing_texts)))
+
     def _plain(self, array: pa.Array) -> pa.Array:
+        """The same values without runs, views or a dictionary, whose entries go to `categories`."""
         if pa.types.is_run_end_encoded(array.type):
             return self._plain(pc.run_end_decode(array))
         if not pa.types.is_dictionary(array.type):
@@ -114,60 +305,6 @@ class EditedColumn:
             self.categories = pa.concat_arrays([*known, dictionary]).drop_null().unique()
             self._last_dictionary = dictionary
         return dictionary.take(array.indices)
-
-
-@dataclass
-class EditedTable:
-    schema: Schema
-    """The source's."""
-    source_format: str
-    sheet: str | None
-    columns: list[EditedColumn]
-    spool: Spool
-    losses: Losses
-
-
-def edit_table(
-    reader: Reader,
-    options: ReadOptions,
-    edits: Edits,
-    to_text: bool,
-    workspace: Workspace,
-    stack: ExitStack,
-) -> EditedTable:
-    """Read all of the source. The result lasts as long as `stack`."""
-    positions, losses = edits.kept(len(reader.names)), Losses()
-    tokens = missing_tokens(reader.names, positions, options)
-    columns = []
-    for position, own_tokens in zip(positions, tokens, strict=True):
-        column = EditedColumn(reader.schema.columns[position], own_tokens, options.missing, losses)
-        if to_text or position in edits.rewritten or _holds_text(column.source):
-            column.blank = edits.blanks.get(position)
-        columns.append(column)
-        if column.source.hidden:
-            losses.add(_HIDDEN, column.name)
-    spool = stack.enter_context(closing(Spool(len(columns), workspace)))
-    for block in reader.blocks(positions):
-        changes = edits.changes_from(spool.rows, block.rows)
-        spool.append(
-            [
-                column.edited(values, block.missing_tags.get(place), changes.get(positions[place]))
-                for place, (column, values) in enumerate(zip(columns, block.columns, strict=True))
-            ]
-        )
-    if not spool.rows:
-        raise InputError("The table has no rows of data. Give one with at least one row.")
-    if edits.shuffle:
-        with closing(spool) as in_order:
-            spool = stack.enter_context(closing(Spool(len(columns), workspace)))
-            for parts in in_order.shuffled():
-                spool.append(parts)
-    for place, column in enumerate(columns):
-        column.spool, column.place = spool, place
-    details = reader.details()
-    return EditedTable(
-        reader.schema, details["format"], details.get("sheet"), columns, spool, losses
-    )
 
 
 def plain_type(kind: pa.DataType) -> pa.DataType:
@@ -190,5 +327,16 @@ def is_string(kind: pa.DataType | None) -> bool:
     return kind in (pa.string(), pa.large_string())
 
 
-def _holds_text(column: Column) -> bool:
-    return column.type is None or is_string(plain_type(column.type))
+def is_number(kind: pa.DataType) -> bool:
+    return pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind)
+
+
+def _plain_number(number: Decimal) -> int | float:
+    return int(number) if number == int(number) else float(number)
+
+
+def _spread(values: pa.Array, rows: np.ndarray, length: int) -> pa.Array:
+    """An array of this length with the values at these ascending rows, and null elsewhere."""
+    flags = np.zeros(length, bool)
+    flags[rows] = True
+    return values.take(array_of(np.cumsum(flags) - 1, flags))

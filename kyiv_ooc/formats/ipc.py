@@ -5,7 +5,7 @@ Damaged content raises ValueError or struct.error.
 
 import io
 import struct
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from itertools import islice
 from pathlib import Path
@@ -414,3 +414,9 @@ class IpcReader(ArrowReader):
     def _open(self, source: pa.NativeFile, **options: Any) -> Any:
         open_reader = pa.ipc.open_file if self._is_file else pa.ipc.open_stream
         return open_reader(source, options=pa.ipc.IpcReadOptions(use_threads=False, **options))
+
+
+def write_ipc(schema: pa.Schema, batches: Iterable[pa.RecordBatch], out: BinaryIO) -> None:
+    with pa.ipc.new_file(out, schema) as writer:
+        for batch in batches:
+            writer.write_batch(batch)

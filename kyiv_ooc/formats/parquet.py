@@ -24,7 +24,6 @@ import pyarrow.parquet as pq
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.formats.reader import Workspace, unreadable
 from kyiv_ooc.formats.typed import (
-    BLOCK_BYTES,
     DAMAGE,
     ArrowReader,
     PandasIndex,
@@ -38,6 +37,7 @@ from kyiv_ooc.table.cells import bounds_of
 from kyiv_ooc.table.columns import listed
 from kyiv_ooc.table.schema import Block, Schema
 from kyiv_ooc.table.texts import as_text, without_dictionary
+from kyiv_ooc.tuning import tuning
 from kyiv_ooc.wording import counted
 
 _DICTIONARY_PAGE = 2
@@ -238,7 +238,10 @@ class ParquetFile:
             if chunks[run[0]].longest_entry > _SMALL_DICTIONARY_BYTES:
                 self._measure_dictionary(group, self.schema.field(field), run[0], chunks[run[0]])
         rows = batch_rows(len(leaves))
-        while rows > 1 and sum(c.batch_bytes(rows) for c in chunks.values()) > 2 * BLOCK_BYTES:
+        while (
+            rows > 1
+            and sum(c.batch_bytes(rows) for c in chunks.values()) > 2 * tuning().typed_block_bytes
+        ):
             rows //= 2
         bands = _bands(leaves, held, self._workspace.memory)
         streams = [_batches(self._file, group, band, rows) for band in bands]
@@ -323,12 +326,14 @@ def _joined(batches: Iterable[list[pa.Array]], rows: int) -> Iterator[list[pa.Ar
     size = 0
     for batch in batches:
         added = sum(array.get_total_buffer_size() for array in batch)
-        if waiting and (size + added > BLOCK_BYTES or len(waiting) * len(waiting[0][0]) >= rows):
+        if waiting and (
+            size + added > tuning().typed_block_bytes or len(waiting) * len(waiting[0][0]) >= rows
+        ):
             yield _concatenated(waiting)
             waiting, size = [], 0
         waiting.append(batch)
         size += added
-        if size > BLOCK_BYTES:  # lest it be held while the next is read
+        if size > tuning().typed_block_bytes:  # lest it be held while the next is read
             yield waiting.pop()
             size = 0
     if waiting:
@@ -564,3 +569,10 @@ class _Part:
             by_key = dict(zip([*stored, *others], arrays, strict=True))
             yield [by_key[key] for key in keys]
             done += rows
+
+
+def write_parquet(schema: pa.Schema, batches: Iterable[pa.RecordBatch], out: BinaryIO) -> None:
+    """In version 2 of the pages, fastparquet fails on booleans and categories that have blanks."""
+    with pq.ParquetWriter(out, schema, compression="zstd", data_page_version="1.0") as writer:
+        for batch in batches:
+            writer.write_batch(batch)

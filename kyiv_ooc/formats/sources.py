@@ -90,16 +90,17 @@ def _open_typed(
         from kyiv_ooc.formats.parquet import ParquetReader
 
         return ParquetReader(path, name, workspace)
-    from kyiv_ooc.formats.survey import chunks, library, portable, stata, transport
+    from kyiv_ooc.formats.survey import portable, reader, sas, spss, stata
 
     if kind == "stata":
         return stata.StataReader(path, name, encoding, workspace)
     if kind == "xpt":
-        return transport.TransportReader(path, name, encoding, workspace)
+        return sas.TransportReader(path, name, encoding, workspace)
     if kind == "por":
         return portable.PortableReader(path, name, encoding)
-    format = library.SPSS if kind == "spss" else library.SAS
-    return chunks.ChunkReader(path, name, format, encoding, workspace)
+    if kind == "spss":
+        return spss.SpssReader(path, name, encoding, workspace)
+    return reader.ChunkReader(path, name, sas.SAS, encoding, workspace)
 
 
 def _signed_format(opened: Input) -> str:

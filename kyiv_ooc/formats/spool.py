@@ -1,26 +1,25 @@
 """A table in a scratch file, which can be read by rows or by columns, and shuffled."""
 
-import pickle
 import secrets
 from array import array
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
-from itertools import chain
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, closing
+from itertools import chain, islice
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from kyiv_ooc.formats.reader import Workspace
-from kyiv_ooc.system.files import nameless_file, read_at, writing_to
+from kyiv_ooc.formats.typed import batch_rows
+from kyiv_ooc.system import spool
 from kyiv_ooc.table.arrays import array_of
 from kyiv_ooc.table.schema import Values
+from kyiv_ooc.tuning import tuning
 
-_SHUFFLED_BYTES = 8 << 20
-"""So much is shuffled in memory."""
 _OBJECT_BYTES = 64
-_MAX_BUCKETS = 32
-_PIECE_CELLS = 1 << 18
+_ORDER_BYTES = 8
+"""What each row adds while a random order is drawn."""
 
 
 class Part(NamedTuple):
@@ -29,7 +28,7 @@ class Part(NamedTuple):
     values: Values
     """As the source stores them, and null where a cell was changed."""
     tags: np.ndarray | None = None
-    """As `Block.missing_tags`."""
+    """The letters of extended missing values, as in `Block.missing_tags`."""
     texts: pa.Array | None = None
     """The new text of the cells that have one."""
 
@@ -45,79 +44,88 @@ class Part(NamedTuple):
 
 
 class Spool:
-    """Pieces of a table, each a `Part` for every column. Close it to free its disk space."""
+    """Each column is a series of parts, and all are cut at the same rows. Close it when done."""
 
     def __init__(self, width: int, workspace: Workspace) -> None:
-        self.width = width
-        self.rows = 0
+        self.width, self.rows = width, 0
         self.column_memory = [0] * width
         """About what each column would take in memory."""
-        self._workspace = workspace
-        self._file = nameless_file(workspace.folder)
-        self._bounds = array("q", [0])
-
-    @property
-    def memory(self) -> int:
-        return sum(self.column_memory)
+        self._workspace, self._largest_part = workspace, 0
+        self._parts = spool.Spool[Part](workspace.folder)
+        self._numbers = [array("I") for _ in range(width)]
 
     def close(self) -> None:
-        self._file.close()
+        self._parts.close()
 
     def append(self, parts: Sequence[Part]) -> None:
-        self._workspace.check()
-        self.rows += len(parts[0].values)
-        with writing_to(self._workspace.folder):
-            for place, part in enumerate(parts):
-                size = self._file.write(pickle.dumps(part, pickle.HIGHEST_PROTOCOL))
-                self._bounds.append(self._bounds[-1] + size)
-                self.column_memory[place] += size
-                if isinstance(part.values, list):
-                    self.column_memory[place] += _OBJECT_BYTES * len(part.values)
-            self._file.flush()
+        """Add the same rows of every column."""
+        for place, part in enumerate(parts):
+            self._add(place, part)
 
     def column(self, place: int) -> Iterator[Part]:
-        for number in range(place, len(self._bounds) - 1, self.width):
+        for number in self._numbers[place]:
             self._workspace.check()
-            start, stop = self._bounds[number : number + 2]
-            # The file has no name, so only we can have written it.
-            yield pickle.loads(read_at(self._file, stop - start, start))
-
-    def pieces(self) -> Iterator[Sequence[Part]]:
-        return zip(*map(self.column, range(self.width)), strict=True)
+            yield self._parts[number]
 
     def shuffled(self) -> Iterator[Sequence[Part]]:
-        """The rows in an order drawn from the system's random source, all orders equally likely.
+        """Some rows of every column at a time, in a random order."""
+        with closing(Spool(self.width, self._workspace)) as target:
+            self.shuffle_into(target, lambda fraction: None)
+            yield from zip(*map(target.column, range(self.width)), strict=True)
 
-        A large table is dealt at random into buckets, which are shuffled one after another.
+    def shuffle_into(self, target: "Spool", progress: Callable[[float], None]) -> None:
+        """Add the rows to `target` in an order from the system's random source.
+
+        All orders are equally likely. One column is in memory at a time, so a wide table costs no
+        more than a narrow one. Longer columns are dealt into buckets, which are shuffled in turn.
         """
-        buckets = min(_MAX_BUCKETS, self.rows, 2 * self.memory // _SHUFFLED_BYTES)
-        if buckets > 2:
-            for bucket in self._dealt(buckets):
-                yield from bucket.shuffled()
+        needed = 2 * (max(self.column_memory) + _ORDER_BYTES * self.rows)
+        count = min(tuning().shuffle_buckets, self.rows, needed // tuning().shuffle_bytes)
+        if count > 2:
+            with ExitStack() as stack:
+                spools = (Spool(self.width, self._workspace) for _ in range(count))
+                buckets = [stack.enter_context(closing(bucket)) for bucket in spools]
+                self._deal(buckets, progress)
+                for done, bucket in enumerate(buckets, count + 1):
+                    bucket.shuffle_into(target, lambda fraction: None)
+                    bucket.close()
+                    progress(done / (2 * count))
         elif self.rows:
-            whole = [joined(list(self.column(place))) for place in range(self.width)]
-            order, step = random_order(self.rows), max(1, _PIECE_CELLS // self.width)
-            for start in range(0, self.rows, step):
-                yield [part.take(order[start : start + step]) for part in whole]
+            order = random_order(self.rows)
+            fitting = self.rows * tuning().typed_block_bytes // sum(self.column_memory)
+            step = max(1, min(fitting, batch_rows(self.width)))
+            for place in range(self.width):
+                whole = joined(list(self.column(place)))
+                for start in range(0, self.rows, step):
+                    target._add(place, whole.take(order[start : start + step]))
+                progress((place + 1) / self.width)
 
-    def _dealt(self, count: int) -> Iterator["Spool"]:
-        with ExitStack() as stack:
-            buckets = [Spool(self.width, self._workspace) for _ in range(count)]
-            for bucket in buckets:
-                stack.callback(bucket.close)
-            for parts in self.pieces():
-                drawn = _random_numbers(len(parts[0].values)) % count
-                for number in np.unique(drawn).tolist():
-                    rows = np.flatnonzero(drawn == number)
-                    buckets[number].append([part.take(rows) for part in parts])
-            for bucket in buckets:
-                yield bucket
-                bucket.close()
+    def _deal(self, buckets: list["Spool"], progress: Callable[[float], None]) -> None:
+        """Send each row to a random bucket. Parts are joined first, so that few become tiny."""
+        columns = [self.column(place) for place in range(self.width)]
+        parts, step = len(self._numbers[0]), max(1, tuning().shuffle_bytes // self._largest_part)
+        for start in range(0, parts, step):
+            progress(start / (2 * parts))
+            for place, column in enumerate(columns):
+                whole = joined(list(islice(column, step)))
+                if place == 0:
+                    drawn = _random_numbers(len(whole.values)) % len(buckets)
+                    shares = [np.flatnonzero(drawn == number) for number in range(len(buckets))]
+                for bucket, rows in zip(buckets, shares, strict=True):
+                    if len(rows):
+                        bucket._add(place, whole.take(rows))
+
+    def _add(self, place: int, part: Part) -> None:
+        self._numbers[place].append(len(self._parts))
+        rows = len(part.values)
+        size = self._parts.append(part) + _OBJECT_BYTES * rows * isinstance(part.values, list)
+        self.column_memory[place] += size
+        self._largest_part = max(self._largest_part, size + _ORDER_BYTES * rows)
+        self.rows += rows if place == 0 else 0
 
 
 def joined(parts: Sequence[Part]) -> Part:
     """Consecutive parts of a column as one."""
-    sizes = [len(part.values) for part in parts]
     values: Values
     if isinstance(parts[0].values, list):
         values = list(chain.from_iterable(part.values for part in parts))
@@ -125,13 +133,11 @@ def joined(parts: Sequence[Part]) -> Part:
         values = pa.concat_arrays([part.values for part in parts])
     tags = texts = None
     if any(part.tags is not None for part in parts):
-        pairs = zip(parts, sizes, strict=True)
         tags = np.concatenate(
-            [np.zeros(n, np.uint8) if p.tags is None else p.tags for p, n in pairs]
+            [np.zeros(len(p.values), np.uint8) if p.tags is None else p.tags for p in parts]
         )
     if any(part.texts is not None for part in parts):
-        pairs = zip(parts, sizes, strict=True)
-        texts = pa.concat_arrays([p.texts or pa.nulls(n, pa.string()) for p, n in pairs])
+        texts = pa.concat_arrays([p.texts or pa.nulls(len(p.values), pa.string()) for p in parts])
     return Part(values, tags, texts)
 
 

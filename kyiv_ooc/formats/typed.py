@@ -14,15 +14,12 @@ import pyarrow as pa
 from kyiv_ooc.errors import InputError, ResourceError
 from kyiv_ooc.formats.reader import Reader, unreadable
 from kyiv_ooc.system.budget import ARROW_LIBRARY
-from kyiv_ooc.table.arrays import array_of, holds_strings, numbers_of, repeated, string_sizes
+from kyiv_ooc.table.arrays import array_of, holds_strings, numbers_of, string_sizes
 from kyiv_ooc.table.cells import BLOCK_CELLS
 from kyiv_ooc.table.columns import with_unique_names
 from kyiv_ooc.table.schema import Block, Column, Schema, Values
-from kyiv_ooc.table.texts import as_text, objects_as_text
+from kyiv_ooc.tuning import tuning
 
-__all__ = ["array_of", "as_text", "repeated"]
-
-BLOCK_BYTES = 4 << 20
 DAMAGE = (pa.ArrowException, OSError, ValueError, struct.error)
 """What Arrow and our own parsers raise for a damaged file."""
 
@@ -66,16 +63,6 @@ class ArrowReader(Reader):
         if self._rows is not None and done != self._rows:
             raise unreadable(f"After row {done:,}, the input", self._label)
 
-    def cells(self, positions: Sequence[int]) -> Any:
-        from kyiv_ooc.options.reading import ReadOptions
-        from kyiv_ooc.table.encoding.values import read_items
-
-        return (items.cells for items in read_items(self, positions, ReadOptions()))
-
-    def batches(self, positions: Sequence[int]) -> Iterator[list[pa.Array]]:
-        for block in self.blocks(positions):
-            yield [objects_as_text(v) if isinstance(v, list) else v for v in block.columns]
-
 
 def columns_of(fields: Sequence[pa.Field]) -> list[Column]:
     return [
@@ -94,7 +81,7 @@ def small_blocks(block: Block) -> Iterator[Block]:
     step = batch_rows(len(block.columns))
     for start in range(0, block.rows, step):
         piece = block if block.rows <= step else block.slice(start, start + step)
-        if piece.rows > 1 and sum(map(_text_bytes, piece.columns)) > BLOCK_BYTES:
+        if piece.rows > 1 and sum(map(_text_bytes, piece.columns)) > tuning().typed_block_bytes:
             yield from small_blocks(piece.slice(0, piece.rows // 2))
             yield from small_blocks(piece.slice(piece.rows // 2, piece.rows))
         else:
@@ -125,11 +112,6 @@ def _text_bytes(values: Values) -> int:
     return 0 if pa.types.is_primitive(values.type) else values.nbytes
 
 
-# The index of a pandas table, as Parquet and Arrow store it.
-#
-# A named index is a column like any other, even where only its start and step are stored. One
-# without a name mostly holds row numbers, and is left out with a notice.
-
 _UNNAMED = re.compile(r"__index_level_\d+__")
 _KEY = b"pandas"
 _LEFT_OUT = (
@@ -139,7 +121,11 @@ _LEFT_OUT = (
 
 
 class PandasIndex:
-    """What a file with this schema and this many rows holds, its index included."""
+    """The columns of a Parquet or Arrow file that pandas wrote, with its index among them.
+
+    A named index is a column like any other, even where only its start and step are stored. One
+    without a name mostly holds row numbers, and is left out with a notice.
+    """
 
     def __init__(self, schema: pa.Schema, rows: int) -> None:
         self._schema = schema

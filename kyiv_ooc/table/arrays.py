@@ -48,6 +48,11 @@ def numbers_of(array: pa.Array) -> np.ndarray:
     return np.frombuffer(array.buffers()[1], dtype, len(array), array.offset * dtype.itemsize)
 
 
+def present_numbers(array: pa.Array) -> np.ndarray:
+    """The same without the nulls."""
+    return numbers_of(array.drop_null()) if array.null_count < len(array) else np.empty(0)
+
+
 def flags_of(array: pa.Array) -> np.ndarray:
     """An array of booleans without nulls."""
     return numbers_of(array.cast(pa.uint8())).view(bool)

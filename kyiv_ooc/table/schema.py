@@ -6,7 +6,7 @@ A schema and its blocks hold all that a writer needs to give every cell back unc
 import datetime
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
@@ -21,14 +21,41 @@ Values: TypeAlias = "pa.Array | list[Any]"
 """Some cells of one column: Python objects where a format lets the types in a column differ."""
 
 
+DAY_SECONDS = 86_400
+UNIX_EPOCH = datetime.date(1970, 1, 1)
+PERIODS_A_YEAR = {"week": 52, "month": 12, "quarter": 4, "half-year": 2}
+"""Stata's periods. Its weeks start on 1 January, and the last of a year has eight or nine days."""
+
+
 @dataclass(frozen=True)
 class TimeScale:
-    """How the numbers of a Stata, SPSS or SAS column count time."""
+    """How the numbers of a column count time: in ticks, or in periods, since an epoch."""
 
-    kind: Literal["date", "datetime", "time of day", "duration"]
-    """What the column's format shows. The stored number may hold more."""
+    kind: str
+    """What the column's format shows, though the stored number may hold more.
+
+    It is "date", "datetime", "time of day", "duration", or one of `PERIODS_A_YEAR`.
+    """
     epoch: datetime.date
-    ticks_per_day: int
+    ticks_per_day: int = 1
+
+    def rescaled(self, numbers: np.ndarray, target: "TimeScale") -> np.ndarray:
+        """The same times on another scale, as floats. A period becomes its first day."""
+        if per_year := PERIODS_A_YEAR.get(self.kind):
+            years, periods = np.divmod(numbers.astype(np.int64), per_year)
+            step = np.timedelta64(7, "D") if per_year == 52 else np.timedelta64(12 // per_year, "M")
+            starts = np.datetime64(self.epoch, "Y") + years + periods * step
+            numbers = (starts - np.datetime64(self.epoch)).astype(np.int64)
+        days = (self.epoch - target.epoch).days if target.kind in ("date", "datetime") else 0
+        whole_days, ticks = np.divmod(numbers, self.ticks_per_day)
+        within_day = ticks.astype(np.float64) * target.ticks_per_day / self.ticks_per_day
+        return (whole_days.astype(np.float64) + days) * target.ticks_per_day + within_day
+
+    def holds(self, numbers: np.ndarray) -> bool:
+        """Whether these numbers are all times: near enough to the epoch, and whole if periods."""
+        if self.kind in PERIODS_A_YEAR:
+            return bool(((np.abs(numbers) < 10**5) & (np.floor(numbers) == numbers)).all())
+        return bool((np.abs(numbers.astype(np.float64)) < 1e8 * self.ticks_per_day).all())
 
 
 @dataclass(frozen=True)
@@ -60,13 +87,15 @@ class Column:
 @dataclass(frozen=True)
 class Schema:
     columns: Sequence[Column]
-    """None for transactions."""
+    """Empty for transactions."""
     label: str | None = None
     notes: Sequence[str] = ()
     metadata: Mapping[bytes, bytes] | None = None
     """Of the Arrow schema."""
     decimal_comma: bool = False
     """Whether a number in text may be written as 61,5."""
+    weight: int | None = None
+    """The position of the column by which SPSS weights the cases."""
 
     @property
     def names(self) -> list[str]:

@@ -1,6 +1,7 @@
-"""Instants as the local time of their zone, with its offset: 2020-10-25 02:00:00+0200.
+"""The text of a typed cell, by which it is counted and shown: its label, number, date or time.
 
-Arrow can do this too, but on Windows it lacks the database of zones.
+Two cells get the same text only if they store the same value, and a value gets the same text in
+every format, so that tables of different formats can be compared.
 """
 
 import contextlib
@@ -21,92 +22,135 @@ from kyiv_ooc.errors import InputError
 from kyiv_ooc.table.arrays import array_of, array_of_strings, flags_of, numbers_of, repeated
 from kyiv_ooc.table.columns import listed
 from kyiv_ooc.table.objects import text_of
-from kyiv_ooc.table.schema import Code, Column, TimeScale, Values
+from kyiv_ooc.table.schema import DAY_SECONDS, PERIODS_A_YEAR, Code, Column, TimeScale, Values
 
-_TICKS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
-_DAY = 86_400
+TICKS_A_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _FIRST_SECOND, _LAST_SECOND = -62_000_000_000, 253_000_000_000
 """Within the years that Python has."""
-
-
-def zoned_text(array: pa.Array) -> pa.Array:
-    unit, name = array.type.unit, array.type.tz
-    ticks = np.frombuffer(array.buffers()[1] or b"", np.int64)[array.offset :][: len(array)]
-    present = flags_of(array.is_valid())
-    seconds = np.clip(ticks * present // _TICKS[unit], _FIRST_SECOND, _LAST_SECOND)
-    offsets = _offsets(seconds, _zone(name))
-    local = array_of(ticks + offsets * _TICKS[unit], present).view(pa.timestamp(unit))
-    distinct, places = np.unique(offsets, return_inverse=True)
-    endings = ["Z" if name == "UTC" else _offset_text(offset) for offset in distinct.tolist()]
-    parts = local.cast(pa.string()), array_of_strings(endings).take(array_of(places))
-    return pc.binary_join_element_wise(*parts, array_of_strings([""])[0])
-
-
-def _zone(name: str) -> tzinfo:
-    """In a zone that is not known, instants are shown as in UTC, and so stay apart."""
-    if fixed := re.fullmatch(r"([-+])([01]\d|2[0-3]):?(\d\d)", name):
-        return timezone(int(f"{fixed[1]}1") * timedelta(hours=int(fixed[2]), minutes=int(fixed[3])))
-    with contextlib.suppress(KeyError, ValueError, OSError):
-        return ZoneInfo(name)
-    return UTC
-
-
-def _offsets(seconds: np.ndarray, zone: tzinfo) -> np.ndarray:
-    """Only on a day when the clocks change is each instant looked up."""
-
-    def looked_up(moments: np.ndarray) -> np.ndarray:
-        times = (_EPOCH + timedelta(seconds=moment) for moment in moments.tolist())
-        ahead = (time.astimezone(zone).utcoffset() or timedelta() for time in times)
-        return np.array([each.total_seconds() for each in ahead], np.int64)
-
-    days, day_of = np.unique(seconds // _DAY * _DAY, return_inverse=True)
-    offsets = looked_up(days)[day_of]
-    changing = offsets != looked_up(days + _DAY)[day_of]
-    offsets[changing] = looked_up(seconds[changing])
-    return offsets
-
-
-def _offset_text(offset: int) -> str:
-    hours, minutes = divmod(abs(offset) // 60, 60)
-    return f"{'-' if offset < 0 else '+'}{hours:02}{minutes:02}"
-
-
-# The numbers in which Stata, SPSS and SAS count time, as dates and times.
-#
-# Nothing of the number is lost, whatever the column's format shows: a date keeps its time of day,
-# hours go on past 24, and years past 9999.
-
-_DAY_SECONDS = 86_400
 _MAX_DAYS = 10**9
 _EXACT = decimal.Context(prec=400)
+_PERIOD_TEXTS = {"week": "W{:02}", "month": "{:02}", "quarter": "Q{}", "half-year": "H{}"}
 
 
-def time_text(number: float, scale: TimeScale) -> str:
-    """As in "1987-03-25", "1987-03-25 09:30:00.5" or "25:00:00"."""
-    if not abs(number) < _MAX_DAYS * scale.ticks_per_day:
-        return text_of(number)
-    with decimal.localcontext(_EXACT):
-        seconds = Decimal(repr(number)) * _DAY_SECONDS / scale.ticks_per_day
-        if scale.kind == "duration":
-            return f"-{_clock(-seconds)}" if seconds < 0 else _clock(abs(seconds))
-        days = int((seconds / _DAY_SECONDS).to_integral_value(decimal.ROUND_FLOOR))
-        seconds = abs(seconds - days * _DAY_SECONDS)
-        if scale.kind == "time of day" and days == 0:
-            return _clock(seconds)
-        date = np.datetime64(scale.epoch) + np.timedelta64(days, "D")
-        return f"{date} {_clock(seconds)}" if seconds else str(date)
+class Texts(NamedTuple):
+    """Some cells of a column as strings."""
+
+    shown: pa.Array
+    """A value's label, or else the same as `codes`."""
+    codes: pa.Array
+    """The stored value: "39", "1987-03-25", ".a". Null for a null and for NaN."""
+    missing: np.ndarray
+    """Whether the file itself says that the cell is missing, in any way but an empty string."""
 
 
-def _clock(seconds: Decimal) -> str:
-    whole, fraction = divmod(seconds, 1)
-    minutes, second = divmod(int(whole), 60)
-    hour, minute = divmod(minutes, 60)
-    decimals = f"{fraction.normalize():f}".removeprefix("0")
-    return f"{hour:02}:{minute:02}:{second:02}{decimals}"
+class ColumnText:
+    """Gives the texts of one column's cells, from its value labels, dates and missing codes."""
+
+    def __init__(self, column: Column) -> None:
+        self._column = column
+        self._label_of_code = {
+            self.code_text(code): label
+            for code, label in column.value_labels.items()
+            if label.strip() and text_of(code)
+        }
+        self._shown_of_code = _distinct_labels(self._label_of_code)
+        self.code_of_shown = {shown: code for code, shown in self._shown_of_code.items()}
+        self._labelled = array_of_strings(list(self._shown_of_code))
+        self._labels = array_of_strings(list(self._shown_of_code.values()))
+
+    def of(self, values: Values, missing_tags: np.ndarray | None = None) -> Texts:
+        codes = self._codes(values)
+        missing = flags_of(codes.is_null()) | self._in_missing_ranges(values, codes)
+        if missing_tags is not None:
+            letters, places = np.unique(missing_tags, return_inverse=True)
+            tags = array_of_strings([f".{chr(letter)}" if letter else None for letter in letters])
+            codes = pc.coalesce(codes, tags.take(array_of(places)))
+        if not self._shown_of_code:
+            return Texts(codes, codes, missing)
+        labels = self._labels.take(pc.index_in(codes, self._labelled))
+        return Texts(pc.coalesce(labels, codes), codes, missing)
+
+    def matching(self, tokens: Iterable[str]) -> set[str]:
+        """How the cells are shown that have one of these tokens as their text, code or label."""
+        tokens = set(tokens)
+        codes = tokens | {code for code, label in self._label_of_code.items() if label in tokens}
+        if self._holds_numbers():
+            for token in tokens:
+                with contextlib.suppress(ValueError):
+                    codes.add(self.code_text(float(token), token))
+        return tokens | {self._shown_of_code.get(code, code) for code in codes if code}
+
+    def _codes(self, values: Values) -> pa.Array:
+        if isinstance(values, list):
+            return objects_as_text(values, self._column.object_text)
+        if (scale := self._column.time_scale) is None:
+            return as_text(values, self._column.name)
+        distinct = values.dictionary_encode()
+        numbers = numbers_of(distinct.dictionary)
+        # Through its own text, a number of single precision keeps its few digits.
+        times = [time_text(float(str(number)), scale) or None for number in numbers]
+        return array_of_strings(times).take(distinct.indices)
+
+    def code_text(self, code: Code, written: str | None = None) -> str:
+        """The text that `_codes` gives a cell that holds this code."""
+        kind = self._column.type
+        if isinstance(code, str) or not self._holds_numbers():
+            return text_of(code)
+        if written is not None and abs(code) >= 2**53 and pa.types.is_integer(kind):
+            return written
+        real = np.float32 if kind == pa.float32() else np.float64
+        with np.errstate(over="ignore"):
+            return self._codes(array_of(np.array([code], real))).to_pylist()[0] or ""
+
+    def _holds_numbers(self) -> bool:
+        kind = self._column.type
+        return kind is not None and (pa.types.is_integer(kind) or pa.types.is_floating(kind))
+
+    def _in_missing_ranges(self, values: Values, codes: pa.Array) -> np.ndarray:
+        inside = np.zeros(len(values), bool)
+        for low, high in self._column.missing_ranges:
+            if isinstance(low, str):
+                inside |= flags_of(pc.is_in(codes, array_of_strings([low])))
+            else:
+                numbers = numbers_of(values)
+                inside |= (low <= numbers) & (numbers <= high)
+        return inside
 
 
-# Arrow's types and Python's objects as text.
+def with_kinds_of_missing(shown: pa.Array, values: Values) -> pa.Array:
+    """Keep null, NaN and the empty string apart, for --missing value: as null, NaN and `""`."""
+    # A string of nothing but pairs of quotes gains a pair too, and so stays apart.
+    shown = pc.replace_substring_regex(shown, r'^((?:"")*)$', r'""\1', max_replacements=1)
+    if isinstance(values, list) or not shown.null_count:
+        return shown
+    if pa.types.is_dictionary(values.type) and pa.types.is_floating(values.type.value_type):
+        values = values.dictionary_decode()
+    if not pa.types.is_floating(values.type):
+        return shown
+    is_nan = pc.and_(values.is_valid(), shown.is_null())
+    return pc.if_else(is_nan, repeated("NaN", len(shown)), shown)
+
+
+def _distinct_labels(label_of_code: dict[str, str]) -> dict[str, str]:
+    """How codes are shown, so that no two read alike, whether they have a label or not."""
+    uses = Counter(label_of_code.values())
+    shown: dict[str, str] = {}
+    taken = {label for label, count in uses.items() if count == 1}
+
+    def unused(text: str, remark: str) -> str:
+        text += remark
+        while text in taken:
+            text += remark
+        taken.add(text)
+        return text
+
+    for code, label in label_of_code.items():
+        shown[code] = label if uses[label] == 1 else unused(label, f" ({code})")
+    for label in list(shown.values()):
+        if label not in shown:  # a cell might hold this very text, with no label
+            shown[label] = unused(label, " (no label)")
+    return shown
 
 
 def as_text(array: pa.Array, name: str) -> pa.Array:
@@ -197,122 +241,80 @@ def _floats_as_text(array: pa.Array) -> pa.Array:
     return pc.if_else(array.is_null(nan_is_null=True), pa.nulls(len(array), pa.string()), text)
 
 
-# The cells of one typed column as text, with its labels, dates and kinds of missing.
+def time_text(number: float, scale: TimeScale) -> str:
+    """A time of Stata, SPSS or SAS, as in "1987-03-25 09:30:00.5", "25:00:00" or "2020-Q1".
+
+    Nothing of the number is lost, whatever the column's format shows: a date keeps its time of
+    day, hours go on past 24, and years past 9999.
+    """
+    if scale.kind in PERIODS_A_YEAR:
+        if not scale.holds(np.array(number)):
+            return text_of(number)
+        years, period = divmod(int(number), PERIODS_A_YEAR[scale.kind])
+        return f"{scale.epoch.year + years:04}-{_PERIOD_TEXTS[scale.kind].format(period + 1)}"
+    if not abs(number) < _MAX_DAYS * scale.ticks_per_day:
+        return text_of(number)
+    with decimal.localcontext(_EXACT):
+        seconds = Decimal(repr(number)) * DAY_SECONDS / scale.ticks_per_day
+        if scale.kind == "duration":
+            return f"-{_clock(-seconds)}" if seconds < 0 else _clock(abs(seconds))
+        days = int((seconds / DAY_SECONDS).to_integral_value(decimal.ROUND_FLOOR))
+        seconds = abs(seconds - days * DAY_SECONDS)
+        if scale.kind == "time of day" and days == 0:
+            return _clock(seconds)
+        date = np.datetime64(scale.epoch) + np.timedelta64(days, "D")
+        return f"{date} {_clock(seconds)}" if seconds else str(date)
 
 
-class Texts(NamedTuple):
-    """Some cells of a column as strings."""
-
-    shown: pa.Array
-    """A value's label, or else the same as `codes`."""
-    codes: pa.Array
-    """The stored value: "39", "1987-03-25", ".a". Null for a null and for NaN."""
-    missing: np.ndarray
-    """Whether the file itself says that the cell is missing, in any way but an empty string."""
+def _clock(seconds: Decimal) -> str:
+    whole, fraction = divmod(seconds, 1)
+    minutes, second = divmod(int(whole), 60)
+    hour, minute = divmod(minutes, 60)
+    decimals = f"{fraction.normalize():f}".removeprefix("0")
+    return f"{hour:02}:{minute:02}:{second:02}{decimals}"
 
 
-class ColumnText:
-    def __init__(self, column: Column) -> None:
-        self._column = column
-        self._label_of_code = {
-            self.code_text(code): label
-            for code, label in column.value_labels.items()
-            if label.strip() and text_of(code)
-        }
-        self._shown_of_code = _distinct_labels(self._label_of_code)
-        self.code_of_shown = {shown: code for code, shown in self._shown_of_code.items()}
-        self._labelled = array_of_strings(list(self._shown_of_code))
-        self._labels = array_of_strings(list(self._shown_of_code.values()))
+def zoned_text(array: pa.Array) -> pa.Array:
+    """Instants as the local time of their zone, with its offset: 2020-10-25 02:00:00+0200.
 
-    def of(self, values: Values, missing_tags: np.ndarray | None = None) -> Texts:
-        codes = self._codes(values)
-        missing = flags_of(codes.is_null()) | self._in_missing_ranges(values, codes)
-        if missing_tags is not None:
-            letters, places = np.unique(missing_tags, return_inverse=True)
-            tags = array_of_strings([f".{chr(letter)}" if letter else None for letter in letters])
-            codes = pc.coalesce(codes, tags.take(array_of(places)))
-        if not self._shown_of_code:
-            return Texts(codes, codes, missing)
-        labels = self._labels.take(pc.index_in(codes, self._labelled))
-        return Texts(pc.coalesce(labels, codes), codes, missing)
-
-    def matching(self, tokens: Iterable[str]) -> set[str]:
-        """How the cells are shown that have one of these tokens as their text, code or label."""
-        tokens = set(tokens)
-        codes = tokens | {code for code, label in self._label_of_code.items() if label in tokens}
-        if self._holds_numbers():
-            for token in tokens:
-                with contextlib.suppress(ValueError):
-                    codes.add(self.code_text(float(token), token))
-        return tokens | {self._shown_of_code.get(code, code) for code in codes if code}
-
-    def _codes(self, values: Values) -> pa.Array:
-        if isinstance(values, list):
-            return objects_as_text(values, self._column.object_text)
-        if (scale := self._column.time_scale) is None:
-            return as_text(values, self._column.name)
-        distinct = values.dictionary_encode()
-        numbers = numbers_of(distinct.dictionary)
-        # Through its own text, a number of single precision keeps its few digits.
-        times = [time_text(float(str(number)), scale) or None for number in numbers]
-        return array_of_strings(times).take(distinct.indices)
-
-    def code_text(self, code: Code, written: str | None = None) -> str:
-        """The text that `_codes` gives a cell that holds this code."""
-        kind = self._column.type
-        if isinstance(code, str) or not self._holds_numbers():
-            return text_of(code)
-        if written is not None and abs(code) >= 2**53 and pa.types.is_integer(kind):
-            return written
-        real = np.float32 if kind == pa.float32() else np.float64
-        with np.errstate(over="ignore"):
-            return self._codes(array_of(np.array([code], real))).to_pylist()[0] or ""
-
-    def _holds_numbers(self) -> bool:
-        kind = self._column.type
-        return kind is not None and (pa.types.is_integer(kind) or pa.types.is_floating(kind))
-
-    def _in_missing_ranges(self, values: Values, codes: pa.Array) -> np.ndarray:
-        inside = np.zeros(len(values), bool)
-        for low, high in self._column.missing_ranges:
-            if isinstance(low, str):
-                inside |= flags_of(pc.is_in(codes, array_of_strings([low])))
-            else:
-                numbers = numbers_of(values)
-                inside |= (low <= numbers) & (numbers <= high)
-        return inside
+    Arrow can do this too, but on Windows it lacks the database of zones.
+    """
+    unit, name = array.type.unit, array.type.tz
+    ticks = np.frombuffer(array.buffers()[1] or b"", np.int64)[array.offset :][: len(array)]
+    present = flags_of(array.is_valid())
+    seconds = np.clip(ticks * present // TICKS_A_SECOND[unit], _FIRST_SECOND, _LAST_SECOND)
+    offsets = _offsets(seconds, _zone(name))
+    local = array_of(ticks + offsets * TICKS_A_SECOND[unit], present).view(pa.timestamp(unit))
+    distinct, places = np.unique(offsets, return_inverse=True)
+    endings = ["Z" if name == "UTC" else _offset_text(offset) for offset in distinct.tolist()]
+    parts = local.cast(pa.string()), array_of_strings(endings).take(array_of(places))
+    return pc.binary_join_element_wise(*parts, array_of_strings([""])[0])
 
 
-def with_kinds_of_missing(shown: pa.Array, values: Values) -> pa.Array:
-    """Null stays null, while NaN reads as NaN, and an empty string as two quotes."""
-    # A string of nothing but pairs of quotes gains a pair too, and so stays apart.
-    shown = pc.replace_substring_regex(shown, r'^((?:"")*)$', r'""\1', max_replacements=1)
-    if isinstance(values, list) or not shown.null_count:
-        return shown
-    if pa.types.is_dictionary(values.type) and pa.types.is_floating(values.type.value_type):
-        values = values.dictionary_decode()
-    if not pa.types.is_floating(values.type):
-        return shown
-    is_nan = pc.and_(values.is_valid(), shown.is_null())
-    return pc.if_else(is_nan, repeated("NaN", len(shown)), shown)
+def _zone(name: str) -> tzinfo:
+    """In a zone that is not known, instants are shown as in UTC, and so stay apart."""
+    if fixed := re.fullmatch(r"([-+])([01]\d|2[0-3]):?(\d\d)", name):
+        return timezone(int(f"{fixed[1]}1") * timedelta(hours=int(fixed[2]), minutes=int(fixed[3])))
+    with contextlib.suppress(KeyError, ValueError, OSError):
+        return ZoneInfo(name)
+    return UTC
 
 
-def _distinct_labels(label_of_code: dict[str, str]) -> dict[str, str]:
-    """How codes are shown, so that no two read alike, whether they have a label or not."""
-    uses = Counter(label_of_code.values())
-    shown: dict[str, str] = {}
-    taken = {label for label, count in uses.items() if count == 1}
+def _offsets(seconds: np.ndarray, zone: tzinfo) -> np.ndarray:
+    """Only on a day when the clocks change is each instant looked up."""
 
-    def unused(text: str, remark: str) -> str:
-        text += remark
-        while text in taken:
-            text += remark
-        taken.add(text)
-        return text
+    def looked_up(moments: np.ndarray) -> np.ndarray:
+        times = (_EPOCH + timedelta(seconds=moment) for moment in moments.tolist())
+        ahead = (time.astimezone(zone).utcoffset() or timedelta() for time in times)
+        return np.array([each.total_seconds() for each in ahead], np.int64)
 
-    for code, label in label_of_code.items():
-        shown[code] = label if uses[label] == 1 else unused(label, f" ({code})")
-    for label in list(shown.values()):
-        if label not in shown:  # a cell might hold this very text, with no label
-            shown[label] = unused(label, " (no label)")
-    return shown
+    days, day_of = np.unique(seconds // DAY_SECONDS * DAY_SECONDS, return_inverse=True)
+    offsets = looked_up(days)[day_of]
+    changing = offsets != looked_up(days + DAY_SECONDS)[day_of]
+    offsets[changing] = looked_up(seconds[changing])
+    return offsets
+
+
+def _offset_text(offset: int) -> str:
+    hours, minutes = divmod(abs(offset) // 60, 60)
+    return f"{'-' if offset < 0 else '+'}{hours:02}{minutes:02}"

@@ -16,7 +16,6 @@ from pyarrow import feather
 
 from kyiv_ooc.errors import InputError, ResourceError
 from kyiv_ooc.formats import arrow_writer as arrow
-from kyiv_ooc.formats import spool
 from kyiv_ooc.formats.copy import target_for
 from tests.formats.copying import copied, copied_table
 from tests.formats.workbooks import Error, Formula, Sheet, Shown, write_book
@@ -60,14 +59,14 @@ def test_any_format_to_any_other_reads_as_the_changed_table(read, tmp_path, firs
 
 
 @pytest.mark.parametrize("suffix", [*SUFFIXES, "csv.gz", "tsv.zip"])
-def test_the_bytes_depend_on_neither_blocks_nor_time(tmp_path, monkeypatch, suffix):
+def test_the_bytes_depend_on_neither_blocks_nor_time(tmp_path, monkeypatch, tune, suffix):
     monkeypatch.setattr(arrow, "_BATCH_BYTES", 3000)
     table, path = drawn_table(1, 200), tmp_path / f"copy.{suffix}"
     table = table.append_column("job", table["zip"].combine_chunks().dictionary_encode())
     cells = [(3, 0, None), (150, 1, None), (7, 5, "other")]
     copied(table, path, cells)
     first = path.read_bytes()
-    monkeypatch.setattr("kyiv_ooc.formats.typed.BLOCK_BYTES", 700)
+    tune(typed_block_bytes=700)
     monkeypatch.setattr(time, "time", lambda: 2e9)
     copied(table, path, cells)
     assert path.read_bytes() == first
@@ -76,8 +75,8 @@ def test_the_bytes_depend_on_neither_blocks_nor_time(tmp_path, monkeypatch, suff
 
 
 @pytest.mark.parametrize("suffix", SUFFIXES)
-def test_a_shuffle_keeps_each_row_whole(read, tmp_path, monkeypatch, suffix):
-    monkeypatch.setattr(spool, "_SHUFFLED_BYTES", 3000)
+def test_a_shuffle_keeps_each_row_whole(read, tmp_path, tune, suffix):
+    tune(shuffle_bytes=1000, shuffle_buckets=4, typed_block_bytes=700)
     table, path = drawn_table(2, 200), tmp_path / f"copy.{suffix}"
     written = copied(table, path, shuffle=True)
     found, expected = read(path, **asdict(written.options)), read(table)
@@ -149,7 +148,7 @@ def test_stata_keeps_its_kinds_of_missing_and_gives_bands_codes(tmp_path):
         variable_value_labels={"age": labels["age"]},
         missing_user_values={"age": ["a", "z"]},
     )
-    copied(tmp_path / "a.dta", tmp_path / "b.dta", [(2, 0, ">=90")])
+    copied(tmp_path / "a.dta", tmp_path / "b.dta", [(2, 0, ">=90")], capped={0})
     copy, about = pyreadstat.read_dta(tmp_path / "b.dta", user_missing=True)
     assert copy["age"].tolist()[:4] == [34, "a", 90, "z"]
     assert about.variable_value_labels == {"age": {90: ">=90", "a": "refused"}}

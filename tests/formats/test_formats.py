@@ -64,8 +64,8 @@ def test_files_from_polars_and_pandas(read):
         assert read(path) == split("sex town / F Lyon / _ Nice / M _")
 
 
-def test_parquet_too_wide_for_memory_goes_through_the_disk(read, monkeypatch, tiny_blocks):
-    monkeypatch.setattr("kyiv_ooc.system.budget.MOST_READER", 1)
+def test_parquet_too_wide_for_memory_goes_through_the_disk(read, tune, tiny_blocks):
+    tune(reader_bytes=1)
     rows = random_table(random.Random(5))
     pq.write_table(arrow_table(rows), read.folder / "table")
     assert read(read.folder / "table") == rows

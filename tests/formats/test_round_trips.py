@@ -101,13 +101,12 @@ def drawn_arrow(seed):
 
 
 @pytest.mark.parametrize("writer", ARROW_WRITERS)
-def test_columnar_files(read, monkeypatch, writer):
+def test_columnar_files(read, tune, writer):
     for seed in range(3):
         table, columns = drawn_arrow(seed)
         ARROW_WRITERS[writer](table, path := read.folder / f"table{seed}")
         if seed == 2:  # Parquet goes through the disk, and Arrow is unpacked and mapped
-            monkeypatch.setattr("kyiv_ooc.system.budget.MOST_READER", 1)
-            monkeypatch.setattr("kyiv_ooc.formats.typed.BLOCK_BYTES", 1000)
+            tune(reader_bytes=1, typed_block_bytes=1000)
         assert_same_partitions(read, path, columns)
     if path.is_file():
         assert_same_partitions(read, gzip.compress(path.read_bytes()), columns)
@@ -144,10 +143,8 @@ def test_data_frames(read, seed):
     ],
     ids=str,
 )
-def test_survey_files(read, monkeypatch, kind, options):
-    monkeypatch.setattr("kyiv_ooc.system.budget.MOST_READER", 20_000)
-    monkeypatch.setattr("kyiv_ooc.formats.survey.records.BLOCK_BYTES", 3000)
-    monkeypatch.setattr("kyiv_ooc.formats.survey.portable._CELL_BYTES", 50_000)
+def test_survey_files(read, tune, kind, options):
+    tune(reader_bytes=20_000, typed_block_bytes=1000)
     words = [word for word in WORDS if word.isascii() or kind != "por"]
     formats = TIME_POOLS[kind]
     for seed in range(3):
@@ -163,8 +160,8 @@ def test_survey_files(read, monkeypatch, kind, options):
 
 @pytest.mark.parametrize("version", [114, 117, 118, 119])
 @pytest.mark.parametrize("byteorder", ["little", "big"])
-def test_stata_files_from_pandas(read, monkeypatch, version, byteorder):
-    monkeypatch.setattr("kyiv_ooc.formats.survey.stata.BLOCK_BYTES", 500)
+def test_stata_files_from_pandas(read, tune, version, byteorder):
+    tune(reader_bytes=20_000, typed_block_bytes=500)
     pools = {
         "object": [*WORDS, "x "],
         "string": [word for word in WORDS if word.isascii() or version != 117],

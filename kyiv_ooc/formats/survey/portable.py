@@ -1,4 +1,7 @@
-"""The fields of an SPSS portable file: numbers in base 30, and strings led by their length."""
+"""Reading SPSS portable files, which are text: numbers in base 30, and strings led by their length.
+
+pyreadstat would read all letters outside ASCII alike, and erase the user-missing codes.
+"""
 
 import functools
 import math
@@ -12,20 +15,17 @@ import numpy as np
 import pyarrow as pa
 
 from kyiv_ooc.formats.reader import unreadable
-from kyiv_ooc.formats.survey import time_formats
-from kyiv_ooc.formats.survey.decoding import TextDecoder
-from kyiv_ooc.formats.survey.library import title_of
-from kyiv_ooc.formats.typed import BLOCK_BYTES, ArrowReader
+from kyiv_ooc.formats.survey.reader import SurveyReader, TextDecoder
+from kyiv_ooc.formats.survey.spss import SPSS
 from kyiv_ooc.table.arrays import array_of
 from kyiv_ooc.table.columns import check_width
 from kyiv_ooc.table.schema import Block, Code, Column, Schema
+from kyiv_ooc.tuning import tuning
 
 _LINE_BYTES = 80
 _HEADER_BYTES = 456
 """Five banners and a table of characters, which come before the signature."""
 _SIGNATURE = b"SPSSPORT"
-SIGNED_BYTES = 512
-"""The signature lies within this many bytes of the start."""
 
 _PIECE_BYTES = 1 << 16
 _LONGEST_NUMBER = 1024
@@ -113,11 +113,7 @@ def _from_base_30(digits: bytes) -> float:
         return -math.inf if number < 0 else math.inf
 
 
-# The reader of SPSS portable files.
-#
-# pyreadstat would read all letters outside ASCII alike, and erase the user-missing codes.
-
-_TITLE = "SPSS portable"
+_PORTABLE = SPSS._replace(name="por", title="SPSS portable")
 _FORMATS = {
     **dict(enumerate(["A", "AHEX", "COMMA", "DOLLAR", "F"], 1)),
     **dict(enumerate(["Z", "N", "E"], 15)),
@@ -130,15 +126,15 @@ _FORMAT_SHIFT = 82
 _CELL_BYTES = 48
 
 
-class PortableReader(ArrowReader):
+class PortableReader(SurveyReader):
     def __init__(self, path: Path, name: str, encoding: str | None) -> None:
         self._decoder = TextDecoder(name, encoding or "utf-8")
         try:
             self._fields = FieldReader(path)
             schema = _Dictionary(self._fields, self._decoder).schema()
         except (ValueError, LookupError):
-            raise unreadable(name, _TITLE) from None
-        super().__init__(schema, title_of(_TITLE, schema), "por", None)
+            raise unreadable(name, _PORTABLE.title) from None
+        super().__init__(_PORTABLE, schema, None)
 
     def _read(self, positions: Sequence[int]) -> Iterator[Block]:
         fields, columns = self._fields, self.schema.columns
@@ -149,7 +145,7 @@ class PortableReader(ArrowReader):
             row = [read() for read in readers]
             rows.append([row[position] for position in positions])
             size += sum(len(cell) for cell in rows[-1] if isinstance(cell, bytes))
-            if size + _CELL_BYTES * len(rows) * len(positions) >= BLOCK_BYTES:
+            if size + _CELL_BYTES * len(rows) * len(positions) >= tuning().typed_block_bytes:
                 yield self._block(rows)
                 rows, size = [], 0
         if rows:
@@ -174,6 +170,7 @@ class _Dictionary:
         self._columns: list[Column] = []
         self._positions: dict[str, int] = {}
         self._notes: list[str] = []
+        self._weight = ""
 
     def schema(self) -> Schema:
         """Reads up to the first row."""
@@ -184,12 +181,14 @@ class _Dictionary:
             self._read_record(tag)
         if not self._columns:
             raise ValueError("no variables")
-        return Schema(self._columns, notes=self._notes)
+        return Schema(self._columns, notes=self._notes, weight=self._positions.get(self._weight))
 
     def _read_record(self, tag: bytes) -> None:
         match tag:
-            case b"1" | b"2" | b"3" | b"6":  # the program, the author, and the weight's name
+            case b"1" | b"2" | b"3":  # the program and the author
                 self._fields.string()
+            case b"6":
+                self._weight = self._text()
             case b"4" | b"5":  # the number of variables, and the precision
                 self._fields.count()
             case b"7":
@@ -220,7 +219,7 @@ class _Dictionary:
             name,
             type=pa.string() if width else pa.float64(),
             display_format=shown,
-            time_scale=None if width else time_formats.time_scale(shown, time_formats.SPSS),
+            time_scale=None if width else SPSS.time_scale(shown),
             storage_width=width or None,
         )
         self._positions[name] = len(self._columns)

@@ -1,5 +1,10 @@
-"""Where the parts of a Stata file lie, in the versions 104 to 119 of its format."""
+"""Reading and writing Stata's `.dta` files.
 
+pyreadstat does both, except that it would load all of a file's long strings (strL) at once, however
+few rows or columns are asked for. So those are hidden from it, and are fetched here as needed.
+"""
+
+import datetime
 import io
 import re
 import struct
@@ -12,146 +17,177 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from kyiv_ooc.formats.editing import EditedTable, is_string
 from kyiv_ooc.formats.reader import Workspace, unreadable
-from kyiv_ooc.formats.survey.decoding import TextDecoder
-from kyiv_ooc.formats.survey.library import STATA, Library, title_of
-from kyiv_ooc.formats.survey.records import FixedRecords
-from kyiv_ooc.formats.typed import BLOCK_BYTES, DAMAGE, ArrowReader
+from kyiv_ooc.formats.survey.reader import (
+    COPIES_OF_TEXT,
+    ChunkReader,
+    FixedRecords,
+    Format,
+    TextDecoder,
+)
+from kyiv_ooc.formats.survey.writer import Limit, Program, SurveyFrame
+from kyiv_ooc.formats.typed import DAMAGE
 from kyiv_ooc.table.arrays import array_of, array_of_strings
 from kyiv_ooc.table.objects import text_of
-from kyiv_ooc.table.schema import Block, Column
+from kyiv_ooc.table.schema import DAY_SECONDS, Block, Column, TimeScale
+from kyiv_ooc.tuning import tuning
 
-LONG_STRING = 32768
-"""The type strL, whose cells hold a reference of 8 bytes."""
-
-_TAGGED_START = re.compile(
-    rb"<stata_dta><header><release>(\d{3})</release><byteorder>([LM])SF</byteorder>"
+_1960 = datetime.date(1960, 1, 1)
+_DATE = TimeScale("date", _1960)
+_DATETIME = TimeScale("datetime", _1960, 1000 * DAY_SECONDS)
+_CLOCK = TimeScale("time of day", _1960, 1000 * DAY_SECONDS)
+_PERIODS = ("week", "month", "quarter", "half-year")
+STATA = Format(
+    "stata",
+    "Stata",
+    "read_dta",
+    {
+        r"%-?t?d.*": _DATE,
+        r"%-?t[cC](HH|Hh|hH|hh|MM|mm|SS|ss|\.s+|[ap]\.?m\.?|[AP]\.?M\.?|!.|[-:._,])+": _CLOCK,
+        r"%-?t[cC].*": _DATETIME,
+        **{rf"%-?t{period[0]}.*": TimeScale(period, _1960) for period in _PERIODS},
+    },
 )
-_MAP = "14Q"
-_MAP_WITHIN_BYTES = 1024
-_TYPES, _DATA, _LONG_STRINGS, _VALUE_LABELS = 2, 9, 10, 11
-"""Places in the map."""
+_PROGRAM = Program(
+    title="Stata",
+    times={
+        "date": (_DATE, "%td"),
+        "datetime": (_DATETIME, "%tc"),
+        "time of day": (_CLOCK, "%tcHH:MM:SS"),
+    },
+    largest_number=8.988e307,
+    illegal_in_name=r"\W",
+    first_of_name=r"[^\W\d]",
+    reserved_names="_all|_b|byte|_coef|_cons|double|float|if|in|int|long|_n|_N|_pi|_pred|_rc|_skip|"
+    r"str\d+|strL|using|with",
+    ignores_case=False,
+    name_limit=Limit(32, 128),
+    label_limit=Limit(80, 320),
+    value_label_limit=Limit(32_000, 32_000),
+    file_label_limit=Limit(80, 320),
+    string_bytes=2_000_000_000,
+)
 
-
-class StataLayout(NamedTuple):
-    version: int
-    byte_order: str
-    """As `struct` has it."""
-    types: tuple[int, ...]
-    """A code for each column. That of a string of fixed width is the width."""
-    data: int
-    """The offset of the first row."""
-    long_strings: range
-    """The offsets of their section, without its tags."""
-
-
-def tagged_version(file: BinaryIO) -> int | None:
-    """The version of a file whose sections have tags."""
-    file.seek(0)
-    start = _TAGGED_START.match(file.read(_MAP_WITHIN_BYTES))
-    return int(start[1]) if start else None
-
-
-def description_bytes(file: BinaryIO) -> int:
-    """The size of `without_cells`."""
-    sections = _map(file)[2]
-    return sections[_DATA] + file.seek(0, io.SEEK_END) - sections[_VALUE_LABELS]
-
-
-def without_cells(file: BinaryIO) -> BinaryIO:
-    """A tagged file without its rows and long strings, all of which pyreadstat would load."""
-    order, map_start, sections = _map(file)
-    file.seek(0)
-    head = bytearray(file.read(sections[_DATA]))
-    file.seek(sections[_VALUE_LABELS])
-    empty = b"<strls></strls>"
-    sections[_LONG_STRINGS], sections[_VALUE_LABELS] = len(head), len(head) + len(empty)
-    struct.pack_into(order + _MAP, head, map_start, *sections)
-    return io.BytesIO(head + empty + file.read())
-
-
-def find_layout(file: BinaryIO, columns: int) -> StataLayout:
-    """Raises ValueError or struct.error for a damaged file."""
-    if (version := tagged_version(file)) is None:
-        return _untagged_layout(file, columns)
-    order, _, sections = _map(file)
-    _seek_past(file, sections[_TYPES], b"<variable_types>")
-    types = struct.unpack(f"{order}{columns}H", file.read(2 * columns))
-    data = _seek_past(file, sections[_DATA], b"<data>")
-    strings = _seek_past(file, sections[_LONG_STRINGS], b"<strls>")
-    end = sections[_VALUE_LABELS] - len(b"</strls>")
-    return StataLayout(version, order, types, data, range(strings, end))
-
-
-def _map(file: BinaryIO) -> tuple[str, int, list[int]]:
-    """The byte order, the offset of the map, and the offset of each section."""
-    size = file.seek(0, io.SEEK_END)
-    file.seek(0)
-    head = file.read(_MAP_WITHIN_BYTES)
-    order = "<" if b"<byteorder>LSF" in head else ">"
-    start = head.index(b"</header><map>") + len(b"</header><map>")
-    sections = list(struct.unpack_from(order + _MAP, head, start))
-    if not sections[_DATA] < sections[_LONG_STRINGS] < sections[_VALUE_LABELS] < size:
-        raise ValueError("the map does not fit the file")
-    return order, start, sections
-
-
-def _seek_past(file: BinaryIO, offset: int, tag: bytes) -> int:
-    file.seek(offset)
-    if file.read(len(tag)) != tag:
-        raise ValueError("a section is not where the map says")
-    return file.tell()
-
-
-def _untagged_layout(file: BinaryIO, columns: int) -> StataLayout:
-    file.seek(0)
-    version, order_code = struct.unpack("BB", file.read(2))
-    order = ">" if order_code == 1 else "<"
-    name = 9 if version < 110 else 33
-    label = 32 if version < 108 else 81
-    display_format = 7 if version < 105 else 12 if version < 114 else 49
-    timestamp = 0 if version < 105 else 18
-    file.seek(10 + label + timestamp)
-    types = struct.unpack(f"{columns}B", file.read(columns))
-    if version < 111:
-        types = tuple(code - 127 for code in types)
-    # Names, the sort order, formats, the names of value labels, and variable labels.
-    file.seek(columns * (name + 2 + display_format + name + label) + 2, io.SEEK_CUR)
-    note = struct.Struct(order + ("BH" if version < 110 else "BI"))
-    while version >= 105 and any(header := note.unpack(file.read(note.size))):
-        file.seek(header[1], io.SEEK_CUR)
-    return StataLayout(version, order, types, file.tell(), range(0))
-
-
-# Stata's long strings (strL), which lie after the rows and are read only when a row needs them.
-
+_FIRST_IN_UTF8 = 118
+_HEADER = re.compile(
+    rb"<stata_dta><header><release>(\d{3})</release><byteorder>([LM])SF.*?</header><map>", re.DOTALL
+)
+_COPIES_OF_LABELS = 8
 _COLUMN_BYTES = {117: (4,), 118: (2,), 119: (3, 2)}
-"""How much of a reference is the column. ReadStat writes version 119 as if it were 118."""
+"""How much of a reference to a long string is its column. ReadStat writes 119 as if it were 118."""
 _COLUMN_BITS = 24
 _ENTRY_BYTES = 48
-"""A string's place in the index, and as much again while that is sorted."""
+"""A long string's place in the index, and as much again while that is sorted."""
 _CHECK_EVERY = 1 << 16
 _BINARY = 129
 
+_MOST_COLUMNS_IN_STATA_14 = 32_767
+_NAME_BYTES = 129
+_SHORT_NAME = 26
+_CREATED = b"01 Jan 1980 00:00"
+"""A fixed time, so that a copy's bytes do not depend on when it was written."""
+_NARROW_TYPES = (pa.int8(), pa.int16(), pa.float32())
+_WIDENED = "The numbers of {} are the same, but are stored as long or double: `compress` undoes it."
 
-class LongStrings:
-    """An index of the strings. Each is known by the column and the row that first held it."""
 
-    def __init__(
-        self, file: BinaryIO, layout: StataLayout, name: str, workspace: Workspace
-    ) -> None:
-        self._file, self._layout = file, layout
-        self._column_bytes = _COLUMN_BYTES[layout.version]
+class _Map(NamedTuple):
+    """Where the rows and the long strings lie. Files from before Stata 13 have no map."""
+
+    version: int = 0
+    byte_order: str = "<"
+    rows: int = 0
+    long_strings: range = range(0)
+
+
+class StataReader(ChunkReader):
+    def __init__(self, path: Path, name: str, encoding: str | None, workspace: Workspace) -> None:
+        try:
+            self._map = _read_map(path)
+        except DAMAGE:
+            raise unreadable(name, STATA.title) from None
+        if self._map.version:
+            size = _COPIES_OF_LABELS * (path.stat().st_size - self._map.long_strings.stop)
+            workspace.require(size, f"The list of value labels in {name}", "drop its labels")
+        usual = "utf-8" if self._map.version >= _FIRST_IN_UTF8 else "cp1252"
+        super().__init__(path, name, STATA, encoding or usual, workspace)
+        self.buffer_bytes += workspace.memory if self._map.long_strings else 0
+
+    def _call(self, **arguments: Any) -> tuple[dict[str, list[Any]], Any]:
+        if not self._map.long_strings:
+            return super()._call(**arguments)
+        with _SkippingFile(self._path, self._map.long_strings) as file:
+            return self._library.read(file, **arguments)
+
+    def _read(self, positions: Sequence[int]) -> Iterator[Block]:
+        columns = self.schema.columns
+        long = {at: place for place, at in enumerate(positions) if columns[at].storage_width == 0}
+        if not long:
+            yield from super()._read(positions)
+            return
+        widths, start = list(map(_cell_bytes, columns)), self._map.rows
+        with open(self._path, "rb") as file:
+            strings = _LongStrings(file, self._map, self._name, self._workspace)
+            for chunk in super()._read(positions):
+                records, done = FixedRecords(self._path, start, chunk.rows, widths), 0
+                start += chunk.rows * sum(widths)
+                for references in records.cells(list(long)):
+                    for arrays in strings.of(references, self._decoder):
+                        block = chunk.slice(done, done := done + len(arrays[0]))
+                        filled = dict(zip(long.values(), arrays, strict=True))
+                        pairs = enumerate(block.columns)
+                        yield replace(block, columns=[filled.get(at, old) for at, old in pairs])
+
+
+def _read_map(path: Path) -> _Map:
+    with open(path, "rb") as file:
+        head = file.read(1024)
+    if (found := _HEADER.match(head)) is None:
+        return _Map()
+    order = "<" if found[2] == b"L" else ">"
+    rows, strings, labels = struct.unpack_from(f"{order}14Q", head, found.end())[9:12]
+    if not rows < strings < labels < path.stat().st_size:
+        raise ValueError("the map does not fit the file")
+    entries = range(strings + len("<strls>"), labels - len("</strls>"))
+    return _Map(int(found[1]), order, rows + len("<data>"), entries)
+
+
+def _cell_bytes(column: Column) -> int:
+    """pyreadstat counts a zero byte after a string of fixed width, and gives 0 for a long one."""
+    kind: pa.DataType = column.type
+    return kind.byte_width if column.storage_width is None else (column.storage_width or 9) - 1
+
+
+class _SkippingFile(io.BufferedReader):
+    """A file in which reading passes over one range of offsets."""
+
+    def __init__(self, path: Path, skipped: range) -> None:
+        super().__init__(io.FileIO(path))
+        self._skipped = skipped
+
+    def read(self, size: int | None = -1) -> bytes:
+        if self.tell() == self._skipped.start:
+            self.seek(self._skipped.stop)
+        return super().read(size)
+
+
+class _LongStrings:
+    """An index of a file's long strings. Each is known by the column and row that first held it."""
+
+    def __init__(self, file: BinaryIO, layout: _Map, name: str, workspace: Workspace) -> None:
+        self._file, self._order, self._name = file, layout.byte_order, name
+        self._workspace, self._column_bytes = workspace, _COLUMN_BYTES[layout.version]
         self._header = struct.Struct(
-            layout.byte_order + ("3sIIBI" if layout.version == 117 else "3sIQBI")
+            self._order + ("3sIIBI" if layout.version == 117 else "3sIQBI")
         )
         # An empty string has the reference 0, and is not stored.
         keys, offsets, sizes = array("Q", [0]), array("Q", [0]), array("I", [0])
-        offset = layout.long_strings.start
-        while offset < layout.long_strings.stop:
+        section = layout.long_strings
+        offset = section.start
+        while offset < section.stop:
             file.seek(offset)
             tag, column, row, _, size = self._header.unpack(file.read(self._header.size))
-            if tag != b"GSO" or row >> (64 - _COLUMN_BITS) or size > len(layout.long_strings):
+            if tag != b"GSO" or row >> (64 - _COLUMN_BITS) or size > len(section):
                 raise ValueError("not a long string")
             keys.append(row << _COLUMN_BITS | column)
             offsets.append(offset)
@@ -159,177 +195,71 @@ class LongStrings:
             offset += self._header.size + size
             if len(keys) % _CHECK_EVERY == 0:
                 workspace.check()
-                # Those still to come are taken to be like those seen.
-                seen = (offset - layout.long_strings.start) / len(layout.long_strings)
-                if len(keys) * _ENTRY_BYTES > workspace.largest_piece:
-                    workspace.require(
-                        int(len(keys) * _ENTRY_BYTES / seen),
-                        f"The index of the long strings in {name}",
-                        "leave those columns out",
-                    )
+                if (held := len(keys) * _ENTRY_BYTES) > workspace.largest_piece:
+                    expected = held * len(section) // (offset - section.start)
+                    what = f"The index of the long strings in {name}"
+                    workspace.require(expected, what, "leave those columns out")
         order = np.argsort(keys)
-        self._keys = np.asarray(keys)[order]
-        self._offsets = np.asarray(offsets)[order]
-        self.sizes = np.asarray(sizes)[order]
+        self._keys, self._offsets, self._sizes = (
+            np.asarray(a)[order] for a in (keys, offsets, sizes)
+        )
 
-    def find(self, references: np.ndarray) -> np.ndarray:
-        """The entry of each cell, given as a row of 8 bytes."""
-        numbers = references.view(f"{self._layout.byte_order}u8").ravel().astype(np.uint64)
-        for column_bytes in self._column_bytes:
-            keys = self._keys_of(numbers, 8 * column_bytes)
+    def of(self, references: list[np.ndarray], decoder: TextDecoder) -> Iterator[list[pa.Array]]:
+        """The strings of some columns, a few megabytes at a time. A reference is 8 bytes."""
+        entries = np.array(list(map(self._entries, references)))
+        sizes = self._sizes[entries].sum(axis=0, dtype=np.int64)
+        what = f"The longest row of {self._name}"
+        self._workspace.require(COPIES_OF_TEXT * int(sizes.max()), what, "leave its strings out")
+        cuts = np.flatnonzero(np.diff(np.cumsum(sizes) // tuning().typed_block_bytes)) + 1
+        for rows in np.split(entries, cuts, axis=1):
+            distinct, places = np.unique(rows, return_inverse=True)
+            texts = array_of_strings([self._text(at, decoder) for at in self._offsets[distinct]])
+            yield [texts.take(array_of(column)) for column in places.reshape(rows.shape)]
+
+    def _entries(self, references: np.ndarray) -> np.ndarray:
+        numbers = references.view(f"{self._order}u8").ravel().astype(np.uint64)
+        for size in self._column_bytes:
+            # The column comes first in the file, so it is the low or the high part of the number.
+            if self._order == "<":
+                rows, columns = np.divmod(numbers, np.uint64(1 << 8 * size))
+            else:
+                columns, rows = np.divmod(numbers, np.uint64(1 << 64 - 8 * size))
+            keys = rows << _COLUMN_BITS | columns
             entries = np.searchsorted(self._keys, keys).clip(max=len(self._keys) - 1)
             if (self._keys[entries] == keys).all():
-                if keys.any():
-                    self._column_bytes = (column_bytes,)
+                self._column_bytes = (size,) if keys.any() else self._column_bytes
                 return entries
         raise ValueError("a cell refers to no string")
 
-    def strings(self, entries: np.ndarray, decoder: TextDecoder) -> pa.Array:
-        distinct, places = np.unique(entries, return_inverse=True)
-        texts = [self._text(offset, decoder) or None for offset in self._offsets[distinct].tolist()]
-        return array_of_strings(texts).take(array_of(places))
-
-    def _keys_of(self, references: np.ndarray, column_bits: int) -> np.ndarray:
-        """The column comes first in the file, so it is the low or the high part of the number."""
-        if self._layout.byte_order == "<":
-            rows, columns = np.divmod(references, np.uint64(1 << column_bits))
-        else:
-            columns, rows = np.divmod(references, np.uint64(1 << (64 - column_bits)))
-        return rows << _COLUMN_BITS | columns
-
-    def _text(self, offset: int, decoder: TextDecoder) -> str:
+    def _text(self, offset: int, decoder: TextDecoder) -> str | None:
         if not offset:
-            return ""
+            return None
         self._file.seek(offset)
         *_, kind, size = self._header.unpack(self._file.read(self._header.size))
         content = self._file.read(size)
-        return text_of(content) if kind == _BINARY else decoder.text(content.removesuffix(b"\0"))
+        text = text_of(content) if kind == _BINARY else decoder.text(content.removesuffix(b"\0"))
+        return text or None
 
 
-# The reader of Stata files.
-#
-# pyreadstat would hold every long string at once, and drop the spaces at the end of a string, which
-# count in Stata. So it only describes the columns.
-
-_FIRST_IN_UTF8 = 118
-_FIRST_WITH_EXTENDED_MISSING = 113
-_MISSING = {
-    pa.int8(): (0x65, 1),
-    pa.int16(): (0x7FE5, 1),
-    pa.int32(): (0x7FFFFFE5, 1),
-    pa.float32(): (0x7F << 24, 1 << 11),
-    pa.float64(): (0x7FE << 52, 1 << 40),
-}
-"""The bits of `.` in each type, as an integer, and the step from there to `.a`, `.b` and so on."""
-_LETTERS = 26
-_COPIES_OF_DESCRIPTION = 8
-_COPIES_OF_TEXT = 4
-
-
-class StataReader(ArrowReader):
-    def __init__(self, path: Path, name: str, encoding: str | None, workspace: Workspace) -> None:
-        self._name, self._workspace = name, workspace
-        library = Library(STATA, name)
-        try:
-            with open(path, "rb") as file:
-                metadata = self._metadata(file, library)
-                self._layout = find_layout(file, len(metadata.column_names))
-        except DAMAGE:
-            raise unreadable(name, STATA.title) from None
-        usual = "utf-8" if self._layout.version >= _FIRST_IN_UTF8 else "cp1252"
-        self._decoder = TextDecoder(name, encoding or usual)
-        schema = library.schema(metadata, self._decoder)
-        columns = list(map(_with_width, schema.columns, self._layout.types))
-        rows = metadata.number_rows or 0
-        self._records = FixedRecords(path, self._layout.data, rows, list(map(_cell_bytes, columns)))
-        schema = replace(schema, columns=columns)
-        super().__init__(schema, title_of(STATA.title, schema), STATA.name, rows)
-        if self._layout.long_strings:
-            self.buffer_bytes += workspace.memory
-
-    def _metadata(self, file: BinaryIO, library: Library) -> Any:
-        if tagged_version(file) in (117, 118, 119):
-            size = _COPIES_OF_DESCRIPTION * description_bytes(file)
-            self._workspace.require(size, f"The description of {self._name}", "drop its labels")
-            file = without_cells(file)
-        file.seek(0)
-        return library.read(file, metadataonly=True)[1]
-
-    def _read(self, positions: Sequence[int]) -> Iterator[Block]:
-        columns = [self.schema.columns[position] for position in positions]
-        long = [at for at, column in enumerate(columns) if _holds_long_strings(column)]
-        if not long:
-            yield from (self._block(columns, cells) for cells in self._records.cells(positions))
-            return
-        with open(self._records.path, "rb") as file:
-            strings = LongStrings(file, self._layout, self._name, self._workspace)
-            for cells in self._records.cells(positions):
-                entries = {at: strings.find(cells[at]) for at in long}
-                sizes = sum(strings.sizes[found].astype(np.int64) for found in entries.values())
-                for rows in self._runs(np.asarray(sizes)):
-                    block = self._block(columns, [column[rows] for column in cells])
-                    arrays = list(block.columns)
-                    for at, found in entries.items():
-                        arrays[at] = strings.strings(found[rows], self._decoder)
-                    yield replace(block, columns=arrays)
-
-    def _block(self, columns: list[Column], cells: list[np.ndarray]) -> Block:
-        """With nulls in place of long strings."""
-        arrays, tags = [], {}
-        for place, (column, stored) in enumerate(zip(columns, cells, strict=True)):
-            if _holds_long_strings(column):
-                arrays.append(pa.nulls(len(stored), pa.string()))
-            elif column.type == pa.string():
-                arrays.append(self._decoder.fixed_width(stored, _before_nul))
-            else:
-                numbers, letters = self._numbers(stored, column.type)
-                arrays.append(numbers)
-                if letters.any():
-                    tags[place] = letters
-        return Block(arrays, tags)
-
-    def _numbers(self, cells: np.ndarray, kind: pa.DataType) -> tuple[pa.Array, np.ndarray]:
-        """The numbers, and the letter of each extended missing value."""
-        width = kind.byte_width
-        bits = cells.view(f"{self._layout.byte_order}i{width}").ravel().astype(f"i{width}")
-        dot, step = _MISSING[kind]
-        letters = np.zeros(len(bits), np.uint8)
-        if self._layout.version >= _FIRST_WITH_EXTENDED_MISSING:
-            ranks = (np.maximum(bits, dot) - dot) // step
-            tagged = (ranks >= 1) & (ranks <= _LETTERS)
-            letters[tagged] = ranks[tagged].astype(np.uint8) + (ord("a") - 1)
-        elif pa.types.is_integer(kind):
-            dot = np.iinfo(bits.dtype).max
-        return array_of(bits, bits < dot).view(kind), letters
-
-    def _runs(self, sizes: np.ndarray) -> Iterator[slice]:
-        """Cuts rows whose long strings have these sizes into blocks."""
-        self._workspace.require(
-            _COPIES_OF_TEXT * int(sizes.max()),
-            f"The longest row of {self._name}",
-            "leave its long strings out",
-        )
-        ends, start = np.cumsum(sizes), 0
-        while start < len(sizes):
-            stop = int(np.searchsorted(ends, ends[start] + BLOCK_BYTES, side="right"))
-            yield slice(start, stop)
-            start = stop
-
-
-def _with_width(column: Column, type_code: int) -> Column:
-    if column.type != pa.string():
-        return column
-    return replace(column, storage_width=None if type_code == LONG_STRING else type_code)
-
-
-def _holds_long_strings(column: Column) -> bool:
-    return column.type == pa.string() and column.storage_width is None
-
-
-def _cell_bytes(column: Column) -> int:
-    kind: pa.DataType = column.type
-    return (column.storage_width or 8) if kind == pa.string() else kind.byte_width
-
-
-def _before_nul(content: bytes) -> bytes:
-    return content.partition(b"\0")[0]
+def write_stata(table: EditedTable, path: Path, memory: int) -> list[str]:
+    """Returns the names that the columns have in the copy. `memory` is all that it may take."""
+    frame = SurveyFrame(table, _PROGRAM, memory)
+    # pyreadstat names a set of labels after its variable, and would so pass Stata's limit.
+    is_short = max(map(len, frame.names)) <= _SHORT_NAME
+    names = frame.names if is_short else [f"v{place}_" for place in range(len(frame.names))]
+    letters = {}
+    for name, column, variable in zip(names, table.columns, frame.variables, strict=True):
+        if not is_string(variable.values.type):
+            held = set() if variable.tags is None else set(map(chr, variable.tags)) - {"\0"}
+            letters[name] = sorted(held | {c for c in variable.value_labels if isinstance(c, str)})
+            if table.source_format == "stata" and column.source.type in _NARROW_TYPES:
+                table.losses.add(_WIDENED, column.name)
+    version = 14 if len(names) <= _MOST_COLUMNS_IN_STATA_14 else 15
+    frame.write("write_dta", path, names, version=version, missing_user_values=letters)
+    with open(path, "r+b") as file:
+        head = file.read(1024 + 2 * len(names))
+        file.seek(head.rindex(b"</timestamp></header>") - len(_CREATED))
+        file.write(_CREATED)
+        file.seek(head.rindex(b"<varnames>") + len(b"<varnames>"))
+        file.writelines(name.encode().ljust(_NAME_BYTES, b"\0") for name in frame.names)
+    return frame.names

@@ -7,11 +7,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from kyiv_ooc.formats.editing import EditedTable
+from kyiv_ooc.formats.editing import LABELS_FOR_CODES, EditedTable
 from kyiv_ooc.table.arrays import array_of_strings, repeated
 
 LOST_LABELS = "The copy has no place for the variable labels of {}."
-LABELS_FOR_CODES = "The copy holds the value labels of {} in place of their codes."
 _FORMULAS = (
     "A spreadsheet program would run some cells of {} as formulas. They are copied as they are; "
     "in an .xlsx copy they stay text."
@@ -22,7 +21,7 @@ _FORMULA = r"^\s*(?:[=@]|[-+].*[^\d.,:eE+-])"
 def write_delimited(table: EditedTable, delimiter: str, out: BinaryIO) -> None:
     note_lost_labels(table)
     out.write(_lines([array_of_strings([column.name]) for column in table.columns], delimiter))
-    for parts in table.spool.pieces():
+    for parts in table.pieces():
         texts = [column.text(part) for column, part in zip(table.columns, parts, strict=True)]
         for column, text in zip(table.columns, texts, strict=True):
             if pc.match_substring_regex(text, _FORMULA).true_count:

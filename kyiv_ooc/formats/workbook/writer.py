@@ -97,7 +97,7 @@ class _SheetWriter:
         for place, column in enumerate(columns):
             self._write_cell(0, place, column.name)
         number = 1
-        for parts in self._table.spool.pieces():
+        for parts in self._table.pieces():
             cells = [_cells(column, part) for column, part in zip(columns, parts, strict=True)]
             for row in zip(*cells, strict=True):
                 filled = [pair for pair in enumerate(row) if pair[1] not in (None, "")]

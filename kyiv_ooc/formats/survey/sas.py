@@ -1,9 +1,10 @@
-"""The reader of SAS transport files.
+"""Reading SAS's own files, and its transport files.
 
-pyreadstat would start again from the top for each chunk, merge `.A` with `.B`, and take a second
-dataset for more rows of the first. So it only describes the columns.
+pyreadstat reads `.sas7bdat`. Of a transport file it only describes the columns: it would start
+again from the top for each chunk, merge `.A` with `.B`, and take a second dataset for more rows.
 """
 
+import datetime
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import BinaryIO
@@ -12,23 +13,40 @@ import numpy as np
 import pyarrow as pa
 
 from kyiv_ooc.formats.reader import Workspace, unreadable
-from kyiv_ooc.formats.survey.decoding import TextDecoder
-from kyiv_ooc.formats.survey.library import TRANSPORT, Library
-from kyiv_ooc.formats.survey.records import FixedRecords
-from kyiv_ooc.formats.typed import ArrowReader
+from kyiv_ooc.formats.survey.reader import FixedRecords, Format, Library, SurveyReader, TextDecoder
 from kyiv_ooc.table.arrays import array_of
 from kyiv_ooc.table.columns import listed
-from kyiv_ooc.table.schema import Block
+from kyiv_ooc.table.schema import DAY_SECONDS, Block, TimeScale
+
+_1960 = datetime.date(1960, 1, 1)
+_DATES = (
+    "DATE|DAY|DOWNAME|JULDAY|JULIAN|MINGUO|MONNAME|MONTH|MONYY|NENGO|QTRR?|WEEKDAT[EX]|WEEKDAY|"
+    "WEEK[UVW]|WORDDAT[EX]|YEAR|YYMON|(DDMMYY|MMDDYY|YYMMDD|MMYY|YYMM|YYQR?)[BCDNPS]?|"
+    "(IS|[BE])8601DA|NLDATE[A-Z]*|[A-Z]{3}DF(DD|DE|DN|DWN|MN|MY|WDX|WKX)"
+)
+_DATETIMES = (
+    "DATETIME|DATEAMPM|MDYAMPM|DT(DATE|MONYY|WKDATX|YEAR|YYQC)|(IS|[BE])8601(D[NTXZ]|LX)|"
+    "NLDATM[A-Z]*|[A-Z]{3}DFDT"
+)
+_TIMES = "TIME|HHMM|HOUR|MMSS|(IS|[BE])8601(T[MXZ]|LZ)|NLTIM(E|AP)"
+_TIME_FORMATS = {
+    rf"(?i)({_DATES})[\d.]*": TimeScale("date", _1960),
+    rf"(?i)({_DATETIMES})[\d.]*": TimeScale("datetime", _1960, DAY_SECONDS),
+    r"(?i)(TOD|TIMEAMPM)[\d.]*": TimeScale("time of day", _1960, DAY_SECONDS),
+    rf"(?i)({_TIMES})[\d.]*": TimeScale("duration", _1960, DAY_SECONDS),
+}
+SAS = Format("sas", "SAS", "read_sas7bdat", _TIME_FORMATS)
+TRANSPORT = Format("xpt", "SAS transport", "read_xport", _TIME_FORMATS)
 
 _LINE_BYTES = 80
-"""The file is a series of lines of this size. The last line of rows is padded with spaces."""
+"""A transport file is a series of lines of this size. Its last row is followed by spaces."""
 _SEARCHED_BYTES = _LINE_BYTES << 14
 _DATASET_HEADERS = (b"HEADER RECORD*******MEMBER  HEADER", b"HEADER RECORD*******MEMBV8  HEADER")
 _MISSING_MARKS = np.frombuffer(b"._ABCDEFGHIJKLMNOPQRSTUVWXYZ", np.uint8)
 
 
-class TransportReader(ArrowReader):
-    """The first dataset of the file."""
+class TransportReader(SurveyReader):
+    """The first dataset of a transport file."""
 
     def __init__(self, path: Path, name: str, encoding: str | None, workspace: Workspace) -> None:
         library = Library(TRANSPORT, name)
@@ -44,7 +62,7 @@ class TransportReader(ArrowReader):
         if rows is None or any(column.type != pa.string() and width > 8 for column, width in pairs):
             raise unreadable(name, TRANSPORT.title)
         self._records = FixedRecords(path, start, rows, widths)
-        super().__init__(schema, TRANSPORT.title, TRANSPORT.name, rows)
+        super().__init__(TRANSPORT, schema, rows)
         if end < path.stat().st_size:
             first = self._decoder.description(metadata.table_name or "")
             self.notices.append(
