@@ -12,7 +12,7 @@ from kyiv_ooc.jobs.mining import open_encoded
 from kyiv_ooc.jobs.request import Request
 from kyiv_ooc.options.search import Settings
 from kyiv_ooc.results.findings import Findings
-from kyiv_ooc.results.report.advice import Advice
+from kyiv_ooc.results.report.page import Advice
 from kyiv_ooc.store.table_description import TableDescription
 from kyiv_ooc.system.budget import LEAST_BUDGET, make_room, require_memory
 from kyiv_ooc.system.memory import parse_size, resident_bytes
@@ -54,6 +54,7 @@ def advise(
             aside = Aside(observer, f"trying recoding {len(tried) + 1}")
             left = _rows_at_risk(findings, [suggestion], resources, aside)
             advice.rows_at_risk[suggestion.flag] = left
+            advice.columns[suggestion.flag] = int(findings.table.column_of(suggestion.items.start))
             tried.append(suggestion)
         if len(tried) > 1:
             aside = Aside(observer, "trying the recodings together")

@@ -9,6 +9,7 @@ from typing import Any
 
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.options.declaration import texts
+from kyiv_ooc.wording import counted
 
 PERIODS = ("year", "quarter", "month")
 _MAX_EXPONENT = 30
@@ -159,6 +160,24 @@ def parse_bin(text: str) -> tuple[str, Width]:
             f"--bin takes COLUMN:WIDTH with a width above 0, as in --bin age:10, not {text!r}."
         )
     return column, Width(number)
+
+
+def meaning(rule: Rule) -> str:
+    """What a rule that `suggest` or the report may offer does, in a few words."""
+    match rule:
+        case Width(width):
+            return f"bands of {width:,f}"
+        case Top(edge) | Bottom(edge):
+            return f"one band {'from' if isinstance(rule, Top) else 'below'} {edge:f}"
+        case Period(unit):
+            return f"only the {unit}"
+        case First(characters):
+            return f"only the first {counted(characters, 'character')}"
+        case Level(level):
+            return f"level {level} of the hierarchy"
+        case Rare(int(most_rows)):
+            return f"values of at most {counted(most_rows, 'row')} become (other)"
+    raise AssertionError(rule)
 
 
 def with_tau(text: str, tau: int) -> str:

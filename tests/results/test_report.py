@@ -1,17 +1,20 @@
 import contextlib
 import math
+import re
 import shutil
 from collections import Counter
 from itertools import combinations
 
+import pyarrow as pa
 import pytest
 
+import kyiv_ooc
 from kyiv_ooc.events import Observer
 from kyiv_ooc.jobs.run import Run
 from kyiv_ooc.results import suda as tally
-from kyiv_ooc.results.report import attribution
+from kyiv_ooc.results.report import facts as attribution
 from kyiv_ooc.results.report.facts import gather
-from kyiv_ooc.results.report.markup import brief, percent
+from kyiv_ooc.results.report.markup import brief
 from kyiv_ooc.results.suda import Scoring
 from tests.oracle import minimal_infrequent, table_baskets
 from tests.results.runs import mine_baskets, mine_table, random_baskets, random_table
@@ -69,7 +72,7 @@ def test_facts_match_the_oracle(tmp_path, monkeypatch, seed):
     for row in facts.worst_rows:
         sizes = sorted(len(key) for key, holders in itemsets.items() if row.number in holders)
         assert [len(example.items) for example in row.examples] == sizes[:3]
-        for items, support, _ in row.examples:
+        for items, support, *_ in row.examples:
             key = frozenset((names[findings.table.column_of(i)], facts.values[i]) for i in items)
             assert row.number in itemsets[key]
             assert support == len(itemsets[key])
@@ -87,6 +90,42 @@ def test_redacting_leaves_every_value_out(tmp_path):
         assert text in plain
         assert text not in redacted
     assert "town" in redacted
+
+
+def mined(folder, names, rows, **flags):
+    table = pa.table(dict(zip(names, zip(*rows, strict=True), strict=True)))
+    return kyiv_ooc.mine(table, run_dir=folder / "run", **flags)._findings
+
+
+def words_of(page):
+    return re.sub("<[^>]*>", "", page)
+
+
+def test_a_redacted_page_does_not_spell_out_a_merge(tmp_path):
+    rows = [["Secretville"], ["Hushton"], ["c"]]
+    findings = mined(tmp_path, ["town"], rows, merge="town:N=Secretville|Hushton")
+    assert "Hushton" in page_of(findings, tmp_path)
+    assert "Hushton" not in page_of(findings, tmp_path, redact=True)
+
+
+def test_expected_reidentifications_are_those_of_all_rows(tmp_path):
+    findings = mined(tmp_path, ["x", "w"], [["a", "1"], *[["b", "1"]] * 4], weight="w")
+    words = words_of(page_of(findings, tmp_path))
+    assert "1 of 5 rows" in words
+    assert "2.00 re-identifications are expected in all 5 rows" in words
+
+
+def test_the_page_says_which_condition_failed(tmp_path):
+    rows = [["w0", "flu", b] for b in "ABA"] + [["w1", d, b] for d, b in ("xA", "yB")]
+    rows += [["w2", d, b] for d, b in ("xA", "yB", "zA")]
+    findings = mined(
+        tmp_path, ["ward", "ill", "blood"], rows, sensitive=["ill", "blood"], tau=2, l=2
+    )
+    words = words_of(page_of(findings, tmp_path))
+    assert "5 of 8 rows (62.5%) can be placed in a group of at most 2 rows, or have" in words
+    assert "at least 3 rows1at least 2 values of ill1at least 2 values of blood0" in words
+    assert "One of 3 rows where ward is w0. The rows show at most 1 value of ill.Row" in words
+    assert "One of only 2 rows where ward is w1.Row" in words
 
 
 def test_transactions_blame_items(tmp_path):
@@ -112,9 +151,7 @@ def test_thousands_of_long_names_stay_under_two_megabytes(tmp_path):
     assert len(page.encode()) < 2_000_000
 
 
-def test_figures_never_round_to_none_or_all():
-    shares = [percent(part, 10_000) for part in (0, 1, 60, 2113, 9960, 9999, 10_000)]
-    assert shares == ["0%", "<0.1%", "0.6%", "21%", "99.6%", ">99.9%", "100%"]
+def test_figures_are_brief():
     figures = [brief(number) for number in (0.5, 720, 999.9, 1234, 99_960, 5e6, 1e46)]
     assert figures == ["0.5", "720", "1k", "1.2k", "100k", "5M", "10⁴⁶"]
 

@@ -5,9 +5,8 @@ from collections.abc import Callable
 from kyiv_ooc.events import Observer
 from kyiv_ooc.results.destination import ResultFile, write_all
 from kyiv_ooc.results.findings import Findings, require_itemsets, working_memory
-from kyiv_ooc.results.report.advice import Advice
 from kyiv_ooc.results.report.facts import gather
-from kyiv_ooc.results.report.page import render
+from kyiv_ooc.results.report.page import Advice, render
 from kyiv_ooc.results.suda import Scoring
 
 

@@ -1,18 +1,56 @@
-"""HTML in which every string is text unless it was built here, and numbers as people read them."""
+"""The parts from which the pages of `report` and `protect --report` are built.
 
+Every string is escaped unless it was built here, so a user's text stays text. Plots are inline SVG
+whose widths are percentages: they fit any screen while their text keeps its size.
+"""
+
+import base64
+import hashlib
 import html
+from importlib import resources
+from typing import NamedTuple
 
-from kyiv_ooc.results.escaping import visible
+import numpy as np
+
+from kyiv_ooc.wording import counted, printable, share
 
 LONGEST_TEXT = 80
+BAND_EDGES = [(digit, power) for power in range(-307, 308) for digit in (1, 2, 5)]
+"""The bars of a histogram start at digit * 10 ** power."""
+_MOST_BANDS = 10
+_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 class Html(str):
     """Markup that is safe to emit. Any other string is escaped on its way in."""
 
 
+def document(kind: str, name: str, body: Html, extra_style: str = "") -> str:
+    """A whole page about the table `name`. Its security policy lets it load and run nothing."""
+    style = resources.files(__package__).joinpath("style.css").read_text("utf-8") + extra_style
+    digest = base64.b64encode(hashlib.sha256(style.encode()).digest()).decode()
+    policy = (
+        f"default-src 'none'; style-src 'sha256-{digest}'; img-src data:; "
+        "base-uri 'none'; form-action 'none'"
+    )
+    head = tag(
+        "head",
+        Html(
+            '<meta charset="utf-8">'
+            f'<meta http-equiv="Content-Security-Policy" content="{policy}">'
+            '<meta name="viewport" content="width=device-width, initial-scale=1">'
+            '<meta name="robots" content="noindex">'
+            '<link rel="icon" href="data:,">'  # or a browser asks the server for one
+        ),
+        tag("title", kind, ": ", name),
+        tag("style", Html(style)),
+    )
+    main = tag("main", tag("header", tag("span.kind", kind), tag("bdi.source", name)), body)
+    return f"<!doctype html>\n{tag('html', head, tag('body', main), lang='en')}\n"
+
+
 def tag(name: str, *children: object, **attributes: object) -> Html:
-    """`name` may carry classes, as in "p.note". In attributes, `_` stands for `-`."""
+    """An element. `name` may carry classes, as in "p.note". In attributes, `_` stands for `-`."""
     element, *classes = name.split(".")
     if classes:
         attributes["class"] = " ".join(classes)
@@ -23,7 +61,7 @@ def tag(name: str, *children: object, **attributes: object) -> Html:
 
 
 def join(*children: object) -> Html:
-    """Lists are flattened and None is left out."""
+    """The children one after another. Lists are flattened and None is left out."""
     return Html("".join(map(_markup, children)))
 
 
@@ -32,7 +70,7 @@ def _markup(child: object) -> str:
         return child
     if isinstance(child, list):
         return join(*child)
-    return "" if child is None else html.escape(visible(str(child)), quote=False)
+    return "" if child is None else html.escape(printable(str(child)), quote=False)
 
 
 def column_name(name: str) -> Html:
@@ -44,20 +82,10 @@ def shortened(text: str, length: int) -> str:
 
 
 def listed(parts: list[Html]) -> Html:
-    """a, b and c"""
+    """The parts as in "a, b and c"."""
     if len(parts) < 2:
         return join(parts)
     return join([[part, ", "] for part in parts[:-2]], parts[-2], " and ", parts[-1])
-
-
-def percent(part: float, whole: float) -> str:
-    """Never rounds some to none, or most to all."""
-    share = 100 * (part / whole) if whole else 0
-    if 0 < share < 0.1:
-        return "<0.1%"
-    if 99.9 < share < 100 - 1e-9:
-        return ">99.9%"
-    return f"{share:.{0 if 10 <= share <= 99 else 1}f}".removesuffix(".0") + "%"
 
 
 def brief(number: float, in_full_below: int = 0) -> str:
@@ -74,4 +102,89 @@ def brief(number: float, in_full_below: int = 0) -> str:
     return f"{number:.3g}"
 
 
-_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+class Bar(NamedTuple):
+    label: object
+    amount: float
+    figure: object
+
+
+def dots(part: int, whole: int, noun: str) -> Html:
+    """A hundred dots, of which the share at risk is marked. The last mark may be a smaller one."""
+    percent = 100 * part / whole
+    shapes = []
+    for index in range(100):
+        centre = {"cx": 5 + 10 * (index % 10), "cy": 5 + 10 * (index // 10)}
+        fill = min(1.0, percent - index)
+        shapes.append(tag("circle.mark" if fill == 1 else "circle.track", **centre, r=4))
+        if 0 < fill < 1:
+            shapes.append(tag("circle.mark", **centre, r=f"{max(1.2, 4 * fill**0.5):.1f}"))
+    label = f"{share(part, whole)} of {noun}s are at risk"
+    return tag("svg.dots", shapes, viewBox="0 0 100 100", role="img", aria_label=label)
+
+
+def bar_table(headings: tuple[str, str], bars: list[Bar], full: float, kind: str = "risk") -> Html:
+    """A table with a bar in each row. A bar of amount `full` spans the width."""
+    head = tag("tr", tag("th", headings[0], scope="col"), tag("th", headings[1], colspan=2))
+    rows = [
+        tag(
+            "tr",
+            tag("th", bar.label, scope="row"),
+            tag("td.bar", _bar(bar.amount / full if full else 0)),
+            tag("td.figure", bar.figure),
+        )
+        for bar in bars
+    ]
+    columns = tag("colgroup", Html('<col class="label"><col><col class="figure">'))
+    return tag(f"table.bars.{kind}", columns, tag("thead", head), tag("tbody", rows))
+
+
+def _bar(fraction: float) -> Html:
+    width = f"{max(100 * fraction, 0.8) if fraction else 0:.1f}%"
+    track = tag("rect.track", width="100%", height=12, rx=2)
+    mark = tag("rect.mark", width=width, height=12, rx=2)
+    return tag("svg", track, mark, height=12, aria_hidden="true")
+
+
+def histogram(bands: np.ndarray) -> Html:
+    """Rows by score, on a logarithmic axis. Bands are merged into decades when they are many."""
+    filled = np.flatnonzero(bands)
+    low, high = int(filled[0]), int(filled[-1])
+    step = 1
+    while high // step - low // step >= _MOST_BANDS:
+        step = step // 3 * 3 + 3
+    starts = range(low - low % step, high + 1, step)
+    counts = [int(bands[start : start + step].sum()) for start in starts]
+    edges = [_edge(start) for start in [*starts, starts[-1] + step]]
+    width = min(88 / len(counts), 22)
+    left = 50 - width * len(counts) / 2
+    base, shapes = 150, []
+    for index, count in enumerate(counts):
+        height = max(2, round(128 * count / max(counts))) if count else 0
+        x = left + index * width
+        box = {"x": f"{x + 0.3:.2f}%", "width": f"{width - 0.6:.2f}%"}
+        shapes.append(tag("rect.mark", **box, y=base - height, height=height, rx=2))
+        middle = f"{x + width / 2:.2f}%"
+        shapes.append(
+            tag(
+                "text.count",
+                brief(count, 10 ** (4 if len(counts) > 6 else 6)),
+                x=middle,
+                y=base - height - 6,
+            )
+        )
+    crowded = sum(map(len, edges)) > 34
+    for index, edge in enumerate(edges):
+        name = "text.minor" if crowded and index % 2 else "text"
+        shapes.append(tag(name, edge, x=f"{left + index * width:.2f}%", y=base + 18))
+    shapes.append(tag("line", x1=0, x2="100%", y1=base + 0.5, y2=base + 0.5))
+    shapes.append(tag("text", "Score (higher is more exposed)", x="50%", y=base + 40))
+    label = "; ".join(
+        f"{counted(count, 'row')} from {start} to {stop}"
+        for count, start, stop in zip(counts, edges, edges[1:], strict=False)
+    )
+    return tag("svg.histogram", shapes, height=base + 46, role="img", aria_label=label)
+
+
+def _edge(band: int) -> str:
+    digit, power = BAND_EDGES[min(band, len(BAND_EDGES) - 1)]
+    return brief(float(f"{digit}e{power}"))

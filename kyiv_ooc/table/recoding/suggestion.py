@@ -199,9 +199,7 @@ def _pooling(supports: np.ndarray, tau: int) -> Iterator[str]:
     rows = np.cumsum(supports, dtype=np.int64)
     pooled = max(2, int(np.searchsorted(rows, _POOLED_SHARE * rows[-1], side="right")))
     most_rows = int(supports[pooled - 1])
-    if most_rows <= tau:
-        yield "rare"
-    elif most_rows < supports[-1]:  # pooling every value is dropping the column
+    if most_rows < supports[-1]:  # pooling every value is dropping the column
         yield f"rare={most_rows}"
 
 
