@@ -124,7 +124,7 @@ def as_recoded(summary: Summary) -> list[str]:
     if "recoded" not in summary:
         return []
     rules = printable(", ".join(summary["recoded"]))
-    return [f"This is for the values as recoded ({rules}). The input may hold finer ones."]
+    return [f"This is for the values as recoded ({rules}). Finer ones would expose more."]
 
 
 def _groups(summary: Summary) -> list[str]:

@@ -4,6 +4,7 @@ The run may be unfinished, or still going. A shard names one item for each class
 items, which are those held by exactly the same rows. Decoding writes out every choice among them.
 """
 
+import contextlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -13,6 +14,7 @@ import numpy as np
 from kyiv_ooc.errors import InputError, RunError
 from kyiv_ooc.events import Observer
 from kyiv_ooc.jit import kernel
+from kyiv_ooc.options.recoding import parse_merge, parse_rule
 from kyiv_ooc.results.destination import OffLimits
 from kyiv_ooc.store.found import Piece, merge_exposure, persons_at_risk, read_pieces
 from kyiv_ooc.store.journal import is_owned
@@ -22,6 +24,7 @@ from kyiv_ooc.system.budget import results_memory
 from kyiv_ooc.system.files import verify
 from kyiv_ooc.system.memory import parse_size
 from kyiv_ooc.system.shell import command_line, path_argument
+from kyiv_ooc.table.columns import UnknownColumnError, find_columns
 from kyiv_ooc.table.encoded import EncodedTable
 from kyiv_ooc.tuning import tuning
 
@@ -325,7 +328,7 @@ class Findings:
         table = self._manifest.table
         sensitive = [column.name for column in table.sensitive]
         return {
-            "recoded": [*self.options.merge, *self.options.recode, *self.options.bins] or None,
+            "recoded": self._recoding_flags() or None,
             "smallest_group": table.smallest_group,
             "expected_reidentifications": table.expected_reidentifications,
             "sensitive": sensitive[0] if len(sensitive) == 1 else sensitive or None,
@@ -334,6 +337,20 @@ class Findings:
             "person": table.person and table.person.name,
             "persons": table.person and table.person.distinct,
         }
+
+    def _recoding_flags(self) -> list[str]:
+        """Those that name a column that was read. A recipe may also recode other columns."""
+        options, table = self.options, self._manifest.table
+        names = table.source.columns
+        beside = (table.person, table.household, table.weight, *table.sensitive)
+        read = {*table.source.key_positions, *(column.position for column in beside if column)}
+        named = {flag: parse_merge(flag)[0] for flag in options.merge}
+        named |= {flag: parse_rule(flag)[0] for flag in options.recode}
+        flags = []
+        for flag, typed in named.items():
+            with contextlib.suppress(UnknownColumnError):  # the copy of a recipe that drops it
+                flags += [flag] if read & {*find_columns(names, [typed], "--recode")} else []
+        return [*flags, *options.bins]
 
     def _level(self, size: int, source: Pass) -> dict[str, Any]:
         total = source.total(size)

@@ -108,7 +108,9 @@ class Reading:
             raise InputError(
                 f"The table has no rows of data. Give one with at least one row{advice}."
             )
-        return self.builder.finish()
+        table = self.builder.finish()
+        table.notices.extend(self.recoder.notices)
+        return table
 
 
 @contextlib.contextmanager
