@@ -5,6 +5,7 @@ disk. Callers therefore keep shards small (see `ShardBuilder.nbytes`).
 """
 
 import io
+import struct
 from pathlib import Path
 from typing import Any, Self
 
@@ -21,6 +22,8 @@ CHUNK_BYTES = 1 << 18
 _BLOSC2_FILTER = 32026
 _LEVEL = 1
 _MOST_SHUFFLED_BYTES = 255
+_FRAME_HEADER = struct.Struct(">11xi24xq")
+"""The length of the header and that of the chunks, as Blosc2's frame format places them."""
 
 blosc2.set_releasegil(True)
 
@@ -33,7 +36,7 @@ def narrowest(largest: int) -> np.dtype:
 class _Column:
     """One array under construction: its compressed chunks and the values not yet in one."""
 
-    def __init__(self, dtype: np.dtype, chunk_bytes: int, row_length: int | None) -> None:
+    def __init__(self, dtype: np.dtype, chunk_bytes: int, row_length: int) -> None:
         self.dtype = dtype
         self._row_length = row_length
         self.chunk = max(1, chunk_bytes // dtype.itemsize)
@@ -87,29 +90,42 @@ class _Column:
             self.frames[index] = b""
 
 
-def _compress(values: np.ndarray, row_length: int | None) -> bytes:
-    """A Blosc2 frame of exactly one chunk, which is what the HDF5 filter expects."""
+def _compress(values: np.ndarray, row_length: int) -> bytes:
+    """A Blosc2 frame of exactly one chunk, which is what the HDF5 filter expects.
+
+    Each bit of each column of numbers goes into a run of its own. Most of those runs are nearly all
+    zeros, and the rest is noise, so LZ4 is quick on both. Text has a `row_length` of 0.
+    """
+    row_bytes = row_length * values.itemsize
     options = {
         "codec": blosc2.Codec.LZ4,
         "clevel": _LEVEL,
-        "typesize": values.itemsize,
+        "typesize": row_bytes if 0 < row_bytes <= _MOST_SHUFFLED_BYTES else values.itemsize,
+        "filters": [blosc2.Filter.BITSHUFFLE if row_length else blosc2.Filter.NOFILTER],
+        "filters_meta": [0],
         "nthreads": 1,
     }
-    if row_length is not None:
-        # Each bit of each column goes into a run of its own, and most runs are nearly all zeros.
-        options |= {"filters": [blosc2.Filter.BITSHUFFLE], "filters_meta": [0]}
-        if row_length * values.itemsize <= _MOST_SHUFFLED_BYTES:
-            options["typesize"] = row_length * values.itemsize
     frame = blosc2.SChunk(chunksize=values.nbytes, cparams=options, dparams={"nthreads": 1})
     frame.insert_chunk(0, blosc2.compress2(values, **options))
     return frame.to_cframe()
 
 
+def _decompress(frame: bytes, into: np.ndarray) -> None:
+    """Unpack a frame's one chunk, which follows its header. Blosc2 would take as long again to
+    open the frame. A chunk of zeros is only noted in the frame's index, and takes no bytes."""
+    start, size = _FRAME_HEADER.unpack_from(frame)
+    if size:
+        blosc2.decompress2(memoryview(frame)[start : start + size], dst=into, nthreads=1)
+    else:
+        into[:] = 0
+
+
 class ShardBuilder:
     """Collects arrays piece by piece, compressing as it goes, then writes them as one shard."""
 
-    def __init__(self, chunk_bytes: int = CHUNK_BYTES, row_length: int | None = None) -> None:
-        """`row_length` says that the arrays hold rows of so many small codes."""
+    def __init__(self, chunk_bytes: int = CHUNK_BYTES, row_length: int = 1) -> None:
+        """`row_length` says that the arrays hold rows of so many numbers. One named `text` holds
+        the bytes of strings."""
         self._chunk_bytes, self._row_length = chunk_bytes, row_length
         self._columns: dict[str, _Column] = {}
 
@@ -120,7 +136,8 @@ class ShardBuilder:
         """
         if name not in self._columns:
             dtype = dtype or values.dtype
-            self._columns[name] = _Column(dtype, self._chunk_bytes, self._row_length)
+            row_length = 0 if name == "text" else self._row_length
+            self._columns[name] = _Column(dtype, self._chunk_bytes, row_length)
         self._columns[name].append(values)
 
     def copy(self, source: "Shard", name: str) -> None:
@@ -188,10 +205,8 @@ class Shard:
         offsets = range(first, stop, chunk)
         values = np.empty(len(offsets) * chunk, dtype)
         for offset in offsets:
-            packed = dataset.read_direct_chunk((offset,))[1]  # older blosc2 only borrows it
-            frame = blosc2.schunk_from_cframe(packed)
-            place = values[offset - first : offset - first + chunk]
-            blosc2.decompress2(frame.get_chunk(0), dst=place, nthreads=1)
+            frame = dataset.read_direct_chunk((offset,))[1]
+            _decompress(frame, values[offset - first : offset - first + chunk])
         return values[start - first : stop - first]
 
     def _array(self, name: str) -> tuple[Any, int, int, np.dtype]:

@@ -80,6 +80,7 @@ def test_a_bad_input_leaves_nothing_and_costs_no_earlier_run(tmp_path):
 @pytest.mark.parametrize("length", [0, 1, 15, 16, 17, 100])
 def test_a_shard_gives_back_any_part_of_an_array(tmp_path, length):
     values, builder = np.arange(length, dtype=np.uint32) * 70_000, ShardBuilder(chunk_bytes=64)
+    values[30:70] = 0  # Blosc2 stores a chunk of zeros in another way
     for piece in np.array_split(values, 7):
         builder.append("values", piece)
     with Shard(tmp_path, builder.write(tmp_path, "a.h5")) as shard:
