@@ -1,11 +1,13 @@
 """What the readers of typed formats share: they give Arrow arrays, in blocks of bounded size."""
 
+import contextlib
 import json
 import re
 import struct
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -19,9 +21,6 @@ from kyiv_ooc.table.cells import BLOCK_CELLS
 from kyiv_ooc.table.columns import with_unique_names
 from kyiv_ooc.table.schema import Block, Column, Schema, Values
 from kyiv_ooc.tuning import tuning
-
-DAMAGE = (pa.ArrowException, OSError, ValueError, struct.error)
-"""What Arrow and our own parsers raise for a damaged file."""
 
 
 class ArrowReader(Reader):
@@ -46,22 +45,15 @@ class ArrowReader(Reader):
 
     def blocks(self, positions: Sequence[int]) -> Iterator[Block]:
         done = 0
-        try:
-            for large in self._read(positions):
-                for block in small_blocks(large):
-                    done += block.rows
-                    self.fraction = done / self._rows if self._rows else None
-                    yield block
-        except MemoryError:
-            raise ResourceError(
-                f"There is not enough memory to unpack {self._label}. Save it in smaller batches."
-            ) from None
-        except pa.ArrowNotImplementedError:
-            raise not_supported("The input") from None
-        except DAMAGE:
-            raise unreadable(f"After row {done:,}, the input", self._label) from None
-        if self._rows is not None and done != self._rows:
-            raise unreadable(f"After row {done:,}, the input", self._label)
+        with explaining(
+            "The input", lambda: unreadable(f"After row {done:,}, the input", self._label)
+        ):
+            for block in chain.from_iterable(map(small_blocks, self._read(positions))):
+                done += block.rows
+                self.fraction = done / self._rows if self._rows else None
+                yield block
+            if self._rows is not None and done != self._rows:
+                raise ValueError("not as many rows as the file says")
 
 
 def columns_of(fields: Sequence[pa.Field]) -> list[Column]:
@@ -72,7 +64,7 @@ def columns_of(fields: Sequence[pa.Field]) -> list[Column]:
 
 
 def batch_rows(width: int) -> int:
-    """Enough rows that the work on each column outweighs the calls."""
+    """The rows in a block of this many columns. Wide blocks are larger, to save calls."""
     return max(BLOCK_CELLS // width, min(64, 4 * BLOCK_CELLS // width), 1)
 
 
@@ -88,11 +80,22 @@ def small_blocks(block: Block) -> Iterator[Block]:
             yield piece
 
 
-def not_supported(name: str) -> InputError:
-    return InputError(
-        f"{name} uses a type, an encoding or a compression that this version of pyarrow cannot "
-        "read. Upgrade pyarrow, or save the table with plainer settings."
-    )
+@contextlib.contextmanager
+def explaining(name: str, damaged: Callable[[], InputError]) -> Iterator[None]:
+    """Replace the errors of Arrow and of our parsers, whose messages may quote records."""
+    try:
+        yield
+    except MemoryError:
+        raise ResourceError(
+            f"{name} cannot be unpacked in the memory that is left. Save it in smaller batches."
+        ) from None
+    except pa.ArrowNotImplementedError:
+        raise InputError(
+            f"{name} uses a type, an encoding or a compression that this version of pyarrow cannot "
+            "read. Upgrade pyarrow, or save the table with plainer settings."
+        ) from None
+    except (pa.ArrowException, OSError, ValueError, struct.error):
+        raise damaged() from None
 
 
 def _text_bytes(values: Values) -> int:

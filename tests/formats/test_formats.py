@@ -2,7 +2,6 @@
 
 import datetime
 import decimal
-import gzip
 import lzma
 import random
 import sys
@@ -17,8 +16,6 @@ from kyiv_ooc.table.texts import zoned_text
 from tests.formats.reading import SHARED, needs_shared, random_table, split
 from tests.platforms import posix_only
 
-PLAIN = ["01", "1", "NA", "a,b", 'say "hi"', "Київ", "a longer value"]
-
 
 def arrow_table(rows):
     columns = [pa.array(column, pa.string()) for column in zip(*rows[1:], strict=True)]
@@ -28,26 +25,6 @@ def arrow_table(rows):
 def write_stream(table, path):
     with pa.ipc.new_stream(path, table.schema) as writer:
         writer.write_table(table, max_chunksize=7)
-
-
-@pytest.mark.parametrize(
-    "write",
-    [
-        lambda table, path: pq.write_table(table, path, row_group_size=9),
-        lambda table, path: pyarrow.feather.write_feather(table, path, chunksize=9),
-        lambda table, path: pyarrow.feather.write_feather(table, path, "uncompressed"),
-        write_stream,
-    ],
-    ids=["parquet", "feather", "uncompressed", "stream"],
-)
-def test_random_tables_come_back_from_columnar_files(read, tiny_blocks, write):
-    for seed in range(4):
-        rows, path = random_table(random.Random(seed)), read.folder / "table"
-        write(arrow_table(rows), path)
-        assert read(path) == rows
-        assert read(gzip.compress(path.read_bytes()), columns=["age"]) == [r[1:2] for r in rows]
-    for lost in (8, 30):
-        assert "cut off" in read.error(path.read_bytes()[:-lost])
 
 
 def test_files_from_polars_and_pandas(read):
@@ -97,6 +74,47 @@ def test_a_parquet_folder(read):
     assert "other columns" in read.error(root)
     (root / "stray").write_text("age,sex\n")
     assert "is a folder" in read.error(root)
+
+
+def test_subfolders_without_a_key_are_columns_too(read):
+    root = read.folder / "data"
+    for name in ("north/year=1/a/part", "north/year=2/part", "south/year=1/a/part"):
+        (root / name).parent.mkdir(parents=True)
+        pq.write_table(pa.table({"folder": [name[0]]}), root / name)
+    names, *rows = read(root)
+    assert len(set(names)) == 4 and rows == split("n 1 north a / n 2 north _ / s 1 south a")
+    assert "subfolders" in read.notices(root)
+
+
+def test_a_parquet_footer_that_counts_no_rows(read):
+    pq.write_table(pa.table({"a": range(37)}), path := read.folder / "table", row_group_size=20)
+    content, count = path.read_bytes(), b"\x16\x4a\x19"  # the field of 37 rows, and the next
+    assert content.count(count) == 1
+    path.write_bytes(content.replace(count, b"\x16\x00\x19"))
+    assert pq.read_metadata(path).num_rows == 0
+    assert read(path)[1:] == [[str(number)] for number in range(37)]
+
+
+def test_an_arrow_stream_may_lack_its_end_mark_but_may_not_go_on(read):
+    rows, path = random_table(random.Random(1)), read.folder / "table"
+    write_stream(arrow_table(rows), path)
+    content = path.read_bytes()
+    assert read(content[:-8]) == rows
+    assert "no end mark" in read.notices(content[:-8]) and "end mark" not in read.notices(content)
+    assert "more than one" in read.error(content * 2)
+    assert "cut off" in read.error(content[:-8] + content)
+
+
+@pytest.mark.parametrize(
+    ("code", "encoding", "word"), [(126, "gbk", "北京"), (61, "cp1251", "Київ")]
+)
+def test_a_sas_file_is_read_in_the_encoding_that_it_declares(read, code, encoding, word):
+    pd, pyreadstat = pytest.importorskip("pandas"), pytest.importorskip("pyreadstat")
+    stand_in = "Q" * len(word.encode(encoding))
+    pyreadstat.write_sas7bdat(pd.DataFrame({"town": [stand_in]}), path := read.folder / "table")
+    content = bytearray(path.read_bytes().replace(stand_in.encode(), word.encode(encoding)))
+    content[70] = code
+    assert read(bytes(content)) == [["town"], [word]]
 
 
 def test_a_parquet_page_too_large_for_memory_is_refused(read):
@@ -153,16 +171,6 @@ def test_frames_read_alike(read):
     assert "Cannot read a list" in read.error([1, 2])
     assert "no rows" in read.error(pd.DataFrame({"a": []}))
     assert "no columns" in read.error(pd.DataFrame())
-
-
-@pytest.mark.parametrize("writer", ["write_dta", "write_sav", "write_xport"])
-def test_random_tables_come_back_from_survey_files(read, monkeypatch, writer):
-    pd, pyreadstat = pytest.importorskip("pandas"), pytest.importorskip("pyreadstat")
-    for seed in range(3):
-        rows, path = random_table(random.Random(seed), PLAIN), read.folder / "table"
-        getattr(pyreadstat, writer)(pd.DataFrame(rows[1:], columns=rows[0]).fillna(""), path)
-        assert read(path) == rows
-    assert "cut off" in read.error(path.read_bytes()[:-110])
 
 
 def test_labels_and_user_defined_missing_codes(read):

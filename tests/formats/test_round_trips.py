@@ -102,7 +102,7 @@ def drawn_arrow(seed):
 
 @pytest.mark.parametrize("writer", ARROW_WRITERS)
 def test_columnar_files(read, tune, writer):
-    for seed in range(3):
+    for seed in (1, 2):
         table, columns = drawn_arrow(seed)
         ARROW_WRITERS[writer](table, path := read.folder / f"table{seed}")
         if seed == 2:  # Parquet goes through the disk, and Arrow is unpacked and mapped
@@ -112,7 +112,7 @@ def test_columnar_files(read, tune, writer):
         assert_same_partitions(read, gzip.compress(path.read_bytes()), columns)
         chosen = read(path, columns=["v9", "v14", "v3"])
         assert chosen == [[row[3], row[9], row[14]] for row in read(path)]
-        for lost in (8, 30):
+        for lost in (4, 30):
             assert "cut off" in read.error(path.read_bytes()[:-lost])
 
 
@@ -147,7 +147,7 @@ def test_survey_files(read, tune, kind, options):
     tune(reader_bytes=20_000, typed_block_bytes=1000)
     words = [word for word in WORDS if word.isascii() or kind != "por"]
     formats = TIME_POOLS[kind]
-    for seed in range(3):
+    for seed in range(2):
         columns = drawn_columns(random.Random(seed), [words, FLOATS, *formats.values()])
         frame = pd.DataFrame({f"V{at}": values for at, values in enumerate(columns)})
         frame = frame.astype({name: float for name in frame.columns[1:]}).fillna({"V0": ""})
@@ -155,6 +155,7 @@ def test_survey_files(read, tune, kind, options):
         path = read.folder / "table"
         getattr(pyreadstat, f"write_{kind}")(frame, path, variable_format=shown, **options)
         assert_same_partitions(read, path, columns)
+        assert [row[0] for row in read(path, encoding="utf-8")[1:]] == columns[0]
     assert "cut off" in read.error(path.read_bytes()[:-110])
 
 

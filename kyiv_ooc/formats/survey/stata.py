@@ -27,7 +27,7 @@ from kyiv_ooc.formats.survey.reader import (
     TextDecoder,
 )
 from kyiv_ooc.formats.survey.writer import Limit, Program, SurveyFrame
-from kyiv_ooc.formats.typed import DAMAGE
+from kyiv_ooc.formats.typed import explaining
 from kyiv_ooc.table.arrays import array_of, array_of_strings
 from kyiv_ooc.table.objects import text_of
 from kyiv_ooc.table.schema import DAY_SECONDS, Block, Column, TimeScale
@@ -102,10 +102,8 @@ class _Map(NamedTuple):
 
 class StataReader(ChunkReader):
     def __init__(self, path: Path, name: str, encoding: str | None, workspace: Workspace) -> None:
-        try:
+        with explaining(name, lambda: unreadable(name, STATA.title)):
             self._map = _read_map(path)
-        except DAMAGE:
-            raise unreadable(name, STATA.title) from None
         if self._map.version:
             size = _COPIES_OF_LABELS * (path.stat().st_size - self._map.long_strings.stop)
             workspace.require(size, f"The list of value labels in {name}", "drop its labels")
