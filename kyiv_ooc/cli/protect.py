@@ -7,22 +7,29 @@ from typer import Option
 import kyiv_ooc
 from kyiv_ooc.cli.console import console
 from kyiv_ooc.cli.flags import Input, Json, Quiet, taking
-from kyiv_ooc.cli.gate import Gate
 from kyiv_ooc.cli.printing import show
 from kyiv_ooc.cli.resuming import way_to_resume_protecting
 from kyiv_ooc.cli.summary import Summary, at_risk, combination, paragraphs, rarity, wrapped
-from kyiv_ooc.cli.text import printable, share, table
+from kyiv_ooc.cli.text import table
 from kyiv_ooc.jobs.request import REQUEST_OPTIONS
-from kyiv_ooc.options.protection import CopyOptions
-from kyiv_ooc.options.running import Cluster, Formatting, Placement
-from kyiv_ooc.wording import counted
+from kyiv_ooc.options.protection import CopyOptions, ReleaseReport
+from kyiv_ooc.options.running import Cluster, Formatting, Gate, Placement
+from kyiv_ooc.system.shell import join_arguments
+from kyiv_ooc.wording import counted, printable, share
 
 _WITHOUT_EFFECT = (Formatting, Gate, Cluster)
-_NAMES_SHOWN = 30
+_NAMES_SHOWN, _CATEGORIES_SHOWN = 30, 5
 _OUTPUT_HELP = "The copy: text, .parquet, .arrow, .dta, .sav or .xlsx, by its ending."
 
 
-@taking(*REQUEST_OPTIONS, CopyOptions, Placement, hidden=_WITHOUT_EFFECT)
+@taking(
+    *REQUEST_OPTIONS,
+    CopyOptions,
+    ReleaseReport,
+    Placement,
+    hidden=_WITHOUT_EFFECT,
+    unused=("count_only",),
+)
 def protect(
     source: Input,
     output: Annotated[str, Option("--output", "-o", metavar="FILE", help=_OUTPUT_HELP)],
@@ -46,10 +53,14 @@ def protect(
 
 
 def describe_protection(summary: Summary) -> str:
+    files = [summary[key] for key in ("output", "report") if key in summary]
     return paragraphs(
         wrapped(f"Read as {summary['read_as']}."),
-        [printable(f"Wrote {summary['output']}."), *wrapped(_outcome(summary))],
+        [printable(f"Wrote {' and '.join(files)}."), *wrapped(_outcome(summary))],
         _by_column(summary),
+        _worst_categories(summary),
+        wrapped(_usefulness(summary)),
+        _offers(summary),
         _unchecked(summary),
         wrapped(_promise(summary)) + wrapped(_limits(summary)),
     )
@@ -84,6 +95,59 @@ def _by_column(summary: Summary) -> list[str]:
     ]
     heading = ["column", *counts, "of its cells"]
     return table([heading, *rows], "<" + ">" * (len(heading) - 1)) if rows else []
+
+
+def _worst_categories(summary: Summary) -> list[str]:
+    rows = [
+        [
+            _named(each),
+            f"{each['rows']:,}",
+            f"{each['changed']:,}",
+            share(each["changed"], each["rows"]),
+        ]
+        for each in summary["categories"][:_CATEGORIES_SHOWN]
+        if each["changed"]
+    ]
+    heading = ["most changed, of 50 rows or more", "rows", "changed", "share"]
+    return table([heading, *rows], "<>>>") if rows else []
+
+
+def _usefulness(summary: Summary) -> str:
+    sentences = []
+    if lost := summary["categories_lost"]:
+        names = [_named(each) for each in summary["largest_lost"][:_CATEGORIES_SHOWN]]
+        more = f" and {lost - len(names):,} more" * (lost > len(names))
+        sentences.append(
+            f"Categories of more than {counted(summary['tau'], 'row')} that vanished: "
+            f"{', '.join(names)}{more}."
+        )
+    if rows := summary["complete_rows"]:
+        sentences.append(
+            f"Rows with no missing key: {rows['before']:,} before, {rows['after']:,} now. "
+            "Distortion of the shares that an analyst computes: {columns:.1%} for a column and "
+            "{pairs:.1%} for a pair of columns.".format(**summary["distortion"])
+        )
+    if risks := summary.get("weighted_risk"):
+        before, after = (risks[when]["individual"]["expected"] for when in ("before", "after"))
+        sentences.append(
+            f"Re-identifications expected by the weights: {before:,.2f} before, {after:,.2f} now."
+        )
+    return " ".join(sentences)
+
+
+def _offers(summary: Summary) -> list[str]:
+    lines = []
+    for offer in summary["offers"]:
+        lines += wrapped(
+            f"Some categories of {offer['column']} lost over half of their cells. Try:"
+        )
+        lines.append(printable(f"  {join_arguments(offer['flags'])}"))
+    return lines
+
+
+def _named(category: dict[str, Any]) -> str:
+    value = category["value"][:40] + "..." * (len(category["value"]) > 40)
+    return value if category["column"] is None else f"{category['column']} = {value}"
 
 
 def _unchecked(summary: Summary) -> list[str]:

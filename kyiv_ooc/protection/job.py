@@ -19,7 +19,7 @@ from kyiv_ooc.formats.sources import open_source
 from kyiv_ooc.jobs.mining import Job, open_job
 from kyiv_ooc.jobs.request import Request
 from kyiv_ooc.options.protection import CopyOptions
-from kyiv_ooc.options.reading import ReadOptions
+from kyiv_ooc.options.reading import ReadOptions, is_path
 from kyiv_ooc.protection import checking, summary
 from kyiv_ooc.protection.changes import Changes
 from kyiv_ooc.protection.checkpoint import Checkpoint
@@ -28,13 +28,14 @@ from kyiv_ooc.protection.editor import Editor
 from kyiv_ooc.protection.leaks import LeakCheck
 from kyiv_ooc.protection.methods.goal import Goal
 from kyiv_ooc.protection.order import Order, WorkPlace
+from kyiv_ooc.protection.report import ReleasePage
 from kyiv_ooc.protection.risk import Risk, assess, weighted_risks
 from kyiv_ooc.protection.rounds import Rounds
 from kyiv_ooc.protection.source import Rewritten, checksum, known_as, rereadable, unchanged
 from kyiv_ooc.protection.ties import Ties
 from kyiv_ooc.protection.values import ValueTrees
 from kyiv_ooc.protection.working_copy import WorkingCopy
-from kyiv_ooc.results.destination import publishing
+from kyiv_ooc.results.destination import publishing, write_all
 from kyiv_ooc.system.budget import reading_shares, rereading_memory
 from kyiv_ooc.system.files import nameless_file
 from kyiv_ooc.system.scratch import scratch_folder
@@ -60,7 +61,7 @@ def trial(
 
     Nothing is kept. The source must be one that can be read twice.
     """
-    order = Order(request, copying, WorkPlace(None), None)
+    order = Order(request, copying, WorkPlace(None), None, {})
     with scratch_folder(order.place.parent) as scratch, contextlib.ExitStack() as stack:
         protection = _Protection(order, scratch, observer, stack)
         changes = protection.choose_changes(source, checksum(source, observer.check)).changes
@@ -102,6 +103,7 @@ class _Protection:
 
     def run(self, source: Any) -> tuple[Any, dict[str, Any]]:
         order, observer = self._order, self._observer
+        name = os.fspath(source) if is_path(source) else "a table"
         observer.stage("reading")
         source = self._stack.enter_context(
             rereadable(source, order.request.options, self._reader_workspace())
@@ -111,6 +113,9 @@ class _Protection:
         observer.stage("measuring the changes")
         figures = summary.figures(job.findings(), risk, changes, columns)
         figures |= {"rounds": rounds, **self._weighted_risks(job, changes, columns)}
+        figures["offers"] = summary.offers(
+            changes, columns, self._settings.tau, self._reader_workspace()
+        )
         figures |= {"recipe": order.recipe, "input_sha256": stamp, "version": __version__}
         editor = Editor(changes, columns, rewritten)
         with self._drafting() as draft:
@@ -119,6 +124,13 @@ class _Protection:
                 copy, written = self._write(source, columns, editor.edits(), draft)
             figures["rows_at_risk_in_copy"] = self._check(copy, written, editor.edits(), columns)
             caveats = summary.caveats(changes, columns, written, figures["likely_identifiers"])
+            if order.report is not None:
+                page = ReleasePage(figures, changes, columns, order.redact)
+                digest = checksum(draft, observer.check)
+                content = page.render(name, os.fspath(order.output or "a table"), digest, caveats)
+                with order.report.open() as out:
+                    write_all(out, content)
+                figures["report"] = order.report.name
         for notice in [leak["message"] for leak in figures["leaks"][:_LEAKS_TOLD]] + caveats:
             observer.notice(notice)
         return order.output or copy, figures

@@ -71,10 +71,10 @@ class Order(NamedTuple):
     place: WorkPlace
     output: Path | None
     """None for a copy in memory."""
+    recipe: Recipe
+    """The flags that decide the copy."""
     report: ResultFile | None = None
     redact: bool = False
-    recipe: Recipe | None = None
-    """The flags that decide the copy."""
 
 
 def checked_order(
@@ -102,7 +102,7 @@ def checked_order(
             raise InputError("A protected copy appears whole or not at all. Give -o a file's name.")
         check_output(output, off_limits)
     report = None if page.report is None else _report_file(page.report, path, off_limits)
-    return Order(request, copying, place, path, report, page.redact, recipe)
+    return Order(request, copying, place, path, recipe, report, page.redact)
 
 
 def _report_file(name: str, copy: Path | None, off_limits: OffLimits) -> ResultFile:

@@ -2,7 +2,10 @@
 
 from typing import Any
 
+import numpy as np
+
 from kyiv_ooc.formats.edits import Written
+from kyiv_ooc.formats.reader import Workspace
 from kyiv_ooc.protection.changes import Changes
 from kyiv_ooc.protection.columns import Columns
 from kyiv_ooc.protection.risk import Risk
@@ -15,13 +18,17 @@ _FROM_THE_RUN = (
     *("rows", "columns", "tau", "kmax", "l", "read_as"),
     *("recoded", "person", "persons", "sensitive"),
 )
-LEAST_CATEGORY_ROWS, _CATEGORIES_LISTED = 50, 10
+_LEAST_CATEGORY_ROWS, _CATEGORIES_LISTED, _MOST_OFFERS = 50, 10, 3
+
+
+def remedy(*_: Any) -> list[str]:
+    return []
 
 
 def figures(findings: Findings, risk: Risk, changes: Changes, columns: Columns) -> dict[str, Any]:
     """`findings` and `risk` are those of the input."""
     run, keys = findings.summary, findings.table.columns
-    worst = changes.worst(changes.rows >= LEAST_CATEGORY_ROWS)[:_CATEGORIES_LISTED]
+    worst = changes.worst(changes.rows >= _LEAST_CATEGORY_ROWS)[:_CATEGORIES_LISTED]
     is_gone = changes.rows + changes.arrived == changes.changed
     vanished = changes.worst(is_gone & (changes.rows > findings.tau))
     summary = {key: run[key] for key in _FROM_THE_RUN if key in run} | {
@@ -43,6 +50,23 @@ def figures(findings: Findings, risk: Risk, changes: Changes, columns: Columns) 
         "binned_columns": list(columns.named(columns.bins)),
     }
     return summary | ({} if risk.persons is None else {"persons_at_risk": risk.persons})
+
+
+def offers(
+    changes: Changes, columns: Columns, tau: int, workspace: Workspace
+) -> list[dict[str, Any]]:
+    """Recodings for the key columns whose categories lost over half of their cells."""
+    found, values = [], changes.values
+    items = changes.worst((changes.rows > tau) & (2 * changes.changed > changes.rows))
+    cells = np.bincount(values.column[items], changes.changed[items])
+    worst = np.argsort(-cells, kind="stable")[: min(np.count_nonzero(cells), _MOST_OFFERS)]
+    for place in worst.tolist() if columns.names else ():
+        own = np.sort(items[values.column[items] == place])
+        own += values.input_start[place] - values.column_start[place]
+        memory, check = workspace.largest_piece, workspace.check
+        if flags := remedy(changes.table, columns.options, place, own.tolist(), tau, memory, check):
+            found.append({"column": changes.table.columns[place], "flags": flags})
+    return found
 
 
 def caveats(changes: Changes, columns: Columns, written: Written, likely: list[str]) -> list[str]:

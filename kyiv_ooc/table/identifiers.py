@@ -10,11 +10,12 @@ from collections.abc import Mapping, Sequence
 from itertools import islice
 
 from kyiv_ooc.errors import KyivError
-from kyiv_ooc.formats.reader import Workspace
+from kyiv_ooc.formats.reader import TextReader, Workspace
 from kyiv_ooc.formats.sources import open_source
 from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.store.table_description import TableDescription
 from kyiv_ooc.system.pipes import is_stream
+from kyiv_ooc.table.cells import strings_of
 
 _NAME = re.compile(
     r"\b((first|last|full|given|family|user|sur|fore|nick)?name|e?mail|(tele)?phone|mobile|tel"
@@ -57,7 +58,7 @@ def left_out_identifiers(
     left_out = [at for at in range(len(source.columns)) if at not in searched]
     cells: Mapping[int, Sequence[str | None]] = {}
     if left_out and path and os.path.exists(path) and not is_stream(path):
-        with contextlib.suppress(KyivError):
+        with contextlib.suppress(KyivError, StopIteration):
             cells = _first_cells(path, source.columns, left_out, options, workspace)
     seen = source.details.get("likely_identifiers", ())
     names = {at: source.columns[at] for at in left_out}
@@ -69,13 +70,19 @@ def left_out_identifiers(
 def _first_cells(
     path: str, names: list[str], positions: list[int], options: ReadOptions, workspace: Workspace
 ) -> dict[int, list[str | None]]:
-    from kyiv_ooc.table.texts import ColumnText
-
     cells: dict[int, list[str | None]] = {}
     with open_source(path, options, workspace) as reader:
-        for block in islice(reader.blocks(positions), 1) if reader.names == names else ():
-            for at, values in zip(positions, block.columns, strict=True):
-                with contextlib.suppress(KyivError):  # a type that has no text, such as a list
-                    texts = ColumnText(reader.schema.columns[at]).of(values[: 16 * JUDGED_CELLS])
-                    cells[at] = texts.shown.to_pylist()
+        if reader.names != names:  # the file has been replaced
+            return cells
+        if isinstance(reader, TextReader):  # this spares importing Arrow
+            text, starts, ends, *_ = next(reader.cells(positions))
+            some = slice(JUDGED_CELLS * len(positions))
+            texts = strings_of(text, starts[some], ends[some])
+            return {at: [*texts[place :: len(positions)]] for place, at in enumerate(positions)}
+        from kyiv_ooc.table.texts import ColumnText
+
+        for at, values in zip(positions, next(reader.blocks(positions)).columns, strict=True):
+            with contextlib.suppress(KyivError):  # a type that has no text, such as a list
+                spelling = ColumnText(reader.schema.columns[at])
+                cells[at] = spelling.of(values[:JUDGED_CELLS]).shown.to_pylist()
     return cells
