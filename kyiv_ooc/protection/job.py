@@ -213,7 +213,7 @@ class _Protection:
         if columns.names:
             self._observer.stage("checking for leaks")
             check = LeakCheck(lambda: self._open(source), columns, changes, editor, rewritten.exact)
-            likely, leaks = check.identifiers(), check.leaks()
+            likely, leaks = check.identifiers, check.leaks()
         unchecked = list(dict.fromkeys([*likely, *columns.named(columns.unchecked)]))
         return {"unchecked_columns": unchecked, "likely_identifiers": likely, "leaks": leaks}
 

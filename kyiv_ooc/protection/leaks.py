@@ -167,20 +167,12 @@ class LeakCheck:
         _, self._texts = self._read(
             columns.unchecked, lambda start, texts: _among(rows, start, texts)
         )
-
-    def identifiers(self) -> list[str]:
+        self.identifiers = [
+            columns.names[position]
+            for position, texts in self._texts.items()
+            if position not in columns.renumbered and _identifies(columns.names[position], texts)
+        ]
         """The names of the unsearched columns that look like names, addresses or ids."""
-        found = []
-        for position, texts in self._texts.items():
-            name, filled = self._columns.names[position], texts.drop_null()
-            differ = len(filled.unique()) >= 0.9 * max(len(filled), 10)
-            serial = differ and pc.all(pc.utf8_is_digit(filled)).as_py()
-            cells = filled[:: 1 + len(filled) // JUDGED_CELLS].to_pylist()
-            if position not in self._columns.renumbered and looks_like_identifier(
-                name, cells, serial
-            ):
-                found.append(name)
-        return found
 
     def leaks(self) -> list[dict[str, Any]]:
         """As the summary has them, those that give most cells back first."""
@@ -194,7 +186,7 @@ class LeakCheck:
                 and (count := keys.given_back(clue, rows, column))
             }
             # What a column with a meaning gives back by its order, it does by its values too.
-            same = clue.kind.replace("order", "value") if clue.has_meaning else clue.kind
+            same = "value" if clue.has_meaning and clue.kind == "order" else clue.kind
             if counts:
                 leak = self._described(clue, counts)
                 earlier = found.setdefault((same, clue.position), leak)
@@ -212,16 +204,17 @@ class LeakCheck:
             yield _Clue("value", position, cells, position not in columns.renumbered), keys
         for position, texts in self._texts.items():
             by_value = _Clue("value", position, _ranks(texts), self._has_meaning(position, texts))
+            is_id = not by_value.has_meaning and columns.names[position] in self.identifiers
             if by_value.has_meaning:
                 yield by_value, keys
             elif len(keys.reliable(by_value, self._tests)[1]):
+                is_id = True
                 yield from self._clues_of_groups(by_value)
-            if position not in columns.renumbered:
-                for subject, ranks in _orders(texts, by_value.has_meaning):
-                    yield _Clue("order", position, ranks, by_value.has_meaning, subject), keys
+            for subject, ranks in () if position in columns.renumbered else _orders(texts, is_id):
+                yield _Clue("order", position, ranks, not is_id, subject), keys
 
     def _has_meaning(self, position: int, texts: pa.Array) -> bool:
-        """Labels, codes and dates have one. Ids of rows, persons and households have none."""
+        """Whether the column's values are labels, codes or dates, and not the marks of groups."""
         columns, filled = self._columns, texts.drop_null()
         if position in {*columns.renumbered, *columns.with_roles("person", "household")}:
             return False
@@ -351,14 +344,19 @@ def _ranks(cells: pa.Array) -> np.ndarray:
     return np.where(flags_of(cells.is_null()), MISSING, ranks)
 
 
-def _orders(texts: pa.Array, has_meaning: bool) -> Iterator[tuple[str, np.ndarray]]:
-    """The ways to sort a column: as numbers or as text, and for ids also by their last letters."""
+def _identifies(name: str, texts: pa.Array) -> bool:
+    filled = texts.drop_null()
+    differ = len(filled.unique()) >= 0.9 * max(len(filled), 10)
+    cells = filled[:: 1 + len(filled) // JUDGED_CELLS].to_pylist()
+    return looks_like_identifier(name, cells, differ and pc.all(pc.utf8_is_digit(filled)).as_py())
+
+
+def _orders(texts: pa.Array, is_id: bool) -> Iterator[tuple[str, np.ndarray]]:
+    """The ways to sort a column: as numbers or as text, and ids also by their first or last part."""
     try:
         yield "The order of {}", _ranks(texts.cast(pa.float64()))
-        if has_meaning or pc.any(pc.match_substring(texts, ".")).as_py():
-            return
     except pa.ArrowInvalid:  # padding puts P9 before P10
         yield "The start or the order of {}", _ranks(pc.utf8_lpad(texts, _LETTERS_KEPT))
-    yield "The start of {}", _ranks(texts)
-    if not has_meaning:
+    if is_id:
+        yield "The start of {}", _ranks(texts)
         yield "The end of {}", _ranks(pc.utf8_reverse(texts))

@@ -34,7 +34,7 @@ _STYLE = """
 .verdict figure { width: 7.5rem; } .verdict .pair { flex: none; gap: 1.5rem; }
 figure.before .track { fill: #d5dde0; } .verdict code, li code { white-space: pre-wrap; }
 .key { margin-top: 1.6rem; } .key .note { margin: 0; } .key col.label { width: 27%; }
-.key col.share { width: 7.4rem; } .key col.changed { width: 15%; } .key col.figure { width: 5.2rem; }
+.key col.share { width: 7.4rem; } .key col.changed { width: 15%; }
 .key svg { height: 13px; } .key td + td svg { padding-left: 1rem; } .key .before { fill: #a9b3c1; }
 .key .after { fill: var(--plain); } .key thead th:last-child { text-align: right; }
 pre { margin: 0.75rem 0 0; padding: 0.75rem 1rem; border-radius: 6px; background: #f1f3f6;
@@ -44,8 +44,8 @@ dd code { white-space: normal; } h3 + .bars, .pair + p, .bars + p { margin-top: 
 .signatures span { border-top: 1px solid var(--ink); color: var(--soft); font-size: 0.85rem; }
 @media screen and (max-width: 44rem) {
   .verdict .pair { grid-template-columns: 1fr 1fr; } .key .bars { font-size: 0.75rem; }
-  .key col.share { width: 5.9rem; } .key col.changed { width: 0; } .key col.figure { width: 3.6rem; }
-  .key td + td svg { display: none; } .key td.figure { white-space: normal; }
+  .key col.share { width: 5.9rem; } .key col.changed { width: 0; }
+  .key col.figure { width: 3.6rem; } .key td + td svg { display: none; } .key td.figure { white-space: normal; }
 }
 @media print { .key { break-inside: avoid; } }
 """
@@ -166,7 +166,7 @@ class ReleasePage:
             tag("h2", "What the protection costs"),
             tag(
                 "p",
-                f"{counted(cells, 'cell')} in {summary['rows_changed']:,} of {counted(total, 'row')} "
+                f"{counted(cells, 'cell')} in {counted(summary['rows_changed'], 'row')} "
                 f"were blanked or coarsened. With any recoding, the keys have lost "
                 f"{share(summary['loss'], 1)} of their detail.",
             ),
