@@ -6,7 +6,7 @@ from dataclasses import replace
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.options.protection import CopyOptions
 from kyiv_ooc.options.reading import ReadOptions
-from kyiv_ooc.options.recoding import Bottom, Breaks, Top, Width, parse_bin
+from kyiv_ooc.options.recoding import Bottom, Breaks, Period, Top, Width, parse_bin
 from kyiv_ooc.table.columns import choose_columns, find_columns, listed
 from kyiv_ooc.table.recoding.recoder import rules_by_position
 from kyiv_ooc.table.schema import Schema
@@ -33,7 +33,7 @@ class Columns:
         kinds = {position: set(map(type, own)) for position, own in rules.items()}
         self.recoded = frozenset(rules)
         """The columns with a --recode or a --merge, keys or not."""
-        self.banded = frozenset(at for at in kinds if kinds[at] & {Width, Breaks})
+        self.banded = frozenset(at for at in kinds if kinds[at] & {Width, Breaks, Period})
         self.capped = frozenset(at for at in kinds if kinds[at] <= {Top, Bottom})
         self.bins = {
             position: width.width

@@ -28,7 +28,6 @@ from kyiv_ooc.protection.editor import Editor
 from kyiv_ooc.protection.leaks import LeakCheck
 from kyiv_ooc.protection.methods.goal import Goal
 from kyiv_ooc.protection.order import Order, WorkPlace
-from kyiv_ooc.protection.report import ReleasePage
 from kyiv_ooc.protection.risk import Risk, assess, weighted_risks
 from kyiv_ooc.protection.rounds import Rounds
 from kyiv_ooc.protection.source import Rewritten, checksum, known_as, rereadable, unchanged
@@ -125,6 +124,8 @@ class _Protection:
             figures["rows_at_risk_in_copy"] = self._check(copy, written, editor.edits(), columns)
             caveats = summary.caveats(changes, columns, written, figures["likely_identifiers"])
             if order.report is not None:
+                from kyiv_ooc.protection.report import ReleasePage
+
                 page = ReleasePage(figures, changes, columns, order.redact)
                 digest = checksum(draft, observer.check)
                 content = page.render(name, os.fspath(order.output or "a table"), digest, caveats)
@@ -234,7 +235,13 @@ class _Protection:
         if draft is None or self._target is None:
             return copy_table(source, columns.options, edits, self._workspace())
         return draft, write_copy(
-            source, columns.options, edits, self._target, draft, self._workspace()
+            source,
+            columns.options,
+            edits,
+            self._target,
+            draft,
+            self._workspace(),
+            self._observer.progress,
         )
 
     def _check(self, copy: Any, written: Written, edits: Edits, columns: Columns) -> int:

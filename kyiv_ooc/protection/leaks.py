@@ -352,7 +352,7 @@ def _identifies(name: str, texts: pa.Array) -> bool:
 
 
 def _orders(texts: pa.Array, is_id: bool) -> Iterator[tuple[str, np.ndarray]]:
-    """The ways to sort a column: as numbers or as text, and ids also by their first or last part."""
+    """The ways to sort a column: as numbers or as text, and ids also from either end."""
     try:
         yield "The order of {}", _ranks(texts.cast(pa.float64()))
     except pa.ArrowInvalid:  # padding puts P9 before P10

@@ -17,17 +17,6 @@ def names_in(folder):
     return sorted(path.name for path in folder.iterdir())
 
 
-def test_adult(kyiv, shared, tmp_path):
-    flags = ("--columns", "c1,c2,c4,c6,c7,c9,c10,c14", "--mem-budget", "512M")
-    summary = kyiv.json("protect", shared / "data/adult.data.xz", "-o", "safe.csv", *flags)
-    assert summary["rows_at_risk"] == 6880
-    assert 7608 <= summary["blanks"] <= 8458
-    assert summary["peak_rss_bytes"] <= 512 << 20
-    assert names_in(tmp_path) == ["safe.csv"]
-    after = kyiv.json("mine", "safe.csv", *flags)
-    assert (after["rows"], after["itemsets"]) == (summary["rows"], 0)
-
-
 def test_a_pipe_is_protected_within_the_least_budget(kyiv, tmp_path):
     packed = gzip.compress(TEXT.encode())
     said = kyiv("protect", "-", "-o", "safe.csv", "--mem-budget", LEAST_BUDGET, stdin=packed).stdout

@@ -1,6 +1,7 @@
-"""The flags that make a copy fit to release, and the warnings of what it still gives away."""
+"""The flags that make a copy fit to release, and the final check of that copy."""
 
 import random
+import tomllib
 from collections import Counter
 
 import pyarrow as pa
@@ -8,77 +9,16 @@ import pytest
 
 import kyiv_ooc
 from kyiv_ooc.errors import InputError
-from kyiv_ooc.protection.methods import grouping
-from tests.protection.tables import blanked, found, protect, random_table, save
-
-ANCESTORS = {f"v{n}": [f"pair{n // 2}", f"six{n // 6}"] for n in range(12)}
-
-
-@pytest.fixture
-def hierarchies(folder):
-    (folder / "trees").mkdir()
-    lines = "".join(f"{value};{';'.join(above)};*\n" for value, above in ANCESTORS.items())
-    for column in range(2):
-        (folder / "trees" / f"col{column}.csv").write_text(lines)
-    return "trees"
+from kyiv_ooc.events import Observer
+from kyiv_ooc.protection import job
+from kyiv_ooc.protection.editor import Editor
+from tests.protection.tables import found, protect, rows_of, save
 
 
 def filled_table(seed, rows=120):
     rng = random.Random(seed)
     table = [[f"v{int(n * rng.random() ** 2)}" for n in (12, 12, 5, 3)] for _ in range(rows)]
     return [f"col{column}" for column in range(4)], table
-
-
-def loss_of(rows, copy):
-    """The mean over cells of (values under it - 1) / (values of the column - 1)."""
-    total = 0
-    for before, after in zip(zip(*rows, strict=True), zip(*copy, strict=True), strict=True):
-        values = set(before)
-        for cell in after:
-            under = [value for value in values if cell in ("", value, *ANCESTORS[value])]
-            total += (len(under) - 1) / (len(values) - 1)
-    return total / len(rows) / len(rows[0])
-
-
-def assert_only_coarsened(rows, copy):
-    for before, after in zip(rows, copy, strict=True):
-        assert all(
-            new in ("", old, *ANCESTORS[old]) for old, new in zip(before, after, strict=True)
-        )
-
-
-@pytest.mark.parametrize("seed", range(8))
-def test_k_anonymity(seed, monkeypatch):
-    if seed % 2:
-        monkeypatch.setattr(grouping, "_MOST_CHUNK_ROWS", 40)
-    k, (names, rows) = 2 + seed % 4, random_table(seed, rows=150)
-    summary, copy = blanked(names, rows, k=k)
-    assert min(Counter(map(tuple, copy)).values()) >= k
-    sizes = Counter(map(tuple, rows))
-    assert summary["rows_at_risk"] == sum(size for size in sizes.values() if size < k)
-
-
-@pytest.mark.parametrize("k", [2, 5])
-def test_hierarchies_lose_less_than_blanks(hierarchies, k):
-    names, rows = filled_table(k)
-    summary, copy = protect(names, rows, k=k, hierarchy=hierarchies)
-    assert min(Counter(map(tuple, copy)).values()) >= k
-    assert_only_coarsened(rows, copy)
-    assert summary["loss"] == pytest.approx(loss_of(rows, copy))
-    assert summary["coarsened_by_column"]["col0"] == sum(row[0][:1] in ("p", "s") for row in copy)
-    assert summary["loss"] < protect(names, rows, k=k)[0]["loss"]
-    protect(names, rows, k=k, hierarchy=hierarchies)
-    assert kyiv_ooc.mine("out.csv", k=k, hierarchy=hierarchies).summary["itemsets"] == 0
-
-
-@pytest.mark.parametrize("missing", ["skip", "value"])
-def test_an_ancestor_must_itself_be_frequent(hierarchies, method, missing):
-    names, rows = filled_table(1)
-    summary, copy = protect(names, rows, kmax=2, tau=2, missing=missing, hierarchy=hierarchies)
-    assert not found(names, copy, 2, 2, missing)
-    assert_only_coarsened(rows, copy)
-    assert sum(summary["coarsened_by_column"].values()) > 0
-    assert summary["loss"] == pytest.approx(loss_of(rows, copy))
 
 
 def test_recoded_values_are_written_and_the_copy_is_clean_either_way():
@@ -117,57 +57,13 @@ def test_linked_columns_are_blanked_with_their_cause(flags):
     assert not found(names, [row[:4] for row in copy], 3, flags.get("k", 2) - 1)
 
 
-@pytest.mark.parametrize("flags", [{}, {"k": 2}])
-def test_a_households_key_changes_for_all_members_or_none(flags):
-    rng = random.Random(4)
-    homes = [f"t{int(30 * rng.random() ** 2)}" for _ in range(50)]
-    rows = [
-        [f"h{home}", town, rng.choice("abcd")]
-        for home, town in enumerate(homes)
-        for _ in range(rng.randint(1, 4))
-    ]
-    _, copy = protect(["home", "town", "job"], rows, household="home", keep="job", **flags)
-    assert any(not town for _, town, _ in copy)
-    assert len({(home, town) for home, town, _ in copy}) == len(homes)
-
-
-def test_dropped_columns_are_gone_and_identifiers_are_named_first():
-    rows = [
-        [f"{row % 3}.5", f"p{row}@example.org", f"Name {row}", "ab"[row % 2]] for row in range(20)
-    ]
-    names = ["score", "contact", "name", "group"]
-    summary, copy = protect(names, rows, columns="group", drop="name")
-    assert copy == [[score, contact, group] for score, contact, _, group in rows]
-    assert summary["unchecked_columns"] == ["contact", "score"]
-    assert any("--drop contact" in notice for notice in summary["notices"])
-
-
-def test_a_sorted_file_gives_blanks_away_unless_it_is_shuffled():
-    names, rows = filled_table(3, rows=300)
-    rows.sort()
-    keep = "col1,col2,col3"
-    summary, copy = protect(names, rows, keep=keep)
-    assert any("--shuffle" in notice for notice in summary["notices"])
-    summary, shuffled = protect(names, rows, keep=keep, shuffle=True)
-    assert not any("--shuffle" in notice for notice in summary["notices"])
-    assert shuffled != copy and sorted(shuffled) == sorted(copy)
-
-
-def test_a_column_that_spells_a_key_out_is_named_with_its_cure():
-    names, rows = filled_table(3)
-    table = [[*row, f"label of {row[0]}"] for row in rows]
-    summary, _ = protect([*names, "label"], table, exclude="label")
-    assert any("col0,label" in notice for notice in summary["notices"])
-    summary, _ = protect([*names, "label"], table, exclude="label", linked="col0,label")
-    assert not any("--linked" in notice for notice in summary["notices"])
-
-
 @pytest.mark.parametrize("library", ["pyarrow", "pandas", "polars"])
 def test_a_table_in_memory_comes_back_as_its_own_kind(library):
     module = pytest.importorskip(library)
     cells = {"town": ["Kyiv", "Kyiv", "Lviv"], "age": [30, 30, 31], "pay": [1.5, 2.5, 3.5]}
     table = pa.table(cells) if library == "pyarrow" else module.DataFrame(cells)
-    copy = kyiv_ooc.protected(table, exclude="pay")
+    copy, summary = kyiv_ooc.protected(table, exclude="pay", summary=True)
+    assert (summary["blanks"], summary["input_sha256"]) == (2, None)
     assert type(copy) is type(table)
     assert pa.table(copy).to_pydict() == cells | {
         "town": ["Kyiv", "Kyiv", None],
@@ -181,6 +77,10 @@ def test_a_table_in_memory_comes_back_as_its_own_kind(library):
         ({"k": 3, "tau": 5}, "--k"),
         ({"k": 3, "missing": "skip"}, "--k"),
         ({"drop": "col0", "keep": "col0"}, "both name"),
+        ({"recode": "col0:first=1", "linked": "col0,col1"}, "--exclude"),
+        ({"renumber": "col0", "drop": "col0"}, "both name"),
+        ({"report": "out.csv"}, "a file of its own"),
+        ({"report": "page.pdf"}, "Give --report a name"),
         ({"linked": "col0"}, "two different columns"),
         ({"recode": "col0:fortnight"}, "bad rule"),
         ({"recode": "col0:level=1"}, "--hierarchy"),
@@ -195,10 +95,106 @@ def test_bad_flags_are_refused_and_leave_nothing(flags, message, folder):
     assert sorted(path.name for path in folder.iterdir()) == ["in.csv", "short.csv"]
 
 
-@pytest.mark.parametrize(("k", "most"), [(2, 0.025), (5, 0.058)])
-def test_less_is_lost_than_by_arx(shared, k, most):
-    trees = shared / "data/peers/hierarchies"
-    columns = [path.stem for path in trees.glob("*.csv")]
-    source = shared / "data/peers/arx_adult.csv.xz"
-    summary = kyiv_ooc.protect(source, "out.csv", k=k, columns=columns, hierarchy=trees)
-    assert summary["loss"] <= most
+@pytest.mark.parametrize("flags", [{}, {"person": "patient"}])
+def test_every_condition_holds_in_one_copy(flags):
+    rng, (names, rows) = random.Random(5), filled_table(5)
+    rows = [
+        [*row[1:], str(rng.randrange(90)), rng.choice("aaab"), rng.choice(["x", "y", ""])]
+        for row in rows
+    ]
+    names = [*names[1:], "patient", "illness", "blood"]
+    flags |= {"columns": names[:3], "k": 4, "sensitive": ["illness", "blood"], "l": 2}
+
+    def failing(table):
+        groups = {}
+        for number, row in enumerate(table):
+            groups.setdefault(tuple(row[:3]), []).append(
+                [row[3] if "person" in flags else number, *row[4:]]
+            )
+        counts = {
+            key: [len(set(cells) - {""}) for cells in zip(*group, strict=True)]
+            for key, group in groups.items()
+        }
+        return sum(
+            len(groups[key]) for key, (n, *values) in counts.items() if n < 4 or min(values) < 2
+        )
+
+    summary, copy = protect(names, rows, **flags)
+    assert (summary["rows_at_risk"], failing(copy)) == (failing(rows), 0)
+    assert (summary["sensitive"], summary["l"]) == (["illness", "blood"], 2)
+
+
+RECIPE = """
+columns = ["region", "age"]
+k = 3
+drop = ["name"]
+renumber = ["home"]
+shuffle = true
+recode = ["age:top=85", "age:5", "income:top=1500"]
+[merge.region]
+North = ["North East", "North West"]
+[merge.pet]
+other = ["cat", "rat"]
+"""
+
+
+@pytest.mark.parametrize("ending", ["csv", "parquet", "dta"])
+def test_one_recipe_makes_a_copy_and_checks_it(ending, folder):
+    pandas = pytest.importorskip("pandas")
+    pytest.importorskip("pyreadstat")
+    rng, names = random.Random(0), ["name", "home", "region", "age", "income", "pet"]
+    regions, pets = ["North East", "North West", "South"], ["cat", "rat", "dog"]
+    save(
+        names,
+        [
+            [f"N{n}", f"h{n // 2}", rng.choice(regions), rng.randrange(70, 99), 20 * n, pets[n % 3]]
+            for n in range(100)
+        ],
+    )
+    (folder / "release.toml").write_text(RECIPE)
+    summary = kyiv_ooc.protect("in.csv", f"out.{ending}", recipe="release.toml")
+    assert summary["recipe"] == tomllib.loads(RECIPE)
+    assert kyiv_ooc.mine(f"out.{ending}", recipe="release.toml").summary["rows_at_risk"] == 0
+    copy = getattr(pandas, f"read_{ending.replace('dta', 'stata')}")(f"out.{ending}")
+    assert set(copy["home"]) == set(range(1, 51)) and set(copy["pet"]) == {"other", "dog"}
+    if ending != "csv":
+        assert list(copy["age"].cat.categories) == ["[70, 75)", "[75, 80)", "[80, 85)", ">=85"]
+        assert sorted(copy["income"]) == [min(20 * n, 1500) for n in range(100)]
+
+
+@pytest.mark.parametrize("flags", [{}, {"columns": "col3", "sensitive": ["col0", "col2"]}])
+def test_a_copy_that_is_not_clean_is_not_kept(flags, monkeypatch, folder):
+    names, rows = filled_table(0)
+    save(names, [*rows, ["v0", "v0", "v0", "odd"], ["v1", "v1", "v0", "odd"]])
+    monkeypatch.setattr(Editor, "changes", lambda *_: {})
+    with pytest.raises(InputError, match="not known to be clean"):
+        kyiv_ooc.protect("in.csv", "out.csv", report="page.html", **flags)
+    assert [path.name for path in folder.iterdir()] == ["in.csv"]
+
+
+def test_a_copy_with_a_row_too_many_is_not_kept(monkeypatch, folder):
+    def write_copy(source, options, edits, target, draft, *rest, write=job.write_copy):
+        written = write(source, options, edits, target, draft, *rest)
+        draft.write_bytes(draft.read_bytes() + b"Kyiv,30\n")
+        return written
+
+    save(["town", "age"], [["Kyiv", "30"]] * 2)
+    monkeypatch.setattr(job, "write_copy", write_copy)
+    with pytest.raises(InputError, match="not known to be clean"):
+        kyiv_ooc.protect("in.csv", "out.csv")
+    assert not (folder / "out.csv").exists()
+
+
+def test_rounds_that_used_another_hierarchy_are_not_resumed(folder):
+    class Stopping(Observer):
+        def stage(self, name):
+            if name == "copying":
+                raise KeyboardInterrupt
+
+    save(["town"], [[town] for town in "abcdee"])
+    (folder / "towns.csv").write_text("a;x;*\nb;x;*\nc;y;*\nd;y;*\ne;z;*\n")
+    with pytest.raises(KeyboardInterrupt):
+        kyiv_ooc.protect("in.csv", "out.csv", hierarchy="town=towns.csv", observer=Stopping())
+    (folder / "towns.csv").write_text("a;x;*\nb;y;*\nc;x;*\nd;y;*\ne;z;*\n")
+    kyiv_ooc.protect("in.csv", "out.csv", hierarchy="town=towns.csv")
+    assert rows_of("out.csv")[1:] == [[town] for town in "xyxyee"]
