@@ -36,7 +36,7 @@ def cluster(shared_cluster):
     shared_cluster.keep_workers(2)
     yield shared_cluster
     shared_cluster.everywhere(inside.restore)
-    until(lambda: not any(shared_cluster.everywhere(inside.open_states)), 30)
+    until(lambda: not any(shared_cluster.everywhere(inside.open_pools)), 30)
     until(lambda: not shared_cluster.client.who_has(), 30)
     assert "secret" not in shared_cluster.log.read_text()
 
@@ -49,10 +49,12 @@ def own_cluster(tmp_path_factory):
 
 
 @pytest.fixture
-def search(table, tmp_path):
+def search(table, tmp_path, tune):
+    """Starts a search in tasks so short that every pass has many."""
     started = []
 
-    def start(scheduler, run_dir=tmp_path / "run", **options):
+    def start(scheduler, run_dir=tmp_path / "run", unit_leaves=50, **options):
+        tune(unit_leaves=unit_leaves)
         started.append(Search(table, run_dir, scheduler, **options))
         return started[-1]
 

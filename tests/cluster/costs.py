@@ -8,7 +8,8 @@ from pathlib import Path
 import psutil
 
 from kyiv_ooc.events import Observer
-from kyiv_ooc.jobs.mining import open_mining
+from kyiv_ooc.jobs.mining import open_job
+from kyiv_ooc.jobs.request import Request
 from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.options.search import Settings
 from kyiv_ooc.search.work import Assignment, PassSpec
@@ -58,7 +59,7 @@ def main(folder):
     with Cluster(folder) as cluster:
         cluster.add_workers(2)
         run_dir, address = folder / "run", cluster.address
-        with open_mining(table, *question, run_dir, Observer(), scheduler=address) as job:
+        with open_job(table, Request(*question), run_dir, Observer(), scheduler=address) as job:
             for _ in job.coordinator().steps():
                 pass
             print_round_trip(job, cluster.scheduler)

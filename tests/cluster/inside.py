@@ -9,22 +9,27 @@ from unittest import mock
 from distributed.core import Status
 
 import kyiv_ooc
-from kyiv_ooc.cluster import worker_state
+from kyiv_ooc import cluster
 from kyiv_ooc.search.threads import ThreadExecutor
 from kyiv_ooc.search.worker import Worker
 from kyiv_ooc.system.memory import peak_resident_bytes
 
 _patches = contextlib.ExitStack()
 _gate = threading.Event()
-_seen = {"units": [], "held": [], "levels sent": [], "budgets": []}
+_seen = {"units": [], "held": [], "levels": [], "budgets": []}
 
 
 def seen(what):
     return list(_seen[what])
 
 
-def open_states():
-    return len(worker_state._states)
+def open_pools():
+    return len(cluster._pools)
+
+
+def copies_of_levels():
+    """How many different stored levels the tasks had, and in how many objects they came."""
+    return len(set(_seen["levels"])), len(set(map(id, _seen["levels"])))
 
 
 def peak():
@@ -48,12 +53,9 @@ def _wrap(owner, name, wrapper):
 
 
 def watch():
-    def work(original, self, assignment, edition):
-        _seen["levels sent"].append((edition, bool(assignment.spec.levels)))
-        return original(self, assignment, edition)
-
     def run(original, self, assignment, computed):
         if not assignment.samples:
+            _seen["levels"].append(assignment.spec.levels)
             _seen["units"].append((assignment.spec.base, assignment.start))
         return original(self, assignment, computed)
 
@@ -61,7 +63,6 @@ def watch():
         _seen["budgets"].append(context.mem_budget)
         return original(self, context, *rest)
 
-    _wrap(worker_state.WorkerState, "work", work)
     _wrap(Worker, "run", run)
     _wrap(ThreadExecutor, "open", open_)
 
@@ -85,9 +86,7 @@ def hold(after=0):
 
 def set_up_slowly(seconds):
     def open_(original, *arguments):
-        deadline = time.monotonic() + seconds
-        while time.monotonic() < deadline:  # busy in Python, as the compiler is
-            pass
+        time.sleep(seconds)
         return original(*arguments)
 
     _wrap(ThreadExecutor, "open", open_)
@@ -121,8 +120,9 @@ def hide_package():
     _patches.enter_context(mock.patch.dict("sys.modules", kyiv_ooc=None))
 
 
-def limit_memory(limit, dask_worker):
-    _patches.enter_context(mock.patch.object(dask_worker.memory_manager, "memory_limit", limit))
+def limit_memory(worker, limit, dask_scheduler):
+    """Run on the scheduler, which is where the coordinator learns of the limit."""
+    dask_scheduler.workers[worker].memory_limit = limit
 
 
 def set_running(running, dask_worker):

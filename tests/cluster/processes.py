@@ -1,14 +1,33 @@
-"""A real scheduler and workers, started as the manual says, and listening on loopback only."""
+"""A real scheduler and workers, each in a process of its own, and listening on loopback only."""
 
+import asyncio
 import json
+import multiprocessing
 import os
-import subprocess
 import sys
 import time
 
-from tests.command import PATIENCE, REPOSITORY
+from tests.command import PATIENCE
 
-LOOPBACK = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
+LOOPBACK = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
+
+# Forking a process that has the libraries loaded saves seconds for each worker.
+_STARTER = multiprocessing.get_context("spawn" if sys.platform == "win32" else "forkserver")
+_STARTER.set_forkserver_preload(["distributed", "tests.cluster.inside"])
+
+
+def _serve(role, home, log, options):
+    import distributed
+
+    async def serve():
+        async with getattr(distributed, role)(**LOOPBACK, **options) as server:
+            await server.finished()
+
+    os.chdir(home)
+    with open(log, "ab") as file:
+        os.dup2(file.fileno(), 1)
+        os.dup2(file.fileno(), 2)
+    asyncio.run(serve())
 
 
 def until(condition, seconds=PATIENCE):
@@ -32,9 +51,7 @@ class Cluster:
 
         file = self.folder / "scheduler.json"
         try:
-            self.scheduler = self._start(
-                "scheduler", "--port", 0, "--scheduler-file", file, cwd=self.folder
-            )
+            self.scheduler = self._start("Scheduler", self.folder, port=0, scheduler_file=file)
             until(lambda: file.exists() and file.read_text().rstrip().endswith("}"))
             self.address = json.loads(file.read_text())["address"]
             self.client = Client(self.address, set_as_default=False)
@@ -48,7 +65,7 @@ class Cluster:
             self.client.close()
         for process in self._started:
             process.kill()
-            process.wait()
+            process.join()
 
     @property
     def workers(self):
@@ -56,14 +73,13 @@ class Cluster:
 
     def add_workers(self, count=1, threads=1, port=0, memory_limit=0):
         """Returns their addresses once the scheduler knows them."""
-        flags = "--no-nanny", "--nthreads", threads, "--worker-port", port
-        flags += "--memory-limit", memory_limit
+        options = {"scheduler_ip": self.address, "nthreads": threads, "memory_limit": memory_limit}
         started = {}
         for _ in range(count):
             home = self.folder / f"worker-{len(self._started)}"
             home.mkdir()
-            place = "--name", home.name, "--local-directory", home
-            started[home.name] = self._start("worker", self.address, *flags, *place, cwd=home)
+            place = {"name": home.name, "local_directory": str(home), "port": int(port)}
+            started[home.name] = self._start("Worker", home, **options, **place)
 
         def joined():
             workers = self.client.scheduler_info()["workers"]
@@ -76,10 +92,10 @@ class Cluster:
     def kill(self, address):
         process = self.processes.pop(address)
         process.kill()
-        process.wait()
+        process.join()
 
     def keep_workers(self, count):
-        self.processes = {at: it for at, it in self.processes.items() if it.poll() is None}
+        self.processes = {at: it for at, it in self.processes.items() if it.is_alive()}
         for address in list(self.processes)[count:]:
             self.kill(address)
         if len(self.processes) < count:
@@ -92,16 +108,8 @@ class Cluster:
     def everywhere(self, function, *arguments):
         return list(self.client.run(function, *arguments).values())
 
-    def _start(self, role, *arguments, cwd):
-        path = os.pathsep.join(filter(None, [str(REPOSITORY), os.environ.get("PYTHONPATH")]))
-        with self.log.open("ab") as log:
-            process = subprocess.Popen(
-                [sys.executable, "-m", "dask", role, *LOOPBACK, *map(str, arguments)],
-                cwd=cwd,
-                env={**os.environ, "PYTHONPATH": path, "OPENBLAS_NUM_THREADS": "1"},
-                stdin=subprocess.DEVNULL,
-                stdout=log,
-                stderr=log,
-            )
+    def _start(self, role, home, **options):
+        process = _STARTER.Process(target=_serve, args=(role, home, self.log, options))
+        process.start()
         self._started.append(process)
         return process

@@ -1,13 +1,13 @@
-"""A small table, mined in units so short that every pass has many."""
+"""A search that runs beside the test."""
 
 from concurrent.futures import ThreadPoolExecutor
 
 from kyiv_ooc.events import Observer
-from kyiv_ooc.jobs.mining import open_mining
+from kyiv_ooc.jobs.mining import open_job
+from kyiv_ooc.jobs.request import Request
 from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.options.search import Settings
 from kyiv_ooc.system.resources import Resources
-from kyiv_ooc.tuning import Tuning
 from tests.cluster.processes import until
 from tests.command import PATIENCE
 from tests.results.runs import written
@@ -24,19 +24,11 @@ class Stopped(Exception):
 class Search(Observer):
     """Runs in the background, so that the test can act on the cluster meanwhile."""
 
-    def __init__(self, table, run_dir, scheduler, *, unit_leaves=30, **settings):
+    def __init__(self, table, run_dir, scheduler, **settings):
         self.notices, self.most_slots, self.job, self._stopping = [], 0, None, False
         settings = Settings(**{"kmax": KMAX, "skip_after": KMAX, **settings})
-        opening = open_mining(
-            table,
-            ReadOptions(),
-            settings,
-            Resources(BUDGET, None, 2),
-            run_dir,
-            self,
-            scheduler=scheduler,
-            tuning=Tuning(unit_leaves=unit_leaves),
-        )
+        request = Request(ReadOptions(), settings, Resources(BUDGET, None, 2))
+        opening = open_job(table, request, run_dir, self, scheduler=scheduler)
         pool = ThreadPoolExecutor(1)
         self._future = pool.submit(self._run, opening)
         pool.shutdown(wait=False)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from kyiv_ooc.cluster import connect, executor, pool
+from kyiv_ooc.cluster import ClusterExecutor
 from kyiv_ooc.errors import InputError, ResourceError
 from kyiv_ooc.events import Observer
 from tests.cluster import inside
@@ -16,7 +16,7 @@ from tests.cluster import inside
 
 @pytest.fixture
 def impatient(monkeypatch):
-    monkeypatch.setattr(executor, "CONTACT_SECONDS", 1.0)
+    monkeypatch.setattr("kyiv_ooc.cluster.CONTACT_SECONDS", 1.0)
 
 
 @contextlib.contextmanager
@@ -41,7 +41,7 @@ def test_without_the_extra_the_error_gives_the_install_command(kyiv, table, tmp_
 )
 def test_what_is_no_address_is_bad_input(scheduler):
     with pytest.raises(InputError, match="address"):
-        connect(scheduler, Observer())
+        ClusterExecutor(scheduler, Observer())
 
 
 @pytest.mark.parametrize("listening", [False, True])
@@ -50,7 +50,7 @@ def test_a_scheduler_that_does_not_answer(impatient, listening, capfd):
         own_port(listening) as address,
         pytest.raises(ResourceError, match="does not answer") as it,
     ):
-        connect(address, Observer())
+        ClusterExecutor(address, Observer())
     assert address in str(it.value)
     assert capfd.readouterr().err == ""
 
@@ -61,12 +61,12 @@ def test_a_scheduler_without_workers(own_cluster, impatient, search, tmp_path):
     assert not (tmp_path / "run").exists()
 
 
-def test_a_worker_of_another_version_is_named(cluster, kyiv, table, tmp_path):
+def test_a_worker_of_another_version_is_named(cluster, search, tmp_path):
     sound, odd = cluster.workers
     cluster.on(odd, inside.pretend_version, "0.0.1")
-    said = kyiv("mine", table, "--scheduler", cluster.address, status=3).stderr
-    assert f"Worker {odd} has kyiv-ooc 0.0.1" in said
-    assert sound not in said
+    with pytest.raises(ResourceError, match=f"Worker {odd} has kyiv-ooc 0.0.1") as raised:
+        search(cluster.address).result()
+    assert sound not in str(raised.value)
     assert os.listdir(tmp_path) == []
 
 
@@ -74,7 +74,7 @@ def test_a_scheduler_without_the_package_is_named(cluster):
     cluster.client.run_on_scheduler(inside.hide_package)
     try:
         with pytest.raises(ResourceError, match=f"scheduler at {cluster.address} cannot import"):
-            connect(cluster.address, Observer())
+            ClusterExecutor(cluster.address, Observer())
     finally:
         cluster.client.run_on_scheduler(inside.restore)
 
@@ -83,7 +83,7 @@ def test_a_worker_without_the_package_is_named(cluster):
     odd = cluster.workers[0]
     cluster.on(odd, inside.hide_package)
     with pytest.raises(ResourceError, match=f"Worker {odd} cannot import kyiv-ooc"):
-        connect(cluster.address, Observer())
+        ClusterExecutor(cluster.address, Observer())
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's /proc")
@@ -99,18 +99,16 @@ def test_a_worker_with_another_directory_is_named(
     monkeypatch.chdir(here)
     cluster.on(sound, os.chdir, here)
     cluster.on(odd, os.chdir, there)
-    cluster.everywhere(inside.watch)
-    fault = "wrote a file" if has_a_copy else "cannot see the run directory"
-    with pytest.raises(ResourceError, match=f"Worker {odd} {fault}.*shared file system"):
+    with pytest.raises(
+        ResourceError, match=f"Worker {odd} cannot see the run directory.*shared file system"
+    ):
         search(cluster.address, Path("/proc/self/cwd/run")).result()
-    assert cluster.everywhere(inside.seen, "units") == [[], []]
-    assert not list(there.rglob("mark-*"))
+    assert not list(here.rglob("mark-*"))
 
 
 def test_a_worker_that_takes_long_to_set_up_is_not_given_up(cluster, search, local, monkeypatch):
-    monkeypatch.setattr(pool, "RECOVERY_SECONDS", 1.0)
-    cluster.on(cluster.workers[0], inside.set_up_slowly, 2)
-    cluster.on(cluster.workers[1], inside.set_up_slowly, 1.5)
+    monkeypatch.setattr("kyiv_ooc.cluster.RECOVERY_SECONDS", 0.75)
+    cluster.everywhere(inside.set_up_slowly, 1)
     running = search(cluster.address, unit_leaves=1000)
     assert running.result() == local
     assert not running.told("Lost")

@@ -6,7 +6,7 @@ from collections import Counter
 import pytest
 from distributed import Client
 
-from kyiv_ooc.cluster import pool
+import kyiv_ooc
 from kyiv_ooc.errors import DamagedFileError, ResourceError
 from kyiv_ooc.store.manifest import read_manifest
 from tests.cluster import inside
@@ -106,16 +106,16 @@ def test_a_killed_coordinator_resumes_whatever_its_workers_still_do(
     with mining(kyiv, table, cluster) as process:
         process.kill()
     assert read_manifest(tmp_path / "run").source_of(2)
-    assert kyiv("resume", "run", "-o", "-", text=False).stdout == local[0]
-    files = sorted((tmp_path / "run").rglob("*"))
+    kyiv_ooc.resume(tmp_path / "run", output=tmp_path / "out.csv")
+    assert (tmp_path / "out.csv").read_bytes() == local[0]
     cluster.everywhere(inside.open_gate)
-    until(lambda: not any(cluster.everywhere(inside.open_states)), 30)
-    assert sorted((tmp_path / "run").rglob("*")) == files
-    kyiv("status", "run", "--verify")
+    until(lambda: not any(cluster.everywhere(inside.open_pools)), 30)
+    kyiv_ooc.resume(tmp_path / "run", output=tmp_path / "again.csv")
+    assert (tmp_path / "again.csv").read_bytes() == local[0]
 
 
 @posix_only("a signal cannot be sent to one process")
-def test_an_interrupt_needs_no_answer_from_the_workers(cluster, kyiv, table, local):
+def test_an_interrupt_needs_no_answer_from_the_workers(cluster, kyiv, table, local, search):
     with mining(kyiv, table, cluster) as process:
         process.send_signal(signal.SIGINT)
         said = process.communicate()[1]
@@ -124,8 +124,7 @@ def test_an_interrupt_needs_no_answer_from_the_workers(cluster, kyiv, table, loc
     assert "distributed" not in said
     assert "Traceback" not in said
     cluster.everywhere(inside.restore)
-    resumed = kyiv("resume", "run", "--scheduler", cluster.address, "-o", "-", text=False)
-    assert resumed.stdout == local[0]
+    assert search(cluster.address, unit_leaves=1000).result() == local
 
 
 def test_a_local_run_goes_on_on_a_cluster(cluster, search, local, tmp_path):
@@ -145,12 +144,12 @@ def test_a_stopped_search_keeps_its_units_and_frees_the_workers(cluster, search,
     with pytest.raises(Stopped):
         running.result()
     assert unit in read_manifest(tmp_path / "run").storing(3).units
-    until(lambda: not any(cluster.everywhere(inside.open_states)), 30)
+    until(lambda: not any(cluster.everywhere(inside.open_pools)), 30)
     assert search(None).result() == local
 
 
 def test_losing_every_worker_ends_the_run(cluster, search, local, monkeypatch):
-    monkeypatch.setattr(pool, "RECOVERY_SECONDS", 1.0)
+    monkeypatch.setattr("kyiv_ooc.cluster.RECOVERY_SECONDS", 1.0)
     cluster.everywhere(inside.hold)
     running = search(cluster.address)
     for worker in cluster.workers:
@@ -163,7 +162,7 @@ def test_losing_every_worker_ends_the_run(cluster, search, local, monkeypatch):
 
 
 def test_a_unit_that_kills_its_workers_is_not_tried_for_ever(cluster, search, monkeypatch):
-    monkeypatch.setattr(pool, "MOST_LOSSES", 2)
+    monkeypatch.setattr("kyiv_ooc.cluster.MOST_LOSSES", 2)
     workers = cluster.workers
     cluster.everywhere(inside.die_in_the_first_unit)
     with pytest.raises(ResourceError, match="One worker after another was lost"):

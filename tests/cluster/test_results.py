@@ -15,7 +15,7 @@ from tests.search import cases
 @pytest.mark.parametrize("skip_after", [KMAX, 1, 2])
 def test_the_export_equals_a_local_one(cluster, search, local, skip_after):
     cluster.everywhere(inside.watch)
-    running = search(cluster.address, skip_after=skip_after, unit_leaves=5 * skip_after**2)
+    running = search(cluster.address, skip_after=skip_after, unit_leaves=skip_after**3 + 4)
     assert running.result() == local
     assert local[1][KMAX] > 100
     assert bool(running.told("Skipping")) == (skip_after < KMAX)
@@ -59,25 +59,25 @@ def test_two_runs_at_once_do_not_mix(cluster, search, local, tmp_path):
 
 def test_levels_are_sent_to_a_worker_once(cluster, search):
     cluster.everywhere(inside.watch)
-    search(cluster.address).result()
-    for orders in cluster.everywhere(inside.seen, "levels sent"):
-        editions = [edition for edition, with_levels in orders if with_levels]
-        assert len(editions) == len(set(editions)) < len(orders) / 2
+    search(cluster.address, unit_leaves=100).result()
+    for different, copies in cluster.everywhere(inside.copies_of_levels):
+        assert 0 < different == copies
 
 
 def test_the_budget_is_for_each_process_and_below_dasks_limit(cluster, search, local):
     limited, free = cluster.workers
     cluster.everywhere(inside.watch)
-    cluster.on(limited, inside.limit_memory, 1000 << 20)
+    cluster.client.run_on_scheduler(inside.limit_memory, limited, 1000 << 20)
     running = search(cluster.address, unit_leaves=1000)
     assert running.result() == local
     assert cluster.on(limited, inside.seen, "budgets") == [700 << 20]
     assert 700 << 20 < cluster.on(free, inside.seen, "budgets")[0] <= BUDGET
     assert running.told(limited, "--memory-limit of 1000M leaves 700M")
 
-    cluster.on(limited, inside.limit_memory, 300 << 20)
+    cluster.client.run_on_scheduler(inside.limit_memory, limited, 300 << 20)
     with pytest.raises(ResourceError, match=f"{limited}.*--memory-limit of 300M.*raise"):
         search(cluster.address, kmax=KMAX + 1).result()
+    cluster.client.run_on_scheduler(inside.limit_memory, limited, 0)
 
 
 def test_a_late_worker_is_used_and_its_threads_share_one_budget(cluster, search, local):
