@@ -116,17 +116,18 @@ def _kind(cell: str, column: list[str], name: str) -> str:
     if cell in column:
         return "value"
     words, no_answer = len(cell.split()), len(cell) < 20 and _NO_ANSWER.search(cell)
-    answers = [each for each in column if not _NO_ANSWER.search(each)]
-    if sum(bool(_NUMERIC.fullmatch(each)) for each in answers) > 0.8 * len(answers):
+    others = [each for each in column if not _NUMERIC.fullmatch(each)]
+    numbers = len(column) - len(others)
+    if numbers and numbers > 4 * sum(not _NO_ANSWER.search(each) for each in others):
         is_code = words < 3 and _DIGITS.search(cell) and not _UNIT.fullmatch(cell)
         return ("no answer" if no_answer else "code" if is_code else "word") + " above numbers"
     if no_answer or not column:
         return "new"
     is_question = cell[-1] in "?:" and not any(each[-1] == cell[-1] for each in column)
-    is_long = words > 2 and len(cell) > 2 * max(map(len, column))
-    is_prose = words > 1 + max(len(each.split()) for each in column)
+    is_long = words > 1 + max(len(each.split()) for each in column)
+    is_long &= not name or len(cell) > 2 * max(map(len, column))
     naming = [name.casefold() in each.casefold() for each in (cell, *column)]
-    if is_question or is_long or is_prose or (len(name) > 2 and naming[0] and sum(naming) == 1):
+    if is_question or is_long or (len(name) > 2 and naming[0] and sum(naming) == 1):
         return "label"
     return "unit" if _UNIT.fullmatch(cell) else "new"
 

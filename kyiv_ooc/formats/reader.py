@@ -48,6 +48,8 @@ class Reader(ABC):
         """How much has been read, where that is known."""
         self.buffer_bytes = 0
         """Memory that the reader may hold, beyond a few blocks."""
+        self.first_rows: list[list[str]] = []
+        """Some rows of data, where finding the layout has read them anyway."""
         self.notices: list[str] = []
         """Complete once the rows have been read, as are `describe` and `details`."""
 

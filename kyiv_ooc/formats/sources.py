@@ -67,11 +67,11 @@ def _open_file(
     kind = options.input_format or ("excel" if opened.is_workbook else _signed_format(opened))
     _check_flags(kind, options)
     if kind in ("csv", "transactions"):
-        from kyiv_ooc.formats.text.reader import open_text
+        from kyiv_ooc.formats.text.reader import TextFileReader
 
         if opened.is_workbook:
             raise InputError(f"{opened.name} is an Excel workbook. Leave --input-format out.")
-        return open_text(opened, options)
+        return TextFileReader(opened, options, workspace.workers)
     if kind == "excel":
         from kyiv_ooc.formats.workbook.reader import WorkbookReader
 

@@ -1,6 +1,8 @@
 """Delimited text in every dialect reads as its clean twin, and faulty text is refused."""
 
 import codecs
+import csv
+import io
 import json
 import random
 
@@ -120,6 +122,7 @@ def test_a_guessed_code_page_merges_no_values(read):
         (b"", "is empty"),
         (b"\n ,\n", "is empty"),
         (b"name,age\n", "no rows"),
+        (b"a\t,b\nx\t,SECRET\n", "--delimiter tab or --delimiter comma"),
         (b"a;b|c\nx;y|SECRET\n", "--delimiter semicolon or --delimiter pipe"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
@@ -129,6 +132,29 @@ def test_faults_are_named_with_their_line(read, request, small, content, expecte
     if small:
         request.getfixturevalue("tiny_blocks")
     assert expected in read.error(content)
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_blocks_that_are_cut_inside_quotes_are_joined(read, tune, threads):
+    """Marks of inches throw off the count of quotes by which blocks are cut."""
+    draw = random.Random(threads)
+    cells = [
+        "5'10\"",
+        '"a\nb,c\n\nd"',
+        '"""\r\n"""',
+        '",\n"',
+        "x" * 61,
+        "y",
+        '"' + "z\n" * 150 + '"',
+    ]
+    for size in (16, 70, 300):
+        tune(text_block_bytes=size)
+        rows = [",".join(draw.choices(cells, k=3)) + draw.choice(["\n", "\r\n"]) for _ in range(60)]
+        content, flags = "a,b,c\n" + "".join(rows), {"quoting": "double", "header_rows": 1}
+        expected = list(csv.reader(io.StringIO(content, newline="")))
+        assert read(content, threads=threads, **flags) == expected
+        line = content.count("\n") + 1
+        assert f"line {line:,}, has 2" in read.error(content + "1,2\n", threads=threads, **flags)
 
 
 def test_a_missing_file(read):

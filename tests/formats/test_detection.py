@@ -65,6 +65,17 @@ def test_a_close_call_gets_a_notice(read):
     assert read.notices("sex,age\nM,1\nF,2\n") == ""
 
 
+@pytest.mark.parametrize(
+    "first", ["Uzhhorod,astronaut,owner,", "Uzhhorod,astronaut,owner,unknown", "Kyiv,cook,owner,"]
+)
+def test_a_first_row_with_a_value_of_its_column_is_not_taken_for_a_header(read, first):
+    content = f"{first}\n" + "Kyiv,cook,owner,\nLviv,pilot,tenant,39\nLviv,nurse,tenant,41\n" * 20
+    if first.startswith("Kyiv"):  # rows that equal the header are no evidence that it is one
+        content = content.replace("39", "").replace("41", "")
+    assert "--no-header" in read.error(content)
+    assert len(read(content, header=False)) == len(read(content, header=True)) + 1 == 62
+
+
 def test_flags_overrule(read):
     assert read("1,2\n3,4\n", header=True) == split("1 2 / 3 4")
     assert read("a,b\n3,4\n", header=False) == split("c1 c2 / a b / 3 4")

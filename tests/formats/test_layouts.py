@@ -5,6 +5,7 @@ import random
 
 import pytest
 
+from kyiv_ooc.errors import InputError
 from tests.formats.reading import AWKWARD, as_csv, random_table, split
 
 TOWNS = ["north", "south", "south", "east", "north", "east", "south", "north"]
@@ -63,6 +64,22 @@ def test_a_doubtful_second_row_is_refused_until_a_flag_settles_it(read):
     assert "--header-rows 2" in read.error(text)
     assert read(text, header_rows=2) == PEOPLE
     assert len(read(text, header_rows=1)) == len(PEOPLE) + 1
+
+
+@pytest.mark.parametrize("row", ["-,,-", "(name),(title),", ",,m2", "north,,y", "name,title,1000s"])
+def test_a_second_row_that_may_hold_units_is_not_a_record_in_silence(read, row):
+    try:
+        told = read.notices(f"{TOP}{row}\n{BODY}")
+    except InputError as refusal:
+        told = str(refusal)
+    assert "--header-rows 2" in told
+    assert "--header-rows" not in read.notices(f"{TOP}west,pilot,unknown\n{BODY}")
+
+
+@pytest.mark.parametrize("row", ["Total,all,268", "Gesamt,,268", "Total (n=8),,268", ",,268"])
+def test_a_totals_line_is_refused_until_a_flag_settles_it(read, row):
+    assert "--skip-footer 1" in read.error(f"{TOP}{BODY}{row}\n")
+    assert len(read(f"{TOP}{BODY},,68\n")) == len(PEOPLE) + 1
 
 
 @pytest.mark.parametrize("padding", [",,", ""])

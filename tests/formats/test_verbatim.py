@@ -7,6 +7,7 @@ from dataclasses import asdict
 import pytest
 
 from kyiv_ooc.errors import InputError
+from kyiv_ooc.formats.text import verbatim
 from tests.formats.copying import copied
 from tests.formats.reading import AWKWARD, as_csv, random_table
 
@@ -21,7 +22,7 @@ def copy_of(read, content, cells=(), name="input.csv", **others):
 def test_every_other_byte_is_kept(read, encoding):
     top = 'sep=;\r\nRésumé\r\n\r\nid; age;"town"\r\n'
     before = top + '1; 39 ;"Nî\nmes"\r\n;;\r\n2;41;"a""b"\r\n3;7;x'
-    after = top + '1; 39 ;\r\n;;\r\n2;"[40, 50)";"a""b"\r\n3;7;é'
+    after = top + '1; 39 ;\r\n2;"[40, 50)";"a""b"\r\n3;7;é'
     cells = [(0, 2, None), (0, 1, "39"), (1, 1, "[40, 50)"), (2, 2, "é")]
     assert copy_of(read, before.encode(encoding), cells) == after.encode(encoding)
 
@@ -71,3 +72,75 @@ def test_a_transaction_loses_tokens_and_may_become_empty(read):
     assert written.lost_rows == 1
     with pytest.raises(InputError, match="transactions"):
         copied(source, read.folder / "copy.parquet")
+
+
+TABLE = "town,job,pay\n" + "Kyiv,nurse,5\nLviv,pilot,7\n" * 4
+RECORD, GONE = "Uzhhorod,astronaut,9\n", "# line removed,,\n"
+NOTE, UNITS = "Source: the census,,\n", "(name),(title),euros\n"
+
+
+def below_names(lines):
+    return TABLE.replace("\n", "\n" + lines, 1)
+
+
+@pytest.mark.parametrize(
+    ("before", "after", "flags"),
+    [
+        ("A title\n" + RECORD + TABLE, "A title\n\n" + TABLE, {"skip_rows": 2}),
+        ("Uzhhorod;astronaut\nTotal: 9\nJo Doe,,\n" + TABLE, "\n" * 3 + TABLE, {"skip_rows": 3}),
+        ("Our census,,\n" + TABLE + "\n" + NOTE, "Our census,,\n" + TABLE + "\n" + NOTE, {}),
+        (TABLE + RECORD + NOTE, TABLE + GONE + NOTE, {"skip_footer": 2}),
+        (TABLE + "Total,,48\n,,48\n", TABLE + 2 * GONE, {"skip_footer": 2}),
+        (TABLE + NOTE + "Uzhhorod,,\n", TABLE + NOTE + GONE, {}),
+        (below_names(UNITS + RECORD), below_names(UNITS + GONE), {"header_rows": 3}),
+        (below_names(RECORD + ',,\n\n \n"","",""\n') + ",,\n", below_names(RECORD), {}),
+    ],
+    ids=range(8),
+)
+@pytest.mark.parametrize("shuffle", [False, True])
+def test_no_unsearched_record_is_copied(read, tiny_blocks, before, after, flags, shuffle):
+    copy = copy_of(read, before, options=flags, shuffle=shuffle)
+    order = sorted if shuffle else list
+    assert order(copy.decode().splitlines()) == order(after.splitlines())
+    assert order(read(copy, **flags)) == order(read(before, **flags))
+
+
+def test_a_note_that_loses_its_column_still_counts_as_the_footer(read):
+    copy = copy_of(read, TABLE + NOTE, dropped={0}, options={"skip_footer": 1})
+    assert read(copy, skip_footer=1) == read(TABLE, exclude="town")
+
+
+@pytest.mark.parametrize("allowance", [1 << 20, 0])
+def test_equal_values_are_written_alike(read, tiny_blocks, monkeypatch, allowance):
+    monkeypatch.setattr(verbatim, "_SPELLING_BYTES", allowance)
+    draw = random.Random(1)
+    for _ in range(6):
+        forms = draw.sample(["{}", "{} ", " {}", '"{}"', ' "{}"\xa0'], draw.randint(1, 3))
+        values = [[draw.choice(["a", "b", "c", ""]) for _ in range(2)] for _ in range(30)]
+        rows = [[draw.choice(forms).format(value) for value in [*row, "x"]] for row in values]
+        cells = [(row, 0, draw.choice([None, "a", "new"])) for row in draw.sample(range(30), 9)]
+        content = "".join(",".join(row) + "\n" for row in [["k", "l", "other"], *rows])
+        copy = copy_of(read, content, cells, options={"exclude": "other", "header_rows": 1})
+        for row, column, text in cells:
+            values[row][column] = text or ""
+        assert read(copy, header_rows=1)[1:] == [[a or None, b or None, "x"] for a, b in values]
+        written = [line.split(",") for line in copy.decode().splitlines()[1:]]
+        for column in (0, 1):
+            pairs = {(a[column], b[column]) for a, b in zip(values, written, strict=True)}
+            assert len(pairs) == len(dict(pairs))
+        assert [row[2] for row in written] == [row[2] for row in rows]
+
+
+def test_an_even_spelling_is_kept_and_an_odd_cell_follows_it(read):
+    content = 'town, job\n"Kyiv", nurse\nNA, cook\n"Kyiv", nurse\n'
+    assert (
+        copy_of(read, content + "Kyiv ,cook\n")
+        == (content + '"Kyiv",cook\n').replace(", cook", ",cook").encode()
+    )
+    assert copy_of(read, content) == content.encode()
+
+
+def test_padding_does_not_tell_the_length_of_a_blanked_cell(read):
+    content = "town     job  \nUzhhorod nurse\nKyiv     cook \nLviv     cook \n"
+    copy = copy_of(read, content, [(1, 0, None)], options={"delimiter": " "})
+    assert copy.splitlines()[2:] == [b'"" cook', b"Lviv     cook "]

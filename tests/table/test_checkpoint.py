@@ -35,10 +35,7 @@ class Reading(Observer):
 
 
 @pytest.fixture(autouse=True)
-def after_every_block(monkeypatch, tune):
-    monkeypatch.setattr("kyiv_ooc.formats.text.records.WINDOW_BYTES", 400)
-    monkeypatch.setattr("kyiv_ooc.formats.text.decoding._PIECE", 300)
-    monkeypatch.setattr("kyiv_ooc.formats.text.dialect._FIRST_WINDOW", 900)
+def after_every_block(tune):
     tune(checkpoint_seconds=0, checkpoint_share=float("inf"), text_block_bytes=400)
 
 

@@ -2,9 +2,14 @@
 
 import codecs
 import re
+from collections.abc import Iterator
+
+import numpy as np
 
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.formats.streams import Stream
+from kyiv_ooc.table.cells import MAX_ROW_BYTES
+from kyiv_ooc.tuning import tuning
 
 _MARKS = {
     "utf-32-le": codecs.BOM_UTF32_LE,
@@ -13,7 +18,7 @@ _MARKS = {
     "utf-16-be": codecs.BOM_UTF16_BE,
     "utf-8": codecs.BOM_UTF8,
 }
-_PIECE = 1 << 19
+_LINE_BREAK = re.compile(rb"\r\n?|\n")
 _HIGH_BYTES = bytes(range(0x80, 0x100))
 _CYRILLIC = bytes(range(0xC0, 0x100)) + "ЁёЄєІіЇїҐґЎў№«»\N{EM DASH}".encode("cp1251")
 _CONTROLS = re.compile(rb"[\x00-\x08\x0e-\x19]")
@@ -64,26 +69,56 @@ class Text:
     def fill(self, size: int) -> None:
         """Read until `size` bytes are pending, or the stream ends."""
         while len(self.pending) < size and not self.ended:
-            piece = self._stream.read(_PIECE)
+            piece = self._stream.read(tuning().text_block_bytes)
             self.ended = not self._stream.peek(1)
             piece = self._as_utf8(piece)
             if (at := piece.find(0)) >= 0:
                 self._refuse_control_bytes(piece, at)
             self.pending += piece
 
-    def consume(self, size: int, lines: int) -> None:
-        del self.pending[:size]
-        self.consumed += size
-        self.line += lines
+    def lines_ahead(self, size: int) -> bytes:
+        """The whole lines in the next `size` bytes, or one longer line. Nothing is consumed.
+
+        A line that is longer than any row may be is cut off.
+        """
+        self.fill(size + 1)
+        pending = self.pending
+        stop = pending.rfind(b"\n", 0, size) + 1
+        stop = max(stop, pending.rfind(b"\r", stop, size - 1) + 1)  # never half of a CRLF
+        if len(pending) <= size:
+            stop = size
+        while not stop:
+            found = _LINE_BREAK.search(pending, size - 1)
+            if found and found.end() < len(pending):
+                stop = found.end()
+            elif self.ended or len(pending) > MAX_ROW_BYTES + 2:
+                stop = len(pending)
+            self.fill(0 if stop else min(2 * len(pending), MAX_ROW_BYTES + 3))
+        return bytes(memoryview(pending)[:stop])
+
+    def consume(self, content: bytes) -> None:
+        """Pass over the first of what `lines_ahead` gave."""
+        del self.pending[: len(content)]
+        self.consumed += len(content)
+        self.line += count_lines(content)
+
+    def take_lines(self, count: int) -> Iterator[bytes]:
+        """Consume so many lines, paying no heed to quotes."""
+        while count and (content := self.lines_ahead(tuning().text_block_bytes)):
+            lines = content.splitlines(keepends=True)[:count]
+            self.consume(b"".join(lines))
+            count -= len(lines)
+            yield from lines
 
     @property
     def is_verbatim(self) -> bool:
         """Whether the UTF-8 so far is the stream's own bytes."""
         return self.encoding in (None, "utf-8")
 
-    def continue_at(self, consumed: int, line: int) -> None:
+    def continue_at(self, consumed: int, line: int, encoding: str | None) -> None:
         """Forget what is pending. The caller has moved the stream to the start of that line."""
         self.consumed, self.line, self.ended, self._held = consumed, line, False, b""
+        self.encoding = encoding
         self.pending.clear()
         self._decoder.reset()
 
@@ -106,7 +141,8 @@ class Text:
             whole = len(piece.rstrip(_HIGH_BYTES)) or len(piece)
             piece, self._held = piece[:whole], piece[whole:]
         if self.encoding is None and (run := _HIGH_RUN.search(piece)):
-            self.guessed = not _UTF8_RUN.match(piece, run.start()) and len(run[0]) < _PIECE // 2
+            is_whole = 2 * len(run[0]) < tuning().text_block_bytes
+            self.guessed = is_whole and not _UTF8_RUN.match(piece, run.start())
             self.encoding = _likely_code_page(piece) if self.guessed else "utf-8"
             if self.encoding is None and 0 not in piece:
                 raise InputError(
@@ -157,7 +193,13 @@ class Text:
 
 def count_lines(text: bytes | bytearray) -> int:
     """The number of line breaks, be they LF, CRLF or CR."""
-    return text.count(b"\n") + text.count(b"\r") - text.count(b"\r\n")
+    codes = np.frombuffer(text, np.uint8)  # NumPy counts several times faster than `bytes.count`
+    breaks = codes == ord("\n")
+    if b"\r" in text:
+        returns = codes == ord("\r")
+        breaks[1:] &= ~returns[:-1]
+        breaks |= returns
+    return int(np.count_nonzero(breaks))
 
 
 def _wide(start: bytes) -> str | None:

@@ -1,8 +1,11 @@
-"""Working out how a text file is laid out, from its first lines."""
+"""Working out a text file's delimiter, quoting and layout from its first lines.
+
+The delimiter is the one that gives the most even rows. Text that no delimiter splits is one column,
+or transactions. Where two readings are as likely, the file is refused with the flags to choose by.
+"""
 
 import re
-from collections import Counter
-from collections.abc import Iterator
+from collections import Counter, deque
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -10,15 +13,8 @@ import numpy as np
 
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.formats.headers import MOST_NOTES, SAMPLE_ROWS, Layout, find_layout
-from kyiv_ooc.formats.text import records as kernels
-from kyiv_ooc.formats.text.decoding import Text, count_lines
-from kyiv_ooc.formats.text.records import (
-    WINDOW_BYTES,
-    Records,
-    Syntax,
-    check_can_grow,
-    split_window,
-)
+from kyiv_ooc.formats.text.decoding import Text
+from kyiv_ooc.formats.text.records import FULL, STRAY_QUOTE, Records, Syntax, refuse, split
 from kyiv_ooc.options.reading import DELIMITER_NAMES, ReadOptions
 from kyiv_ooc.table.cells import MAX_COLUMNS, MAX_ROW_BYTES, strings_of
 from kyiv_ooc.table.columns import check_width
@@ -26,10 +22,10 @@ from kyiv_ooc.table.columns import check_width
 _CANDIDATES = "\t;|,"
 _TRANSACTION_SUFFIXES = (".dat", ".fimi", ".basket", ".baskets")
 _FIRST_WINDOW = 1 << 16
-_SAMPLE_CELLS = 2 * MAX_COLUMNS
+_WINDOWS = {_FIRST_WINDOW: MOST_NOTES + 10, 1 << 18: MOST_NOTES + 10, 1 << 20: 2, MAX_ROW_BYTES: 2}
+"""The bytes that are sampled, in turn, until they hold so many rows."""
 _SAMPLED_CELL_BYTES = 1 << 16
-_LINE_BREAK = re.compile(rb"\r\n?|\n")
-_SEP_LINE = re.compile(rb'"?sep=([^\r\n"])"?[,;\t]*(?=[\r\n])', re.IGNORECASE)
+SEP_LINE = re.compile(rb'"?sep=([^\r\n"])"?[,;\t]*(?=[\r\n])', re.IGNORECASE)
 _QUOTED_NAMES = re.compile(rb'"[^"\r\n]*"( "[^"\r\n]*")+[\r\n]')
 """The first line from R's write.table."""
 _MARKUP = re.compile(
@@ -40,45 +36,44 @@ _MARKUP = re.compile(
 class Dialect(NamedTuple):
     syntax: Syntax
     layout: Layout
+    first_rows: list[list[str]]
+    """Some rows of data."""
 
 
 class _Sample:
     """The first records that are not blank, as one syntax splits them."""
 
     def __init__(self, text: Text, syntax: Syntax) -> None:
-        self.syntax, self.delimiter = syntax, syntax.delimiter
-        self._text, self._window = text, _FIRST_WINDOW
-        while True:
+        self.syntax, self.delimiter, self._text = syntax, syntax.delimiter or " ", text
+        for window, enough in _WINDOWS.items():
+            self._window = window
             records, filled = self._split()
-            self.faulty = records.outcome in (kernels.STRAY_QUOTE, kernels.FULL)
-            enough = 2 if self._window > WINDOW_BYTES else MOST_NOTES + 10
-            at_end = len(text.pending) <= self._window or self._window > MAX_ROW_BYTES
-            if self.faulty or at_end or len(filled) >= enough:
+            self.faulty = records.outcome in (STRAY_QUOTE, FULL)
+            if self.faulty or len(text.pending) <= self._window or len(filled) >= enough:
                 break
-            self._window = min(4 * self._window, MAX_ROW_BYTES + 2)
         self.widths: list[int] = np.diff(records.offsets)[filled].tolist()
         self.lines: list[int] = records.lines[filled].tolist()
-        split = Counter(width for width in self.widths if width > 1)
-        self.width = split.most_common(1)[0][0] if split else 1
+        several = Counter(width for width in self.widths if width > 1)
+        self.width = several.most_common(1)[0][0] if several else 1
 
     def rows(self) -> list[list[str]]:
         records, filled = self._split()  # again, so that rival samples do not each hold the text
-        if not self.widths and (self._window > MAX_ROW_BYTES or records.outcome != kernels.DONE):
-            check_can_grow(self._text, records, self._window)
-        if self.widths and self.delimiter is not None:
+        if not self.widths and records.outcome:
+            refuse(self._text.name, self._text.line, records)
+        if self.widths and self.syntax.delimiter:
             check_width(self.widths[0])
         ends = np.minimum(records.ends, records.starts + _SAMPLED_CELL_BYTES)
         rows: list[list[str]] = []
         for start, width in zip(records.offsets[filled].tolist(), self.widths, strict=True):
             cells = slice(start, start + min(width, MAX_COLUMNS + 1))
             rows.append(strings_of(records.text, records.starts[cells], ends[cells]))
-            if sum(map(len, rows)) > _SAMPLE_CELLS:
+            if sum(map(len, rows)) > 2 * MAX_COLUMNS:
                 break
         return rows
 
     def _split(self) -> tuple[Records, np.ndarray]:
-        records = split_window(self._text, self._window, self.syntax)
-        return records, np.flatnonzero(records.clean(self.syntax))[:SAMPLE_ROWS]
+        records = split(self._text.lines_ahead(self._window), self.syntax)
+        return records, np.flatnonzero(records.filled)[:SAMPLE_ROWS]
 
     def splits_a_table(self) -> bool:
         """Whether the delimiter is in the first row, or in most rows below a title."""
@@ -105,7 +100,7 @@ def find_dialect(text: Text, options: ReadOptions, suffix: str) -> Dialect:
         )
     delimiter = options.delimiter
     notices: list[str] = []
-    if declared := _SEP_LINE.match(text.pending):
+    if declared := SEP_LINE.match(text.pending):
         delimiter = delimiter or declared[1].decode()
         _skip(text, 1)
     if delimiter is None and _QUOTED_NAMES.match(text.pending):
@@ -124,30 +119,11 @@ def find_dialect(text: Text, options: ReadOptions, suffix: str) -> Dialect:
     layout = find_layout(rows, options)
     layout.notices.extend(notices)
     _skip(text, sample.lines[layout.titles])
-    return Dialect(sample.syntax, layout)
-
-
-def take_lines(text: Text, count: int) -> Iterator[bytes]:
-    """Consume `count` lines, paying no heed to quotes."""
-    while count:
-        text.fill(WINDOW_BYTES + 1)
-        if not text.pending:
-            return
-        stop = WINDOW_BYTES + (text.pending[WINDOW_BYTES - 1 : WINDOW_BYTES + 1] == b"\r\n")
-        piece = bytes(text.pending[:stop])
-        for number, found in enumerate(_LINE_BREAK.finditer(piece), 1):
-            if number == count:
-                piece = piece[: found.end()]
-                break
-        lines = count_lines(piece)
-        text.consume(len(piece), lines)
-        count -= lines
-        yield piece
+    return Dialect(sample.syntax, layout, rows[layout.titles + layout.header_rows :])
 
 
 def _skip(text: Text, lines: int) -> None:
-    for _ in take_lines(text, lines):
-        pass
+    deque(text.take_lines(lines), maxlen=0)
 
 
 def _transactions(
@@ -158,8 +134,9 @@ def _transactions(
             f"{text.name} is read as transactions, which have no columns for --columns, --exclude "
             "or --bin. If it is a table with spaces between its cells, add --delimiter space."
         )
-    layout = Layout(0, options.header_rows or int(bool(options.header)), [], 0, remarks, notices)
-    return Dialect(Syntax(options.delimiter, options.quoting or "double"), layout)
+    header_rows = options.header_rows or int(bool(options.header))
+    layout = Layout(0, header_rows, [], 0, remarks, notices, labels=frozenset([0]))
+    return Dialect(Syntax(options.delimiter, options.quoting or "double"), layout, [])
 
 
 def _sample_for(text: Text, delimiter: str, options: ReadOptions) -> _Sample:
@@ -189,15 +166,17 @@ def _best_sample(text: Text, options: ReadOptions) -> _Sample | None:
     if len(samples) == 1:
         return samples[0]
     if samples[0].delimiter == "\t":  # text seldom holds tabs, except as padding
-        return samples[samples[0].rows()[-1][0].endswith(samples[1].delimiter or "")]
-    if len(samples) == 2 and samples[1].delimiter == ",":
+        cells, rival = samples[0].rows()[-1], samples[1]
+        if not any(cell.startswith(rival.delimiter) for cell in cells[1:]):
+            return rival if cells[0].endswith(rival.delimiter) else samples[0]
+    elif len(samples) == 2 and samples[1].delimiter == ",":
         cells = [cell for row in samples[0].rows()[1:] for cell in row if "," in cell]
         if all(re.fullmatch(r"[-+]?[\d. ]*,\d+\D*", cell) for cell in cells):  # decimal commas
             return samples[0]
     samples.sort(key=lambda sample: -sample.width)
     if samples[0].width >= 2 * samples[1].width:
         return samples[0]
-    first, second = (DELIMITER_NAMES[sample.delimiter or " "] for sample in samples[:2])
+    first, second = (DELIMITER_NAMES[sample.delimiter] for sample in samples[:2])
     raise InputError(
         f"{text.name} splits as evenly at each {first} as at each {second}. Say which with "
         f"--delimiter {first} or --delimiter {second}."

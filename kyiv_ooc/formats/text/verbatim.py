@@ -1,31 +1,55 @@
-"""Copying text to text: some cells are changed or taken out, and every other byte is kept."""
+"""Copying text to text. Some cells are changed or taken out, and the other bytes are kept.
 
+There are two exceptions, because a copy is judged by every byte in it. Lines that were not searched
+are left out unless they are plainly prose. And where a key column spells one value in two ways,
+such as with and without a space after it, every cell gets the commoner spelling.
+"""
+
+import csv
 import os
 import re
-from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, closing
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, closing
 from dataclasses import replace
-from typing import Any, BinaryIO
+from functools import partial
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from kyiv_ooc.errors import InputError
-from kyiv_ooc.formats.edits import Changed, Edits, Written, really_changed
+from kyiv_ooc.formats.edits import Edits, Written, really_changed
+from kyiv_ooc.formats.headers import is_note
 from kyiv_ooc.formats.reader import Workspace
+from kyiv_ooc.formats.sources import open_source
 from kyiv_ooc.formats.spool import Part, Spool
 from kyiv_ooc.formats.streams import Input
 from kyiv_ooc.formats.text.decoding import Text
-from kyiv_ooc.formats.text.dialect import take_lines
+from kyiv_ooc.formats.text.dialect import SEP_LINE
 from kyiv_ooc.formats.text.reader import RecordBlock, TextFileReader
+from kyiv_ooc.formats.text.records import Records
 from kyiv_ooc.formats.text.writer import bytes_of, joined_cells, quoted_where_needed
 from kyiv_ooc.options.reading import ReadOptions
-from kyiv_ooc.table.arrays import array_of, arrays_of_cells, flags_of, numbers_of, repeated
+from kyiv_ooc.system.memory import MEGABYTE
+from kyiv_ooc.table.arrays import (
+    array_of,
+    array_of_strings,
+    arrays_of_cells,
+    flags_of,
+    numbers_of,
+    repeated,
+)
 from kyiv_ooc.table.cells import Cells, bounds_of, padded
+from kyiv_ooc.table.columns import choose_columns
 from kyiv_ooc.table.encoding.dictionary import gathered
+from kyiv_ooc.wording import counted
 
-_QUOTES = b'""'
+_REMOVED = "# line removed"
+"""It keeps the count of --header-rows and --skip-footer true, and reads as a footnote."""
+_LONGEST_NOTE = 2000
+_SPELLING_BYTES, _SPELLING_OVERHEAD = 16 * MEGABYTE, 200
 
 
 def copy_text(
@@ -36,208 +60,305 @@ def copy_text(
     out: BinaryIO,
     workspace: Workspace,
 ) -> Written:
-    details = reader.details()
-    _copy_top(source, options, details["skipped_lines"], out, workspace)
-    editor = _Editor(reader, edits)
-    pieces = editor.shuffled(workspace) if edits.shuffle else editor.in_order()
-    for piece in pieces:
+    """Write the copy. `reader` has opened the source, which is read again for its spellings."""
+    editor = _Editor(
+        reader, edits, _spellings(partial(open_source, source, options, workspace), options)
+    )
+    with ExitStack() as stack:  # the reader has passed over the lines above the table
+        opened = Input(os.fspath(source), workspace, stack)
+        top = Text(opened.stream, options.encoding, opened.name)
+        out.write(top.mark)
+        for line in top.take_lines(reader.skipped_lines):
+            out.write(top.restore(editor.top_line(line, options.skip_rows is None)))
+    for piece in editor.pieces(workspace):
         try:
-            out.write(reader.restore(bytes(piece)))
+            out.write(reader.text.restore(bytes(piece)))
         except UnicodeEncodeError:
             raise InputError(
-                f"The copy is in {details['encoding']}, as the input is, which lacks a letter of "
+                f"The copy is in {reader.text.encoding}, as the input is, which lacks a letter of "
                 "the new values. Save the input as UTF-8, or give -o a name that ends in .parquet."
             ) from None
     names = [reader.names[position] for position in edits.kept(len(reader.names))]
     reading = replace(
         options,
-        input_format=details["format"],
-        delimiter=details["delimiter"],
-        header=bool(editor.rows_above),
-        skip_rows=details["skipped_lines"],
-        header_rows=editor.rows_above or None,
-        skip_footer=editor.rows_below,
+        input_format=reader.details()["format"],
+        delimiter=reader.syntax.delimiter,
+        header=reader.layout.header,
+        skip_rows=reader.skipped_lines,
+        header_rows=reader.layout.header_rows or None,
+        skip_footer=reader.footer_rows,
         quoting=reader.syntax.quoting,
     )
-    return Written(editor.rows, names, reading, [], editor.lost_rows)
+    return Written(editor.rows, names, reading, editor.notices(), editor.lost_rows)
 
 
-def _copy_top(
-    source: Any, options: ReadOptions, lines: int, out: BinaryIO, workspace: Workspace
-) -> None:
-    """The byte-order mark and the lines above the table, which a reader has passed over."""
-    with ExitStack() as stack:
-        opened = Input(os.fspath(source), workspace, stack)
-        text = Text(opened.stream, options.encoding, opened.name)
-        out.write(text.mark)
-        for piece in take_lines(text, lines):
-            out.write(text.restore(piece))
+class _Spellings(NamedTuple):
+    """How a column writes each of its values. Any other value is written in the plainest way."""
+
+    values: pa.Array
+    written: pa.Array
+    is_even: bool
+    """Whether every cell of the source is spelled so already."""
+
+
+def _spellings(
+    reopened: Callable[[], AbstractContextManager[Any]], options: ReadOptions
+) -> dict[int, _Spellings]:
+    """The commonest spelling of each value, for the key columns that have quotes or padding.
+
+    A column with more spellings than its share of a fixed allowance is given none.
+    """
+    with reopened() as reader:
+        keys = np.array(choose_columns(reader.names, options, reader.transactions).keys, np.intp)
+        is_dressed = np.zeros(len(keys), bool)
+        for block in reader.row_blocks() if len(keys) else ():
+            if (records := block.records).starts is not records.raw_starts:
+                differs = records.raw_ends - records.raw_starts != records.ends - records.starts
+                is_dressed |= differs[block.cells_at(keys)].any(axis=0)
+    counts: dict[int, Counter[tuple[str, str]]] = {
+        at: Counter() for at in keys[is_dressed].tolist()
+    }
+    room = dict.fromkeys(counts, _SPELLING_BYTES // max(1, len(counts)))
+    with reopened() as reader:
+        for block in reader.row_blocks() if counts else ():
+            for position, seen in counts.items():
+                if room[position] < 0 or not len(cells := block.cells_at([position]).ravel()):
+                    continue
+                written = _texts(block.records, cells, raw=True)
+                spellings, uses = pc.value_counts(written).flatten()
+                values = _texts(block.records, cells[numbers_of(pc.index_in(spellings, written))])
+                pairs = list(zip(values.to_pylist(), spellings.to_pylist(), strict=True))
+                new = (pair for pair in pairs if pair not in seen)
+                room[position] -= sum(_SPELLING_OVERHEAD + 2 * len(pair[1]) for pair in new)
+                seen.update(dict(zip(pairs, uses.to_pylist(), strict=True)))
+    found = {}
+    for position, seen in counts.items():
+        ranked = sorted(seen, key=lambda pair: (seen[pair], -len(pair[1]), pair))
+        best = dict(ranked if room[position] >= 0 else ())
+        values, written = array_of_strings(list(best)), array_of_strings(list(best.values()))
+        found[position] = _Spellings(values, written, len(best) == len(seen))
+    return found
 
 
 class _Editor:
-    def __init__(self, reader: TextFileReader, edits: Edits) -> None:
-        self._reader, self._edits = reader, edits
+    """Turns the reader's blocks into the copy's lines, in UTF-8."""
+
+    def __init__(
+        self, reader: TextFileReader, edits: Edits, spellings: dict[int, _Spellings]
+    ) -> None:
+        self._reader, self._edits, self._spellings = reader, edits, spellings
         self._syntax = reader.syntax
         self.rows = self.lost_rows = 0
-        self.rows_above = self.rows_below = 0
-        """The header's and the footer's, as far as they still hold anything."""
+        self._other_rows = self._notes = self._removed = self._respelled = 0
 
-    def in_order(self) -> Iterator[memoryview]:
-        return (bytes_of(self._lines(block)) for block in self._reader.row_blocks(keep_raw=True))
+    def top_line(self, line: bytes, is_title: bool) -> bytes:
+        """A line above the table, or only its line break. `is_title` if it was detected as one."""
+        text = line.rstrip(b"\r\n")
+        if SEP_LINE.match(line) or not text:
+            return line
+        cells = next(
+            csv.reader(
+                [text[:_LONGEST_NOTE].decode(errors="replace")],
+                delimiter=self._syntax.delimiter or "\t",
+            )
+        )
+        cells = [cell.strip() for cell in cells if cell.strip() or not is_title]
+        return line if not any(cells) or self._keeps(cells) else line[len(text) :]
 
-    def shuffled(self, workspace: Workspace) -> Iterator[bytes | memoryview]:
-        """Headers stay above the rows and footnotes below. Blank lines between rows go."""
-        below, ending = [], "\n"
+    def pieces(self, workspace: Workspace) -> Iterator[bytes | memoryview]:
+        """The header, the rows and the footer. Blank lines between rows would mark groups, and go.
+
+        Among transactions they stay, since a line's number is how a transaction is known.
+        """
+        below, ending = bytearray(), "\n"
         with closing(Spool(1, workspace)) as spool:
-            for block in self._reader.row_blocks(keep_raw=True):
-                is_above = self.rows + np.cumsum(block.is_row) == 0
+            for block in self._reader.row_blocks():
+                records, rows_so_far = block.records, self.rows + np.cumsum(block.is_row)
+                is_above, is_below = rows_so_far == 0, rows_so_far == rows_so_far[-1]
                 lines = self._lines(block)
-                yield bytes_of(lines.filter(array_of(is_above)))
-                is_note = ~is_above & ~block.is_row & _any_in_record(block, _filled(block))
-                below += lines.filter(array_of(is_note)).to_pylist()
-                if found := re.search(rb"\r\n?$|\n$", bytes_of(lines[:1])):
-                    ending = found[0].decode()
+                if self._reader.transactions and not self._edits.shuffle:
+                    yield bytes_of(lines)
+                    continue
+                is_bare = ~_any_in_record(records, records.raw_ends > records.raw_starts)
+                is_bare &= np.diff(records.offsets) == 1
+                is_other = ~block.is_row & (records.filled | is_bare)
+                yield bytes_of(lines.filter(array_of(is_other & is_above)))
                 rows = lines.filter(array_of(block.is_row))
-                if len(rows):  # the last may have no line break
+                if len(rows):
+                    below.clear()
+                below += bytes_of(lines.filter(array_of(is_other & is_below & ~is_above)))
+                if not self._edits.shuffle:
+                    yield bytes_of(rows)
+                elif len(rows):  # the last may have no line break
+                    found = re.search(rb"\r\n?$|\n$", bytes_of(lines[:1]))
+                    ending = found[0].decode() if found else ending
                     bare = pc.replace_substring_regex(rows, r"(\r\n?|[\n\x1a])$", "")
                     spool.append([Part(joined_cells([bare, repeated(ending, len(rows))], ""))])
             yield from (bytes_of(part.values) for (part,) in spool.shuffled())
-        yield "".join(below).encode()
+        yield bytes(below)
+
+    def notices(self) -> list[str]:
+        told = [
+            (self._removed, "skipped line", "leaves out {} that may hold records or totals."),
+            (self._notes, "line", "keeps {} of titles, labels or notes. Those were not searched."),
+            (self._respelled, "cell", "changes the spaces or quotes of {}, to match equal values."),
+        ]
+        return ["The copy " + what.format(counted(n, noun)) for n, noun, what in told if n]
+
+    def _keeps(self, cells: list[str], is_label: bool | None = None) -> bool:
+        """Whether to copy a line that was not searched."""
+        is_prose = is_note(cells, len(self._reader.names)) and len(max(cells, key=len)) < 1000
+        keeps = is_prose if is_label is None else is_label
+        self._notes += keeps
+        self._removed += not keeps
+        return keeps
 
     def _lines(self, block: RecordBlock) -> pa.Array:
         """Each record as it is to be written, with its line break."""
-        splice, records = _Splice(block), np.flatnonzero(block.is_row)
-        changes = self._edits.changes_from(self.rows, len(records))
-        if self._reader.transactions:
-            for changed in changes.values():
-                splice.remove(_holding_tokens(block, records[changed.rows], changed.texts))
-        else:
-            self._change_cells(splice, block, records, changes)
-        emptied = splice.emptied()
-        is_other = ~block.is_row & ~emptied & _any_in_record(block, _filled(block))
-        is_above = self.rows + np.cumsum(block.is_row) == 0
-        self.rows_above += int((is_other & is_above).sum())
-        self.rows_below += int((is_other & ~is_above).sum())
-        if self._syntax.escape:
-            splice.mark_as_rows(records[emptied[records]])
-        else:
-            self.lost_rows += int(emptied[records].sum())
-        self.rows += len(records)
-        return splice.lines()
-
-    def _change_cells(
-        self,
-        splice: "_Splice",
-        block: RecordBlock,
-        records: np.ndarray,
-        changes: Mapping[int, Changed],
-    ) -> None:
-        offsets = block.records.offsets
-        for position, changed in changes.items():
-            old = _texts(block, offsets[records[changed.rows]] + position)
-            rows, texts = really_changed(changed, old)
-            texts = pc.coalesce(texts, repeated(self._edits.blanks.get(position), len(texts)))
-            splice.put(offsets[records[rows]] + position, self._as_cells(texts))
+        records, rows, layout = block.records, np.flatnonzero(block.is_row), self._reader.layout
+        splice = _Splice(records)
+        for position, spellings in self._spellings.items():
+            if len(rows) and not spellings.is_even:
+                cells = records.offsets[rows] + position
+                values = _texts(records, cells)
+                written = self._spelled(position, values)
+                odd = pc.not_equal(written, _texts(records, cells, raw=True))
+                splice.put(cells[flags_of(odd)], written.filter(odd), values.filter(odd))
+                self._respelled += odd.true_count
+        for position, changed in self._edits.changes_from(self.rows, len(rows)).items():
+            if self._reader.transactions:
+                splice.remove(_holding_tokens(records, rows[changed.rows], changed.texts))
+                continue
+            old = _texts(records, records.offsets[rows[changed.rows]] + position)
+            places, values = really_changed(changed, old)
+            values = pc.coalesce(
+                values, repeated(self._edits.blanks.get(position, ""), len(values))
+            )
+            cells = records.offsets[rows[places]] + position
+            splice.put(cells, self._spelled(position, values), values)
         if self._edits.dropped:
-            positions = np.arange(offsets[-1]) - np.repeat(offsets[:-1], np.diff(offsets))
-            if self._reader.layout.row_names:
-                counts = np.diff(offsets)
-                positions += np.repeat(counts == len(self._reader.names) - 1, counts)
+            counts = np.diff(records.offsets)
+            positions = np.arange(records.offsets[-1]) - np.repeat(records.offsets[:-1], counts)
+            if layout.row_names:
+                positions += np.repeat(counts == len(layout.names) - 1, counts)
             splice.remove(np.isin(positions, list(self._edits.dropped)))
+        emptied = splice.emptied()
+        for record in np.flatnonzero(records.filled & ~block.is_row).tolist():
+            number, self._other_rows = self._other_rows, self._other_rows + 1
+            is_label = number in layout.labels if number < layout.header_rows else None
+            if number == 0 and layout.header:
+                splice.replace([record] * int(emptied[record]), '""')
+            elif emptied[record] or not self._keeps(block.strings(record), is_label):
+                splice.replace([record], _REMOVED)
+        if self._syntax.escape:  # a row with nothing in it is blank, unless one cell is quoted
+            splice.replace(rows[emptied[rows]].tolist(), '""')
+        else:
+            self.lost_rows += int(emptied[rows].sum())
+        self.rows += len(rows)
+        lines = splice.lines()
+        if self._syntax.aligned:  # the padding after a changed cell would tell its old length
+            closed_up = pc.replace_substring_regex(
+                lines, r'("[^"]*")| +([\r\n]|$)|( ) +', r"\1\2\3"
+            )
+            lines = pc.if_else(array_of(_any_in_record(records, splice.touched)), closed_up, lines)
+        return lines
 
-    def _as_cells(self, texts: pa.Array) -> pa.Array:
+    def _spelled(self, position: int, values: pa.Array) -> pa.Array:
+        """Values as cells of a column, with any quotes that they need."""
         delimiter, quoting, aligned = self._syntax
         assert delimiter is not None
-        if quoting != "none":
-            escape = chr(self._syntax.escape)
-            return quoted_where_needed(texts, delimiter, escape, quote_empty=aligned)
-        texts = pc.coalesce(texts, repeated("", len(texts)))
         unfit = rf"[\r\n\x{{{ord(delimiter):x}}}]" + "|^$" * aligned
-        if pc.match_substring_regex(texts, unfit).true_count:
+        plain = values
+        if quoting != "none":
+            plain = quoted_where_needed(values, delimiter, chr(self._syntax.escape), aligned)
+        elif pc.match_substring_regex(values, unfit).true_count:
             raise InputError(
                 "A new value needs quotes, which --quoting none rules out. Give -o a name of "
                 "another format, such as .parquet."
             )
-        return texts
+        if (known := self._spellings.get(position)) is None:
+            return plain
+        return pc.coalesce(known.written.take(pc.index_in(values, known.values)), plain)
 
 
 class _Splice:
-    """The cells of a block as spans of its bytes, or of new ones that are laid after them."""
+    """The cells of a block as spans of its bytes, or of new bytes that are laid after them."""
 
-    def __init__(self, block: RecordBlock) -> None:
-        assert block.raw is not None
-        self._block, self._raw, self._offsets = block, block.raw, block.records.offsets
-        self._pieces: list[bytes | memoryview] = [self._raw.content, _QUOTES]
-        self._size = len(self._raw.content) + len(_QUOTES)
-        self._starts, self._ends = self._raw.starts.copy(), self._raw.ends.copy()
+    def __init__(self, records: Records) -> None:
+        self._records, self._offsets = records, records.offsets
+        self._pieces: list[bytes | memoryview] = [records.content]
+        self._size = len(records.content)
+        self._starts, self._ends = records.raw_starts.copy(), records.raw_ends.copy()
         self._kept = np.ones(len(self._starts), bool)
-        self._filled, self._touched = _filled(block), ~self._kept
+        self._filled, self.touched = records.ends > records.starts, ~self._kept
 
-    def put(self, cells: np.ndarray, texts: pa.Array) -> None:
+    def put(self, cells: np.ndarray, written: pa.Array, values: pa.Array) -> None:
         if len(cells):
-            bounds = self._size + bounds_of(numbers_of(pc.binary_length(texts)))
-            self._pieces.append(bytes_of(texts))
-            self._size += len(self._pieces[-1])
+            bounds = self._lay(bytes_of(written)) + bounds_of(numbers_of(pc.binary_length(written)))
             self._starts[cells], self._ends[cells] = bounds[:-1], bounds[1:]
-            self._filled[cells], self._touched[cells] = np.diff(bounds) > 0, True
+            self._filled[cells] = numbers_of(pc.binary_length(values)) > 0
+            self.touched[cells] = True
 
     def remove(self, flags: np.ndarray) -> None:
         """Each cell goes with one delimiter."""
         self._kept &= ~flags
         self._filled &= ~flags
-        self._touched |= flags
+        self.touched |= flags
 
     def emptied(self) -> np.ndarray:
         """Which records have lost all that they held."""
-        block = self._block
-        return _any_in_record(block, self._touched) & ~_any_in_record(block, self._filled)
+        records = self._records
+        return _any_in_record(records, self.touched) & ~_any_in_record(records, self._filled)
 
-    def mark_as_rows(self, records: np.ndarray) -> None:
-        """A row with nothing in it would be skipped as blank, unless it has one quoted cell."""
-        for record in records.tolist():
+    def replace(self, records: list[int], text: str) -> None:
+        """Give these records the text as their first cell, and empty the others."""
+        at = self._lay(text.encode())
+        for record in records:
             start, stop = self._offsets[record : record + 2].tolist()
             first = start + int(self._kept[start:stop].argmax())
-            self._starts[start:stop] = self._ends[start:stop] = len(self._raw.content)
-            self._ends[first] += len(_QUOTES)
-            self._kept[first] = True
+            self._starts[start:stop] = self._ends[start:stop] = at
+            self._ends[first] += len(text)
+            self._kept[first] = self.touched[first] = True
 
     def lines(self) -> pa.Array:
         """Every cell gives three spans: the delimiter before it, itself, and any line break."""
-        raw, offsets = self._raw, self._offsets
+        (content, raw_starts, raw_ends), offsets = self._records[:3], self._offsets
         starts, ends = np.zeros((2, len(self._kept), 3), np.uint32)
         kept_before = bounds_of(self._kept)
         is_first = kept_before[:-1] == np.repeat(kept_before[offsets[:-1]], np.diff(offsets))
-        starts[1:, 0] = raw.ends[:-1]
-        ends[:, 0] = np.where(self._kept & ~is_first, raw.starts, starts[:, 0])
+        starts[1:, 0] = raw_ends[:-1]
+        ends[:, 0] = np.where(self._kept & ~is_first, raw_starts, starts[:, 0])
         starts[:, 1], ends[:, 1] = self._starts, np.where(self._kept, self._ends, self._starts)
         lasts = offsets[1:] - 1
-        starts[lasts, 2] = raw.ends[lasts]
-        ends[lasts, 2] = np.append(raw.starts[offsets[1:-1]], len(raw.content))
+        starts[lasts, 2] = raw_ends[lasts]
+        ends[lasts, 2] = np.append(raw_starts[offsets[1:-1]], min(self._records.size, len(content)))
         letters = gathered(padded(*self._pieces), starts.ravel(), ends.ravel())
         bounds = bounds_of((ends - starts).ravel())[3 * offsets]
         buffers = [None, pa.py_buffer(bounds), pa.py_buffer(letters)]
         return pa.Array.from_buffers(pa.string(), len(lasts), buffers)
 
-
-def _holding_tokens(block: RecordBlock, records: np.ndarray, tokens: pa.Array) -> np.ndarray:
-    """Which cells spell one of the tokens of their record. A record may repeat a token."""
-    offsets, wanted = block.records.offsets, tokens.cast(pa.string()).dictionary_encode()
-    found = pc.index_in(_texts(block, np.arange(offsets[-1])), wanted.dictionary)
-    owners = np.repeat(np.arange(len(offsets) - 1), np.diff(offsets))
-    pairs = owners * len(tokens) + numbers_of(found)
-    is_listed = np.isin(pairs, records * len(tokens) + numbers_of(wanted.indices))
-    return flags_of(found.is_valid()) & is_listed
+    def _lay(self, piece: bytes | memoryview) -> int:
+        """Add new bytes, and return where they start."""
+        self._pieces.append(piece)
+        self._size += len(piece)
+        return self._size - len(piece)
 
 
-def _texts(block: RecordBlock, cells: np.ndarray) -> pa.Array:
-    records = block.records
-    chosen = Cells(records.text, records.starts[cells], records.ends[cells], len(cells))
-    return arrays_of_cells(chosen)[0]
+def _holding_tokens(records: Records, owners: np.ndarray, tokens: pa.Array) -> np.ndarray:
+    """Which cells spell a token that is listed for their record. A record may repeat a token."""
+    offsets, wanted = records.offsets, tokens.cast(pa.string()).dictionary_encode()
+    found = pc.index_in(_texts(records, np.arange(offsets[-1])), wanted.dictionary)
+    pairs = np.repeat(np.arange(len(offsets) - 1), np.diff(offsets)) * len(tokens)
+    listed = owners * len(tokens) + numbers_of(wanted.indices)
+    return flags_of(found.is_valid()) & np.isin(pairs + numbers_of(found), listed)
 
 
-def _filled(block: RecordBlock) -> np.ndarray:
-    return block.records.ends > block.records.starts
+def _texts(records: Records, cells: np.ndarray, raw: bool = False) -> pa.Array:
+    """The values of these cells, or their `raw` spellings. An empty one is "", not null."""
+    text, starts, ends = (padded(records.content), *records[1:3]) if raw else records[3:6]
+    texts = arrays_of_cells(Cells(text, starts[cells], ends[cells], len(cells)))[0]
+    return pa.Array.from_buffers(pa.string(), len(texts), [None, *texts.buffers()[1:]])
 
 
-def _any_in_record(block: RecordBlock, flags: np.ndarray) -> np.ndarray:
-    return np.diff(bounds_of(flags)[block.records.offsets]) > 0
+def _any_in_record(records: Records, flags: np.ndarray) -> np.ndarray:
+    return np.diff(bounds_of(flags)[records.offsets]) > 0
