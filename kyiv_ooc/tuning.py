@@ -84,6 +84,14 @@ class Tuning:
     greedy_span_rows: int = 1 << 20
     greedy_window_bytes: int = 1 << 62
 
+    # Comparing
+    compared_cells: int = 1 << 22
+    """The leak test takes the rows of OTHER in parts of about this many cells."""
+    counted_bytes: int = 1 << 62
+    """The itemsets are counted in parts of OTHER of at most this size, whatever the budget."""
+    counted_rows: int = 1 << 18
+    """The rows of OTHER that hold one item are put into bitsets this many at a time."""
+
     # Results
     decoded_numbers: int = 1 << 19
     """A batch of decoded itemsets holds this many items, and this many rows."""

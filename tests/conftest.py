@@ -40,13 +40,7 @@ def tune():
 
 
 @pytest.fixture
-def tiny_blocks(tune, monkeypatch):
+def tiny_blocks(tune):
     """Windows, blocks, shards and dictionaries so small that every boundary is crossed."""
-    for name, size in {
-        "formats.text.records.WINDOW_BYTES": 64,
-        "formats.text.decoding._PIECE": 48,
-        "formats.typed.BLOCK_BYTES": 300,
-    }.items():
-        monkeypatch.setattr(f"kyiv_ooc.{name}", size, raising=False)
     tune(text_block_bytes=64, row_block_cells=50, shard_length=100, value_piece_bytes=256)
-    tune(dictionary_bytes=8000, first_slots=16, cached_slots=64)
+    tune(dictionary_bytes=8000, typed_block_bytes=300, first_slots=16, cached_slots=64)

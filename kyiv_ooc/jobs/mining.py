@@ -143,9 +143,9 @@ def _executor(resources: Resources, scheduler: Any, observer: Observer) -> Execu
     require_least_budget(resources.mem_budget)
     if scheduler is None:
         return ThreadExecutor(resources.threads)
-    from kyiv_ooc.cluster import connect
+    from kyiv_ooc.cluster import ClusterExecutor
 
-    return connect(scheduler, observer)
+    return ClusterExecutor(scheduler, observer)
 
 
 # To be deleted once their callers use the above.

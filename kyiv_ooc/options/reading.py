@@ -181,7 +181,9 @@ class ReadOptions(Options):
         check=texts,
         binds_run=True,
     )
-    weight: str | None = _column_option("--weight", "Sampling weights, for `risk --individual`.")
+    weight: str | None = _column_option(
+        "--weight", "Sampling weights, for individual risk and distortion."
+    )
     household: str | None = _column_option("--household", "The household of each row.")
     header: bool | None = option(
         "--header/--no-header",

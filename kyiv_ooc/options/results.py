@@ -61,8 +61,8 @@ class ReportOptions(Options):
     redact: bool = option("--redact", "Leave out people's values.", Section.BASICS, default=False)
     advice: int | None = option(
         "--advice N",
-        "Try a --recode on the N columns most involved. Each takes a search. Default: 3, or "
-        "fewer after a long search.",
+        "Try a --recode on the N columns most involved. Each takes a search. Default: 3, which "
+        "for a large run are offered without a search.",
         Section.BASICS,
         check=whole_number(0),
     )

@@ -95,6 +95,8 @@ class TableDescription:
     # What recoding an item takes besides its text. A column is given by its place among the keys.
     decimal_comma: bool = False
     labelled_columns: list[int] = field(default_factory=list)
+    nominal_columns: list[int] = field(default_factory=list)
+    """Those that the file declares to be categories without an order."""
     missing_values: list[tuple[int, str]] | None = field(default_factory=list)
     """The items that stand for a kind of missing cell, such as ".a". None if they are too many."""
 

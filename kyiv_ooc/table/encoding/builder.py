@@ -214,6 +214,11 @@ class TableBuilder:
             ),
             decimal_comma=reader.schema.decimal_comma,
             labelled_columns=[at for at, column in enumerate(key_columns) if column.value_labels],
+            nominal_columns=[
+                at
+                for at, column in enumerate(key_columns)
+                if column.measure == "nominal" or getattr(column.type, "ordered", None) is False
+            ],
             missing_values=sorted(self._missing_values) if few_missing else None,
         )
         if self.missing_cells and self._names and not self._keep_missing:
