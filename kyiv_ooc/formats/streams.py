@@ -174,7 +174,7 @@ class Input:
         """The one file in a zip archive, or None if the archive is a workbook."""
         import zipfile
 
-        from kyiv_ooc.formats.workbook.package import zipped_format
+        from kyiv_ooc.formats.workbook.book import zipped_format
 
         self._file = self._stack.enter_context(io.FileIO(self.as_file()))
         self._size = self._regular_size()

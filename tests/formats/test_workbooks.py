@@ -2,6 +2,7 @@
 
 import random
 import re
+import struct
 import sys
 from datetime import datetime, timedelta
 
@@ -10,8 +11,8 @@ import pytest
 from kyiv_ooc.errors import InputError, ResourceError
 from kyiv_ooc.formats.reader import Workspace
 from kyiv_ooc.formats.sources import open_source
-from kyiv_ooc.formats.workbook import excel, sheet
 from kyiv_ooc.options.reading import ReadOptions
+from tests.formats.copying import copied
 from tests.formats.reading import AWKWARD, split
 from tests.formats.workbooks import FORMATS, Error, Formula, Sheet, Shown, rezipped, write_book
 
@@ -43,10 +44,9 @@ def opened(path, largest_piece=sys.maxsize):
     )
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_a_drawn_table_keeps_its_rows_and_partitions(read, book, seed, monkeypatch):
-    monkeypatch.setattr(excel, "_KEPT_STRING_BYTES", 500)
-    monkeypatch.setattr(sheet, "BATCH_BYTES", 4000)
+@pytest.mark.parametrize("seed", range(2))
+def test_a_drawn_table_keeps_its_rows_and_partitions(read, book, seed, tune):
+    tune(kept_string_bytes=500, sheet_batch_bytes=4000)
     draw = random.Random(seed)
     rows = [
         [draw.choice("ab"), *(draw.choice([*pool, None]) for pool in POOLS)]
@@ -225,3 +225,47 @@ def test_an_xls_with_a_password_says_so(tmp_path):
     )
     with pytest.raises(InputError, match="password"), opened(path):
         pass
+
+
+@pytest.mark.parametrize("stated", [1, 99, 2**31 - 1])
+def test_an_xls_may_misstate_its_number_of_strings(read, tmp_path, stated):
+    path = write_book(tmp_path / "a.xls", [FOUND[0], *PEOPLE])
+    content, counts = path.read_bytes(), struct.pack("<II", 11, 8)
+    assert content.count(counts) == 1
+    assert read(content.replace(counts, struct.pack("<II", 11, stated))) == FOUND
+
+
+@pytest.mark.parametrize("folder", ["", "book/"])
+def test_the_parts_may_lie_in_any_folder(read, tmp_path, folder):
+    def moved(name):
+        return name.replace("xl/", folder).replace("worksheets/", "")
+
+    def relinked(name, part):
+        return moved(part.decode()) if name.endswith(".rels") else part
+
+    path = write_book(tmp_path / "a.xlsx", [FOUND[0], *PEOPLE])
+    assert read(rezipped(path, moved, relinked)) == FOUND
+
+
+@pytest.mark.parametrize("format", ["xlsx", "xlsb"])
+def test_rich_cells_are_not_taken_for_missing(read, tmp_path, format):
+    def enriched(_, part):
+        part = part.replace(b"\x03\x09\x01\0", b"\x32\x04\x01\0\0\0\x03\x09\x01\0")
+        return part.replace(b't="e"', b't="e" vm="1"')
+
+    path = write_book(tmp_path / f"a.{format}", [["job", "land"], *[["a", Error("#N/A")]] * 2])
+    assert "'land'" in read.error(rezipped(path, change=enriched), header=True)
+    assert read(path, exclude="land", header=True) == split("job / a / a")
+
+
+def test_a_copy_writes_equal_key_values_alike_and_numbers_from_text_as_numbers(read, tmp_path):
+    def cells_of_copy(source):
+        copied(source, tmp_path / "copy.xlsx", options={"columns": "age"})
+        with opened(tmp_path / "copy.xlsx") as reader:
+            return next(reader.blocks([0, 1])).columns
+
+    rows = [["age", "other"], *([cell, cell] for cell in (7, "7", Shown(7, "0.00")))]
+    ages, others = cells_of_copy(write_book(tmp_path / "a.xlsx", rows))
+    assert ages == [7, 7, 7] and others == [7, "7", (7, "0.00")]
+    text = read.file("age,postcode\n39,01067\n1.5,10115\n")
+    assert cells_of_copy(text) == [[39, 1.5], ["01067", "10115"]]

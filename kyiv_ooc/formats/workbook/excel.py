@@ -1,43 +1,73 @@
-"""What .xlsx and .xlsb have in common: the same parts, as XML or as binary records."""
+"""The parsers of .xlsx and .xlsb workbooks, which have the same parts as XML or as binary records.
 
+Both Transitional and Strict .xlsx are read. Records are named as in Microsoft's [MS-XLSB].
+"""
+
+import functools
+import re
 import struct
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
+from enum import IntEnum
 from pathlib import Path
+from xml.etree.ElementTree import Element
+
+import numpy as np
 
 from kyiv_ooc.errors import InputError
-from kyiv_ooc.formats.workbook.book import Book
-from kyiv_ooc.formats.workbook.package import Package
-from kyiv_ooc.formats.workbook.values import BUILT_IN_FORMATS, EPOCH_1900, GENERAL, Value, formatted
-from kyiv_ooc.system.files import nameless_file, writing_to
+from kyiv_ooc.formats.workbook import values
+from kyiv_ooc.formats.workbook.book import (
+    MAX_SHEET_COLUMNS,
+    Book,
+    HiddenColumns,
+    Merge,
+    Package,
+    Record,
+    Row,
+    local_name,
+    row_too_large,
+)
+from kyiv_ooc.formats.workbook.values import GENERAL, RICH_VALUE, ErrorValue, Value
+from kyiv_ooc.system.spool import Spool
+from kyiv_ooc.table.cells import MAX_ROW_BYTES
+from kyiv_ooc.tuning import tuning
 
-_KEPT_STRING_BYTES = 8 << 20
 _STRING_OVERHEAD = 80
 _MAX_STYLES = 1 << 18
 """Four times what Excel allows."""
-_SPAN = struct.Struct("QQ")
+_ESCAPE = re.compile(r"(?:_x[0-9A-Fa-f]{4}_)+")
+_DIGITS = "0123456789"
+_TRUE = ("1", "true")
+_EXACT_DIGITS = 15
 
 
-class ExcelPackage(Book):
-    USUAL_MAIN_PART: str
+def open_excel(package: Package, scratch: Path, stack: ExitStack) -> Book:
+    """The parser for the package's main part, wherever that lies."""
+    usual = "xl/workbook.bin" if "xl/workbook.bin" in package else "xl/workbook.xml"
+    main = {link.kind: link.part for link in package.links("").values()}.get(
+        "officeDocument", usual
+    )
+    return (_XlsbBook if main.lower().endswith(".bin") else _XlsxBook)(
+        package, main, scratch, stack
+    )
 
-    def __init__(self, package: Package, scratch: Path, stack: ExitStack) -> None:
+
+class _ExcelBook(Book):
+    def __init__(self, package: Package, main: str, scratch: Path, stack: ExitStack) -> None:
         super().__init__()
         self._package = package
-        self._epoch = EPOCH_1900
+        self._epoch = values.EPOCH_1900
         self._sheet_parts: dict[str, str] = {}
         self._custom_formats: dict[int, str] = {}
         self._format_ids: list[int] = []
-        roots = {link.kind: link.part for link in package.links("").values()}
-        workbook = roots.get("officeDocument", self.USUAL_MAIN_PART)
-        self._links = package.links(workbook)
+        self._links = package.links(main)
         parts = {link.kind: link.part for link in self._links.values() if link.part in package}
         self.saved_by_spreadsheet = "calcChain" in parts
-        self._read_workbook(workbook)
+        self._read_workbook(main)
         if "styles" in parts:
             self._read_styles(parts["styles"])
-        formats = BUILT_IN_FORMATS | self._custom_formats
+        formats = values.BUILT_IN_FORMATS | self._custom_formats
         self._formats = [formats.get(number, GENERAL) for number in self._format_ids]
         strings = self._read_strings(parts["sharedStrings"]) if "sharedStrings" in parts else ()
         self._strings = _SharedStrings(strings, scratch, stack)
@@ -72,7 +102,7 @@ class ExcelPackage(Book):
     def _number(self, number: float, style: int) -> Value:
         if style >= len(self._formats):
             return number
-        return formatted(number, self._formats[style], self._epoch)
+        return values.formatted(number, self._formats[style], self._epoch)
 
 
 class _SharedStrings:
@@ -80,28 +110,311 @@ class _SharedStrings:
 
     def __init__(self, strings: Iterable[str], scratch: Path, stack: ExitStack) -> None:
         self._first: list[str] = []
-        self._text = stack.enter_context(nameless_file(scratch))
-        self._spans = stack.enter_context(nameless_file(scratch))
-        size = written = 0
+        self._text, self._spans = (stack.enter_context(Spool[None](scratch)) for _ in range(2))
+        room = tuning().kept_string_bytes
         for string in strings:
-            size += _STRING_OVERHEAD + 4 * len(string)
-            if size <= _KEPT_STRING_BYTES:
+            room -= _STRING_OVERHEAD + 4 * len(string)
+            if room >= 0:
                 self._first.append(string)
             else:
-                with writing_to(scratch):
-                    length = self._text.write(string.encode(errors="surrogatepass"))
-                    self._spans.write(_SPAN.pack(written, length))
-                written += length
-        with writing_to(scratch):
-            self._text.flush()
-            self._spans.flush()
+                letters = string.encode(errors="surrogatepass")
+                self._text.write(start := self._text.reserve(len(letters)), letters)
+                self._spans.write(self._spans.reserve(16), struct.pack("qq", start, len(letters)))
 
     def __getitem__(self, index: int) -> str:
-        if index < 0:
-            raise IndexError(index)
-        if index < len(self._first):
+        if 0 <= index < len(self._first):
             return self._first[index]
-        self._spans.seek((index - len(self._first)) * _SPAN.size)
-        start, length = _SPAN.unpack(self._spans.read(_SPAN.size))
-        self._text.seek(start)
-        return self._text.read(length).decode(errors="surrogatepass")
+        if not 0 <= (place := 16 * (index - len(self._first))) < self._spans.size:
+            raise IndexError(index)
+        start, length = self._spans.read(place, np.dtype(np.int64), 2).tolist()
+        return str(self._text.read(start, np.dtype(np.uint8), length), "utf-8", "surrogatepass")
+
+
+class _XlsxBook(_ExcelBook):
+    def records(self, sheet: str) -> Iterator[Record]:
+        number = -1
+        # The anchor of a control has a "row" inside, so it is taken whole, and passed over.
+        wanted = {"row", "col", "mergeCell", "anchor"}
+        for name, element in self._package.elements(self._sheet_parts[sheet], wanted):
+            if name == "row":
+                number = int(float(element.get("r", number + 2))) - 1
+                yield self._row(number, element)
+            elif name == "mergeCell":
+                yield _merge(element.attrib["ref"])
+            elif name == "col" and element.get("hidden") in _TRUE:
+                yield HiddenColumns(int(element.attrib["min"]) - 1, int(element.attrib["max"]) - 1)
+
+    def _row(self, number: int, element: Element) -> Row:
+        row = Row(number, {}, [])
+        space = element.tag.removesuffix("row")
+        cell_tag, formula_tag = f"{space}c", f"{space}f"
+        column = -1
+        for cell in element.findall(cell_tag):
+            place = cell.get("r")
+            column = _column(place.rstrip(_DIGITS)) if place else column + 1
+            if (value := self._value(cell, space)) is not None:
+                row.cells[column] = value
+            if cell.find(formula_tag) is not None:
+                row.formulas.append(column)
+        return row
+
+    def _value(self, cell: Element, space: str) -> Value | None:
+        kind, text = cell.get("t", "n"), cell.findtext(f"{space}v")
+        if kind == "inlineStr" and (string := cell.find(f"{space}is")) is not None:
+            return _xml_string(string)
+        if cell.get("vm") and (kind == "e" or not text):
+            return RICH_VALUE
+        if not text:
+            return text if kind == "str" else None
+        if kind == "n":
+            return self._number(_parse_number(text), int(cell.get("s") or 0))
+        if kind == "s":
+            return self._strings[int(text)]
+        if kind == "b":
+            return text.strip().lower() in _TRUE
+        if kind == "e":
+            return ErrorValue(text)
+        return values.from_iso(text) if kind == "d" else _unescaped(text)
+
+    def _read_workbook(self, part: str) -> None:
+        wanted = {"sheet", "workbookPr", "calcPr", "fileVersion"}
+        for name, element in self._package.elements(part, wanted):
+            if name == "sheet":
+                link_id = next((id for key, id in element.items() if key.endswith("}id")), "")
+                hidden = element.get("state", "visible") != "visible"
+                self._add_sheet(_unescaped(element.attrib["name"]), link_id, hidden)
+            elif element.get("date1904") in _TRUE:
+                self._epoch = values.EPOCH_1904
+            elif element.get("fullCalcOnLoad") in _TRUE:
+                self.asks_for_calculation = True
+            elif element.get("appName") == "Calc":
+                self.saved_by_spreadsheet = True
+
+    def _read_styles(self, part: str) -> None:
+        section = ""
+        sections = {"numFmts", "cellStyleXfs", "cellXfs", "dxfs"}
+        for name, element in self._package.elements(part, {"numFmt", "xf"}, sections):
+            if name in sections:
+                section = name
+            elif section == "numFmts":
+                code = element.get("formatCode", GENERAL)
+                self._custom_formats[int(element.attrib["numFmtId"])] = code
+            elif section == "cellXfs":
+                self._add_style(int(element.get("numFmtId", 0)))
+
+    def _read_strings(self, part: str) -> Iterator[str]:
+        return (_xml_string(element) for _, element in self._package.elements(part, {"si"}))
+
+
+def _parse_number(text: str) -> float:
+    """A whole number stays exact, even with more digits than a double holds."""
+    if len(text) > _EXACT_DIGITS and text.lstrip("-").isdecimal():
+        return int(text)
+    return float(text)
+
+
+def _xml_string(element: Element) -> str:
+    """Plain text or runs of it, without the phonetic guide."""
+    pieces = []
+    for child in element:
+        name = local_name(child)
+        if name == "t":
+            pieces.append(child.text or "")
+        elif name == "r":
+            pieces.append(child.findtext("{*}t", ""))
+    return _unescaped("".join(pieces))
+
+
+def _unescaped(text: str) -> str:
+    """XML cannot hold every character, so `_x000D_` stands for a unit of UTF-16."""
+    return _ESCAPE.sub(_from_escapes, text) if "_x" in text else text
+
+
+def _from_escapes(escapes: re.Match[str]) -> str:
+    units = bytes.fromhex(escapes[0].replace("_x", "").replace("_", ""))
+    return units.decode("utf-16-be", "surrogatepass")
+
+
+@functools.lru_cache(1 << 14)
+def _column(letters: str) -> int:
+    letters = letters.strip("$").upper()
+    if not re.fullmatch("[A-Z]{1,3}", letters):
+        raise ValueError("no column")
+    number = 0
+    for letter in letters:
+        number = 26 * number + ord(letter) - ord("A") + 1
+    return number - 1
+
+
+def _merge(reference: str) -> Merge:
+    corners = reference.split(":")
+    rows = [int(corner[len(corner.rstrip(_DIGITS)) :]) - 1 for corner in corners]
+    columns = [_column(corner.rstrip(_DIGITS)) for corner in corners]
+    return Merge(min(rows), max(rows), min(columns), max(columns))
+
+
+class Brt(IntEnum):
+    ROW_HDR = 0
+    CELL_BLANK = 1
+    CELL_RK = 2
+    CELL_ERROR = 3
+    CELL_BOOL = 4
+    CELL_REAL = 5
+    CELL_ST = 6
+    CELL_ISST = 7
+    FMLA_STRING = 8
+    FMLA_NUM = 9
+    FMLA_BOOL = 10
+    FMLA_ERROR = 11
+    SHORT_BLANK = 12
+    SHORT_ISST = 18
+    SST_ITEM = 19
+    FMT = 44
+    XF = 47
+    VALUE_META = 50
+    COL_INFO = 60
+    CELL_RSTRING = 62
+    END_SHEET_DATA = 146
+    WB_PROP = 153
+    BUNDLE_SH = 156
+    CALC_PROP = 157
+    MERGE_CELL = 176
+    BEGIN_CELL_XFS = 617
+    END_CELL_XFS = 618
+
+
+_FORMULAS = range(Brt.FMLA_STRING, Brt.FMLA_ERROR + 1)
+_SHORT_CELLS = range(Brt.SHORT_BLANK, Brt.SHORT_ISST + 1)
+"""The cells from CELL_BLANK on, without their column: it is the next one."""
+_CELLS = {*range(Brt.CELL_BLANK, Brt.SHORT_ISST + 1), Brt.CELL_RSTRING}
+_NO_STRING = 0xFFFFFFFF
+_CALC_FLAGS_AT = 24
+
+
+class _XlsbBook(_ExcelBook):
+    def records(self, sheet: str) -> Iterator[Record]:
+        row, column, size = None, -1, 0
+        before = None
+        for kind, body in self._records(self._sheet_parts[sheet]):
+            if kind in _CELLS and row is not None:
+                if kind in _SHORT_CELLS:
+                    kind, column = kind - Brt.SHORT_BLANK + Brt.CELL_BLANK, column + 1
+                else:
+                    column, body = _uint(body), body[4:]
+                if column >= MAX_SHEET_COLUMNS:
+                    raise ValueError("no such column")
+                if kind != Brt.CELL_BLANK:
+                    is_rich = before == Brt.VALUE_META and kind in (Brt.CELL_ERROR, Brt.FMLA_ERROR)
+                    row.cells[column] = RICH_VALUE if is_rich else self._value(kind, body)
+                if kind in _FORMULAS:
+                    row.formulas.append(column)
+                if (size := size + len(body)) > MAX_ROW_BYTES:
+                    raise row_too_large()
+            elif kind in (Brt.ROW_HDR, Brt.END_SHEET_DATA):
+                if row is not None:
+                    yield row
+                row, column, size = Row(_uint(body), {}, []) if kind == Brt.ROW_HDR else None, -1, 0
+            elif kind == Brt.MERGE_CELL:
+                yield Merge(*struct.unpack_from("<4I", body))
+            elif kind == Brt.COL_INFO:
+                first, last, flags = struct.unpack_from("<II8xH", body)
+                if flags & 1:
+                    yield HiddenColumns(first, last)
+            before = kind
+        if row is not None:
+            raise ValueError("the rows have no end")
+
+    def _value(self, kind: int, body: bytes) -> Value:
+        """`body` is a style in three bytes, a byte of flags, and the value."""
+        if kind == Brt.CELL_ISST:
+            return self._strings[_uint(body, 4)]
+        if kind in (Brt.CELL_RK, Brt.CELL_REAL, Brt.FMLA_NUM):
+            number = (
+                _rk_number(body) if kind == Brt.CELL_RK else struct.unpack_from("<d", body, 4)[0]
+            )
+            return self._number(number, _uint(body) & 0xFFFFFF)
+        if kind in (Brt.CELL_BOOL, Brt.FMLA_BOOL):
+            return bool(body[4])
+        if kind in (Brt.CELL_ERROR, Brt.FMLA_ERROR):
+            return values.error_of(body[4])
+        return _wide_string(body, 5 if kind == Brt.CELL_RSTRING else 4)[0]
+
+    def _read_workbook(self, part: str) -> None:
+        for kind, body in self._records(part):
+            if kind == Brt.BUNDLE_SH:
+                link_id, end = _wide_string(body, 8)
+                self._add_sheet(_wide_string(body, end)[0], link_id, hidden=_uint(body) != 0)
+            elif kind == Brt.WB_PROP and body[0] & 1:
+                self._epoch = values.EPOCH_1904
+            elif kind == Brt.CALC_PROP and len(body) > _CALC_FLAGS_AT:
+                self.asks_for_calculation = bool(body[_CALC_FLAGS_AT] & 1)
+
+    def _read_styles(self, part: str) -> None:
+        of_cells = False
+        for kind, body in self._records(part):
+            if kind == Brt.FMT:
+                self._custom_formats[struct.unpack_from("<H", body)[0]] = _wide_string(body, 2)[0]
+            elif kind in (Brt.BEGIN_CELL_XFS, Brt.END_CELL_XFS):
+                of_cells = kind == Brt.BEGIN_CELL_XFS
+            elif kind == Brt.XF and of_cells:
+                self._add_style(struct.unpack_from("<2xH", body)[0])
+
+    def _read_strings(self, part: str) -> Iterator[str]:
+        return (
+            _wide_string(body, 1)[0] for kind, body in self._records(part) if kind == Brt.SST_ITEM
+        )
+
+    def _records(self, part: str) -> Iterator[tuple[int, bytes]]:
+        """Each record's kind and body."""
+        pending = b""
+        for piece in self._package.pieces(part):
+            pending += piece
+            done = 0
+            while True:
+                try:
+                    kind, start = _variable_uint(pending, done)
+                    size, start = _variable_uint(pending, start)
+                except IndexError:
+                    break
+                if size > MAX_ROW_BYTES:
+                    raise ValueError("no record is so large")
+                if start + size > len(pending):
+                    break
+                done = start + size
+                yield kind, pending[start:done]
+            pending = pending[done:]
+        if pending:
+            raise ValueError("the last record is cut off")
+
+
+def _variable_uint(content: bytes, start: int) -> tuple[int, int]:
+    """A number in up to four bytes of seven bits each, and where it ends."""
+    number = 0
+    for place in range(4):
+        byte = content[start + place]
+        number |= (byte & 0x7F) << 7 * place
+        if byte < 0x80:
+            break
+    return number, start + place + 1
+
+
+def _uint(body: bytes, start: int = 0) -> int:
+    return struct.unpack_from("<I", body, start)[0]
+
+
+def _rk_number(body: bytes) -> float:
+    """An integer or the top of a double in 30 bits, which may count hundredths."""
+    (bits,) = struct.unpack_from("<i", body, 4)
+    number = (
+        float(bits >> 2) if bits & 2 else struct.unpack("<d", struct.pack("<4xi", bits & ~3))[0]
+    )
+    return number / 100 if bits & 1 else number
+
+
+def _wide_string(body: bytes, start: int) -> tuple[str, int]:
+    """UTF-16 after its length, and where it ends."""
+    length = _uint(body, start)
+    end = start + 4 + (0 if length == _NO_STRING else 2 * length)
+    if end > len(body):
+        raise ValueError("a string is cut off")
+    return body[start + 4 : end].decode("utf-16-le", "surrogatepass"), end

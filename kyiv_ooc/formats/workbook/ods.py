@@ -10,10 +10,12 @@ from kyiv_ooc.formats.workbook.book import (
     Book,
     HiddenColumns,
     Merge,
+    Package,
     Record,
     Row,
+    has_password,
+    row_too_large,
 )
-from kyiv_ooc.formats.workbook.package import Package, row_too_large
 from kyiv_ooc.formats.workbook.values import ErrorValue, Formatted, Value, from_iso
 from kyiv_ooc.table.cells import MAX_ROW_BYTES
 
@@ -33,7 +35,7 @@ class OdsBook(Book):
         super().__init__()
         self._package = package
         if _MANIFEST in package and any(package.elements(_MANIFEST, {"encryption-data"})):
-            raise InputError(f"{name} has a password. Save it again without one.")
+            raise has_password(name)
         for _, generator in package.elements(_META, {"generator"}) if _META in package else ():
             self.saved_by_spreadsheet = bool(_SPREADSHEETS.search(generator.text or ""))
         hidden_styles = set()

@@ -1,17 +1,15 @@
-"""One sheet, parsed once into a scratch file.
+"""One sheet, parsed once into a spool.
 
 Its rows cannot be used as they are parsed, since most formats tell of merged cells only after them.
 """
 
-import pickle
 from array import array
 from collections import defaultdict
 from collections.abc import Iterator
-from typing import BinaryIO, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from kyiv_ooc.errors import ResourceError
 from kyiv_ooc.formats.reader import Workspace
 from kyiv_ooc.formats.workbook.book import (
     MAX_SHEET_COLUMNS,
@@ -20,17 +18,18 @@ from kyiv_ooc.formats.workbook.book import (
     HiddenColumns,
     Merge,
     Row,
+    row_too_large,
 )
-from kyiv_ooc.formats.workbook.formulas import Formulas
-from kyiv_ooc.formats.workbook.package import row_too_large
-from kyiv_ooc.formats.workbook.values import ErrorValue, Value
-from kyiv_ooc.system.files import writing_to
+from kyiv_ooc.formats.workbook.values import ErrorValue, Value, cell_text
+from kyiv_ooc.system.spool import Spool
 from kyiv_ooc.table.cells import MAX_ROW_BYTES
+from kyiv_ooc.tuning import tuning
 
-BATCH_BYTES = 4 << 20
 _CELL_BYTES = 120
 _MERGE_BYTES = 32
 _MAX_ERROR_KINDS = 64
+_PLACEHOLDERS = ("", "0", "00:00:00", "FALSE")
+"""What libraries store for a formula, since they write it without calculating it."""
 _SPACES = " \t\N{NO-BREAK SPACE}"
 
 
@@ -43,33 +42,45 @@ class SheetRow(NamedTuple):
 
 
 class Sheet:
-    def __init__(self, book: Book, name: str, spool: BinaryIO, workspace: Workspace) -> None:
-        self.formulas = Formulas(book)
+    def __init__(self, book: Book, name: str, spool: Spool[Any], workspace: Workspace) -> None:
         self.hidden = np.zeros(MAX_SHEET_COLUMNS, bool)
-        self.errors: dict[int, set[str]] = defaultdict(set)
+        self.errors: dict[int, set[ErrorValue]] = defaultdict(set)
         """By column, the kinds of error that its cells hold."""
-        self.row_count = 0
-        self._used: set[int] = set()
+        self.formula_rows: dict[int, range] = {}
+        """By column, from its first formula to its last."""
+        self.row_count = self._last_column = 0
         self._merges = array("i")
         self._spool, self._workspace = spool, workspace
-        self._batch_count = 0
         batch: list[tuple[int, dict[int, Value]]] = []
         size, last = 0, -1
+        with_results, without_values = set(), set()
         for record in book.records(name):
             if isinstance(record, HiddenColumns):
                 self.hidden[record.first : record.last + 1] = True
             elif isinstance(record, Merge):
-                self._add_merge(record)
+                self._merges.extend(record)
+                workspace.require(self.merge_bytes, "The list of merged cells", "unmerge them")
             elif record.cells or record.formulas:
                 if not last < record.number < MAX_SHEET_ROWS:
                     raise ValueError("the rows are out of order")
                 last = record.number
-                self.formulas.add(record)
+                for column in record.formulas:
+                    first = self.formula_rows.get(column, [last])[0]
+                    self.formula_rows[column] = range(first, last + 1)
+                    if column not in record.cells:
+                        without_values.add(column)
+                    elif cell_text(record.cells[column]) not in _PLACEHOLDERS:
+                        with_results.add(column)
                 size += self._add_row(record, batch)
-                if size > BATCH_BYTES:
-                    self._write(batch)
+                if size > tuning().sheet_batch_bytes:
+                    workspace.check()
+                    spool.append(batch)
                     batch, size = [], 0
-        self._write(batch)
+        spool.append(batch)
+        is_trusted = (book.saved_by_spreadsheet or with_results) and not book.asks_for_calculation
+        doubted = set() if is_trusted else self.formula_rows.keys() - with_results
+        self.uncalculated = without_values | doubted
+        """The columns whose formulas store no results, or only what stands in for them."""
 
     @property
     def merge_bytes(self) -> int:
@@ -80,7 +91,6 @@ class Sheet:
         waiting = self._merges_by_row()
         upcoming = next(waiting, None)
         open_merges: list[tuple[Merge, Value]] = []
-        last_column = max(self._used, default=0)
         for number, cells in self._stored_rows():
             while upcoming is not None and upcoming.first_row <= number:
                 if upcoming.first_row == number and upcoming.first_column in cells:
@@ -88,7 +98,9 @@ class Sheet:
                 upcoming = next(waiting, None)
             open_merges = [pair for pair in open_merges if pair[0].last_row >= number]
             for merge, value in open_merges:
-                for column in range(merge.first_column, min(merge.last_column, last_column) + 1):
+                for column in range(
+                    merge.first_column, min(merge.last_column, self._last_column) + 1
+                ):
                     cells.setdefault(column, value)
             if number in span:
                 yield SheetRow(number, cells, [merge for merge, _ in open_merges])
@@ -102,7 +114,7 @@ class Sheet:
             if type(value) is str:
                 letters += len(value)
             elif type(value) is ErrorValue:
-                self.errors[column].add(value.text)
+                self.errors[column].add(value)
                 if len(self.errors[column]) > _MAX_ERROR_KINDS:
                     raise ValueError("there are not so many errors")
         if letters > MAX_ROW_BYTES:
@@ -110,36 +122,18 @@ class Sheet:
         if max(row.cells) >= MAX_SHEET_COLUMNS:
             raise ValueError("no such column")
         cells = {column: value for column, value in row.cells.items() if value != ""}
-        self._used.update(cells)
+        self._last_column = max([self._last_column, *cells])
         self.row_count += 1
         batch.append((row.number, cells))
         return _CELL_BYTES * (len(cells) + 2) + 2 * letters
-
-    def _add_merge(self, merge: Merge) -> None:
-        self._merges.extend(merge)
-        if self.merge_bytes > self._workspace.largest_piece:
-            raise ResourceError(
-                "The sheet has too many merged cells for the memory budget. Raise --mem-budget."
-            )
 
     def _merges_by_row(self) -> Iterator[Merge]:
         merges = np.array(self._merges, np.int32).reshape(-1, len(Merge._fields))
         return (Merge(*merges[at].tolist()) for at in np.argsort(merges[:, 0], kind="stable"))
 
-    def _write(self, batch: list[tuple[int, dict[int, Value]]]) -> None:
-        self._workspace.check()
-        with writing_to(self._workspace.folder):
-            pickle.dump(batch, self._spool, pickle.HIGHEST_PROTOCOL)
-            self._spool.flush()
-        self._batch_count += 1
-
     def _stored_rows(self) -> Iterator[tuple[int, dict[int, Value]]]:
-        place = 0
-        for _ in range(self._batch_count):
+        for batch in self._spool:
             self._workspace.check()
-            self._spool.seek(place)
-            batch = pickle.load(self._spool)  # the file has no name, so only we can have written it
-            place = self._spool.tell()
             yield from batch
 
 

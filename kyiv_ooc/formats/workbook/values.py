@@ -14,16 +14,8 @@ EPOCH_1900 = datetime(1899, 12, 30)
 EPOCH_1904 = datetime(1904, 1, 1)
 FALSE_LEAP_DAY = 60
 
-ERROR_CODES = {
-    0x00: "#NULL!",
-    0x07: "#DIV/0!",
-    0x0F: "#VALUE!",
-    0x17: "#REF!",
-    0x1D: "#NAME?",
-    0x24: "#NUM!",
-    0x2A: "#N/A",
-    0x2B: "#GETTING_DATA",
-}
+_ERROR_CODES = {0: "#NULL!", 7: "#DIV/0!", 15: "#VALUE!", 23: "#REF!", 29: "#NAME?", 36: "#NUM!"}
+_ERROR_CODES |= {42: "#N/A", 43: "#GETTING_DATA"}
 """As the binary formats number them."""
 
 DATE_FORMAT = "yyyy-mm-dd"
@@ -53,6 +45,10 @@ class ErrorValue(NamedTuple):
     text: str
 
 
+RICH_VALUE = ErrorValue("#RICH")
+"""A picture, or a linked value such as a country, for which Excel stores only an error."""
+
+
 class Formatted(NamedTuple):
     """A number with a format of its own, or the date or the time that it stands for."""
 
@@ -80,6 +76,10 @@ def formatted(number: float, format: str, epoch: datetime) -> Value:
     except (OverflowError, ValueError):
         pass
     return Formatted(number, format)  # no date has this number
+
+
+def error_of(code: int) -> ErrorValue:
+    return ErrorValue(_ERROR_CODES.get(code, f"#ERROR{code}"))
 
 
 def from_iso(text: str) -> Value:

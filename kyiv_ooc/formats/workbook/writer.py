@@ -36,6 +36,7 @@ _MAX_ROWS = 1 << 20
 _MAX_LETTERS = 32_767
 _MAX_WHOLE_NUMBER = 10**15
 _PIECE = 1 << 18
+_KEPT_FORMS = 1 << 16
 _CREATED = datetime.datetime(1980, 1, 1)
 _CELLS_MADE_TEXT = "Excel cannot hold some values of {} exactly, so those cells are text."
 _ONE_SHEET = (
@@ -96,9 +97,14 @@ class _SheetWriter:
         columns = self._table.columns
         for place, column in enumerate(columns):
             self._write_cell(0, place, column.name)
+        forms: dict[int, dict[str, Any]] = {at: {} for at, c in enumerate(columns) if c.is_key}
         number = 1
         for parts in self._table.pieces():
             cells = [_cells(column, part) for column, part in zip(columns, parts, strict=True)]
+            for place, seen in forms.items():
+                cells[place] = [
+                    _alike(value, seen, _KEPT_FORMS // len(forms)) for value in cells[place]
+                ]
             for row in zip(*cells, strict=True):
                 filled = [pair for pair in enumerate(row) if pair[1] not in (None, "")]
                 for place, value in filled or [(0, "")]:  # a row without a cell is no row
@@ -143,6 +149,17 @@ def _cells(column: EditedColumn, part: Part) -> list[Value | None]:
         text if text is None or text != code else _as_cell(value, text)
         for value, text, code in zip(_objects(column, part), texts, codes, strict=True)
     ]
+
+
+def _alike(value: Value | None, seen: dict[str, Any], room: int) -> Value | None:
+    """The first cell of a key column that reads as this one does.
+
+    The number 1, the text "1" and 1.00 count as one value, and would tell their rows apart.
+    """
+    text = cell_text(value)
+    if len(seen) < room and len(text) < 100:
+        seen.setdefault(text, value)
+    return seen.get(text, value)
 
 
 def _objects(column: EditedColumn, part: Part) -> list[Any]:
