@@ -30,6 +30,22 @@ class Tuning:
     window_bytes: int = 1 << 62
     frame_bytes: int = 1 << 62
     cache_bytes: int = 1 << 62
+    item_range: int = 1 << 19
+    """The table's items are prepared this many at a time."""
+    hashed_blocks: int = 8
+    """Equivalent items are first proposed from this many blocks of rows."""
+    sibling_items: int = 1 << 18
+    """Siblings are extended together only as far as they have this many possible candidates."""
+    long_pass_leaves: int = 100_000
+    """A pass with more leaves tries the Corollary only where it is likely to save time."""
+    witness_entries: int = 4
+    """A skipping pass counts no supports below a node whose children fill so few blocks."""
+    most_stamps: int = 1 << 29
+    """The support test clears its scratch space after this many rounds."""
+    spare_pairs: int = 1 << 16
+    """Counting by row has room for this many pairs more than the largest root has rows."""
+    saved_table_cells: int = 8 << 20
+    """The room for conditional tables that the proofs of a skipping pass use again."""
 
     commit_seconds: float = 0.4
     """Finished tasks are committed this often."""
