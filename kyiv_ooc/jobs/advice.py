@@ -1,64 +1,59 @@
-"""The report's advice: the run's table is searched again with a rule on each of a few columns."""
+"""The report's advice: a rule for each of a few columns, and a search of the table with it."""
 
-from collections.abc import Iterator, Sequence
-from itertools import islice
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
 from kyiv_ooc.errors import InputError, ResourceError
 from kyiv_ooc.events import Aside, Observer
-from kyiv_ooc.jobs.mining import open_encoded
+from kyiv_ooc.jobs.mining import open_job
 from kyiv_ooc.jobs.request import Request
 from kyiv_ooc.options.search import Settings
 from kyiv_ooc.results.findings import Findings
 from kyiv_ooc.results.report.page import Advice
 from kyiv_ooc.store.table_description import TableDescription
 from kyiv_ooc.system.budget import LEAST_BUDGET, make_room, require_memory
-from kyiv_ooc.system.memory import parse_size, resident_bytes
+from kyiv_ooc.system.memory import MEGABYTE, parse_size, resident_bytes
 from kyiv_ooc.system.resources import Resources, available_cpus
 from kyiv_ooc.system.scratch import scratch_folder
 from kyiv_ooc.table.encoded import EncodedTable, RowBlock
 from kyiv_ooc.table.encoding.shards import write_derived
-from kyiv_ooc.table.recoding.suggestion import Suggester, Suggestion
+from kyiv_ooc.table.recoding.suggestion import ColumnRules
 
-_COLUMNS = 3
-_SECONDS = 240
-"""Unless asked for more, only as many columns are tried as the run's own time goes into this."""
-_MOST_CONSIDERED = 20
+_COLUMNS, _MOST_CONSIDERED = 3, 20
+_MOST_SEARCHED = 1 << 21
+"""A run with more key cells or more itemsets is searched again only if the user asks."""
 _ITEM_BYTES = 8
-_WRITING_BYTES = 128 << 20
-"""The values of one column while it gets its rule, or the blocks of the table being written."""
+_WORKING_BYTES = 128 * MEGABYTE
+"""For the values of one column while it gets its rule, or the blocks of the table being written."""
+
+Groups = dict[int, np.ndarray]
+"""By key column, the value that each of its values is joined to."""
 
 
 def advise(
     findings: Findings, columns: int | None, mem_budget: int | str | None, observer: Observer
 ) -> Advice:
     """What cannot be computed is left out, with the reason: the rest of the report still holds."""
-    summary, advice = findings.summary, Advice()
-    if findings.table.transactions or not summary["rows_at_risk"]:
+    summary, table, advice = findings.summary, findings.table, Advice()
+    if table.transactions or not summary["rows_at_risk"] or columns == 0:
         return advice
-    if columns is None:
-        columns = min(_COLUMNS, int(_SECONDS // max(1, summary["seconds"])))
-        if columns < _COLUMNS:
-            advice.shortfall = (
-                "Each recoding takes a search, and this run's was long, so fewer were tried than "
-                f"usual. `report --advice {_COLUMNS}` tries {_COLUMNS}."
-            )
     budget = findings.mem_budget if mem_budget is None else parse_size(mem_budget, "--mem-budget")
-    threads = min(summary["threads"], available_cpus())
-    resources = Resources(budget, summary["disk_budget"], threads)
-    tried: list[Suggestion] = []
+    resources = Resources(budget, summary["disk_budget"], min(summary["threads"], available_cpus()))
     try:
-        for suggestion in islice(_suggestions(findings, budget, observer), columns):
-            aside = Aside(observer, f"trying recoding {len(tried) + 1}")
-            left = _rows_at_risk(findings, [suggestion], resources, aside)
-            advice.rows_at_risk[suggestion.flag] = left
-            advice.columns[suggestion.flag] = int(findings.table.column_of(suggestion.items.start))
-            tried.append(suggestion)
-        if len(tried) > 1:
+        groups = _choose_rules(findings, columns or _COLUMNS, advice, budget, observer)
+        if groups and columns is None and max(table.cells, summary["itemsets"]) > _MOST_SEARCHED:
+            advice.shortfall = (
+                f"An exact figure takes a search. `report --advice {len(groups)}` makes them."
+            )
+            return advice
+        for number, (flag, place) in enumerate(advice.columns.items(), 1):
+            aside = Aside(observer, f"trying recoding {number}")
+            advice.rows_at_risk[flag] = _search(findings, {place: groups[place]}, resources, aside)
+        if len(groups) > 1:
             aside = Aside(observer, "trying the recodings together")
-            advice.together = _rows_at_risk(findings, tried, resources, aside)
+            advice.together = _search(findings, groups, resources, aside)
     except (InputError, ResourceError) as error:
         observer.notice(f"The report's advice is cut short. {error}")
         lack = "memory or disk" if isinstance(error, ResourceError) else "the hierarchy files"
@@ -66,46 +61,49 @@ def advise(
     return advice
 
 
-def _suggestions(findings: Findings, budget: int, observer: Observer) -> Iterator[Suggestion]:
-    """For the columns in the most itemsets, as far as a rule suits them."""
-    table = findings.table
+def _choose_rules(
+    findings: Findings, count: int, advice: Advice, budget: int, observer: Observer
+) -> Groups:
+    """Add to the advice a rule for the columns in the most itemsets, as far as one suits them."""
+    table, groups = findings.table, Groups()
     make_room(budget)
-    needed = resident_bytes() + _WRITING_BYTES + _ITEM_BYTES * table.items
+    needed = resident_bytes() + _WORKING_BYTES + _ITEM_BYTES * table.items
     require_memory(budget, max(needed, LEAST_BUDGET), "trying a recoding")
-    suggester = Suggester(table, findings.options, findings.tau, budget - needed, observer.check)
     uses = np.array(list(findings.involvement().values()))
     for place in np.argsort(-uses, kind="stable")[:_MOST_CONSIDERED].tolist():
-        if uses[place] and (suggestion := suggester.suggest(place)):
-            yield suggestion
+        if uses[place] and len(groups) < count:
+            column = ColumnRules(table, findings.options, place, budget - needed, observer.check)
+            if found := column.moderate_rule():
+                advice.columns[found[0]], groups[place] = place, found[1]
+    return groups
 
 
-def _rows_at_risk(
-    findings: Findings, suggestions: Sequence[Suggestion], resources: Resources, observer: Observer
-) -> int:
+def _search(findings: Findings, groups: Groups, resources: Resources, observer: Observer) -> int:
+    """The rows at risk once these values are joined."""
     table = findings.table
 
     def write_table(folder: Path) -> TableDescription:
-        blocks = _merged_blocks(table, suggestions, observer)
-        description = write_derived(folder, table, table.column_start, blocks)
+        description = write_derived(
+            folder, table, table.column_start, _joined(table, groups, observer)
+        )
         make_room(resources.mem_budget)
         return description
 
-    settings = Settings(kmax=findings.kmax, tau=findings.tau, count_only=True)
+    settings = Settings(kmax=findings.kmax, tau=findings.tau, l=findings.l, count_only=True)
     request = Request(findings.options, settings, resources)
     with (
         scratch_folder(findings.run_dir) as folder,
-        open_encoded(write_table, request, folder / "run", observer) as job,
+        open_job(write_table, request, folder / "run", observer) as job,
     ):
         job.run()
         return job.findings().summary["rows_at_risk"]
 
 
-def _merged_blocks(
-    table: EncodedTable, suggestions: Sequence[Suggestion], observer: Observer
-) -> Iterator[RowBlock]:
-    merged = np.arange(table.items, dtype=np.uint32)
-    for suggestion in suggestions:
-        merged[suggestion.items.start : suggestion.items.stop] = suggestion.merged
+def _joined(table: EncodedTable, groups: Groups, observer: Observer) -> Iterator[RowBlock]:
+    joined = np.arange(table.items, dtype=np.uint32)
+    for place, own in groups.items():
+        start, stop = table.column_start[place : place + 2]
+        joined[start:stop] = own + start
     for block in table.blocks():
         observer.check()
-        yield block._replace(items=merged.take(block.items))
+        yield block._replace(items=joined.take(block.items))

@@ -317,7 +317,9 @@ class Climbing(Step):
         return False
 
 
-def steps_for(column: RecodedColumn, rules: Sequence[Rule], bin_width: Width | None) -> list[Step]:
+def steps_for(
+    column: RecodedColumn, rules: Sequence[Rule], bin_width: Width | None = None
+) -> list[Step]:
     """The column's merges, its --recode rules, the check of its hierarchy, and then its --bin."""
     merges = [rule for rule in rules if isinstance(rule, Merge)]
     steps: list[Step] = [Merging(column, merges)] if merges else []

@@ -1,20 +1,20 @@
-"""A rule that suits a column of an encoded table, and the items that it would merge.
+"""The rules that suit a column of an encoded table, which values each would join, and at what loss.
 
-The table holds only the text of its items, so a rule is offered only where that text settles what
-`mine` would make of the input.
+`suggest`, the report's advice and the offers in `protect`'s summary all choose among these rules.
+Quantities get widths and top and bottom codes, dates get periods, a column with a hierarchy gets
+its levels, postcodes get prefixes, and categories get `rare`. Codes are never banded.
 """
 
 import contextlib
 import re
-from collections.abc import Callable, Iterator
-from decimal import Decimal
-from statistics import median_low
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from decimal import ROUND_CEILING, ROUND_FLOOR, Decimal
+from typing import Any
 
 import numpy as np
 
 from kyiv_ooc.options.reading import ReadOptions
-from kyiv_ooc.options.recoding import Level, Period, Rare, Rule, Width, parse_rule, with_tau
+from kyiv_ooc.options.recoding import Level, Merge, Width, merge_text, parse_rule
 from kyiv_ooc.table.encoded import EncodedTable
 from kyiv_ooc.table.recoding.hierarchy import load_hierarchies
 from kyiv_ooc.table.recoding.readings import (
@@ -24,183 +24,310 @@ from kyiv_ooc.table.recoding.readings import (
     number_readings,
 )
 from kyiv_ooc.table.recoding.recoder import bins_by_position, rules_by_position
-from kyiv_ooc.table.recoding.rules import RecodedColumn, Step, parsed_band, steps_for
+from kyiv_ooc.table.recoding.rules import OTHER, RecodedColumn, open_band, steps_for
 
-_MOST_VALUES = 1 << 21
+Choice = tuple[str, ...]
+"""One entry from each of a column's `axes`. An entry is empty, or rules with spaces between."""
+
+MOST_VALUES = 1 << 21
 """A column with more is an identifier, to be dropped."""
-_SAMPLE = 512
-_RESULTS_BYTES, _BYTES_PER_RESULT = 24 << 20, 150
-_BANDS = 10
+BYTES_PER_VALUE = 64
 _MOST_CATEGORIES = 16
-"""Whole numbers that span no more than this are taken for codes, which have no order."""
-_FEWEST_YEARS = 5
-_POOLED_SHARE = 0.1
-_CODE = re.compile(r"[A-Z]{0,3}\d[\dA-Z .-]{2,12}", re.ASCII)
+"""Whole numbers with no more values than this are taken for codes."""
+_MOST_NAMED = 1 << 16
+"""Rules that must be applied to each value's text are tried on no more values than this."""
+_MODERATE_LOSS = 0.1
+_TAILS = (0.002, 0.01, 0.03, 0.08)
+_MONTHS = {"month": 1, "quarter": 3, "year": 12, "year 2": 24, "year 5": 60, "year 10": 120}
+_POSTCODE = re.compile(r"[A-Z]{0,3}\d[\dA-Z .-]{0,12}", re.ASCII)
+_POSTCODE_NAME = re.compile(r"post ?code|postal|\b(zip|plz)")
+_CODE_NAME = re.compile(
+    r"code|region|district|county|country|place|municip|occup|industr|diagnos|ethnic|educ|postal"
+    r"|\b(id|caseid|seqn|no|nr|cd|zip|plz|state|area|town|city|job|isco|icd|nace|type|group|cat|class|ward)\b"
+)
+_QUANTITY_NAME = re.compile(
+    r"\b(rid)?age|year|yrs|income|salary|wage|earn|hour|week|days|night|minute|weight|height"
+    r"|price|cost|amount|score|size|length|duration|distance|\b(bmi|kg|cm|count)\b"
+)
 
 
-class Suggestion(NamedTuple):
-    flag: str
-    """COLUMN:RULE."""
-    items: range
-    merged: np.ndarray
-    """For each of these items, the first one that the rule gives the same value."""
+class ColumnRules:
+    """The rules that may be added to those that a key column was read with.
 
-
-class Suggester:
-    """Its rules come on top of the `options` that the table was read with."""
+    `axes` holds lists of alternatives that can be chosen independently, such as a width and a top
+    code. Each list begins with the empty choice.
+    """
 
     def __init__(
         self,
         table: EncodedTable,
         options: ReadOptions,
-        tau: int,
+        place: int,
         memory: int,
         check: Callable[[], None],
     ) -> None:
-        self._table, self._tau, self._check = table, tau, check
-        names = table.description.source.columns
-        positions = range(len(names))
-        self._rules = rules_by_position(names, options)
-        self._bins = bins_by_position(names, positions, options)
-        self._hierarchies = load_hierarchies(options.hierarchy, names, positions, memory)
-
-    def suggest(self, place: int) -> Suggestion | None:
-        """The first rule that takes every value of this key column, and merges some."""
-        table, description = self._table, self._table.description
-        name, position = table.columns[place], description.source.key_positions[place]
-        values = _Values(table, place, self._check)
-        if description.missing_values is None or not 2 < len(values.items) <= _MOST_VALUES:
-            return None
-        column = RecodedColumn(name, description.decimal_comma, self._hierarchies.get(position))
-        earlier = self._rules.get(position, [])
-        if position not in self._bins:
-            rules = [*_coarser(column, earlier, values), *_pooling(values.supports, self._tau)]
-        elif earlier:
-            return None
-        else:  # --bin comes after every --recode, and leaves only wider bands as they are
-            earlier = [self._bins[position]]
-            rules = [_plain(2 * self._bins[position].width)]
-        for text in rules:
-            _, rule = parse_rule(with_tau(f"{name}:{text}", self._tau))
-            step = steps_for(column, [*earlier, rule], None)[len(earlier)]
-            with contextlib.suppress(UnfitError, UnsettledError):
-                merged = values.merged_by(step, rule)
-                if (merged != np.arange(values.items.start, values.items.stop)).any():
-                    return Suggestion(f"{name}:{text}", values.items, merged)
-        return None
-
-
-class _Values:
-    """The items of one column."""
-
-    def __init__(self, table: EncodedTable, place: int, check: Callable[[], None]) -> None:
-        self._table, self._check = table, check
+        described = table.description
+        names, position = described.source.columns, described.source.key_positions[place]
+        self._table, self._check, self.name = table, check, table.columns[place]
+        self._words = re.sub(r"(?<=[a-z])(?=[A-Z])|[_\d]", " ", self.name).lower()
         self.items = range(*table.column_start[place : place + 2])
-        self.labelled = place in table.description.labelled_columns
-        kinds = table.description.missing_values or ()
-        self._missing = {text for column, text in kinds if column == place}
+        self.axes: list[list[str]] = []
+        self.is_ordered = False
+        """Whether its rules make bands or periods."""
+        self._labels: Callable[[list[str]], np.ndarray] = self._pooled
+        if described.missing_values is None or not 2 < len(self.items) <= MOST_VALUES:
+            return
+        kinds = {text for column, text in described.missing_values if column == place}
+        self.present = np.ones(len(self.items), np.bool_)
+        """False for the items that stand for a kind of missing cell. Rules leave them alone."""
+        if kinds:
+            self.present = np.array([text not in kinds for text in self._texts()])
+        self._supports = table.supports(self.items.start, self.items.stop)[self.present]
+        hierarchy = load_hierarchies(options.hierarchy, names, range(len(names)), memory)
+        self._column = RecodedColumn(self.name, described.decimal_comma, hierarchy.get(position))
+        self._earlier = rules_by_position(names, options).get(position, [])
+        if width := bins_by_position(names, range(len(names)), options).get(position):
+            self._earlier = [*self._earlier, width]
+        if len(self._supports) > 2:
+            self._find_axes(place in described.labelled_columns, place in described.nominal_columns)
 
-    @property
-    def supports(self) -> np.ndarray:
-        return self._table.supports(self.items.start, self.items.stop)
+    def rules(self, choice: Choice) -> list[str]:
+        """The choice as COLUMN:RULE flags. Top and bottom codes move out to the edge of a band."""
+        return [f"{self.name}:{rule}" for rule in self._aligned(choice)]
 
-    def __iter__(self) -> Iterator[tuple[int, str]]:
-        """The number of rows and the text of each."""
-        for support, text in zip(self.supports, self._texts(self.items), strict=True):
-            yield int(support), text
+    def groups(self, choice: Choice) -> np.ndarray:
+        """A number for each item, which is the same for those that the choice joins."""
+        groups = np.arange(len(self.items), dtype=np.uint32)
+        if rules := self._aligned(choice):
+            labels = self._labels(rules)
+            _, first, inverse = np.unique(labels, return_index=True, return_inverse=True)
+            groups[self.present] = groups[self.present][first][inverse]
+        return groups
 
-    def sample(self) -> list[str]:
-        """The start of some values that are not missing, spread over the column."""
-        some = self.items[:: 1 + len(self.items) // _SAMPLE]
-        return [text.strip()[:100] for text in self._texts(some) if self._is_present(text)]
+    def losses(self, groups: np.ndarray) -> np.ndarray:
+        """What a cell of each item loses by these groups, from 0 to 1, as `protect` measures it."""
+        return ((np.bincount(groups) - 1) / max(len(groups) - 1, 1)).astype(np.float32)[groups]
 
-    def merged_by(self, step: Step, rule: Rule) -> np.ndarray:
-        try:
-            return self._merged(step, rule)
-        except UnsettledError:  # a later value may show the order of dates, or the decimal mark
-            for _, text in self:
-                with contextlib.suppress(UnsettledError):
-                    self._result(step, text)
-            return self._merged(step, rule)
+    def single_rules(self) -> Iterator[tuple[str, np.ndarray, float]]:
+        """Each choice of just one rule that joins values: its flag, groups and mean loss."""
+        for number, axis in enumerate(self.axes):
+            for entry in axis[1:]:
+                choice = tuple(entry * (at == number) for at in range(len(self.axes)))
+                groups = self.groups(choice)
+                loss = np.average(self.losses(groups)[self.present], weights=self._supports)
+                if loss and " " not in entry:
+                    yield self.rules(choice)[0], groups, float(loss)
 
-    def _merged(self, step: Step, rule: Rule) -> np.ndarray:
-        most_rows = rule.most_rows if isinstance(rule, Rare) else None
-        merged = np.empty(len(self.items), np.uint32)
-        first_item: dict[str, int] = {}
-        held = 0
-        for place, (support, text) in enumerate(self):
-            result = text if most_rows and support > most_rows else self._result(step, text)
-            if result not in first_item:
-                first_item[result] = self.items[place]
-                held += _BYTES_PER_RESULT + len(result)
-                if held > _RESULTS_BYTES:
-                    raise UnfitError("keeps too many values apart")
-            merged[place] = first_item[result]
-        return merged
+    def moderate_rule(self) -> tuple[str, np.ndarray] | None:
+        """The flag and groups of the rule that comes nearest to losing a tenth of the detail."""
 
-    def _result(self, step: Step, text: str) -> str:
-        if not self._is_present(text):
-            return text
-        if self.labelled and step.convention and parsed_band(text) and not step.was_made(text):
-            raise UnfitError("has a label such as >=65, and the rule would take its code")
-        return step.recode(text, text)
+        def distance(found: tuple[str, np.ndarray, float]) -> float:
+            return abs(np.log(found[2] / _MODERATE_LOSS)) + 10 * (found[2] > 3 * _MODERATE_LOSS)
 
-    def _is_present(self, text: str) -> bool:
-        return bool(text.strip()) and text not in self._missing
+        found = min(self.single_rules(), key=distance, default=None)
+        return found and found[:2]
 
-    def _texts(self, items: range) -> Iterator[str]:
-        for piece in self._table.value_pieces(np.arange(items.start, items.stop, items.step)):
-            for start in range(0, len(piece), _SAMPLE):
+    def _find_axes(self, labelled: bool, nominal: bool) -> None:
+        first, earlier, hierarchy = next(self._values()), self._earlier, self._column.hierarchy
+        widths = [rule.width for rule in earlier if isinstance(rule, Width)]
+        if hierarchy:
+            level = max((rule.level for rule in earlier if isinstance(rule, Level)), default=0)
+            self._offer_named([f"level={up}" for up in range(level + 1, hierarchy.height)])
+        elif widths or re.fullmatch(r"\d{4}-[QHW]?\d\d?", first):
+            self.is_ordered = True
+            wider = [_plain(times * widths[-1]) for times in (2, 4)] if widths else []
+            self._offer_named(wider or ["quarter", "year"])
+        elif (months := self._read(_months)) is not None:
+            self.axes, self.is_ordered = [["", *_MONTHS]], True
+            self._labels = lambda rules: months // _MONTHS[" ".join(rules)]
+        elif nominal or not self._offer_bands():
+            self._offer_categories(labelled)
+
+    def _offer_named(self, rules: list[str]) -> None:
+        """Offer those of the rules that take every value, by applying them as `mine` would."""
+        results = {}
+        for rule in rules if len(self.items) <= _MOST_NAMED else ():
+            steps = steps_for(self._column, [*self._earlier, parse_rule(f"{self.name}:{rule}")[1]])
+            with contextlib.suppress(UnfitError, UnsettledError):
+                texts = [steps[-1].recode(text, text) for text in self._values()]
+                numbers = {text: number for number, text in enumerate(texts)}
+                results[rule] = np.array([numbers[text] for text in texts])
+        self.axes, self._labels = [["", *results]], lambda rules: results[rules[0]]
+
+    def _offer_bands(self) -> bool:
+        """Offer widths and top and bottom codes, if the values are those of a quantity."""
+        is_end = []
+
+        def readings(text: str) -> Sequence[Any]:
+            found = number_readings(text, self._column.decimal_comma)
+            end = open_band(text, text) if found == (None, None) else None
+            is_end.append(end is not None and end != (None, 1))
+            if end:
+                return [(end[1] or 0) - 1 if end[0] is None else end[0]] * 2
+            return (None, None) if re.match(r"0\d", text) else found
+
+        numbers = self._read(readings)
+        if numbers is None or not 1e-12 < np.ptp(numbers) <= np.abs(numbers).max() * 2 < 1e15:
+            return False
+        order = np.argsort(numbers)
+        rising, counts = numbers[order], self._supports[order].astype(np.int64)
+        if not _is_quantity(self._words, rising, counts):
+            return False
+        shares = np.cumsum(counts) / counts.sum()
+        lows, highs = (
+            rising[np.searchsorted(shares, parts)] for parts in (_TAILS, 1 - np.array(_TAILS))
+        )
+        span, gap = (highs[1] - lows[1]) or np.ptp(rising), np.median(np.diff(rising))
+        power = Decimal(span).adjusted()
+        sizes = (Decimal(digit).scaleb(power + up) for up in range(-4, 1) for digit in (1, 2, 3, 5))
+        widths = [_plain(width) for width in sizes if 1.2 * gap < width <= 0.6 * span]
+        unit = Decimal(1).scaleb(max(Decimal(span / 15).adjusted(), Decimal(gap or 1).adjusted()))
+        tops = [f"top={_multiple(Decimal(edge), unit, ROUND_CEILING)}" for edge in highs]
+        bottoms = [f"bottom={_multiple(Decimal(edge), unit, ROUND_FLOOR)}" for edge in lows]
+        self.axes = [list(dict.fromkeys(["", *axis])) for axis in (tops, bottoms, widths)]
+        ends = np.flatnonzero(is_end)
+        self.is_ordered, self._labels = True, lambda rules: _bands(numbers, ends, rules)
+        return True
+
+    def _offer_categories(self, labelled: bool) -> None:
+        """Offer to pool the 2, 4, 8, … rarest values, and prefixes if the values are postcodes."""
+        counts = np.sort(self._supports)
+        limits = counts[[2**power - 1 for power in range(1, (len(counts) - 1).bit_length())]]
+        limits = np.unique(limits[limits < counts[-1]])
+        pooled = len(counts) <= _MOST_NAMED and OTHER in self._values()
+        self.axes = [["", *(f"rare={limit}" for limit in limits if not pooled)]]
+        if labelled or not all(map(_POSTCODE.fullmatch, self._values())):
+            return
+        codes = np.fromiter(self._values(), "S16", len(counts))
+        lengths = np.char.str_len(codes)
+        is_alike = 3 <= lengths.min() >= lengths.max() - 2 * (not codes[0].isdigit())
+        if len(counts) > _MOST_CATEGORIES and (is_alike or _POSTCODE_NAME.search(self._words)):
+            self.axes[0] += [f"first={length}" for length in range(lengths.max() - 1, 0, -1)]
+            self._labels = lambda rules: (
+                codes.astype(f"S{rules[0][6:]}") if "first" in rules[0] else self._pooled(rules)
+            )
+
+    def _pooled(self, rules: list[str]) -> np.ndarray:
+        is_rare = self._supports <= int(rules[0].removeprefix("rare="))
+        return np.where(is_rare, -1, np.arange(len(is_rare)))
+
+    def _aligned(self, choice: Choice) -> list[str]:
+        rules = " ".join(choice).split()
+        if len(choice) == 3 and choice[2]:
+            for at, (name, _, edge) in enumerate(rule.partition("=") for rule in rules[:-1]):
+                rounding = ROUND_CEILING if name == "top" else ROUND_FLOOR
+                rules[at] = f"{name}={_multiple(Decimal(edge), Decimal(choice[2]), rounding)}"
+        return rules
+
+    def _read(self, readings: Callable[[str], Sequence[Any]]) -> np.ndarray | None:
+        """The values as numbers, if just one of the two ways of writing them fits them all."""
+        ways, fits = np.empty((2, len(self._supports))), [True, True]
+        for at, text in enumerate(self._values()):
+            for way, number in enumerate(readings(text.strip())):
+                fits[way] &= number is not None
+                ways[way, at] = number or 0
+            if not any(fits):
+                return None
+        return None if all(fits) and (ways[0] != ways[1]).any() else ways[fits.index(True)].copy()
+
+    def _values(self) -> Iterator[str]:
+        return (text for text, there in zip(self._texts(), self.present, strict=True) if there)
+
+    def _texts(self) -> Iterator[str]:
+        for piece in self._table.value_pieces(np.arange(self.items.start, self.items.stop)):
+            for start in range(0, len(piece), 4096):
                 self._check()
-                yield from piece.slice(start, _SAMPLE).to_pylist()
+                yield from piece.slice(start, 4096).to_pylist()
 
 
-def _coarser(column: RecodedColumn, earlier: list[Rule], values: _Values) -> Iterator[str]:
-    """Rules that keep something of every value, the likeliest first."""
-    if column.hierarchy:
-        level = 1 + max((rule.level for rule in earlier if isinstance(rule, Level)), default=0)
-        if level < column.hierarchy.height:
-            yield f"level={level}"
-        return
-    for rule in reversed(earlier):
-        if isinstance(rule, Width):
-            yield _plain(2 * rule.width)
-        elif isinstance(rule, Period):
-            yield "10" if rule.unit == "year" else "year"
-    sample = [text for text in values.sample() if not parsed_band(text)]
-    if len(sample) < 2:
-        return
-    dates = [first or second for first, second in map(date_readings, sample)]
-    if all(dates):
-        yield "year" if len({date.year for date in dates if date}) >= _FEWEST_YEARS else "month"
-    readings = (number_readings(text, column.decimal_comma) for text in sample)
-    numbers = [point if point is not None else comma for point, comma in readings]
-    if None not in numbers and not any(re.match(r"0\d", text) for text in sample):
-        yield from _width(sorted(number for number in numbers if number is not None))
-    elif not values.labelled and all(map(_CODE.fullmatch, sample)):
-        yield f"first={(median_low(map(len, sample)) + 1) // 2}"
+def remedy(
+    table: EncodedTable,
+    options: ReadOptions,
+    place: int,
+    items: list[int],
+    tau: int,
+    memory: int,
+    check: Callable[[], None],
+) -> list[str]:
+    """The flag that would put these small categories of a key column into larger ones, if any.
+
+    It is the rule of least loss that makes most of their rows' categories at least three times as
+    large. A few categories that have no order are merged by name, a lone one with the smallest.
+    """
+    if np.diff(table.column_start)[place] * BYTES_PER_VALUE > 16 * memory:
+        return []
+    column = ColumnRules(table, options, place, memory, check)
+    if not column.axes:
+        return []
+    supports = table.supports(column.items.start, column.items.stop).astype(np.int64)
+    own = np.array([at for at in np.subtract(items, column.items.start) if column.present[at]], int)
+    wanted = np.maximum(3 * supports[own], tau + 1)
+    helpful = [
+        (loss, flag)
+        for flag, groups, loss in column.single_rules()
+        if 4 * supports[own] @ (np.bincount(groups, supports)[groups[own]] >= wanted)
+        > 3 * supports[own].sum()
+    ]
+    is_plain = not rules_by_position(table.description.source.columns, options).get(
+        table.description.source.key_positions[place]
+    )
+    if is_plain and not column.is_ordered and 0 < len(own) <= 4:
+        others = [at for at in np.argsort(supports, kind="stable")[:8] if column.present[at]]
+        joined = sorted([*own, *(at for at in others if at not in own)][: max(len(own), 2)])
+        olds = tuple(table.take_values(np.add(joined, column.items.start)).to_pylist())
+        return ["--merge", merge_text(column.name, Merge(" or ".join(olds), olds, optional=False))]
+    return ["--recode", min(helpful)[1]] if helpful else []
 
 
-def _width(numbers: list[Decimal]) -> Iterator[str]:
-    """A round width that cuts all but the outer numbers into a few bands."""
-    outer = len(numbers) // 20
-    span = numbers[-1 - outer] - numbers[outer]
-    are_codes = span <= _MOST_CATEGORIES and all(n == n.to_integral_value() for n in numbers)
-    if are_codes or not Decimal("1e-20") < span < Decimal("1e20"):
-        return
-    least = span / min(_BANDS, max(1, len(numbers) // 3))
-    widths = (Decimal(digit).scaleb(least.adjusted()) for digit in (1, 2, 5, 10))
-    yield _plain(next(width for width in widths if width >= least))
+def _is_quantity(name: str, numbers: np.ndarray, counts: np.ndarray) -> bool:
+    """Whether rising numbers, which so many rows hold each, measure something and are not codes.
+
+    The column's name decides if it can. Otherwise the counts do: neighbouring values of a quantity
+    are about equally common, or pile up at round numbers, while those of codes are unrelated.
+    """
+    named = bool(_QUANTITY_NAME.search(name)) - bool(_CODE_NAME.search(name))
+    if named < 0 or (numbers % 1).any():
+        return named >= 0
+    if named or len(numbers) <= _MOST_CATEGORIES:
+        return bool(named) and max(numbers[0], np.ptp(numbers)) > _MOST_CATEGORIES
+    most = len(numbers) * 4 // 5  # the rest may be missing codes such as 99
+    if numbers[most] - numbers[0] > 4 * most:  # scattered codes have one length, as postcodes do
+        lengths = np.log10(np.abs(numbers) + 0.5).astype(int)
+        return bool(np.ptp(lengths) or np.mean(numbers % 100 == 0) > 0.5)
+    commonest = numbers[np.argsort(-counts, kind="stable")[:8]]
+    if np.count_nonzero(commonest % 5) <= 2:
+        return True
+    pairs = counts[1:] + counts[:-1]
+    if np.median((np.abs(np.diff(counts)) - np.sqrt(pairs)) / pairs) > 0.1:
+        return False
+    # Codes are numbered from 0 or 1, and are equally common or listed from the commonest down.
+    rises_and_falls = np.var(counts) > 3 * np.mean(counts) and counts[0] < 1.3 * counts[1:].max()
+    return bool(not 0 <= numbers[0] <= 1 or rises_and_falls)
 
 
-def _pooling(supports: np.ndarray, tau: int) -> Iterator[str]:
-    """`rare` for the rarest values, up to a share of the rows, and for at least two."""
-    supports = np.sort(supports)
-    rows = np.cumsum(supports, dtype=np.int64)
-    pooled = max(2, int(np.searchsorted(rows, _POOLED_SHARE * rows[-1], side="right")))
-    most_rows = int(supports[pooled - 1])
-    if most_rows < supports[-1]:  # pooling every value is dropping the column
-        yield f"rare={most_rows}"
+def _bands(numbers: np.ndarray, ends: np.ndarray, rules: list[str]) -> np.ndarray:
+    """A label for each number's band. `ends` are the places of labels such as "80 and over"."""
+    labels = np.arange(len(numbers), dtype=np.float64)
+    if "=" not in rules[-1]:
+        # An edge is rounded once, as a number in text is, so that 0.3 is not below 3 * 0.1.
+        above, below = Decimal(rules[-1]).as_integer_ratio()
+        labels = np.round(numbers / float(rules[-1]))
+        labels -= numbers < labels * above / below
+        labels[ends] += 0.5
+    for name, _, edge in (rule.partition("=") for rule in rules):
+        if name == "top":
+            labels[numbers >= float(edge)] = np.inf
+        elif name == "bottom":
+            labels[numbers < float(edge)] = -np.inf
+    return labels
+
+
+def _months(text: str) -> list[int | None]:
+    return [date and 12 * date.year + date.month - 1 for date in date_readings(text)]
+
+
+def _multiple(number: Decimal, unit: Decimal, rounding: str) -> str:
+    return _plain(round(number / unit, 6).to_integral_value(rounding) * unit + 0)
 
 
 def _plain(number: Decimal) -> str:
