@@ -6,7 +6,7 @@ from kyiv_ooc.errors import DamagedFileError, InputError, KyivError, ResourceErr
 from kyiv_ooc.events import Observer
 
 if TYPE_CHECKING:
-    from kyiv_ooc.api import Run, compare, mine, open_run, plan, protect, protected, resume
+    from kyiv_ooc.api import Run, compare, mine, open_run, plan, protect, protected, resume, suggest
 
 __version__ = "0.3.0"
 
@@ -25,6 +25,7 @@ __all__ = [
     "protect",
     "protected",
     "resume",
+    "suggest",
 ]
 
 

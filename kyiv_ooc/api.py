@@ -28,9 +28,9 @@ from kyiv_ooc.jobs.run import Run
 from kyiv_ooc.options.declaration import Options, PathLike, refuse_unknown
 from kyiv_ooc.options.protection import CopyOptions, ReleaseReport
 from kyiv_ooc.options.reading import is_path
-from kyiv_ooc.options.recipe import flags_from
+from kyiv_ooc.options.recipe import flags_from, recipe_of
 from kyiv_ooc.options.running import Budgets, Formatting, Placement
-from kyiv_ooc.results.destination import OffLimits
+from kyiv_ooc.results.destination import OffLimits, check_output
 from kyiv_ooc.system.memory import peak_resident_bytes
 from kyiv_ooc.system.scratch import scratch_folder
 
@@ -199,6 +199,27 @@ def protected(
     with observing(observer) as observer:
         copy, figures = job.protect(table, order, observer)
     return (copy, figures) if summary else copy
+
+
+@_taking_recipes(CopyOptions)
+def suggest(
+    source: Any, *, output: PathLike | None = None, observer: Observer | None = None, **flags: Any
+) -> dict[str, Any]:
+    """Find the recoding under which `protect`, with these `flags`, loses the least.
+
+    Returns `recipe`, which is the flags with that recoding added and can be passed on as keywords,
+    `loss` and `loss_without`. `output` names a .toml file to write the recipe to.
+    """
+    recipe, copying = recipe_of(flags), CopyOptions.take(flags)
+    request = resolve_request(source, flags, or_logging(observer))
+    if output is not None:
+        if Path(output).suffix.lower() != ".toml":
+            raise InputError(f"A recipe is a .toml file, and {output} is not. Give -o such a name.")
+        check_output(output, OffLimits.of_job([source], None, request.options.hierarchy))
+    from kyiv_ooc.protection import suggesting
+
+    with observing(observer) as observer:
+        return suggesting.suggest(source, request, copying, recipe, output, observer)
 
 
 @_taking_recipes(Placement, Formatting)

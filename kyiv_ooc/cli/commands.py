@@ -11,6 +11,7 @@ from kyiv_ooc.cli.flags import SectionedCommand
 from kyiv_ooc.cli.mine import mine, plan, resume
 from kyiv_ooc.cli.protect import protect
 from kyiv_ooc.cli.results import export, report, risk, status
+from kyiv_ooc.cli.suggest import suggest
 from kyiv_ooc.system.shell import PROGRAM
 
 app = typer.Typer(
@@ -42,5 +43,5 @@ def program(
     """
 
 
-for command in (mine, protect, compare, report, export, risk, plan, resume, status):
+for command in (mine, suggest, protect, compare, report, export, risk, plan, resume, status):
     app.command(cls=SectionedCommand)(command)
