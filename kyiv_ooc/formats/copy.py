@@ -23,8 +23,7 @@ from kyiv_ooc.formats.edits import Changed, Edits, Written
 from kyiv_ooc.formats.reader import Reader, Workspace
 from kyiv_ooc.formats.sources import open_source
 from kyiv_ooc.formats.text.reader import TextFileReader
-from kyiv_ooc.formats.text.verbatim import copy_text
-from kyiv_ooc.formats.text.writer import write_delimited
+from kyiv_ooc.formats.text.writer import copy_text, write_delimited
 from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.system.budget import reading_shares
 from kyiv_ooc.system.files import writing_to

@@ -80,12 +80,7 @@ def _open_file(
         from kyiv_ooc.formats.ipc import IpcReader
 
         return IpcReader(opened.as_file(), opened.name, workspace, stack)
-    return _open_typed(kind, opened.as_file(), opened.name, options.encoding, workspace)
-
-
-def _open_typed(
-    kind: str, path: Path, name: str, encoding: str | None, workspace: Workspace
-) -> Reader:
+    path, name, encoding = opened.as_file(), opened.name, options.encoding
     if kind == "parquet":
         from kyiv_ooc.formats.parquet import ParquetReader
 

@@ -1,16 +1,19 @@
 """The bytes of a file or pipe, read once, with any compression taken off."""
 
 import contextlib
+import gzip
 import io
 import os
 import re
 import sys
 import tempfile
+import zipfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from kyiv_ooc.errors import InputError
+from kyiv_ooc.formats.compression import DAMAGE, Unpacker
 from kyiv_ooc.formats.reader import Workspace
 from kyiv_ooc.options.reading import COMPRESSION_SUFFIXES
 from kyiv_ooc.system.files import writing_to
@@ -24,23 +27,20 @@ _COMPRESSIONS = {
     "zip": rb"PK(\x03\x04|\x05\x06)",
 }
 _MAX_LAYERS = 3
-_PIECE = 1 << 19
 
 
 class Stream:
     """Bytes that can be looked at before they are read."""
 
     def __init__(self, read: Callable[[int], bytes]) -> None:
-        self.closed = False
-        self._read = read
-        self._ahead = b""
+        self._read, self._ahead = read, b""
 
     def peek(self, size: int) -> bytes:
         while len(self._ahead) < size and (more := self._read(size - len(self._ahead))):
             self._ahead += more
         return self._ahead[:size]
 
-    def read(self, size: int = _PIECE) -> bytes:
+    def read(self, size: int = 1 << 19) -> bytes:
         """`size` bytes, or fewer at the end, however a pipe happens to deliver them."""
         piece = self.peek(size)
         self._ahead = self._ahead[size:]
@@ -48,9 +48,6 @@ class Stream:
 
     def forget_ahead(self) -> None:
         self._ahead = b""
-
-    def close(self) -> None:
-        self.closed = True
 
 
 class Input:
@@ -138,11 +135,7 @@ class Input:
     def _unpack(self, kind: str) -> None:
         if len(self.compression) == _MAX_LAYERS:
             raise InputError(f"{self.name} is an archive of archives. Unpack it first.")
-        import zipfile
-
-        from kyiv_ooc.formats.compression import DAMAGE, open_packed
-
-        faults = (*DAMAGE, zipfile.BadZipFile)
+        faults = (*DAMAGE, zipfile.BadZipFile, NotImplementedError)
         damaged = InputError(
             f"{self.name} is cut off or damaged: its {kind} data does not unpack to the end. "
             "Copy or download it again."
@@ -150,10 +143,12 @@ class Input:
         try:
             if kind == "zip":
                 unpacked = self._zip_member()
+            elif kind == "gzip":
+                unpacked = gzip.GzipFile(fileobj=cast(Any, self.stream), mode="rb")
             else:
-                unpacked, history = open_packed(kind, self.stream, self._memory)
-                self.buffer_bytes += history
-        except (*faults, NotImplementedError):
+                unpacked = Unpacker(kind, self.stream, self._memory)
+                self.buffer_bytes += unpacked.held
+        except faults:
             raise damaged from None
         if unpacked is None:
             self.is_workbook = True
@@ -172,8 +167,6 @@ class Input:
 
     def _zip_member(self) -> Any:
         """The one file in a zip archive, or None if the archive is a workbook."""
-        import zipfile
-
         from kyiv_ooc.formats.workbook.book import zipped_format
 
         self._file = self._stack.enter_context(io.FileIO(self.as_file()))

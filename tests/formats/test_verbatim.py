@@ -7,7 +7,7 @@ from dataclasses import asdict
 import pytest
 
 from kyiv_ooc.errors import InputError
-from kyiv_ooc.formats.text import verbatim
+from kyiv_ooc.formats.text import writer
 from tests.formats.copying import copied
 from tests.formats.reading import AWKWARD, as_csv, random_table
 
@@ -112,7 +112,7 @@ def test_a_note_that_loses_its_column_still_counts_as_the_footer(read):
 
 @pytest.mark.parametrize("allowance", [1 << 20, 0])
 def test_equal_values_are_written_alike(read, tiny_blocks, monkeypatch, allowance):
-    monkeypatch.setattr(verbatim, "_SPELLING_BYTES", allowance)
+    monkeypatch.setattr(writer, "_SPELLING_BYTES", allowance)
     draw = random.Random(1)
     for _ in range(6):
         forms = draw.sample(["{}", "{} ", " {}", '"{}"', ' "{}"\xa0'], draw.randint(1, 3))

@@ -70,7 +70,7 @@ class Text:
         """Read until `size` bytes are pending, or the stream ends."""
         while len(self.pending) < size and not self.ended:
             piece = self._stream.read(tuning().text_block_bytes)
-            self.ended = not self._stream.peek(1)
+            self.ended = len(piece) < tuning().text_block_bytes
             piece = self._as_utf8(piece)
             if (at := piece.find(0)) >= 0:
                 self._refuse_control_bytes(piece, at)

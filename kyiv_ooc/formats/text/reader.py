@@ -64,6 +64,10 @@ class RecordBlock(NamedTuple):
     tally: Tally
     """At the end of the block."""
 
+    @property
+    def rows(self) -> int:
+        return int(np.count_nonzero(self.is_row))
+
     def cells_at(self, positions: Any) -> np.ndarray:
         """The numbers of the cells in these columns, with one line for each row of data."""
         return self.records.offsets[:-1][self.is_row, np.newaxis] + np.array(positions, np.intp)
@@ -99,7 +103,7 @@ class TextFileReader(TextReader):
         rows = size = 0  # of the held blocks but the first
         for block in self._marked_blocks():
             if held:
-                rows, size = rows + np.count_nonzero(block.is_row), size + block.records.size
+                rows, size = rows + block.rows, size + block.records.size
             held.append(block)
             self.fraction = self._input.fraction
             if asked and rows < asked and size > _MOST_FOOTER_BYTES:
@@ -109,8 +113,8 @@ class TextFileReader(TextReader):
                 )
             while size and (rows >= (asked or SAMPLE_ROWS) or (not asked and size > _JUDGED_BYTES)):
                 block = held.popleft()
-                rows, size = rows - np.count_nonzero(held[0].is_row), size - held[0].records.size
-                self._rows_read += int(np.count_nonzero(block.is_row))
+                rows, size = rows - held[0].rows, size - held[0].records.size
+                self._rows_read += block.rows
                 if self.can_seek:
                     offset = len(text.mark) + block.tally.consumed
                     self._places.append(Place(self._rows_read, offset, text.encoding, block.tally))
@@ -221,7 +225,7 @@ class TextFileReader(TextReader):
     def _cells_of(self, positions: list[int], block: RecordBlock) -> Cells:
         """Any thread may call it. A row of the wrong width is refused."""
         records, width, spare = block.records, len(self.names), self.layout.spare
-        counts, rows = np.diff(records.offsets), int(np.count_nonzero(block.is_row))
+        counts, rows = np.diff(records.offsets), block.rows
         faulty = wrong = block.is_row & ((counts < width) | (counts > width + spare))
         if spare:
             filled, last = bounds_of(records.ends > records.starts), records.offsets[1:]

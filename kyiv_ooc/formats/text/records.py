@@ -273,7 +273,7 @@ def clean_cells(
             size += end - start
         # A lone "" is how writers tell a row whose cells are all missing from a blank line.
         # Where every cell is quoted, the quotes say nothing.
-        filled[record] = size > 0 or 0 < quoted < max(2, stop - first)
+        filled[record] = size > 0 or 0 < quoted < max(2, int(stop - first))
 
 
 @step

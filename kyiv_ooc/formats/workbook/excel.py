@@ -9,25 +9,14 @@ import struct
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
-from enum import IntEnum
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
 import numpy as np
 
 from kyiv_ooc.errors import InputError
-from kyiv_ooc.formats.workbook import values
-from kyiv_ooc.formats.workbook.book import (
-    MAX_SHEET_COLUMNS,
-    Book,
-    HiddenColumns,
-    Merge,
-    Package,
-    Record,
-    Row,
-    local_name,
-    row_too_large,
-)
+from kyiv_ooc.formats.workbook import book, values
+from kyiv_ooc.formats.workbook.book import Book, HiddenColumns, Merge, Package, Record, Row
 from kyiv_ooc.formats.workbook.values import GENERAL, RICH_VALUE, ErrorValue, Value
 from kyiv_ooc.system.spool import Spool
 from kyiv_ooc.table.cells import MAX_ROW_BYTES
@@ -40,6 +29,19 @@ _ESCAPE = re.compile(r"(?:_x[0-9A-Fa-f]{4}_)+")
 _DIGITS = "0123456789"
 _TRUE = ("1", "true")
 _EXACT_DIGITS = 15
+
+# The kinds of record in .xlsb.
+_ROW_HDR, _CELL_BLANK, _CELL_RK, _CELL_ERROR, _CELL_BOOL, _CELL_REAL = range(6)
+_CELL_ISST, _FMLA_STRING, _FMLA_NUM, _FMLA_BOOL, _FMLA_ERROR, _SHORT_BLANK = range(7, 13)
+_SST_ITEM, _FMT, _XF, _VALUE_META, _COL_INFO, _CELL_RSTRING = 19, 44, 47, 50, 60, 62
+_END_SHEET_DATA, _WB_PROP, _BUNDLE_SH, _CALC_PROP, _MERGE_CELL = 146, 153, 156, 157, 176
+_BEGIN_CELL_XFS, _END_CELL_XFS = 617, 618
+_FORMULAS = range(_FMLA_STRING, _SHORT_BLANK)
+_SHORT_CELLS = range(_SHORT_BLANK, _SST_ITEM)
+"""The cells from _CELL_BLANK on, without their column: it is the next one."""
+_CELLS = {*range(_CELL_BLANK, _SST_ITEM), _CELL_RSTRING}
+_NO_STRING = 0xFFFFFFFF
+_CALC_FLAGS_AT = 24
 
 
 def open_excel(package: Package, scratch: Path, stack: ExitStack) -> Book:
@@ -127,7 +129,11 @@ class _SharedStrings:
         if not 0 <= (place := 16 * (index - len(self._first))) < self._spans.size:
             raise IndexError(index)
         start, length = self._spans.read(place, np.dtype(np.int64), 2).tolist()
-        return str(self._text.read(start, np.dtype(np.uint8), length), "utf-8", "surrogatepass")
+        return (
+            self._text.read(start, np.dtype(np.uint8), length)
+            .tobytes()
+            .decode(errors="surrogatepass")
+        )
 
 
 class _XlsxBook(_ExcelBook):
@@ -217,7 +223,7 @@ def _xml_string(element: Element) -> str:
     """Plain text or runs of it, without the phonetic guide."""
     pieces = []
     for child in element:
-        name = local_name(child)
+        name = book.local_name(child)
         if name == "t":
             pieces.append(child.text or "")
         elif name == "r":
@@ -253,44 +259,6 @@ def _merge(reference: str) -> Merge:
     return Merge(min(rows), max(rows), min(columns), max(columns))
 
 
-class Brt(IntEnum):
-    ROW_HDR = 0
-    CELL_BLANK = 1
-    CELL_RK = 2
-    CELL_ERROR = 3
-    CELL_BOOL = 4
-    CELL_REAL = 5
-    CELL_ST = 6
-    CELL_ISST = 7
-    FMLA_STRING = 8
-    FMLA_NUM = 9
-    FMLA_BOOL = 10
-    FMLA_ERROR = 11
-    SHORT_BLANK = 12
-    SHORT_ISST = 18
-    SST_ITEM = 19
-    FMT = 44
-    XF = 47
-    VALUE_META = 50
-    COL_INFO = 60
-    CELL_RSTRING = 62
-    END_SHEET_DATA = 146
-    WB_PROP = 153
-    BUNDLE_SH = 156
-    CALC_PROP = 157
-    MERGE_CELL = 176
-    BEGIN_CELL_XFS = 617
-    END_CELL_XFS = 618
-
-
-_FORMULAS = range(Brt.FMLA_STRING, Brt.FMLA_ERROR + 1)
-_SHORT_CELLS = range(Brt.SHORT_BLANK, Brt.SHORT_ISST + 1)
-"""The cells from CELL_BLANK on, without their column: it is the next one."""
-_CELLS = {*range(Brt.CELL_BLANK, Brt.SHORT_ISST + 1), Brt.CELL_RSTRING}
-_NO_STRING = 0xFFFFFFFF
-_CALC_FLAGS_AT = 24
-
-
 class _XlsbBook(_ExcelBook):
     def records(self, sheet: str) -> Iterator[Record]:
         row, column, size = None, -1, 0
@@ -298,25 +266,25 @@ class _XlsbBook(_ExcelBook):
         for kind, body in self._records(self._sheet_parts[sheet]):
             if kind in _CELLS and row is not None:
                 if kind in _SHORT_CELLS:
-                    kind, column = kind - Brt.SHORT_BLANK + Brt.CELL_BLANK, column + 1
+                    kind, column = kind - _SHORT_BLANK + _CELL_BLANK, column + 1
                 else:
                     column, body = _uint(body), body[4:]
-                if column >= MAX_SHEET_COLUMNS:
+                if column >= book.MAX_SHEET_COLUMNS:
                     raise ValueError("no such column")
-                if kind != Brt.CELL_BLANK:
-                    is_rich = before == Brt.VALUE_META and kind in (Brt.CELL_ERROR, Brt.FMLA_ERROR)
+                if kind != _CELL_BLANK:
+                    is_rich = before == _VALUE_META and kind in (_CELL_ERROR, _FMLA_ERROR)
                     row.cells[column] = RICH_VALUE if is_rich else self._value(kind, body)
                 if kind in _FORMULAS:
                     row.formulas.append(column)
                 if (size := size + len(body)) > MAX_ROW_BYTES:
-                    raise row_too_large()
-            elif kind in (Brt.ROW_HDR, Brt.END_SHEET_DATA):
+                    raise book.row_too_large()
+            elif kind in (_ROW_HDR, _END_SHEET_DATA):
                 if row is not None:
                     yield row
-                row, column, size = Row(_uint(body), {}, []) if kind == Brt.ROW_HDR else None, -1, 0
-            elif kind == Brt.MERGE_CELL:
+                row, column, size = Row(_uint(body), {}, []) if kind == _ROW_HDR else None, -1, 0
+            elif kind == _MERGE_CELL:
                 yield Merge(*struct.unpack_from("<4I", body))
-            elif kind == Brt.COL_INFO:
+            elif kind == _COL_INFO:
                 first, last, flags = struct.unpack_from("<II8xH", body)
                 if flags & 1:
                     yield HiddenColumns(first, last)
@@ -326,43 +294,39 @@ class _XlsbBook(_ExcelBook):
 
     def _value(self, kind: int, body: bytes) -> Value:
         """`body` is a style in three bytes, a byte of flags, and the value."""
-        if kind == Brt.CELL_ISST:
+        if kind == _CELL_ISST:
             return self._strings[_uint(body, 4)]
-        if kind in (Brt.CELL_RK, Brt.CELL_REAL, Brt.FMLA_NUM):
-            number = (
-                _rk_number(body) if kind == Brt.CELL_RK else struct.unpack_from("<d", body, 4)[0]
-            )
+        if kind in (_CELL_RK, _CELL_REAL, _FMLA_NUM):
+            number = _rk_number(body) if kind == _CELL_RK else struct.unpack_from("<d", body, 4)[0]
             return self._number(number, _uint(body) & 0xFFFFFF)
-        if kind in (Brt.CELL_BOOL, Brt.FMLA_BOOL):
+        if kind in (_CELL_BOOL, _FMLA_BOOL):
             return bool(body[4])
-        if kind in (Brt.CELL_ERROR, Brt.FMLA_ERROR):
+        if kind in (_CELL_ERROR, _FMLA_ERROR):
             return values.error_of(body[4])
-        return _wide_string(body, 5 if kind == Brt.CELL_RSTRING else 4)[0]
+        return _wide_string(body, 5 if kind == _CELL_RSTRING else 4)[0]
 
     def _read_workbook(self, part: str) -> None:
         for kind, body in self._records(part):
-            if kind == Brt.BUNDLE_SH:
+            if kind == _BUNDLE_SH:
                 link_id, end = _wide_string(body, 8)
                 self._add_sheet(_wide_string(body, end)[0], link_id, hidden=_uint(body) != 0)
-            elif kind == Brt.WB_PROP and body[0] & 1:
+            elif kind == _WB_PROP and body[0] & 1:
                 self._epoch = values.EPOCH_1904
-            elif kind == Brt.CALC_PROP and len(body) > _CALC_FLAGS_AT:
+            elif kind == _CALC_PROP and len(body) > _CALC_FLAGS_AT:
                 self.asks_for_calculation = bool(body[_CALC_FLAGS_AT] & 1)
 
     def _read_styles(self, part: str) -> None:
         of_cells = False
         for kind, body in self._records(part):
-            if kind == Brt.FMT:
+            if kind == _FMT:
                 self._custom_formats[struct.unpack_from("<H", body)[0]] = _wide_string(body, 2)[0]
-            elif kind in (Brt.BEGIN_CELL_XFS, Brt.END_CELL_XFS):
-                of_cells = kind == Brt.BEGIN_CELL_XFS
-            elif kind == Brt.XF and of_cells:
+            elif kind in (_BEGIN_CELL_XFS, _END_CELL_XFS):
+                of_cells = kind == _BEGIN_CELL_XFS
+            elif kind == _XF and of_cells:
                 self._add_style(struct.unpack_from("<2xH", body)[0])
 
     def _read_strings(self, part: str) -> Iterator[str]:
-        return (
-            _wide_string(body, 1)[0] for kind, body in self._records(part) if kind == Brt.SST_ITEM
-        )
+        return (_wide_string(body, 1)[0] for kind, body in self._records(part) if kind == _SST_ITEM)
 
     def _records(self, part: str) -> Iterator[tuple[int, bytes]]:
         """Each record's kind and body."""

@@ -5,17 +5,8 @@ from collections.abc import Iterator
 from xml.etree.ElementTree import Element
 
 from kyiv_ooc.errors import InputError
-from kyiv_ooc.formats.workbook.book import (
-    MAX_SHEET_COLUMNS,
-    Book,
-    HiddenColumns,
-    Merge,
-    Package,
-    Record,
-    Row,
-    has_password,
-    row_too_large,
-)
+from kyiv_ooc.formats.workbook import book
+from kyiv_ooc.formats.workbook.book import Book, HiddenColumns, Merge, Package, Record, Row
 from kyiv_ooc.formats.workbook.values import ErrorValue, Formatted, Value, from_iso
 from kyiv_ooc.table.cells import MAX_ROW_BYTES
 
@@ -35,7 +26,7 @@ class OdsBook(Book):
         super().__init__()
         self._package = package
         if _MANIFEST in package and any(package.elements(_MANIFEST, {"encryption-data"})):
-            raise has_password(name)
+            raise book.has_password(name)
         for _, generator in package.elements(_META, {"generator"}) if _META in package else ():
             self.saved_by_spreadsheet = bool(_SPREADSHEETS.search(generator.text or ""))
         hidden_styles = set()
@@ -87,10 +78,10 @@ def _rows(element: Element, first: int) -> Iterator[Record]:
         value, is_formula = _value(cell), f"{_TABLE}formula" in cell.attrib
         if value is None and not is_formula:
             continue
-        if columns.stop > MAX_SHEET_COLUMNS:
+        if columns.stop > book.MAX_SHEET_COLUMNS:
             raise ValueError("no such column")
         if isinstance(value, str) and (size := size + len(value)) > MAX_ROW_BYTES:
-            raise row_too_large()
+            raise book.row_too_large()
         if value is not None:
             cells.update(dict.fromkeys(columns, value))
         if is_formula:
@@ -135,7 +126,7 @@ def _text(element: Element) -> str:
         elif child.tag.startswith(_TEXT):
             pieces.append(_text(child))
         if (size := size + len(pieces[-1])) >= MAX_ROW_BYTES:
-            raise row_too_large()
+            raise book.row_too_large()
         pieces.append(child.tail or "")
     return "".join(pieces)
 

@@ -48,8 +48,7 @@ class WorkbookReader(Reader):
     def __init__(
         self, path: Path, name: str, options: ReadOptions, workspace: Workspace, stack: ExitStack
     ) -> None:
-        self._name = name
-        self._blank_rows = 0
+        self._name, self._options, self._blank_rows = name, options, 0
         try:
             with ExitStack() as parsing:
                 book = _open_book(path, name, workspace, parsing)
@@ -61,17 +60,29 @@ class WorkbookReader(Reader):
         self._may_be_stale = book.asks_for_calculation
         self._program = "OpenDocument" if isinstance(book, OdsBook) else "Excel"
         self._other_sheets = [sheet for sheet in book.sheets if sheet != self.sheet_name]
-        self._region = _Region(self._sheet, name, options)
-        if not self._region.columns:
+        self._span = range(options.skip_rows or 0, MAX_SHEET_ROWS)
+        """The sheet's rows that are not skipped, as titles or footnotes."""
+        self._columns = _table_columns(_first(self._sheet.rows(self._span)))
+        """The sheet's column for each of the table's."""
+        self._inside = set(self._columns)
+        if not self._columns:
             raise InputError(
                 f"Sheet {listed([self.sheet_name])} of {name} is empty. Choose one of "
                 f"{listed(book.sheets)} with --sheet."
             )
-        self._layout = self._region.find_layout()
-        super().__init__(Schema(list(map(self._column, self._layout.names, self._region.columns))))
+        sample = _first(self._rows_in(self._span))
+        texts = [self._texts(row) for row in sample]
+        layout = find_layout(texts, options, heights=[_height(row, sample) for row in sample])
+        if layout.header and sample[layout.titles].merges:
+            layout = self._with_merged_header(layout, sample, texts)
+        super().__init__(Schema(list(map(self._column, layout.names, self._columns))))
+        above = sample[: layout.titles + layout.header_rows]
+        if layout.titles:
+            self._span = range(sample[layout.titles].number, self._span.stop)
+        self._first_data_row = above[-1].number + 1 if above else self._span.start
+        self._layout, self.first_rows, self.notices = layout, texts[len(above) :], layout.notices
         self.buffer_bytes = ARROW_LIBRARY + self._sheet.merge_bytes
-        self.notices += self._layout.notices
-        self.first_rows = self._region.first_rows
+        self._skip_footnotes()
         if self._other_sheets and options.sheet is None:
             self.notices.append(
                 f"Only sheet {listed([self.sheet_name])} was read, not "
@@ -94,10 +105,10 @@ class WorkbookReader(Reader):
 
     def blocks(self, positions: Sequence[int]) -> Iterator[Block]:
         self._check_formulas(positions)
-        columns = [self._region.columns[position] for position in positions]
+        columns = [self._columns[position] for position in positions]
         rows: list[list[Value | None]] = []
         letters, last, merged = 0, None, False
-        for done, row in enumerate(self._region.rows(), 1):
+        for done, row in enumerate(self._data_rows(), 1):
             self._blank_rows += 0 if last is None else row.number - last - 1
             last, merged = row.number, merged or bool(row.merges)
             rows.append(list(map(row.cells.get, columns)))
@@ -108,7 +119,6 @@ class WorkbookReader(Reader):
                 rows, letters = [], 0
         if rows:
             yield self._block_of(rows, positions)
-        self.notices += self._region.notices
         if merged:
             self.notices.append(
                 "The value of a merged cell was read in all of its range. A row with no value of "
@@ -136,11 +146,11 @@ class WorkbookReader(Reader):
         )
 
     def _check_formulas(self, positions: Sequence[int]) -> None:
-        rows, formulas = self._region.span, self._sheet.formula_rows
+        rows, formulas = self._span, self._sheet.formula_rows
         places = {
             self.names[position]: at
             for position in positions
-            if (at := self._region.columns[position]) in formulas
+            if (at := self._columns[position]) in formulas
             and formulas[at].start < rows.stop
             and formulas[at].stop > rows.start
         }
@@ -155,6 +165,71 @@ class WorkbookReader(Reader):
                 f"The workbook asks for its formulas to be calculated again. Those in "
                 f"{listed(list(places))} were read as the results that it stores."
             )
+
+    def _data_rows(self) -> Iterator[SheetRow]:
+        beside = []
+        for row in self._sheet.rows(self._span):
+            if self._is_beside(row):
+                beside.append(row.number)
+            elif row.number >= self._first_data_row:
+                if not all(is_blank(row.cells[at]) for at in row.cells.keys() - self._inside):
+                    raise InputError(
+                        f"{self._name}, row {row.number + 1:,}, has a value outside the table's "
+                        f"{counted(len(self._columns), 'column')}. Remove it, or name its column "
+                        "in the header."
+                    )
+                yield row
+        if beside:
+            self.notices.append(
+                f"Skipped {counted(len(beside), 'row')} with nothing in the table's columns, from "
+                f"row {beside[0] + 1:,} of the sheet on."
+            )
+
+    def _rows_in(self, span: range) -> Iterator[SheetRow]:
+        return (row for row in self._sheet.rows(span) if not self._is_beside(row))
+
+    def _is_beside(self, row: SheetRow) -> bool:
+        return bool(row.cells) and self._inside.isdisjoint(row.cells)
+
+    def _texts(self, row: SheetRow) -> list[str]:
+        """The row as a text file would have it. A title merged across the table is one cell."""
+        cells = row.cells
+        if _is_one_cell(row):
+            first = min(self._inside.intersection(cells))
+            cells = {first: cells[first]}
+        return [cell_text(cells.get(column))[:_JUDGED_LETTERS].strip() for column in self._columns]
+
+    def _skip_footnotes(self) -> None:
+        count, stop = self._options.skip_footer, self._span.stop
+        rows = self._rows_in(range(self._first_data_row, stop))
+        judged = min(SAMPLE_ROWS, _SAMPLE_CELLS // len(self._columns))
+        numbers = deque((row.number for row in rows), max(judged, count or 0))
+        if numbers and count is None:
+            texts: list[list[str]] = []
+            for row in self._rows_in(range(last := numbers[0], stop)):
+                texts += [[]] * (row.number > last + 1) + [self._texts(row)]
+                last = row.number
+            count = count_footer(texts, len(self._columns), self.notices)
+        if numbers and count:
+            self._span = range(self._span.start, numbers[-min(count, len(numbers))])
+
+    def _with_merged_header(
+        self, layout: Layout, sample: list[SheetRow], texts: list[list[str]]
+    ) -> Layout:
+        """Merged cells in a header often group the real names, which are in the rows below."""
+        top, *below = sample[layout.titles :]
+        if self._options.header_rows is None and layout.header_rows == 1 and _may_be_names(below):
+            raise InputError(
+                f"{self._name} has merged cells in its header, so row {top.number + 2:,} may be "
+                "more of the header, or data. Say which with --header-rows 2 or --header-rows 1."
+            )
+        heading = texts[layout.titles : layout.titles + layout.header_rows]
+        if len(heading) == 1:
+            return layout
+        before = unique_names(heading[0])[1]
+        names, renamed = unique_names(_stacked_names(heading))
+        notices = [notice for notice in layout.notices if notice not in before]
+        return layout._replace(names=names, notices=notices + renamed)
 
 
 def _open_book(path: Path, name: str, workspace: Workspace, stack: ExitStack) -> Book:
@@ -192,105 +267,6 @@ def _likeness_to_a_table(book: Book, sheet: str) -> tuple[int, int]:
     rows = (row for row in book.records(sheet) if isinstance(row, Row) and holds_anything(row))
     sizes = [len(row.cells) for row in islice(rows, SAMPLE_ROWS)]
     return min(2, sum(size > 1 for size in sizes)), min(2, len(sizes))
-
-
-class _Region:
-    """The table on a sheet. `name` is the sheet's, for messages."""
-
-    def __init__(self, sheet: Sheet, name: str, options: ReadOptions) -> None:
-        self._sheet, self._name, self._options = sheet, name, options
-        self.notices: list[str] = []
-        self.span = range(options.skip_rows or 0, MAX_SHEET_ROWS)
-        """The sheet's rows that are not skipped, as titles or footnotes."""
-        self.columns = _table_columns(_first(self._sheet.rows(self.span)))
-        """The sheet's column for each of the table's."""
-        self._inside = set(self.columns)
-
-    def find_layout(self) -> Layout:
-        """Call it once, if there are columns, and before `rows`."""
-        sample = _first(row for row in self._sheet.rows(self.span) if not self._is_beside(row))
-        texts = [self._texts(row) for row in sample]
-        layout = find_layout(texts, self._options, heights=[_height(row, sample) for row in sample])
-        if layout.header and sample[layout.titles].merges:
-            layout = self._with_merged_header(layout, sample, texts)
-        if layout.titles:
-            self.span = range(sample[layout.titles].number, self.span.stop)
-        above = sample[: layout.titles + layout.header_rows]
-        self._first_data_row = above[-1].number + 1 if above else self.span.start
-        self.first_rows = texts[len(above) :]
-        self._skip_footnotes()
-        return layout
-
-    def rows(self) -> Iterator[SheetRow]:
-        """The rows of data."""
-        beside = []
-        for row in self._sheet.rows(self.span):
-            if self._is_beside(row):
-                beside.append(row.number)
-            elif row.number >= self._first_data_row:
-                self._check_inside(row)
-                yield row
-        if beside:
-            self.notices.append(
-                f"Skipped {counted(len(beside), 'row')} with nothing in the table's columns, from "
-                f"row {beside[0] + 1:,} of the sheet on."
-            )
-
-    def _is_beside(self, row: SheetRow) -> bool:
-        return bool(row.cells) and self._inside.isdisjoint(row.cells)
-
-    def _check_inside(self, row: SheetRow) -> None:
-        outside = row.cells.keys() - self._inside
-        if not all(is_blank(row.cells[column]) for column in outside):
-            raise InputError(
-                f"{self._name}, row {row.number + 1:,}, has a value outside the table's "
-                f"{counted(len(self.columns), 'column')}. Remove it, or name its column in the "
-                "header."
-            )
-
-    def _texts(self, row: SheetRow) -> list[str]:
-        """The row as a text file would have it. A title merged across the table is one cell."""
-        cells = row.cells
-        if _is_one_cell(row):
-            first = min(self._inside.intersection(cells))
-            cells = {first: cells[first]}
-        return [cell_text(cells.get(column))[:_JUDGED_LETTERS].strip() for column in self.columns]
-
-    def _skip_footnotes(self) -> None:
-        data = range(self._first_data_row, self.span.stop)
-        rows = (row for row in self._sheet.rows(data) if not self._is_beside(row))
-        judged = min(SAMPLE_ROWS, _SAMPLE_CELLS // len(self.columns))
-        numbers = deque((row.number for row in rows), max(judged, self._options.skip_footer or 0))
-        if not numbers:
-            return
-        texts: list[list[str]] = []
-        last = numbers[-min(judged, len(numbers))]
-        for row in self._sheet.rows(range(last, data.stop)):
-            if not self._is_beside(row):
-                texts += [[]] * (row.number > last + 1) + [self._texts(row)]
-                last = row.number
-        if (count := self._options.skip_footer) is None:
-            count = count_footer(texts, len(self.columns), self.notices)
-        if count:
-            self.span = range(self.span.start, numbers[-min(count, len(numbers))])
-
-    def _with_merged_header(
-        self, layout: Layout, sample: list[SheetRow], texts: list[list[str]]
-    ) -> Layout:
-        """Merged cells in a header often group the real names, which are in the rows below."""
-        top, *below = sample[layout.titles :]
-        if self._options.header_rows is None and layout.header_rows == 1 and _may_be_names(below):
-            raise InputError(
-                f"{self._name} has merged cells in its header, so row {top.number + 2:,} may be "
-                "more of the header, or data. Say which with --header-rows 2 or --header-rows 1."
-            )
-        heading = texts[layout.titles : layout.titles + layout.header_rows]
-        if len(heading) == 1:
-            return layout
-        before = unique_names(heading[0])[1]
-        names, renamed = unique_names(_stacked_names(heading))
-        notices = [notice for notice in layout.notices if notice not in before]
-        return layout._replace(names=names, notices=notices + renamed)
 
 
 def _first(rows: Iterator[SheetRow]) -> list[SheetRow]:
