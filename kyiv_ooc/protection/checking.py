@@ -4,12 +4,13 @@ It catches any fault of the writers, and any format that merges or splits values
 """
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.events import Aside, Observer
-from kyiv_ooc.formats.edits import Edits, Written
+from kyiv_ooc.formats.edits import Written
 from kyiv_ooc.formats.reader import Workspace
 from kyiv_ooc.formats.sources import open_source
 from kyiv_ooc.jobs.mining import open_job
@@ -18,22 +19,61 @@ from kyiv_ooc.options.reading import DELIMITER_NAMES, ReadOptions
 from kyiv_ooc.protection.columns import Columns
 from kyiv_ooc.protection.risk import assess
 from kyiv_ooc.protection.source import NO_ROLES, NO_RULES, read_again
-from kyiv_ooc.store.table_description import TableDescription
 from kyiv_ooc.system.scratch import scratch_folder
 from kyiv_ooc.system.shell import command_line
 from kyiv_ooc.table.columns import numbered_names
 from kyiv_ooc.table.encoding.values import missing_tokens
 
+_NOT_AS_WRITTEN = (
+    "The copy does not read back as it was written, so it is not known to be clean and was not "
+    "kept. Give -o a name with another ending, such as .parquet or .csv."
+)
 
-def options_for_copy(
-    copy: Any, written: Written, edits: Edits, columns: Columns, workspace: Workspace
+
+def check_copy(
+    copy: Any,
+    written: Written,
+    columns: Columns,
+    request: Request,
+    workspace: Workspace,
+    observer: Observer,
+) -> int:
+    """Refuse a copy that is not clean. Returns its rows that are at risk without any --bin."""
+    rows, aside = written.rows - written.lost_rows, Aside(observer, "checking")
+    if not rows:
+        return 0
+    settings = replace(request.settings, count_only=True)
+
+    def rows_at_risk(options: ReadOptions) -> int:
+        read = partial(read_again, copy, options, request.resources, observer=aside)
+        with (
+            scratch_folder(workspace.folder) as folder,
+            open_job(
+                read, Request(options, settings, request.resources), folder / "run", aside
+            ) as job,
+        ):
+            if job.table.rows != rows:
+                raise InputError(_NOT_AS_WRITTEN)
+            return assess(job, aside).rows
+
+    options = _options_for_copy(copy, written, columns, workspace)
+    if rows_at_risk(options):
+        raise InputError(_NOT_AS_WRITTEN)
+    if isinstance(copy, Path):
+        for notice in _layout_notices(copy, options, columns.options, workspace):
+            observer.notice(notice)
+    return rows_at_risk(replace(options, bins=())) if options.bins else 0
+
+
+def _options_for_copy(
+    copy: Any, written: Written, columns: Columns, workspace: Workspace
 ) -> ReadOptions:
     """The options that read the copy: no recoding but --bin, and the copy's own column names."""
     plain = replace(written.options, **NO_RULES, **NO_ROLES)
     if not columns.names:
         return plain
     plain = replace(plain, columns=(), exclude=(), na_in=(), bins=())
-    positions = edits.kept(len(columns.names))
+    positions = columns.copied
     with open_source(copy, plain, workspace) as reader:
         # Unless it is asked for, a nameless last column of blanks passes for a trailing delimiter.
         names = reader.names + numbered_names(len(positions))[len(reader.names) :]
@@ -41,8 +81,8 @@ def options_for_copy(
     tokens = dict(
         zip(positions, missing_tokens(columns.names, positions, columns.options), strict=True)
     )
-    for position in edits.blanks.keys() & columns.keys:
-        tokens[position].add(edits.blanks[position])
+    for position in columns.keys:
+        tokens[position].update(filter(None, [columns.copying.blank]))
     return replace(
         plain,
         columns=tuple(name[position] for position in columns.keys),
@@ -54,32 +94,7 @@ def options_for_copy(
     )
 
 
-def rows_at_risk(copy: Any, rows: int, request: Request, scratch: Path, observer: Observer) -> int:
-    """Search a copy, and refuse it unless it has so many rows."""
-    aside = Aside(observer, "checking")
-
-    def read(folder: Path) -> TableDescription:
-        table = read_again(copy, request.options, request.resources, folder, aside)
-        if table.rows != rows:
-            raise not_as_written()
-        return table
-
-    request = request._replace(settings=replace(request.settings, count_only=True))
-    with (
-        scratch_folder(scratch) as folder,
-        open_job(read, request, folder / "run", aside) as job,
-    ):
-        return assess(job, aside).rows
-
-
-def not_as_written() -> InputError:
-    return InputError(
-        "The copy does not read back as it was written, so it is not known to be clean and was "
-        "not kept. Give -o a name with another ending, such as .parquet or .csv."
-    )
-
-
-def layout_notices(
+def _layout_notices(
     copy: Path, settled: ReadOptions, asked: ReadOptions, workspace: Workspace
 ) -> list[str]:
     """The flags that read the copy, if its blanks make its layout look unlike the input's."""

@@ -57,7 +57,7 @@ class Editor:
     """Gives the changes to a range of rows. Columns are positions among all of the input's."""
 
     def __init__(self, changes: Changes, columns: Columns, rewritten: Rewritten) -> None:
-        self._changes, self._columns, self._rewritten = changes, columns, rewritten
+        self._changes, self._columns, self.rewritten = changes, columns, rewritten
         self._numbers = {}
         for position in columns.renumbered:
             assert rewritten.cells is not None
@@ -107,7 +107,7 @@ class Editor:
         return found
 
     def _rewrite(self, position: int, start: int, stop: int) -> Changed:
-        cells = self._rewritten.cells
+        cells = self.rewritten.cells
         assert cells is not None
         if position not in self._numbers:
             return _texts(cells, position, start, stop)
@@ -119,8 +119,8 @@ class Editor:
         """Whether a rule has changed each cell of a column that --linked starts with."""
         flags = np.zeros(stop - start, bool)
         if position in self._columns.recoded:
-            assert self._rewritten.causes is not None
-            rows, old = _texts(self._rewritten.causes, position, start, stop)
+            assert self.rewritten.causes is not None
+            rows, old = _texts(self.rewritten.causes, position, start, stop)
             flags[rows] = flags_of(pc.not_equal(old, self._rewrite(position, start, stop).texts))
         return flags
 

@@ -2,35 +2,36 @@
 
 import contextlib
 import os
-from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from kyiv_ooc import __version__
 from kyiv_ooc.errors import InputError
-from kyiv_ooc.events import Aside, Observer, Relay
+from kyiv_ooc.events import Observer, Relay
 from kyiv_ooc.formats.copy import copy_table, require_fit, target_for, write_copy
+from kyiv_ooc.formats.digest import unchanged
 from kyiv_ooc.formats.edits import Edits, Written
 from kyiv_ooc.formats.reader import Reader, Workspace
 from kyiv_ooc.formats.sources import open_source
 from kyiv_ooc.jobs.mining import Job, open_job
 from kyiv_ooc.jobs.request import Request
 from kyiv_ooc.options.protection import CopyOptions
-from kyiv_ooc.options.reading import ReadOptions, is_path
-from kyiv_ooc.protection import checking, summary
+from kyiv_ooc.options.reading import is_path
+from kyiv_ooc.protection import summary
 from kyiv_ooc.protection.changes import Changes
+from kyiv_ooc.protection.checking import check_copy
 from kyiv_ooc.protection.checkpoint import Checkpoint
 from kyiv_ooc.protection.columns import Columns
 from kyiv_ooc.protection.editor import Editor
-from kyiv_ooc.protection.leaks import LeakCheck
+from kyiv_ooc.protection.leaks import leak_figures
 from kyiv_ooc.protection.methods.goal import Goal
 from kyiv_ooc.protection.order import Order, WorkPlace
+from kyiv_ooc.protection.report import ReleasePage
 from kyiv_ooc.protection.risk import Risk, assess, weighted_risks
 from kyiv_ooc.protection.rounds import Rounds
-from kyiv_ooc.protection.source import Rewritten, checksum, known_as, rereadable, unchanged
+from kyiv_ooc.protection.source import Rewritten, checksum, known_as, rereadable
 from kyiv_ooc.protection.ties import Ties
 from kyiv_ooc.protection.values import ValueTrees
 from kyiv_ooc.protection.working_copy import WorkingCopy
@@ -92,48 +93,43 @@ class _Protection:
         """Search the source, whose checksum is `stamp`, and change cells until nothing is found."""
         columns, observer = self._columns(source), self._observer
         job, checkpoint = self._open_input(source, columns, stamp)
-        with unchanged(source, stamp, observer.check):
-            rewritten = Rewritten(source, columns, self._resources, self._scratch, observer)
+        rewritten = Rewritten(source, columns, self._resources, self._scratch, observer)
         if self._order.place.finishes_search:
             job.run()
         risk = assess(job, observer)
         changes, rounds = self._change(job, columns, rewritten.values(job.table), risk, checkpoint)
         return _Chosen(job, risk, columns, rewritten, changes, rounds)
 
-    def run(self, source: Any) -> tuple[Any, dict[str, Any]]:
+    def run(self, given: Any) -> tuple[Any, dict[str, Any]]:
         order, observer = self._order, self._observer
-        name = os.fspath(source) if is_path(source) else "a table"
         observer.stage("reading")
         source = self._stack.enter_context(
-            rereadable(source, order.request.options, self._reader_workspace())
+            rereadable(given, order.request.options, self._reader_workspace())
         )
-        stamp = checksum(source, observer.check)
-        job, risk, columns, rewritten, changes, rounds = self.choose_changes(source, stamp)
-        observer.stage("measuring the changes")
-        figures = summary.figures(job.findings(), risk, changes, columns)
-        figures |= {"rounds": rounds, **self._weighted_risks(job, changes, columns)}
-        figures["offers"] = summary.offers(
-            changes, columns, self._settings.tau, self._reader_workspace()
+        with unchanged(source):
+            stamp = checksum(source, observer.check)
+            job, risk, columns, rewritten, changes, rounds = self.choose_changes(source, stamp)
+            observer.stage("measuring the changes")
+            request = Request(columns.options, self._settings, self._resources)
+            figures = summary.figures(job, risk, changes, columns, self._reader_workspace())
+            figures |= weighted_risks(job, changes.copy.encode, request, self._scratch, observer)
+            figures |= {"rounds": rounds, "recipe": order.recipe, "input_sha256": stamp}
+            observer.stage("checking for leaks")
+            editor = Editor(changes, columns, rewritten)
+            figures |= leak_figures(lambda: self._open(source), columns, changes, editor)
+            copy, written = self._write(source, columns, editor.edits())
+        figures["rows_at_risk_in_copy"] = check_copy(
+            copy, written, columns, request, self._reader_workspace(), observer
         )
-        figures |= {"recipe": order.recipe, "input_sha256": stamp, "version": __version__}
-        editor = Editor(changes, columns, rewritten)
-        with self._drafting() as draft:
-            with unchanged(source, stamp, observer.check):
-                figures |= self._leaks(source, columns, changes, editor, rewritten)
-                copy, written = self._write(source, columns, editor.edits(), draft)
-            figures["rows_at_risk_in_copy"] = self._check(copy, written, editor.edits(), columns)
-            caveats = summary.caveats(changes, columns, written, figures["likely_identifiers"])
-            if order.report is not None:
-                from kyiv_ooc.protection.report import ReleasePage
-
-                page = ReleasePage(figures, changes, columns, order.redact)
-                digest = checksum(draft, observer.check)
-                content = page.render(name, os.fspath(order.output or "a table"), digest, caveats)
-                with order.report.open() as out:
-                    write_all(out, content)
-                figures["report"] = order.report.name
+        caveats = summary.caveats(changes, columns, written, figures["likely_identifiers"])
         for notice in [leak["message"] for leak in figures["leaks"][:_LEAKS_TOLD]] + caveats:
             observer.notice(notice)
+        if order.report is not None:
+            names = [os.fspath(at) if is_path(at) else "a table" for at in (given, order.output)]
+            page = ReleasePage(figures, changes, columns, order.redact)
+            with order.report.open() as out:
+                write_all(out, page.render(names, checksum(copy, observer.check), caveats))
+            figures["report"] = order.report.name
         return order.output or copy, figures
 
     def _workspace(self) -> Workspace:
@@ -197,67 +193,13 @@ class _Protection:
         file = self._stack.enter_context(nameless_file(self._scratch))
         return WorkingCopy(file, table, values, self._observer.check)
 
-    def _weighted_risks(self, job: Job, changes: Changes, columns: Columns) -> dict[str, Any]:
-        """They take each row for another respondent, so --person has none."""
-        if job.table.weight is None or job.table.person is not None:
-            return {}
-        aside = Aside(self._observer, "weighing the risk")
-        request = Request(columns.options, self._settings, self._resources)
-        with open_job(changes.copy.encode, request, self._scratch / "weighed.kyiv", aside) as after:
-            risks = {"before": weighted_risks(job, aside), "after": weighted_risks(after, aside)}
-        return {"weighted_risk": risks}
-
-    def _leaks(
-        self, source: Any, columns: Columns, changes: Changes, editor: Editor, rewritten: Rewritten
-    ) -> dict[str, Any]:
-        likely, leaks = [], []
-        if columns.names:
-            self._observer.stage("checking for leaks")
-            check = LeakCheck(lambda: self._open(source), columns, changes, editor, rewritten.exact)
-            likely, leaks = check.identifiers, check.leaks()
-        unchecked = list(dict.fromkeys([*likely, *columns.named(columns.unchecked)]))
-        return {"unchecked_columns": unchecked, "likely_identifiers": likely, "leaks": leaks}
-
-    @contextlib.contextmanager
-    def _drafting(self) -> Iterator[Path | None]:
-        """The copy takes its name only if the block ends well."""
-        output = self._order.output
-        if output is None:
-            yield None
-        else:
-            with publishing(os.fspath(output), self._scratch) as draft, known_as(draft, "The copy"):
-                yield draft
-
-    def _write(
-        self, source: Any, columns: Columns, edits: Edits, draft: Path | None
-    ) -> tuple[Any, Written]:
+    def _write(self, source: Any, columns: Columns, edits: Edits) -> tuple[Any, Written]:
+        """A file is written as a draft, which takes its name only if the whole job ends well."""
+        output, progress = self._order.output, self._observer.progress
         self._observer.stage("copying")
-        if draft is None or self._target is None:
+        if output is None or self._target is None:
             return copy_table(source, columns.options, edits, self._workspace())
-        return draft, write_copy(
-            source,
-            columns.options,
-            edits,
-            self._target,
-            draft,
-            self._workspace(),
-            self._observer.progress,
-        )
-
-    def _check(self, copy: Any, written: Written, edits: Edits, columns: Columns) -> int:
-        """Refuse a copy that is not clean. Returns the rows that are at risk without any --bin."""
-        rows, workspace = written.rows - written.lost_rows, self._reader_workspace()
-        if not rows:
-            return 0
-        options = checking.options_for_copy(copy, written, edits, columns, workspace)
-
-        def at_risk(options: ReadOptions) -> int:
-            request = Request(options, self._settings, self._resources)
-            return checking.rows_at_risk(copy, rows, request, self._scratch, self._observer)
-
-        if at_risk(options):
-            raise checking.not_as_written()
-        if isinstance(copy, Path):
-            for notice in checking.layout_notices(copy, options, columns.options, workspace):
-                self._observer.notice(notice)
-        return at_risk(replace(options, bins=())) if options.bins else 0
+        draft = self._stack.enter_context(publishing(os.fspath(output), self._scratch))
+        self._stack.enter_context(known_as(draft, "The copy"))
+        options, workspace = columns.options, self._workspace()
+        return draft, write_copy(source, options, edits, self._target, draft, workspace, progress)

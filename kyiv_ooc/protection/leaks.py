@@ -1,12 +1,11 @@
 """The leak check: what else in the copy gives a changed key cell back, and the flag that cures it.
 
 A *clue* is something that the copy shows of each row: its place in the file, its cell in another
-column, or the number of rows that share that cell. Sorting the rows by a clue gives each row
-neighbours, and an outsider can guess a changed cell from them in two ways:
+column, the start or the end of an id, or the number of rows that share an id. Sorting the rows by a
+clue gives each row neighbours, and an outsider can guess a changed cell from them in two ways:
 
 - by value: from a row with the same clue, such as another member of the household;
-- by order: from the rows on both sides, if they agree. Sorting text also brings together the ids
-  that begin with the same area.
+- by order: from the rows on both sides, if they agree.
 
 A clue is a leak if its guesses are reliable throughout the table, far beyond chance, and are right
 for changed cells too. A mere correlation is not reported, since it is what the data is for.
@@ -39,19 +38,19 @@ _MOST_ROWS, _MOST_CELLS, _MOST_GUESSES = 1 << 16, 1 << 20, 1 << 25
 """A larger table is judged on a sample."""
 _ROWS_IN_A_RUN, _LETTERS_KEPT = 64, 64
 _RELIABLE, _RELIABLE_ORDER = 0.9, 2 / 3
-"""How far from chance to certainty the guesses must be. The second is for the order of the rows
-and of ids, which ought to say nothing at all."""
+"""How far from chance to certainty the guesses must be. The second is for the order of ids."""
 _FALSE_ALARMS = 1e-3
 _LARGEST_USUAL_HOUSEHOLD = 8
 _DATE = r"^\d{4}-\d\d-\d\d"
 
+Opener = Callable[[], contextlib.AbstractContextManager[Reader]]
 Choice = Callable[[int, list[pa.Array]], np.ndarray]
 """Given the first row of a block and the texts of its columns, which of its rows to take."""
 
 
 class _Clue(NamedTuple):
     kind: str
-    """`value`, `order` or `group size`."""
+    """`value`, `part` (of an id), `order` or `group size`."""
     position: int | None
     """Of its column. None for the order of the rows."""
     ranks: np.ndarray
@@ -59,6 +58,11 @@ class _Clue(NamedTuple):
     has_meaning: bool = False
     """Whether an outsider can read it without other rows, as with a label or a year of birth."""
     subject: str = "Column {}"
+
+    @property
+    def is_of_id(self) -> bool:
+        """Whether it comes from how the rows were numbered, which ought to say nothing at all."""
+        return self.kind == "part" or (self.kind == "order" and not self.has_meaning)
 
 
 class _Keys:
@@ -117,7 +121,7 @@ class _Keys:
         chance = (self._shares[guess].sum(axis=0) / guesses).clip(1e-9, 1 - 1e-9)
         # By Chernoff's bound, chance does so well with a probability of exp(-surprise) at most.
         surprise = right * np.log(right / chance) + (1 - right) * np.log((1 - right) / (1 - chance))
-        least = _RELIABLE_ORDER if clue.kind == "order" and not clue.has_meaning else _RELIABLE
+        least = _RELIABLE_ORDER if clue.is_of_id and clue.kind == "order" else _RELIABLE
         passed = right - chance >= least * (1 - chance)
         return rows, columns[passed & (guesses * surprise > math.log(tests / _FALSE_ALARMS))]
 
@@ -144,26 +148,31 @@ class _Keys:
         return round(right * int(self.hidden_in_all[column]) / in_sample)
 
 
-class LeakCheck:
+def leak_figures(
+    open_input: Opener, columns: Columns, changes: Changes, editor: Editor
+) -> dict[str, Any]:
+    """What the summary says of the leaks, and of the columns that are copied unsearched."""
+    check = _LeakCheck(open_input, columns, changes, editor) if columns.names else None
+    likely, leaks = (check.identifiers, check.leaks()) if check else ([], [])
+    unchecked = list(dict.fromkeys([*likely, *columns.named(columns.unchecked)]))
+    return {"unchecked_columns": unchecked, "likely_identifiers": likely, "leaks": leaks}
+
+
+class _LeakCheck:
     """Reads a sample of the columns that are copied unsearched, and tries every clue."""
 
     def __init__(
-        self,
-        open_input: Callable[[], contextlib.AbstractContextManager[Reader]],
-        columns: Columns,
-        changes: Changes,
-        editor: Editor,
-        exact: TableGrid | None,
+        self, open_input: Opener, columns: Columns, changes: Changes, editor: Editor
     ) -> None:
         self._open_input, self._columns, self._changes = open_input, columns, changes
-        self._editor, self._exact = editor, exact
+        self._editor, self._exact = editor, editor.rewritten.exact
         width = len(columns.copied)
         cells = min(_MOST_CELLS, _MOST_GUESSES // len(columns.keys))
         self._size = min(_MOST_ROWS, max(cells // width, 8 * _ROWS_IN_A_RUN))
         self._is_sample = changes.table.rows > self._size
         self._tests = 4 * width * len(columns.keys)
         rows = self._sampled_rows()
-        self._keys = _Keys(rows, changes, exact)
+        self._keys = _Keys(rows, changes, self._exact)
         _, self._texts = self._read(
             columns.unchecked, lambda start, texts: _among(rows, start, texts)
         )
@@ -175,8 +184,9 @@ class LeakCheck:
         """The names of the unsearched columns that look like names, addresses or ids."""
 
     def leaks(self) -> list[dict[str, Any]]:
-        """As the summary has them, those that give most cells back first."""
-        found: dict[tuple[str, int | None], dict[str, Any]] = {}
+        """As the summary has them, those that give most cells back first. Of the clues that
+        have the same cure, only the strongest is kept."""
+        found: dict[tuple[int | None, str], dict[str, Any]] = {}
         for clue, keys in self._clues() if self._keys.hidden.any() else ():
             rows, columns = keys.reliable(clue, self._tests)
             counts = {
@@ -185,12 +195,10 @@ class LeakCheck:
                 if keys.positions[column] != clue.position
                 and (count := keys.given_back(clue, rows, column))
             }
-            # What a column with a meaning gives back by its order, it does by its values too.
-            same = "value" if clue.has_meaning and clue.kind == "order" else clue.kind
             if counts:
                 leak = self._described(clue, counts)
-                earlier = found.setdefault((same, clue.position), leak)
-                found[same, clue.position] = max(earlier, leak, key=lambda each: each["cells"])
+                same = clue.position, "id" if clue.is_of_id else clue.kind.replace("order", "value")
+                found[same] = max(found.get(same, leak), leak, key=lambda each: each["cells"])
         return sorted(found.values(), key=lambda leak: -leak["cells"])
 
     def _clues(self) -> Iterator[tuple[_Clue, _Keys]]:
@@ -210,10 +218,17 @@ class LeakCheck:
             elif len(keys.reliable(by_value, self._tests)[1]):
                 is_id = True
                 yield from self._clues_of_groups(by_value)
-            for subject, ranks in () if position in columns.renumbered else _orders(texts, is_id):
-                yield _Clue("order", position, ranks, not is_id, subject), keys
+            if position in columns.renumbered:
+                continue
+            yield (
+                _Clue("order", position, _ranks(_sortable(texts)), not is_id, "The order of {}"),
+                keys,
+            )
+            for subject, part in _parts(texts) if is_id else ():
+                has_meaning = self._has_meaning(None, part)
+                yield _Clue("part", position, _ranks(part), has_meaning, subject), keys
 
-    def _has_meaning(self, position: int, texts: pa.Array) -> bool:
+    def _has_meaning(self, position: int | None, texts: pa.Array) -> bool:
         """Whether the column's values are labels, codes or dates, and not the marks of groups."""
         columns, filled = self._columns, texts.drop_null()
         if position in {*columns.renumbered, *columns.with_roles("person", "household")}:
@@ -265,7 +280,7 @@ class LeakCheck:
 
         names = columns.named(keys)[:6]
         drop, links = flags("--drop", [name]), flags("--linked", (f"{k},{name}" for k in names))
-        if clue.kind == "order" and not clue.has_meaning:
+        if clue.is_of_id:
             return f"If it is an id, add {flags('--renumber', [name])}. If not, add {drop}."
         if position in columns.keys and keys & columns.recoded:
             return f"Recode it more coarsely, or add {drop}."
@@ -351,12 +366,21 @@ def _identifies(name: str, texts: pa.Array) -> bool:
     return looks_like_identifier(name, cells, differ and pc.all(pc.utf8_is_digit(filled)).as_py())
 
 
-def _orders(texts: pa.Array, is_id: bool) -> Iterator[tuple[str, np.ndarray]]:
-    """The ways to sort a column: as numbers or as text, and ids also from either end."""
+def _sortable(texts: pa.Array) -> pa.Array:
     try:
-        yield "The order of {}", _ranks(texts.cast(pa.float64()))
+        return texts.cast(pa.float64())
     except pa.ArrowInvalid:  # padding puts P9 before P10
-        yield "The start or the order of {}", _ranks(pc.utf8_lpad(texts, _LETTERS_KEPT))
-    if is_id:
-        yield "The start of {}", _ranks(texts)
-        yield "The end of {}", _ranks(pc.utf8_reverse(texts))
+        return pc.utf8_lpad(texts, _LETTERS_KEPT)
+
+
+def _parts(ids: pa.Array) -> Iterator[tuple[str, pa.Array]]:
+    """Ever longer starts and ends of the ids, for as long as rows share them."""
+    for subject, texts in (("The start of {}", ids), ("The end of {}", pc.utf8_reverse(ids))):
+        shorter = 1
+        for length in range(1, pc.max(pc.utf8_length(texts)).as_py() or 0):
+            part = pc.utf8_slice_codeunits(texts, 0, length)
+            if (distinct := len(part.unique())) > 0.9 * len(part):
+                break
+            if distinct > shorter:
+                yield subject, part
+            shorter = distinct

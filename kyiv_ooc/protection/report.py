@@ -36,10 +36,10 @@ class ReleasePage:
         self._redact = redact
         self._labels = {column.name: column.label for column in columns.schema.columns}
 
-    def render(self, source: str, copy: str, copy_sha256: str | None, caveats: list[str]) -> bytes:
-        """`source` and `copy` are their names. `caveats` name columns and flags, never values."""
-        name = PurePath(copy).name
-        files = {"Input": PurePath(source).name, "Input's SHA-256": self._summary["input_sha256"]}
+    def render(self, paths: list[str], copy_sha256: str | None, caveats: list[str]) -> bytes:
+        """`paths` are the input's and the copy's. `caveats` name columns, never values."""
+        source, name = (PurePath(path).name for path in paths)
+        files = {"Input": source, "Input's SHA-256": self._summary["input_sha256"]}
         files |= {"Copy": name, "Copy's SHA-256": copy_sha256}
         handling = tag("p.handling", tag("strong", "Values are left out of this report."))
         if not self._redact:

@@ -1,11 +1,14 @@
 """The risk in a table, be it the input, the working copy or the finished file."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from kyiv_ooc.events import Observer
-from kyiv_ooc.jobs.mining import Job
+from kyiv_ooc.events import Aside, Observer
+from kyiv_ooc.jobs.mining import Job, open_job
+from kyiv_ooc.jobs.request import Request
 from kyiv_ooc.results.groups import IndividualRisks, failing_keys
 from kyiv_ooc.system.budget import LEAST_RESULTS, protection_memory
 from kyiv_ooc.table.arrays import numbers_of
@@ -41,7 +44,21 @@ def assess(job: Job, observer: Observer) -> Risk:
     return Risk(rows, int(exposed.sum()) if persons else None)
 
 
-def weighted_risks(job: Job, observer: Observer) -> dict[str, dict[str, float]]:
+def weighted_risks(
+    job: Job, write_copy: Callable[[Path], Any], request: Request, scratch: Path, observer: Observer
+) -> dict[str, Any]:
+    """The summary's `weighted_risk`, of the input's `job` and of the table that is written.
+
+    These risks take each row for another respondent, so there are none under --person.
+    """
+    if job.table.weight is None or job.table.person is not None:
+        return {}
+    aside = Aside(observer, "weighing the risk")
+    with open_job(write_copy, request, scratch / "weighed.kyiv", aside) as copy:
+        return {"weighted_risk": {"before": _weighed(job, aside), "after": _weighed(copy, aside)}}
+
+
+def _weighed(job: Job, observer: Observer) -> dict[str, dict[str, float]]:
     """The sum and the highest of the rows' `individual` risks, and of their `household` risks.
 
     The sum is the expected number of re-identifications. See docs/weights.md.

@@ -1,4 +1,4 @@
-"""The input, which `protect` reads several times and which must be the same each time.
+"""The input, which `protect` reads several times.
 
 The search reads only the key columns, as recoded. `Rewritten` reads what else the copy needs.
 """
@@ -73,31 +73,11 @@ def checksum(source: Any, check: Callable[[], None]) -> str | None:
     """The SHA-256 of a file, or of a folder's list of files and checksums. None for a table."""
     if not is_path(source) or not os.path.isdir(source):
         return source_digest(source, check)
-    files = {}
-    for parent, folders, names in os.walk(source, followlinks=True):
-        folders[:] = [name for name in folders if not name.startswith(".")]
-        for path in (Path(parent, name) for name in names):
-            files[path.relative_to(source).as_posix()] = source_digest(path, check)
-    lines = "".join(f"{files[name]}  {name}\n" for name in sorted(files))
+    from kyiv_ooc.formats.parquet import files_in
+
+    names = {path.relative_to(source).as_posix(): path for path in files_in(Path(source))}
+    lines = "".join(f"{source_digest(path, check)}  {name}\n" for name, path in names.items())
     return hashlib.sha256(lines.encode(errors="backslashreplace")).hexdigest()
-
-
-@contextlib.contextmanager
-def unchanged(source: Any, before: object, check: Callable[[], None]) -> Iterator[None]:
-    """Refuse a source whose checksum changes. The change may first show as another fault."""
-
-    def refuse_change() -> None:
-        if checksum(source, check) != before:
-            raise InputError(
-                f"{os.fspath(source)} changed while it was being read. Run the command again."
-            )
-
-    try:
-        yield
-    except Exception:
-        refuse_change()
-        raise
-    refuse_change()
 
 
 def read_again(

@@ -4,14 +4,16 @@ from typing import Any
 
 import numpy as np
 
+from kyiv_ooc import __version__
 from kyiv_ooc.formats.edits import Written
 from kyiv_ooc.formats.reader import Workspace
+from kyiv_ooc.jobs.mining import Job
 from kyiv_ooc.protection.changes import Changes
 from kyiv_ooc.protection.columns import Columns
 from kyiv_ooc.protection.risk import Risk
-from kyiv_ooc.results.findings import Findings
 from kyiv_ooc.system.shell import join_arguments
 from kyiv_ooc.table.columns import listed
+from kyiv_ooc.table.recoding.suggestion import remedy
 from kyiv_ooc.wording import counted
 
 _FROM_THE_RUN = (
@@ -21,12 +23,11 @@ _FROM_THE_RUN = (
 _LEAST_CATEGORY_ROWS, _CATEGORIES_LISTED, _MOST_OFFERS = 50, 10, 3
 
 
-def remedy(*_: Any) -> list[str]:
-    return []
-
-
-def figures(findings: Findings, risk: Risk, changes: Changes, columns: Columns) -> dict[str, Any]:
-    """`findings` and `risk` are those of the input."""
+def figures(
+    job: Job, risk: Risk, changes: Changes, columns: Columns, workspace: Workspace
+) -> dict[str, Any]:
+    """`job` and `risk` are those of the input."""
+    findings = job.findings()
     run, keys = findings.summary, findings.table.columns
     worst = changes.worst(changes.rows >= _LEAST_CATEGORY_ROWS)[:_CATEGORIES_LISTED]
     is_gone = changes.rows + changes.arrived == changes.changed
@@ -43,16 +44,18 @@ def figures(findings: Findings, risk: Risk, changes: Changes, columns: Columns) 
         "categories": list(map(changes.described, worst)),
         "categories_lost": len(vanished),
         "largest_lost": list(map(changes.described, vanished[:_CATEGORIES_LISTED])),
+        "offers": _offers(changes, columns, findings.tau, workspace),
         "complete_rows": changes.complete_rows() if keys else None,
         "distortion": changes.distortion() if keys else None,
         "dropped_columns": list(columns.named(columns.dropped)),
         "renumbered_columns": list(columns.named(columns.renumbered)),
         "binned_columns": list(columns.named(columns.bins)),
+        "version": __version__,
     }
     return summary | ({} if risk.persons is None else {"persons_at_risk": risk.persons})
 
 
-def offers(
+def _offers(
     changes: Changes, columns: Columns, tau: int, workspace: Workspace
 ) -> list[dict[str, Any]]:
     """Recodings for the key columns whose categories lost over half of their cells."""

@@ -49,8 +49,8 @@ def mixed(rows):
         ("born", "value", "age", {"linked": "age,born"}),
         ("serial", "order", "region", {"renumber": "serial"}),
         ("code", "order", "region", {"renumber": "code"}),
-        ("ref", "order", "region", {"renumber": "ref"}),
-        ("tail", "order", "region", {"renumber": "tail"}),
+        ("ref", "part", "region", {"renumber": "ref"}),
+        ("tail", "part", "region", {"renumber": "tail"}),
     ],
 )
 def test_a_column_that_gives_a_key_back_is_named_with_a_cure_that_works(column, by, key, cure):
@@ -59,6 +59,15 @@ def test_a_column_that_gives_a_key_back_is_named_with_a_cure_that_works(column, 
     assert list(found) == [(by, column)] and key in found[by, column]["keys"]
     assert all(f"--{flag} {value}" in found[by, column]["message"] for flag, value in cure.items())
     assert not release(rows, [column], **cure)[0]
+
+
+def test_an_id_gives_back_an_area_that_the_copy_shows_nowhere():
+    rows = [
+        [f"{area}-{7919 * n % 1000}", area]
+        for n, area in enumerate(["N1", "N2", "S1"] * 20 + ["S2"])
+    ]
+    summary, _ = protect(["ref", "area"], rows, columns="area")
+    assert [(leak["by"], leak["cells"]) for leak in summary["leaks"]] == [("part", 1)]
 
 
 def test_a_sorted_file_gives_blanks_back_unless_it_is_shuffled():
