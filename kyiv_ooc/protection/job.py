@@ -125,7 +125,7 @@ class _Protection:
         for notice in [leak["message"] for leak in figures["leaks"][:_LEAKS_TOLD]] + caveats:
             observer.notice(notice)
         if order.report is not None:
-            names = [os.fspath(at) if is_path(at) else "a table" for at in (given, order.output)]
+            names = [str(at) if is_path(at) else "a table" for at in (given, order.output)]
             page = ReleasePage(figures, changes, columns, order.redact)
             with order.report.open() as out:
                 write_all(out, page.render(names, checksum(copy, observer.check), caveats))
