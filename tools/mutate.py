@@ -65,7 +65,7 @@ MUTATIONS = {
         "tests/store",
     ),
     "checksum of reading": Mutation(
-        "table/encoding/checkpoint.py",
+        "table/encoding/encode.py",
         'saved["crc32"] != _checksum(body) or',
         "",
         "tests/table/test_checkpoint.py",

@@ -7,8 +7,7 @@ import os
 import sys
 from typing import Any, NoReturn
 
-from kyiv_ooc.cli.console import console
-from kyiv_ooc.cli.process import prepare_process
+from kyiv_ooc.cli.console import console, prepare_process
 from kyiv_ooc.errors import InputError, KyivError
 from kyiv_ooc.system.pipes import is_broken_pipe
 from kyiv_ooc.system.shell import PROGRAM

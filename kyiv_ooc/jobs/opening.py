@@ -19,8 +19,7 @@ from kyiv_ooc.store.table_description import TableDescription
 from kyiv_ooc.system.budget import make_room, reading_memory
 from kyiv_ooc.system.files import verify
 from kyiv_ooc.system.resources import Resources
-from kyiv_ooc.table.encoding.checkpoint import StaleCheckpointError
-from kyiv_ooc.table.encoding.encode import encode
+from kyiv_ooc.table.encoding.encode import StaleCheckpointError, encode
 
 READER_EDITION = 2
 """Raise this when a reader is corrected. A run of another edition may hold a misread table, so

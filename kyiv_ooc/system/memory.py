@@ -16,15 +16,9 @@ if TYPE_CHECKING:
 HUGE_PAGE = 2 << 20
 _OVERREAD = 8
 
-
-def resident_bytes() -> int:
-    """The memory that this process holds now, mapped pages included."""
-    return native.resident_bytes()
-
-
-def peak_resident_bytes() -> int:
-    """The most that this process has held."""
-    return native.peak_resident_bytes()
+resident_bytes = native.resident_bytes
+"""The memory that this process holds now, mapped pages included."""
+peak_resident_bytes = native.peak_resident_bytes
 
 
 def release_memory() -> None:

@@ -24,10 +24,6 @@ from kyiv_ooc.system.budget import (
 from kyiv_ooc.system.memory import format_size
 
 
-def machine_memory() -> int:
-    return native.machine_memory()
-
-
 def free_disk(folder: Path) -> int:
     return shutil.disk_usage(folder).free
 
@@ -118,7 +114,7 @@ def resolve_resources(
 
 
 def _memory_budget(requested: int | None, observer: Observer) -> int:
-    total = machine_memory()
+    total = native.machine_memory()
     owner, percent = "machine", MACHINE_PERCENT
     limit = cgroup_memory_limit()
     if limit is not None and limit < total:

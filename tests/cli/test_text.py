@@ -5,7 +5,8 @@ import subprocess
 
 import pytest
 
-from kyiv_ooc.cli import progress, text
+from kyiv_ooc.cli import text
+from kyiv_ooc.cli.console import Lines, Stage
 from kyiv_ooc.cli.gate import judge
 from kyiv_ooc.system.shell import command_line
 from tests.platforms import posix_only
@@ -43,8 +44,8 @@ def test_the_gate_is_exact_at_its_edge(limit, excess):
 
 def test_a_log_gets_few_lines_and_the_time_left_ignores_resumed_work(monkeypatch):
     now, said = 0, []
-    monkeypatch.setattr(progress.time, "monotonic", lambda: now)
-    stage, lines = progress.Stage("size 4"), progress.Lines(said.append)
+    monkeypatch.setattr("time.monotonic", lambda: now)
+    stage, lines = Stage("size 4"), Lines(said.append)
     for now in range(101):
         stage.advance(0.5 + now / 200, "")
         lines.show(stage)
