@@ -7,7 +7,6 @@ import numpy as np
 
 from kyiv_ooc.errors import InputError, ResourceError
 from kyiv_ooc.events import Aside, Observer
-from kyiv_ooc.jobs.mining import open_job
 from kyiv_ooc.jobs.request import Request
 from kyiv_ooc.options.search import Settings
 from kyiv_ooc.results.findings import Findings
@@ -80,6 +79,8 @@ def _choose_rules(
 
 def _search(findings: Findings, groups: Groups, resources: Resources, observer: Observer) -> int:
     """The rows at risk once these values are joined."""
+    from kyiv_ooc.jobs.mining import open_job  # slow to import, and a large run is not searched
+
     table = findings.table
 
     def write_table(folder: Path) -> TableDescription:

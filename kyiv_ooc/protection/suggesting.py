@@ -245,7 +245,8 @@ class _Estimator:
     def _recoded_cells(self, place: int, choice: Choice) -> tuple[np.ndarray, np.ndarray, float]:
         """The sample's hashed values, what a blank would lose, and how often two rows agree."""
         column, values = self.columns[place], self._grid[place].astype(np.int64)
-        present, costs = values >= 0, np.ones(len(values), np.float32)
+        present = np.append(column.present, False)[values]
+        costs = np.ones(len(values), np.float32)
         if any(choice):
             groups = column.groups(choice)
             values, costs = groups[values], 1 - column.losses(groups)[values]

@@ -1,5 +1,6 @@
 import contextlib
 import math
+import random
 import re
 import shutil
 from collections import Counter
@@ -10,6 +11,7 @@ import pytest
 
 import kyiv_ooc
 from kyiv_ooc.events import Observer
+from kyiv_ooc.jobs.advice import advise
 from kyiv_ooc.jobs.run import Run
 from kyiv_ooc.results import suda as tally
 from kyiv_ooc.results.report import facts as attribution
@@ -44,8 +46,9 @@ def test_facts_match_the_oracle(tmp_path, monkeypatch, seed):
         monkeypatch.setattr(attribution, "_LOOKUP_BITS", 2)
     names, rows = random_table(seed)
     kmax, tau = 2 + seed % 3, 1 + seed // 4
-    findings = mine_table(tmp_path, names, rows, kmax=kmax, tau=tau)
-    facts = gather(findings, Scoring(findings, "elliot"), False, 1, Observer())
+    findings = mine_table(tmp_path, names, rows, kmax=kmax, tau=tau, threads=2)
+    memory = 1 if seed % 2 else 1 << 30
+    facts = gather(findings, Scoring(findings, "elliot"), False, memory, Observer())
     baskets = table_baskets(names, rows)
     itemsets = minimal_infrequent(baskets, kmax, tau)
 
@@ -126,6 +129,25 @@ def test_the_page_says_which_condition_failed(tmp_path):
     assert "at least 3 rows1at least 2 values of ill1at least 2 values of blood0" in words
     assert "One of 3 rows where ward is w0. The rows show at most 1 value of ill.Row" in words
     assert "One of only 2 rows where ward is w1.Row" in words
+
+
+def test_the_advice_is_what_mine_finds_with_that_flag(tmp_path, monkeypatch):
+    draw = random.Random(0)
+    rows = [[draw.randrange(18, 90), draw.randrange(1, 30), draw.random() * 50] for _ in range(300)]
+    names = ["age", "job", "income"]
+    findings = mined(tmp_path, names, rows, kmax=2)
+    advice = advise(findings, None, None, Observer())
+    assert advice.columns.keys() >= {"age:10", "income:5"}
+    assert all("rare=" in flag for flag in advice.columns if flag.startswith("job"))
+    found = [*advice.rows_at_risk.values(), advice.together]
+    for flags, left in zip([*advice.columns, list(advice.columns)], found, strict=True):
+        again = mined(tmp_path / "again", names, rows, kmax=2, recode=flags, restart=True)
+        assert again.summary["rows_at_risk"] == left
+
+    monkeypatch.setattr("kyiv_ooc.jobs.advice._MOST_SEARCHED", 100)
+    assert not advise(findings, None, None, Observer()).rows_at_risk
+    least = mined(tmp_path / "less", names, rows, kmax=2, exclude="income").summary["rows_at_risk"]
+    assert f"income:5 bands of 5≥ {least}" in words_of(page_of(findings, tmp_path))
 
 
 def test_transactions_blame_items(tmp_path):

@@ -6,6 +6,7 @@ itemsets.
 
 import heapq
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +25,9 @@ from kyiv_ooc.results.suda import (
     score_rows,
     windows,
 )
+from kyiv_ooc.system.memory import MEGABYTE
+from kyiv_ooc.system.resources import available_cpus
+from kyiv_ooc.system.threads import Workers
 from kyiv_ooc.table.encoded import EncodedTable
 
 _WORST_ROWS = 10
@@ -34,6 +38,7 @@ PAIRED_COLUMNS = 1024
 """Pairs are tallied among this many columns, those that the most itemsets use."""
 _LOOKUP_BITS = 16
 _UNSEEN = -1
+_QUEUE_BYTES = 48 * MEGABYTE
 _BAND_STARTS = np.array([float(f"{digit}e{power}") for digit, power in BAND_EDGES])
 
 
@@ -77,16 +82,19 @@ def gather(
     if not scoring.weights:
         return facts
     attribution = None if table.transactions else Attribution(findings, scoring.weights)
-    for window in windows(
-        table.rows, ROW_BYTES + (attribution.row_bytes if attribution else 0), memory
-    ):
-        observer.stage("scoring")
-        if attribution:
-            attribution.begin(window)
-        visit = attribution.visit if attribution else None
-        _add_rows(facts, score_rows(findings, scoring.weights, window, observer, visit))
-        if attribution:
-            attribution.end()
+    row_bytes = ROW_BYTES + (attribution.row_bytes if attribution else 0)
+    # A second thread attributes each batch while the next is read, if there is room for a queue.
+    spare = min(findings.summary["threads"], available_cpus()) > 1 and memory > 2 * _QUEUE_BYTES
+    with Workers(1 + spare) as workers:
+        for window in windows(table.rows, row_bytes, memory - spare * _QUEUE_BYTES):
+            observer.stage("scoring")
+            visit = partial(workers.write, attribution.visit) if attribution else None
+            if attribution:
+                attribution.begin(window)
+            _add_rows(facts, score_rows(findings, scoring.weights, window, observer, visit))
+            if attribution:
+                workers.finish_writes()
+                attribution.end()
     if attribution:
         facts.column_scores, facts.freed = attribution.scores.tolist(), attribution.freed.tolist()
         facts.worst_pairs = attribution.worst_pairs(_WORST_PAIRS)

@@ -14,7 +14,7 @@ import numpy as np
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.formats.reader import Workspace
 from kyiv_ooc.options.reading import ReadOptions
-from kyiv_ooc.options.recoding import Rule, Width, parse_bin, parse_merge, parse_rule
+from kyiv_ooc.options.recoding import Merge, Rule, Width, parse_bin, parse_merge, parse_rule
 from kyiv_ooc.system.spool import Spool
 from kyiv_ooc.table.cells import Cells, bounds_of, padded, strings_of
 from kyiv_ooc.table.columns import find_columns, listed
@@ -97,14 +97,11 @@ class Recoder:
 def rules_by_position(names: list[str], options: ReadOptions) -> dict[int, list[Rule]]:
     """The merges and then the --recode rules of each column that has any, key or not."""
     rules: dict[int, list[Rule]] = {}
-    flags = {
-        "--merge": map(parse_merge, options.merge),
-        "--recode": map(parse_rule, options.recode),
-    }
-    for flag, parsed in flags.items():
-        for typed, rule in parsed:
-            for position in find_columns(names, [typed], flag):
-                rules.setdefault(position, []).append(rule)
+    parsed = [*map(parse_merge, options.merge), *map(parse_rule, options.recode)]
+    for typed, rule in parsed:
+        flag = "--merge" if isinstance(rule, Merge) else "--recode"
+        for position in find_columns(names, [typed], flag):
+            rules.setdefault(position, []).append(rule)
     return rules
 
 

@@ -6,6 +6,7 @@ its levels, postcodes get prefixes, and categories get `rare`. Codes are never b
 """
 
 import contextlib
+import heapq
 import re
 from collections.abc import Callable, Iterator, Sequence
 from decimal import ROUND_CEILING, ROUND_FLOOR, Decimal
@@ -24,7 +25,7 @@ from kyiv_ooc.table.recoding.readings import (
     number_readings,
 )
 from kyiv_ooc.table.recoding.recoder import bins_by_position, rules_by_position
-from kyiv_ooc.table.recoding.rules import OTHER, RecodedColumn, open_band, steps_for
+from kyiv_ooc.table.recoding.rules import OTHER, RecodedColumn, open_band, parsed_band, steps_for
 
 Choice = tuple[str, ...]
 """One entry from each of a column's `axes`. An entry is empty, or rules with spaces between."""
@@ -75,13 +76,12 @@ class ColumnRules:
         self.is_ordered = False
         """Whether its rules make bands or periods."""
         self._labels: Callable[[list[str]], np.ndarray] = self._pooled
-        if described.missing_values is None or not 2 < len(self.items) <= MOST_VALUES:
-            return
-        kinds = {text for column, text in described.missing_values if column == place}
         self.present = np.ones(len(self.items), np.bool_)
         """False for the items that stand for a kind of missing cell. Rules leave them alone."""
-        if kinds:
-            self.present = np.array([text not in kinds for text in self._texts()])
+        if described.missing_values is None or len(self.items) > MOST_VALUES:
+            return
+        kinds = {"", *(text for column, text in described.missing_values if column == place)}
+        self.present[:] = [text not in kinds and not text.isspace() for text in self._texts()]
         self._supports = table.supports(self.items.start, self.items.stop)[self.present]
         hierarchy = load_hierarchies(options.hierarchy, names, range(len(names)), memory)
         self._column = RecodedColumn(self.name, described.decimal_comma, hierarchy.get(position))
@@ -135,21 +135,26 @@ class ColumnRules:
             self._offer_named([f"level={up}" for up in range(level + 1, hierarchy.height)])
         elif widths or re.fullmatch(r"\d{4}-[QHW]?\d\d?", first):
             self.is_ordered = True
-            wider = [_plain(times * widths[-1]) for times in (2, 4)] if widths else []
-            self._offer_named(wider or ["quarter", "year"])
+            self._offer_named(self._wider(widths[-1]) if widths else ["quarter", "year"])
         elif (months := self._read(_months)) is not None:
             self.axes, self.is_ordered = [["", *_MONTHS]], True
             self._labels = lambda rules: months // _MONTHS[" ".join(rules)]
         elif nominal or not self._offer_bands():
             self._offer_categories(labelled)
 
+    def _wider(self, width: Decimal) -> list[str]:
+        """For a column in bands: wider ones, and top codes that join the last few."""
+        bands = filter(None, map(parsed_band, self._values()))
+        lows = heapq.nlargest(4, (low for low, _ in bands if low is not None))
+        return [_plain(2 * width), _plain(4 * width), *(f"top={_plain(low)}" for low in lows[1:])]
+
     def _offer_named(self, rules: list[str]) -> None:
         """Offer those of the rules that take every value, by applying them as `mine` would."""
         results = {}
         for rule in rules if len(self.items) <= _MOST_NAMED else ():
-            steps = steps_for(self._column, [*self._earlier, parse_rule(f"{self.name}:{rule}")[1]])
+            step = steps_for(self._column, [parse_rule(f"{self.name}:{rule}")[1]])[0]
             with contextlib.suppress(UnfitError, UnsettledError):
-                texts = [steps[-1].recode(text, text) for text in self._values()]
+                texts = [step.recode(text, text) for text in self._values()]
                 numbers = {text: number for number, text in enumerate(texts)}
                 results[rule] = np.array([numbers[text] for text in texts])
         self.axes, self._labels = [["", *results]], lambda rules: results[rules[0]]

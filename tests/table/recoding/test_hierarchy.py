@@ -1,5 +1,6 @@
 import pytest
 
+import kyiv_ooc
 from kyiv_ooc.errors import InputError, ResourceError
 from kyiv_ooc.table.recoding.hierarchy import Hierarchy, hierarchies_digest, load_hierarchies
 from tests.table.recoding.recoding import recode, refusal
@@ -87,3 +88,14 @@ def test_the_digest_follows_the_content(tmp_path):
     before = set(map(hierarchies_digest, flags))
     hierarchy(tmp_path, TOWNS.replace("Peru", "Chile"))
     assert before.isdisjoint(map(hierarchies_digest, flags))
+
+
+def test_a_run_reads_a_changed_hierarchy_again(tmp_path):
+    source = tmp_path / "towns.csv"
+    source.write_text("x\nKyiv\nLviv\nCork\nCork\n")
+    flags = {"header": True, "recode": "x:level=1", "run_dir": tmp_path / "run"}
+    run = kyiv_ooc.mine(source, hierarchy=hierarchy(tmp_path), **flags)
+    assert run.summary["rows_at_risk"] == 0
+    changed = hierarchy(tmp_path, TOWNS.replace("Lviv;Ukraine", "Lviv;Galicia"))
+    with pytest.raises(InputError, match="--restart"):
+        kyiv_ooc.mine(source, hierarchy=changed, **flags)
