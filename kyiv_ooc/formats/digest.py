@@ -50,19 +50,11 @@ def unchanged(source: Any) -> Iterator[None]:
     What was read would be a mixture of two tables. A change may first show as any other fault, so
     this refusal also takes the place of the block's own error.
     """
-    if not is_path(source):
-        yield
-        return
-    name = os.fspath(source)
-    files: list[Any] = [0 if name == "-" else name]  # standard input may be a redirected file
-    if name != "-" and os.path.isdir(name):
-        from kyiv_ooc.formats.parquet import files_in
-
-        files = files_in(Path(name))
-    stamps = list(map(_file_stamp, files))
+    before = _stamps(source)
 
     def refuse_change() -> None:
-        if list(map(_file_stamp, files)) != stamps:
+        if _stamps(source) != before:
+            name = os.fspath(source)
             raise InputError(
                 f"{'Standard input' if name == '-' else name} changed while it was being read. "
                 "Wait until nothing writes to it, and run the command again."
@@ -74,6 +66,18 @@ def unchanged(source: Any) -> Iterator[None]:
         refuse_change()
         raise
     refuse_change()
+
+
+def _stamps(source: Any) -> dict[Any, object]:
+    if not is_path(source):
+        return {}
+    if os.fspath(source) == "-":  # standard input may be a redirected file
+        return {0: _file_stamp(0)}
+    if not os.path.isdir(source):
+        return {source: _file_stamp(source)}
+    from kyiv_ooc.formats.parquet import files_in
+
+    return {file: _file_stamp(file) for file in files_in(Path(source))}
 
 
 def _file_stamp(file: Any) -> tuple[int, ...] | None:

@@ -64,7 +64,7 @@ _NOTE = re.compile(
     r"|\(?\d+ (rows?|records?)( selected| affected)?[.)]?$"
 )
 _TOTAL = re.compile(
-    r"(?i)((grand|sub)[ -]?)?(total[es]?|totaal|sum|summe|(ins)?gesamt|razem|разом|[ув]сього|итого)"
+    r"(?i)\b((grand|sub)[ -]?)?(total[es]?|totaal|sum(me)?|(ins)?gesamt|razem|разом|[ув]сього)\b"
     r"\s*(:.*|\(.*\)|all\b.*)?"
 )
 
@@ -221,6 +221,7 @@ def find_layout(
         for number, row in enumerate(rows[:count])
         if not (number and stated)
         or _is_rule(row)
+        or any(map(_SURVEY_MARK.fullmatch, row))
         or _score(row, rows[count:], names).total > 2 * _NEW_WORDS
     )
     return Layout(titles, count, names, spare, remarks, notices + renamed, labels=labels)
@@ -406,17 +407,19 @@ def count_footer(last_rows: list[list[str]], width: int, notices: list[str]) -> 
     return 0
 
 
-def is_note(row: list[str], width: int) -> bool:
-    """Whether a skipped line is blank or plainly prose, and so is neither a record nor a total."""
+def is_note(row: list[str], width: int, is_title: bool = False) -> bool:
+    """Whether a skipped line is plainly prose, and so is neither a record nor a total.
+
+    `is_title` says that it was detected as a title, and not named by a flag.
+    """
     text, filled = _first(row)[1], sum(map(bool, row))
-    if not filled:
-        return True
-    if _NUMERIC.fullmatch(text) or _TOTAL.fullmatch(_DIGITS.split(text)[0].strip(" =")):
+    if _NUMERIC.fullmatch(text) or (_TOTAL.search(text) and _DIGITS.search("".join(row))):
         return False
     if _NOTE.match(text):
         return filled == 1 or len(row) < width
-    is_lone = filled == 1 and width > 1 and not re.search("[,;|\t]\\S", text)
-    return is_lone and (len(row) == 1 or len(text.split()) > 2)
+    is_lone = filled == 1 and width > 1 and not re.search(r"[,;|\t]\S", text)
+    # A record may have been cut short, or have just one cell filled.
+    return is_lone and (is_title or len(text.split()) > min(len(row), 2))
 
 
 def _first(row: list[str]) -> tuple[int, str]:

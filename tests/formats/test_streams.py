@@ -14,7 +14,7 @@ import pytest
 
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.events import Observer
-from kyiv_ooc.formats.digest import source_digest
+from kyiv_ooc.formats.digest import source_digest, unchanged
 from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.table.encoding.encode import encode
 from tests.formats.reading import as_csv
@@ -107,6 +107,12 @@ def test_a_source_that_is_rewritten_while_it_is_read_is_refused(read, name):
     source = path.parent if "/" in name else path
     with pytest.raises(InputError, match="changed while it was being read"):
         encode(source, ReadOptions(), read.folder, 200 << 20, Rewriter())
+
+
+def test_a_folder_that_gains_a_part_while_it_is_read_is_refused(tmp_path):
+    (tmp_path / "part-0.parquet").touch()
+    with pytest.raises(InputError, match="changed while"), unchanged(tmp_path):
+        (tmp_path / "part-1.parquet").touch()
 
 
 @pytest.mark.parametrize("threads", [1, 2])

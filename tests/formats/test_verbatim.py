@@ -89,13 +89,14 @@ def below_names(lines):
         ("A title\n" + RECORD + TABLE, "A title\n\n" + TABLE, {"skip_rows": 2}),
         ("Uzhhorod;astronaut\nTotal: 9\nJo Doe,,\n" + TABLE, "\n" * 3 + TABLE, {"skip_rows": 3}),
         ("Our census,,\n" + TABLE + "\n" + NOTE, "Our census,,\n" + TABLE + "\n" + NOTE, {}),
+        (TABLE + "Uzhho\nNurses in total: 4\n", TABLE + 2 * "# line removed\n", {"skip_footer": 2}),
         (TABLE + RECORD + NOTE, TABLE + GONE + NOTE, {"skip_footer": 2}),
         (TABLE + "Total,,48\n,,48\n", TABLE + 2 * GONE, {"skip_footer": 2}),
         (TABLE + NOTE + "Uzhhorod,,\n", TABLE + NOTE + GONE, {}),
         (below_names(UNITS + RECORD), below_names(UNITS + GONE), {"header_rows": 3}),
         (below_names(RECORD + ',,\n\n \n"","",""\n') + ",,\n", below_names(RECORD), {}),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 @pytest.mark.parametrize("shuffle", [False, True])
 def test_no_unsearched_record_is_copied(read, tiny_blocks, before, after, flags, shuffle):

@@ -135,7 +135,7 @@ def _transactions(
             "or --bin. If it is a table with spaces between its cells, add --delimiter space."
         )
     header_rows = options.header_rows or int(bool(options.header))
-    layout = Layout(0, header_rows, [], 0, remarks, notices, labels=frozenset([0]))
+    layout = Layout(0, header_rows, [], 0, remarks, notices)
     return Dialect(Syntax(options.delimiter, options.quoting or "double"), layout, [])
 
 

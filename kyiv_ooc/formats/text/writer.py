@@ -48,7 +48,7 @@ _FORMULAS = (
 _FORMULA = r"^\s*(?:[=@]|[-+].*[^\d.,:eE+-])"
 _REMOVED = "# line removed"
 """It keeps the count of --header-rows and --skip-footer true, and reads as a footnote."""
-_LONGEST_NOTE = 1000
+_LONGEST_NOTE = 4000
 _PADDING = r'("[^"]*")| +([\r\n]|$)|( ) +'
 _SPELLING_BYTES, _SPELLING_OVERHEAD = 16 * MEGABYTE, 200
 
@@ -173,12 +173,13 @@ class _Editor:
         if SEP_LINE.match(line) or not text:
             return line
         start, delimiter = (
-            text[: 5 * _LONGEST_NOTE].decode(errors="replace"),
+            text[:_LONGEST_NOTE].decode(errors="replace"),
             self._syntax.delimiter,
         )
         cells = next(csv.reader([start], delimiter=delimiter or "\t"))
-        cells = [cell.strip() for cell in cells if cell.strip() or not is_title]
-        return line if not any(cells) or self._keeps(cells) else line[len(text) :]
+        cells = [cell.strip() for cell in cells]
+        is_prose = is_note(cells, len(self._reader.names), is_title) and len(text) < _LONGEST_NOTE
+        return line if not any(cells) or self._counted(is_prose) else line[len(text) :]
 
     def pieces(self, workspace: Workspace) -> Iterator[bytes | memoryview]:
         """The header, the rows and the footer. Blank lines between rows would mark groups, and go.
@@ -220,13 +221,11 @@ class _Editor:
         ]
         return ["The copy " + what.format(counted(n, noun)) for n, noun, what in told if n]
 
-    def _keeps(self, cells: list[str], is_label: bool | None = None) -> bool:
-        """Whether to copy a line that was not searched."""
-        is_prose = is_note(cells, len(self._reader.names)) and len(str(cells)) < _LONGEST_NOTE
-        keeps = is_prose if is_label is None else is_label
-        self._notes += keeps
-        self._removed += not keeps
-        return keeps
+    def _counted(self, is_kept: bool) -> bool:
+        """Count a line that was not searched, and pass on whether it is kept."""
+        self._notes += is_kept
+        self._removed += not is_kept
+        return is_kept
 
     def _lines(self, block: RecordBlock) -> pa.Array:
         """Each record as it is to be written, with its line break."""
@@ -259,10 +258,12 @@ class _Editor:
         emptied = splice.emptied()
         for record in np.flatnonzero(records.filled & ~block.is_row).tolist():
             number, self._other_rows = self._other_rows, self._other_rows + 1
-            is_label = number in layout.labels if number < layout.header_rows else None
+            is_prose = number in layout.labels
+            if number >= layout.header_rows:
+                is_prose = is_note(block.strings(record), len(layout.names))
             if number == 0 and layout.header:
                 splice.replace([record] * int(emptied[record]), '""')
-            elif emptied[record] or not self._keeps(block.strings(record), is_label):
+            elif emptied[record] or not self._counted(is_prose):
                 splice.replace([record], _REMOVED)
         if self._syntax.escape:  # a row with nothing in it is blank, unless one cell is quoted
             splice.replace(rows[emptied[rows]].tolist(), '""')

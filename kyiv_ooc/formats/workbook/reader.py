@@ -5,28 +5,41 @@ its columns, its header, and the notes above and below it.
 import struct
 import zipfile
 import zlib
-from collections import Counter, deque
+from array import array
+from collections import Counter, defaultdict, deque
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from itertools import islice, pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.formats.headers import SAMPLE_ROWS, Layout, count_footer, find_layout
 from kyiv_ooc.formats.reader import Reader, Workspace, unreadable
-from kyiv_ooc.formats.workbook.book import MAX_SHEET_ROWS, Book, Package, Row, zipped_format
+from kyiv_ooc.formats.workbook.book import (
+    MAX_SHEET_COLUMNS,
+    MAX_SHEET_ROWS,
+    Book,
+    HiddenColumns,
+    Merge,
+    Package,
+    Row,
+    row_too_large,
+    zipped_format,
+)
 from kyiv_ooc.formats.workbook.excel import open_excel
 from kyiv_ooc.formats.workbook.ods import OdsBook
-from kyiv_ooc.formats.workbook.sheet import Sheet, SheetRow, holds_anything, is_blank
-from kyiv_ooc.formats.workbook.values import RICH_VALUE, Value, cell_text
+from kyiv_ooc.formats.workbook.values import RICH_VALUE, ErrorValue, Value, cell_text
 from kyiv_ooc.formats.workbook.xls import XlsBook
 from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.system.budget import ARROW_LIBRARY
 from kyiv_ooc.system.spool import Spool
-from kyiv_ooc.table.cells import BLOCK_CELLS
+from kyiv_ooc.table.cells import BLOCK_CELLS, MAX_ROW_BYTES
 from kyiv_ooc.table.columns import listed, unique_names
 from kyiv_ooc.table.schema import Block, Column, Schema
+from kyiv_ooc.tuning import tuning
 from kyiv_ooc.wording import counted
 
 _BLOCK_LETTERS = 1 << 20
@@ -40,6 +53,20 @@ _DAMAGE = (
     *(ArithmeticError, LookupError, RecursionError, ValueError, struct.error),
 )
 """A damaged workbook fails in the archive, in the XML or in a parser, each in its own way."""
+_CELL_BYTES = 120
+_MERGE_BYTES = 32
+_MAX_ERROR_KINDS = 64
+_PLACEHOLDERS = ("", "0", "00:00:00", "FALSE")
+"""What libraries store for a formula, since they write it without calculating it."""
+_SPACES = " \t\N{NO-BREAK SPACE}"
+
+
+class _SheetRow(NamedTuple):
+    number: int
+    cells: dict[int, Value]
+    """By column, with a merged cell's value in all of its range."""
+    merges: list[Merge]
+    """Those that gave it a value."""
 
 
 class WorkbookReader(Reader):
@@ -54,7 +81,7 @@ class WorkbookReader(Reader):
                 book = _open_book(path, name, workspace, parsing)
                 self.sheet_name = _choose_sheet(book, name, options.sheet)
                 spool = stack.enter_context(Spool[Any](workspace.folder))
-                self._sheet = Sheet(book, self.sheet_name, spool, workspace)
+                self._sheet = _Sheet(book, self.sheet_name, spool, workspace)
         except _DAMAGE:
             raise unreadable(name, "a workbook") from None
         self._may_be_stale = book.asks_for_calculation
@@ -166,13 +193,13 @@ class WorkbookReader(Reader):
                 f"{listed(list(places))} were read as the results that it stores."
             )
 
-    def _data_rows(self) -> Iterator[SheetRow]:
+    def _data_rows(self) -> Iterator[_SheetRow]:
         beside = []
         for row in self._sheet.rows(self._span):
             if self._is_beside(row):
                 beside.append(row.number)
             elif row.number >= self._first_data_row:
-                if not all(is_blank(row.cells[at]) for at in row.cells.keys() - self._inside):
+                if not all(_is_blank(row.cells[at]) for at in row.cells.keys() - self._inside):
                     raise InputError(
                         f"{self._name}, row {row.number + 1:,}, has a value outside the table's "
                         f"{counted(len(self._columns), 'column')}. Remove it, or name its column "
@@ -185,13 +212,13 @@ class WorkbookReader(Reader):
                 f"row {beside[0] + 1:,} of the sheet on."
             )
 
-    def _rows_in(self, span: range) -> Iterator[SheetRow]:
+    def _rows_in(self, span: range) -> Iterator[_SheetRow]:
         return (row for row in self._sheet.rows(span) if not self._is_beside(row))
 
-    def _is_beside(self, row: SheetRow) -> bool:
+    def _is_beside(self, row: _SheetRow) -> bool:
         return bool(row.cells) and self._inside.isdisjoint(row.cells)
 
-    def _texts(self, row: SheetRow) -> list[str]:
+    def _texts(self, row: _SheetRow) -> list[str]:
         """The row as a text file would have it. A title merged across the table is one cell."""
         cells = row.cells
         if _is_one_cell(row):
@@ -214,7 +241,7 @@ class WorkbookReader(Reader):
             self._span = range(self._span.start, numbers[-min(count, len(numbers))])
 
     def _with_merged_header(
-        self, layout: Layout, sample: list[SheetRow], texts: list[list[str]]
+        self, layout: Layout, sample: list[_SheetRow], texts: list[list[str]]
     ) -> Layout:
         """Merged cells in a header often group the real names, which are in the rows below."""
         top, *below = sample[layout.titles :]
@@ -230,6 +257,118 @@ class WorkbookReader(Reader):
         names, renamed = unique_names(_stacked_names(heading))
         notices = [notice for notice in layout.notices if notice not in before]
         return layout._replace(names=names, notices=notices + renamed)
+
+
+class _Sheet:
+    """One sheet, parsed once into a spool.
+
+    Its rows cannot be used as they are parsed, since most formats list merged cells after them.
+    """
+
+    def __init__(self, book: Book, name: str, spool: Spool[Any], workspace: Workspace) -> None:
+        self.hidden = np.zeros(MAX_SHEET_COLUMNS, bool)
+        self.errors: dict[int, set[ErrorValue]] = defaultdict(set)
+        """By column, the kinds of error that its cells hold."""
+        self.formula_rows: dict[int, range] = {}
+        """By column, from its first formula to its last."""
+        self.row_count = self._last_column = 0
+        self._merges = array("i")
+        self._spool, self._workspace = spool, workspace
+        batch: list[tuple[int, dict[int, Value]]] = []
+        size, last = 0, -1
+        with_results, without_values = set(), set()
+        for record in book.records(name):
+            if isinstance(record, HiddenColumns):
+                self.hidden[record.first : record.last + 1] = True
+            elif isinstance(record, Merge):
+                self._merges.extend(record)
+                workspace.require(self.merge_bytes, "The list of merged cells", "unmerge them")
+            elif record.cells or record.formulas:
+                if not last < record.number < MAX_SHEET_ROWS:
+                    raise ValueError("the rows are out of order")
+                last = record.number
+                for column in record.formulas:
+                    first = self.formula_rows.get(column, [last])[0]
+                    self.formula_rows[column] = range(first, last + 1)
+                    if column not in record.cells:
+                        without_values.add(column)
+                    elif cell_text(record.cells[column]) not in _PLACEHOLDERS:
+                        with_results.add(column)
+                size += self._add_row(record, batch)
+                if size > tuning().sheet_batch_bytes:
+                    workspace.check()
+                    spool.append(batch)
+                    batch, size = [], 0
+        spool.append(batch)
+        is_trusted = (book.saved_by_spreadsheet or with_results) and not book.asks_for_calculation
+        doubted = set() if is_trusted else self.formula_rows.keys() - with_results
+        self.uncalculated = without_values | doubted
+        """The columns whose formulas store no results, or only what stands in for them."""
+
+    @property
+    def merge_bytes(self) -> int:
+        return _MERGE_BYTES * len(self._merges) // len(Merge._fields)
+
+    def rows(self, span: range) -> Iterator[_SheetRow]:
+        """The rows that hold a value of their own. One that only continues merged cells is none."""
+        waiting = self._merges_by_row()
+        upcoming = next(waiting, None)
+        open_merges: list[tuple[Merge, Value]] = []
+        for number, cells in self._stored_rows():
+            while upcoming is not None and upcoming.first_row <= number:
+                if upcoming.first_row == number and upcoming.first_column in cells:
+                    open_merges.append((upcoming, cells[upcoming.first_column]))
+                upcoming = next(waiting, None)
+            open_merges = [pair for pair in open_merges if pair[0].last_row >= number]
+            for merge, value in open_merges:
+                for column in range(
+                    merge.first_column, min(merge.last_column, self._last_column) + 1
+                ):
+                    cells.setdefault(column, value)
+            if number in span:
+                yield _SheetRow(number, cells, [merge for merge, _ in open_merges])
+
+    def _add_row(self, row: Row, batch: list[tuple[int, dict[int, Value]]]) -> int:
+        """Returns the memory that it takes."""
+        if not _holds_anything(row):
+            return 0
+        letters = 0
+        for column, value in row.cells.items():
+            if type(value) is str:
+                letters += len(value)
+            elif type(value) is ErrorValue:
+                self.errors[column].add(value)
+                if len(self.errors[column]) > _MAX_ERROR_KINDS:
+                    raise ValueError("there are not so many errors")
+        if letters > MAX_ROW_BYTES:
+            raise row_too_large()
+        if max(row.cells) >= MAX_SHEET_COLUMNS:
+            raise ValueError("no such column")
+        cells = {column: value for column, value in row.cells.items() if value != ""}
+        self._last_column = max([self._last_column, *cells])
+        self.row_count += 1
+        batch.append((row.number, cells))
+        return _CELL_BYTES * (len(cells) + 2) + 2 * letters
+
+    def _merges_by_row(self) -> Iterator[Merge]:
+        merges = np.array(self._merges, np.int32).reshape(-1, len(Merge._fields))
+        return (Merge(*merges[at].tolist()) for at in np.argsort(merges[:, 0], kind="stable"))
+
+    def _stored_rows(self) -> Iterator[tuple[int, dict[int, Value]]]:
+        for batch in self._spool:
+            self._workspace.check()
+            yield from batch
+
+
+def _holds_anything(row: Row) -> bool:
+    """A lone empty text in the first column keeps a row of missing cells, as `""` does in CSV."""
+    if row.cells == {0: ""}:
+        return not row.formulas
+    return not all(map(_is_blank, row.cells.values()))
+
+
+def _is_blank(value: Value) -> bool:
+    return isinstance(value, str) and not value.strip(_SPACES)
 
 
 def _open_book(path: Path, name: str, workspace: Workspace, stack: ExitStack) -> Book:
@@ -264,12 +403,12 @@ def _choose_sheet(book: Book, name: str, wanted: str | None) -> str:
 
 def _likeness_to_a_table(book: Book, sheet: str) -> tuple[int, int]:
     """Equal for all sheets that hold a table, and less for a cover or an empty sheet."""
-    rows = (row for row in book.records(sheet) if isinstance(row, Row) and holds_anything(row))
+    rows = (row for row in book.records(sheet) if isinstance(row, Row) and _holds_anything(row))
     sizes = [len(row.cells) for row in islice(rows, SAMPLE_ROWS)]
     return min(2, sum(size > 1 for size in sizes)), min(2, len(sizes))
 
 
-def _first(rows: Iterator[SheetRow]) -> list[SheetRow]:
+def _first(rows: Iterator[_SheetRow]) -> list[_SheetRow]:
     sample, cells, letters = [], 0, 0
     for row in islice(rows, SAMPLE_ROWS):
         sample.append(row)
@@ -280,22 +419,22 @@ def _first(rows: Iterator[SheetRow]) -> list[SheetRow]:
     return sample
 
 
-def _height(top: SheetRow, sample: list[SheetRow]) -> int:
+def _height(top: _SheetRow, sample: list[_SheetRow]) -> int:
     bottom = max((merge.last_row for merge in top.merges), default=top.number)
     return sum(top.number <= row.number <= bottom for row in sample)
 
 
-def _is_one_cell(row: SheetRow) -> bool:
+def _is_one_cell(row: _SheetRow) -> bool:
     if len(row.merges) != 1:
         return False
     merge = row.merges[0]
     return all(merge.first_column <= column <= merge.last_column for column in row.cells)
 
 
-def _table_columns(sample: list[SheetRow]) -> list[int]:
+def _table_columns(sample: list[_SheetRow]) -> list[int]:
     """The columns that rows of several cells use. A lone cell may be a title or a stray note."""
     filled = [
-        [column for column, value in row.cells.items() if not is_blank(value)] for row in sample
+        [column for column, value in row.cells.items() if not _is_blank(value)] for row in sample
     ]
     several = [
         columns
@@ -313,7 +452,7 @@ def _table_columns(sample: list[SheetRow]) -> list[int]:
     return sorted(used)
 
 
-def _may_be_names(rows: list[SheetRow]) -> bool:
+def _may_be_names(rows: list[_SheetRow]) -> bool:
     """Whether the first of these rows is all text, none of which comes again in its column."""
     return bool(rows) and all(
         isinstance(value, str) and all(row.cells.get(column) != value for row in rows[1:])
