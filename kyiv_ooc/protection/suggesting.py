@@ -33,6 +33,7 @@ from kyiv_ooc.results.destination import open_output, write_all
 from kyiv_ooc.system.budget import protection_memory, reading_shares, rereading_memory
 from kyiv_ooc.system.files import private_folder
 from kyiv_ooc.system.scratch import scratch_folder
+from kyiv_ooc.table.columns import find_columns
 from kyiv_ooc.table.encoded import EncodedTable
 from kyiv_ooc.table.recoding.suggestion import BYTES_PER_VALUE, MOST_VALUES, Choice, ColumnRules
 
@@ -90,6 +91,8 @@ def suggest(
             f"The recodings were compared on a sample of {estimator.rows:,} of the "
             f"{described.rows:,} rows. Both losses are those of the whole table."
         )
+    for key in recipe.keys() & {"columns", "exclude", "drop"}:  # "a,b" as typed becomes two names
+        recipe[key] = [columns.names[at] for at in find_columns(columns.names, recipe[key], key)]
     rules = dict(_comments(estimator, best, losses, scale))
     outcome = f"the key columns lose {_percent(losses[best])} of their detail"
     heading = f"No recoding helps. With this recipe {outcome}."
