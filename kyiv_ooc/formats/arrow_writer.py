@@ -65,6 +65,12 @@ def typed(column: EditedColumn, losses: Losses) -> Typed:
     return own or Typed(pa.string(), column.text)
 
 
+def rescaled(array: pa.Array, scale: TimeScale, target: TimeScale) -> tuple[np.ndarray, np.ndarray]:
+    """Times on another scale, and which of them are not null."""
+    valid = flags_of(array.is_valid())
+    return scale.rescaled(np.where(valid, numbers_of(array), 0), target), valid
+
+
 def _shows_labels(column: EditedColumn) -> bool:
     return bool(column.source.value_labels) and any(
         pc.not_equal(column.text(part), column.spelling.of(part.values).codes).true_count
@@ -78,9 +84,7 @@ def _of_arrays(column: EditedColumn, losses: Losses) -> Typed | None:
     def stored(part: Part) -> pa.Array:
         if part.tags is not None and part.tags.any():
             losses.add(LOST_CODES, column.name)
-        if not column.source.missing_ranges:
-            return part.values
-        return column.without_codes(part.values, column.spelling.of(part.values).missing)
+        return column.values(part)
 
     if (scale := column.source.time_scale) is None:
         return Typed(column.type, stored)
@@ -101,9 +105,7 @@ def _of_arrays(column: EditedColumn, losses: Losses) -> Typed | None:
         kind, target = pa.timestamp("us"), TimeScale("datetime", UNIX_EPOCH, _MICROSECONDS_A_DAY)
 
     def times(part: Part) -> pa.Array:
-        array = stored(part)
-        valid = flags_of(array.is_valid())
-        ticks = scale.rescaled(np.where(valid, numbers_of(array), 0).astype(np.float64), target)
+        ticks, valid = rescaled(stored(part).cast(pa.float64()), scale, target)
         return array_of(np.rint(ticks).astype(f"i{kind.byte_width}"), valid).view(kind)
 
     return Typed(kind, times)
@@ -240,9 +242,7 @@ def new_categories(column: EditedColumn, kind: pa.DataType) -> pa.Array | None:
     they first meet them, which would give back the old order of the rows.
     """
     if column.has_bands:
-        arrays = (column.text(part).unique().drop_null() for part in column.parts())
-        bands = in_natural_order({text for array in arrays for text in array.to_pylist()})
-        return array_of_strings(bands).cast(kind)
+        return array_of_strings(in_natural_order(column.distinct(column.text))).cast(kind)
     declared = column.source.type
     if column.categories is None or declared is None or not pa.types.is_dictionary(declared):
         return None
@@ -250,7 +250,7 @@ def new_categories(column: EditedColumn, kind: pa.DataType) -> pa.Array | None:
     kept = pc.invert(pc.is_in(texts, array_of_strings(list(column.vanished()))))
     categories = (column.categories if kind == column.type else texts).filter(kept)
     if is_string(kind):
-        new = array_of_strings(in_natural_order(column.new_texts()))
+        new = array_of_strings(in_natural_order(column.distinct()))
         categories = pa.concat_arrays([categories.cast(kind), new.cast(kind)]).unique()
     is_ordered = declared.ordered or _POLARS_ENUM in (column.source.metadata or {})
     return categories if is_ordered else categories.sort()
@@ -289,7 +289,7 @@ def _schema_metadata(table: EditedTable, columns: list[_ArrowColumn]) -> dict[st
     described: dict[str, dict[str, Any]] = {}
     for edited, column in zip(table.columns, columns, strict=True):
         kind = column.field.type
-        entry = entries.get(edited.name) if kind == edited.source.type else None
+        entry: Any = entries.get(edited.name) if kind == edited.source.type else None
         if column.categories is not None and (entry or edited.has_bands):
             details = {"num_categories": len(column.categories), "ordered": kind.ordered}
             # From Parquet, only categories of strings come back as categories.

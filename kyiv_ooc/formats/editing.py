@@ -220,19 +220,18 @@ class EditedColumn:
             # "Refused" and ".a" may stay as kinds of missing, but -9 would pass for a number.
             is_bare = flags_of(pc.and_kleene(pc.equal(shown, codes), codes.is_valid()))
             missing = missing & is_bare & (True if part.tags is None else part.tags == 0)
-        shown = self.without_codes(shown, missing)
+        shown = self._without_codes(shown, missing)
         if self._token_of:  # --na may name a code that is shown as its label
             places = pc.index_in(shown, array_of_strings(list(self._token_of)))
             shown = pc.coalesce(array_of_strings(list(self._token_of.values())).take(places), shown)
         shown = shown if part.texts is None else pc.coalesce(part.texts, shown)
         return self._without_tokens(shown) if self.has_bands else shown
 
-    def without_codes(self, array: pa.Array, missing: np.ndarray) -> pa.Array:
-        """Blank the missing codes, which would pass for values in a copy that cannot mark them."""
-        if not (missing & flags_of(array.is_valid())).any():
-            return array
-        self._table.losses.add(LOST_CODES, self.name)
-        return with_nulls(array, missing)
+    def values(self, part: Part) -> pa.Array:
+        """The stored values, for a format that cannot mark codes as missing."""
+        if not self.source.missing_ranges:
+            return part.values
+        return self._without_codes(part.values, self.spelling.of(part.values).missing)
 
     def means_missing(self, number: float) -> bool:
         """Whether the source or the flags make this number a missing code."""
@@ -240,26 +239,23 @@ class EditedColumn:
         is_token = bool(self.spelling.matching([str(number)]) & {*self.tokens, *self._token_of})
         return is_token or any(float(low) <= number <= float(high) for low, high in ranges)
 
-    def new_texts(self) -> set[str]:
-        """The distinct texts that the edits have put in, with that of a blank if it is used."""
-        arrays = (part.texts for part in self.parts() if part.texts is not None)
-        return {text for texts in arrays for text in texts.unique().drop_null().to_pylist()}
+    def distinct(self, texts: Callable[[Part], pa.Array | None] = lambda p: p.texts) -> set[str]:
+        """The distinct texts that a function gives for the parts. By default, the new texts."""
+        arrays = (array.unique().drop_null() for array in map(texts, self.parts()) if array)
+        return {text for array in arrays for text in array.to_pylist()}
 
     def vanished(self) -> set[str]:
         """The labelled codes and the categories that the edits have taken from every cell.
 
         The copy's list of labels or categories must not name them.
         """
-        vanished = set(self._removed)
-        for part in self.parts() if vanished else ():
-            codes = self.spelling.of(part.values, part.tags).codes
-            vanished.difference_update(codes.unique().to_pylist())
-        return vanished
+        left = self._removed and self.distinct(lambda p: self.spelling.of(p.values, p.tags).codes)
+        return self._removed - left
 
     def _choose_limits(self, kind: pa.DataType | None) -> bool:
         """Find a number of this type for each new text. False if some text has none."""
         limits, whole = {}, kind is not None and pa.types.is_integer(kind)
-        for text in sorted(self.new_texts() - {self.blank}):
+        for text in sorted(self.distinct() - {self.blank}):
             number = number_in_band(text, whole)
             if number is None or text[0] == "[" or self.means_missing(_plain_number(number)):
                 return False
@@ -285,6 +281,13 @@ class EditedColumn:
             )
         places = pc.index_in(part.texts, array_of_strings(list(self.limits)))
         return Part(pc.coalesce(self._limits.take(places), values), part.tags)
+
+    def _without_codes(self, array: pa.Array, missing: np.ndarray) -> pa.Array:
+        """Blank the missing codes, which would pass for values in a copy that cannot mark them."""
+        if not (missing & flags_of(array.is_valid())).any():
+            return array
+        self._table.losses.add(LOST_CODES, self.name)
+        return with_nulls(array, missing)
 
     def _without_tokens(self, texts: pa.Array) -> pa.Array:
         if len(self._missing_texts) == 1 and not self.blank:

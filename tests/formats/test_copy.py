@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 import pytest
 from pyarrow import feather
 
-from kyiv_ooc.errors import InputError, ResourceError
+from kyiv_ooc.errors import InputError
 from kyiv_ooc.formats import arrow_writer as arrow
 from kyiv_ooc.formats.copy import target_for
 from tests.formats.copying import copied, copied_table
@@ -166,9 +166,33 @@ def test_names_and_numbers_that_a_program_cannot_hold_get_a_notice(tmp_path):
     assert len(written.notices) == 2
 
 
-def test_a_survey_file_that_would_not_fit_is_refused(tmp_path):
-    with pytest.raises(ResourceError, match="--mem-budget"):
-        copied(pa.table({"a": range(200_000)}), tmp_path / "a.sav", memory=4 << 20)
+@pytest.mark.parametrize("suffix", ["dta", "sav"])
+def test_survey_rows_are_written_as_pyreadstat_writes_them(tmp_path, tune, suffix):
+    tune(typed_block_bytes=9000)
+    draw = random.Random(0)
+    widths = [1, 8, 9, 255, 256, 504, 505, 2044]
+    texts = {
+        f"s{n}": ["", " " * 9 + "é" if n > 11 else "a", "x" * n, "y" * (n - 1)] for n in widths
+    }
+    numbers = [-100, -99, 0, 151, 152, 0.5, 1e300, None]
+    pools = texts | {f"n{at}": numbers for at in range(draw.randrange(8))}
+    frame = pd.DataFrame({n: [*p, *draw.choices(p, k=20 - len(p))] for n, p in pools.items()})
+    ours, theirs = tmp_path / f"a.{suffix}", tmp_path / f"b.{suffix}"
+    copied(frame, ours)
+    options = {"version": 14} if suffix == "dta" else {"row_compress": True}
+    getattr(pyreadstat, f"write_{suffix}")(frame, theirs, **options)
+    assert ours.read_bytes()[150:] == theirs.read_bytes()[150:]  # the time comes before
+    assert len(getattr(pyreadstat, f"read_{suffix}")(ours)[0]) == 20
+
+
+def test_long_strings_are_stored_once_in_a_stata_copy(read, tmp_path, tune):
+    tune(typed_block_bytes=9000)
+    essays = ["é" * 1500, "short", "", "é" * 1500, "z" * 2045]
+    frame = pd.DataFrame({"a": essays, "n": range(5), "b": essays[::-1]})
+    copied(frame, path := tmp_path / "a.dta")
+    for copy in pd.read_stata(path), pyreadstat.read_dta(path)[0]:
+        assert copy.to_dict("list") == frame.to_dict("list")
+    assert read(path) == read(frame) and path.read_bytes().count(b"GSO") == 3
 
 
 def test_a_workbook_keeps_its_cells_and_nothing_else(tmp_path):

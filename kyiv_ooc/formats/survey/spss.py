@@ -1,7 +1,7 @@
 """Reading and writing SPSS's `.sav` files.
 
-pyreadstat does both, but knows nothing of the variable that weights the cases. Its number is taken
-from the header of the source, and put in the header of the copy.
+pyreadstat knows nothing of the variable that weights the cases, so its number is taken from the
+header of the source, and put in the header of the copy.
 """
 
 import datetime
@@ -9,12 +9,16 @@ import io
 import struct
 from dataclasses import replace
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any
+
+import numpy as np
 
 from kyiv_ooc.formats.editing import EditedTable, is_string
 from kyiv_ooc.formats.reader import Workspace
+from kyiv_ooc.formats.spool import Part
 from kyiv_ooc.formats.survey.reader import ChunkReader, Format
-from kyiv_ooc.formats.survey.writer import Limit, Program, SurveyFrame
+from kyiv_ooc.formats.survey.writer import Limit, Program, SurveyCopy, padded
+from kyiv_ooc.table.arrays import flags_of, numbers_of
 from kyiv_ooc.table.schema import DAY_SECONDS, TimeScale
 
 _DATE, _DATETIME, _DURATION = (
@@ -33,6 +37,7 @@ SPSS = Format(
 )
 _PROGRAM = Program(
     title="SPSS",
+    function="write_sav",
     times={
         **dict.fromkeys(("date", "week", "half-year"), (_DATE, "SDATE10")),
         "month": (_DATE, "MOYR8"),
@@ -54,69 +59,99 @@ _PROGRAM = Program(
 )
 
 # Offsets in the header, which the records of the variables follow.
-_LAYOUT_AT, _WEIGHT_AT, _CREATED_AT, _VARIABLES_AT = 64, 76, 92, 176
+_LAYOUT_AT, _WEIGHT_AT, _ROWS_AT, _CREATED_AT, _VARIABLES_AT = 64, 76, 80, 92, 176
 _CREATED = b"01 Jan 8000:00:00"
 """A fixed time, so that a copy's bytes do not depend on when it was written."""
 _VARIABLE_RECORD = 2
+_ROWS_RECORD = struct.pack("=4iq", 7, 16, 8, 2, 1)
+"""The start of a record that has the number of rows again."""
+_LAST_RECORD = struct.pack("=2i", 999, 0)
+# A row is a series of slots of 8 bytes, each compressed to one of these codes, or to its number
+# plus the bias. After every 8 codes come those of their slots that are stored whole.
+_BIAS, _END, _STORED, _SPACES, _MISSING = 100, 252, 253, 254, 255
 
 
 class SpssReader(ChunkReader):
     def __init__(self, path: Path, name: str, encoding: str | None, workspace: Workspace) -> None:
         super().__init__(path, name, SPSS, encoding, workspace)
-        with open(path, "rb") as file:
-            order, records = _numeric_records(file)
-            file.seek(_WEIGHT_AT)
-            (weight,) = struct.unpack(f"{order}i", file.read(4))
-        numeric = (
-            at for at, column in enumerate(self.schema.columns) if not is_string(column.type)
-        )
-        position = dict(zip(records, numeric, strict=False)).get(weight)
-        self.schema = replace(self.schema, weight=position)
+        numeric = [at for at, each in enumerate(self.schema.columns) if not is_string(each.type)]
+        if (weight := _weight_among_numbers(path)) is not None:
+            self.schema = replace(self.schema, weight=numeric[weight])
+
+
+def _weight_among_numbers(path: Path) -> int | None:
+    """How many numeric variables come before the weight. The header gives its slot, from 1."""
+    with open(path, "rb") as file:
+        header = file.read(_VARIABLES_AT)
+        order, widths = "<" if header[_LAYOUT_AT] else ">", []
+        (slot,) = struct.unpack_from(f"{order}i", header, _WEIGHT_AT)
+        while len(widths) < slot and file.read(4) == struct.pack(f"{order}i", _VARIABLE_RECORD):
+            width, has_label, missing_codes = struct.unpack(f"{order}3i16x", file.read(28))
+            label_bytes = struct.unpack(f"{order}I", file.read(4))[0] if has_label else 0
+            file.seek(label_bytes + -label_bytes % 4 + 8 * abs(missing_codes), io.SEEK_CUR)
+            widths.append(width)
+    return widths.count(0) - 1 if len(widths) == slot and widths[-1:] == [0] else None
 
 
 def write_spss(table: EditedTable, path: Path, memory: int) -> list[str]:
     """Returns the names that the columns have in the copy. `memory` is all that it may take."""
-    frame = SurveyFrame(table, _PROGRAM, memory)
-    sources = dict(zip(frame.names, (column.source for column in table.columns), strict=True))
-    frame.write(
-        "write_sav",
+    copy = SurveyCopy(table, _PROGRAM, memory)
+    sources = dict(zip(copy.names, (column.source for column in table.columns), strict=True))
+    head = copy.description(
         path,
-        frame.names,
+        copy.names,
         row_compress=True,
         missing_ranges={
             name: [{"lo": low, "hi": high} for low, high in variable.missing_ranges]
-            for name, variable in zip(frame.names, frame.variables, strict=True)
+            for name, variable in zip(copy.names, copy.variables, strict=True)
         },
         variable_display_width={
             name: int(each.display_width) for name, each in sources.items() if each.display_width
         },
         variable_measure={name: each.measure for name, each in sources.items() if each.measure},
     )
-    with open(path, "r+b") as file:
-        order, records = _numeric_records(file)
-        pairs = zip(table.columns, frame.variables, strict=True)
-        numeric = (column for column, variable in pairs if not is_string(variable.values.type))
-        for column, record in zip(numeric, records, strict=True):
-            if column.is_weight:
-                file.seek(_WEIGHT_AT)
-                file.write(struct.pack(f"{order}i", record))
-        file.seek(_CREATED_AT)
-        file.write(_CREATED)
-    return frame.names
+    widths, rows = [variable.width for variable in copy.variables], table.spool.rows
+    for column in table.columns:
+        if column.is_weight and not widths[column.place]:
+            struct.pack_into("=i", head, _WEIGHT_AT, 1 + sum(map(_slots, widths[: column.place])))
+    struct.pack_into("=i", head, _ROWS_AT, rows if rows < 2**31 else -1)
+    struct.pack_into("=q", head, head.rindex(_ROWS_RECORD) + len(_ROWS_RECORD), rows)
+    head[_CREATED_AT : _CREATED_AT + len(_CREATED)] = _CREATED
+    with open(path, "wb") as file:
+        file.write(head[: head.rindex(_LAST_RECORD) + len(_LAST_RECORD)])
+        for parts in copy.blocks():
+            rows -= len(parts[0].values)
+            file.write(_compressed(parts, widths, is_last=not rows))
+    return copy.names
 
 
-def _numeric_records(file: BinaryIO) -> tuple[str, list[int]]:
-    """The file's byte order, and the number by which its header knows each numeric variable.
+def _slots(width: int) -> int:
+    """A string of over 255 bytes has a segment of 32 slots for every 252 bytes."""
+    segments = (width - 1) // 252 if width > 255 else 0
+    return 32 * segments + max(1, (width - 252 * segments + 7) // 8)
 
-    The records of the variables count from 1, and a string has one for every eight bytes.
-    """
-    file.seek(_LAYOUT_AT)
-    order = "<" if file.read(1) != b"\0" else ">"
-    file.seek(_VARIABLES_AT)
-    widths = []
-    while file.read(4) == struct.pack(f"{order}i", _VARIABLE_RECORD):
-        width, has_label, missing_codes = struct.unpack(f"{order}3i16x", file.read(28))
-        label_bytes = struct.unpack(f"{order}I", file.read(4))[0] if has_label else 0
-        file.seek(label_bytes + -label_bytes % 4 + 8 * abs(missing_codes), io.SEEK_CUR)
-        widths.append(width)
-    return order, [number for number, width in enumerate(widths, 1) if width == 0]
+
+def _compressed(parts: list[Part], widths: list[int], is_last: bool) -> bytes:
+    """Some rows, given the values of each variable."""
+    bounds, rows = np.cumsum([0, *map(_slots, widths)]), len(parts[0].values)
+    codes = np.zeros((rows, bounds[-1] // 8 * 8 + 8), np.uint8)
+    slots = np.zeros(codes.shape, np.uint64)
+    for part, width, start, stop in zip(parts, widths, bounds, bounds[1:], strict=False):
+        values: Any = part.values
+        if width:  # each segment holds 255 bytes of the string, and a space
+            size = 8 * (stop - start)
+            cells = np.insert(padded(values, size, 32), np.arange(255, size, 255), 32, axis=1)
+            slots[:, start:stop] = cells[:, :size].copy().view(np.uint64)
+            is_blank = slots[:, start:stop] == int.from_bytes(b" " * 8)
+            codes[:, start:stop] = np.where(is_blank, _SPACES, _STORED)
+        else:
+            is_missing = flags_of(values.is_null(nan_is_null=True))
+            numbers = np.where(is_missing, 0.0, numbers_of(values))
+            is_small = (numbers > -_BIAS) & (numbers < _END - _BIAS) & (numbers % 1 == 0)
+            codes[:, start] = np.select(
+                [is_missing, is_small], [_MISSING, numbers + _BIAS], _STORED
+            )
+            slots[:, start] = numbers.view(np.uint64)
+    codes[-1, bounds[-1]] = _END if is_last else 0
+    words = np.hstack([codes.view(np.uint64).reshape(-1, 1), slots.reshape(-1, 8)])
+    return words[np.insert(codes.reshape(-1, 8) == _STORED, 0, True, axis=1)].tobytes()

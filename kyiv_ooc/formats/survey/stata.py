@@ -1,24 +1,27 @@
 """Reading and writing Stata's `.dta` files.
 
-pyreadstat does both, except that it would load all of a file's long strings (strL) at once, however
+pyreadstat reads the rows, but it would load all of a file's long strings (strL) at once, however
 few rows or columns are asked for. So those are hidden from it, and are fetched here as needed.
 """
 
 import datetime
+import hashlib
 import io
 import re
 import struct
 from array import array
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import chain, product
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from kyiv_ooc.formats.editing import EditedTable, is_string
+from kyiv_ooc.formats.editing import EditedTable
 from kyiv_ooc.formats.reader import Workspace, unreadable
+from kyiv_ooc.formats.spool import Part
 from kyiv_ooc.formats.survey.reader import (
     COPIES_OF_TEXT,
     ChunkReader,
@@ -26,9 +29,10 @@ from kyiv_ooc.formats.survey.reader import (
     Format,
     TextDecoder,
 )
-from kyiv_ooc.formats.survey.writer import Limit, Program, SurveyFrame
+from kyiv_ooc.formats.survey.writer import Limit, Program, SurveyCopy, Variable, padded
 from kyiv_ooc.formats.typed import explaining
-from kyiv_ooc.table.arrays import array_of, array_of_strings
+from kyiv_ooc.system.spool import Spool
+from kyiv_ooc.table.arrays import array_of, array_of_strings, flags_of, numbers_of
 from kyiv_ooc.table.objects import text_of
 from kyiv_ooc.table.schema import DAY_SECONDS, Block, Column, TimeScale
 from kyiv_ooc.tuning import tuning
@@ -51,6 +55,7 @@ STATA = Format(
 )
 _PROGRAM = Program(
     title="Stata",
+    function="write_dta",
     times={
         "date": (_DATE, "%td"),
         "datetime": (_DATETIME, "%tc"),
@@ -80,9 +85,14 @@ _COLUMN_BITS = 24
 _ENTRY_BYTES = 48
 """A long string's place in the index, and as much again while that is sorted."""
 _CHECK_EVERY = 1 << 16
-_BINARY = 129
+_BINARY, _TEXT = 129, 130
 
 _MOST_COLUMNS_IN_STATA_14 = 32_767
+_MISSING = {pa.int32(): (0x7FFFFFE5, 1), pa.float64(): (0x7FE << 52, 1 << 40)}
+"""The bits of `.` in each type, as an integer, and the step from there to `.a`, `.b` and so on."""
+_LONG_STRING_BYTES = 2045
+_SHARED_STRINGS = 1 << 16
+"""So many distinct long strings are stored only once, however many cells hold them."""
 _NAME_BYTES = 129
 _SHORT_NAME = 26
 _CREATED = b"01 Jan 1980 00:00"
@@ -241,23 +251,71 @@ class _LongStrings:
 
 def write_stata(table: EditedTable, path: Path, memory: int) -> list[str]:
     """Returns the names that the columns have in the copy. `memory` is all that it may take."""
-    frame = SurveyFrame(table, _PROGRAM, memory)
+    copy = SurveyCopy(table, _PROGRAM, memory)
     # pyreadstat names a set of labels after its variable, and would so pass Stata's limit.
-    is_short = max(map(len, frame.names)) <= _SHORT_NAME
-    names = frame.names if is_short else [f"v{place}_" for place in range(len(frame.names))]
+    is_short = max(map(len, copy.names)) <= _SHORT_NAME
+    names = copy.names if is_short else [f"v{place}_" for place in range(len(copy.names))]
     letters = {}
-    for name, column, variable in zip(names, table.columns, frame.variables, strict=True):
-        if not is_string(variable.values.type):
-            held = set() if variable.tags is None else set(map(chr, variable.tags)) - {"\0"}
-            letters[name] = sorted(held | {c for c in variable.value_labels if isinstance(c, str)})
-            if table.source_format == "stata" and column.source.type in _NARROW_TYPES:
-                table.losses.add(_WIDENED, column.name)
-    version = 14 if len(names) <= _MOST_COLUMNS_IN_STATA_14 else 15
-    frame.write("write_dta", path, names, version=version, missing_user_values=letters)
-    with open(path, "r+b") as file:
-        head = file.read(1024 + 2 * len(names))
-        file.seek(head.rindex(b"</timestamp></header>") - len(_CREATED))
-        file.write(_CREATED)
-        file.seek(head.rindex(b"<varnames>") + len(b"<varnames>"))
-        file.writelines(name.encode().ljust(_NAME_BYTES, b"\0") for name in frame.names)
-    return frame.names
+    for name, column, variable in zip(names, table.columns, copy.variables, strict=True):
+        letters[name] = [code[1].lower() for code in variable.value_labels if isinstance(code, str)]
+        is_narrow = table.source_format == "stata" and column.source.type in _NARROW_TYPES
+        if is_narrow and not variable.width:
+            table.losses.add(_WIDENED, column.name)
+    is_wide = len(names) > _MOST_COLUMNS_IN_STATA_14
+    head = copy.description(path, names, version=14 + is_wide, missing_user_values=letters)
+    map_at = head.index(b"</timestamp></header><map>")
+    head[map_at - len(_CREATED) : map_at] = _CREATED
+    map_at += len("</timestamp></header><map>")
+    sections = np.frombuffer(head, np.uint64, 14, map_at).astype(np.int64)
+    struct.pack_into("=Q", head, head.index(b"</K><N>") + len("</K><N>"), table.spool.rows)
+    for place, name in enumerate(copy.names):
+        at = sections[3] + len("<varnames>") + place * _NAME_BYTES
+        struct.pack_into(f"{_NAME_BYTES}s", head, at, name.encode())
+    with open(path, "wb") as file, Spool[bytes](path.parent) as entries:
+        file.write(head[: sections[9]] + b"<data>")
+        file.writelines(_rows(copy, entries, column_bytes=2 + is_wide))
+        sections[10] = file.tell() + len("</data>")
+        file.writelines(chain([b"</data><strls>"], entries, [b"</strls>"]))
+        labels = head[sections[11] :]
+        sections[11:] += file.tell() - sections[11]
+        file.write(labels)
+        file.seek(map_at)
+        file.write(sections.tobytes())
+    return copy.names
+
+
+def _rows(copy: SurveyCopy, entries: Spool[bytes], column_bytes: int) -> Iterator[bytes]:
+    """The rows as they are stored. The long strings to which they refer are added to `entries`."""
+    long = [
+        at for at, variable in enumerate(copy.variables) if variable.width >= _LONG_STRING_BYTES
+    ]
+    known, done = {hashlib.sha256().digest(): 0}, 0
+    for parts in copy.blocks():
+        references, new = np.zeros((len(parts), len(parts[0].values) if long else 0), np.uint64), []
+        for row, place in product(range(references.shape[1]), long):
+            content = (parts[place].values[row].as_py() or "").encode()
+            if (reference := known.get(digest := hashlib.sha256(content).digest())) is None:
+                reference = (done + row + 1) << 8 * column_bytes | place + 1
+                header = (b"GSO", place + 1, done + row + 1, _TEXT, len(content) + 1)
+                new.append(struct.pack("=3sIQBI", *header) + content + b"\0")
+                if len(known) < _SHARED_STRINGS:
+                    known[digest] = reference
+            references[place, row] = reference
+        entries.append(b"".join(new))
+        done += len(parts[0].values)
+        yield np.hstack(list(map(_cells, copy.variables, parts, references))).tobytes()
+
+
+def _cells(variable: Variable, part: Part, references: np.ndarray) -> np.ndarray:
+    """A row of bytes for each cell."""
+    values: Any = part.values
+    if 0 < variable.width < _LONG_STRING_BYTES:
+        return padded(values, variable.width, 0)
+    bits = references
+    if not variable.width:
+        (dot, step), kind = _MISSING[variable.type], f"i{variable.type.byte_width}"
+        tags = np.zeros(len(values), np.uint8) if part.tags is None else part.tags
+        ranks = np.where(tags == ord("_"), 0, tags & 0x1F).astype(kind)  # 1 for a and for A
+        is_missing = flags_of(values.is_null(nan_is_null=True))
+        bits = np.where(is_missing, dot + step * ranks, numbers_of(values).view(kind))
+    return bits.view(np.uint8).reshape(len(values), -1)
