@@ -37,8 +37,11 @@ _MOST_CATEGORIES = 16
 """Whole numbers with no more values than this are taken for codes."""
 _MOST_NAMED = 1 << 16
 """Rules that must be applied to each value's text are tried on no more values than this."""
+_POOLED_SHARE, _FEW_ROWS = 0.15, 20
+"""Values are pooled if together they are such a share of the rows, or if each has so few."""
 _MODERATE_LOSS = 0.1
 _TAILS = (0.002, 0.01, 0.03, 0.08)
+"""The shares of the rows that a top or bottom code may take in."""
 _MONTHS = {"month": 1, "quarter": 3, "year": 12, "year 2": 24, "year 5": 60, "year 10": 120}
 _POSTCODE = re.compile(r"[A-Z]{0,3}\d[\dA-Z .-]{0,12}", re.ASCII)
 _POSTCODE_NAME = re.compile(r"post ?code|postal|\b(zip|plz)")
@@ -198,7 +201,9 @@ class ColumnRules:
         """Offer to pool the 2, 4, 8, … rarest values, and prefixes if the values are postcodes."""
         counts = np.sort(self._supports)
         limits = counts[[2**power - 1 for power in range(1, (len(counts) - 1).bit_length())]]
-        limits = np.unique(limits[limits < counts[-1]])
+        rows = np.cumsum(counts, dtype=np.int64)[np.searchsorted(counts, limits, "right") - 1]
+        are_rare = (rows <= _POOLED_SHARE * counts.sum()) | (limits <= _FEW_ROWS)
+        limits = np.unique(limits[are_rare & (limits < counts[-1])])
         pooled = len(counts) <= _MOST_NAMED and OTHER in self._values()
         self.axes = [["", *(f"rare={limit}" for limit in limits if not pooled)]]
         if labelled or not all(map(_POSTCODE.fullmatch, self._values())):
