@@ -68,10 +68,11 @@ def _choose_rules(
     make_room(budget)
     needed = resident_bytes() + _WORKING_BYTES + _ITEM_BYTES * table.items
     require_memory(budget, max(needed, LEAST_BUDGET), "trying a recoding")
+    memory = budget - needed + _WORKING_BYTES
     uses = np.array(list(findings.involvement().values()))
     for place in np.argsort(-uses, kind="stable")[:_MOST_CONSIDERED].tolist():
         if uses[place] and len(groups) < count:
-            column = ColumnRules(table, findings.options, place, budget - needed, observer.check)
+            column = ColumnRules(table, findings.options, place, memory, observer.check)
             if found := column.moderate_rule():
                 advice.columns[found[0]], groups[place] = place, found[1]
     return groups

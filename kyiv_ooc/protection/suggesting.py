@@ -48,7 +48,7 @@ _SETS_FOR_A_COLUMN = 48
 _LEAST_GAIN = 0.003
 """A rule must save this share of the loss to be worth a line in the recipe."""
 _BLANK = 1 << 40
-_CELL_BYTES, _ROW_BYTES = 20, 128
+_CELL_BYTES, _ROW_BYTES, _KEPT_BYTES_PER_VALUE = 20, 128, 24
 
 
 def suggest(
@@ -177,7 +177,8 @@ class _Estimator:
         rows = min(_SAMPLE_CELLS // width, _SAMPLE_WORK // sum(map(len, self._sets)))
         rows = min(max(rows, _FEWEST_ROWS), table.rows)
         sizes = np.minimum(np.diff(table.column_start), MOST_VALUES)
-        needed = rows * (_ROW_BYTES + _CELL_BYTES * width) + BYTES_PER_VALUE * int(sizes.max())
+        needed = rows * (_ROW_BYTES + _CELL_BYTES * width)
+        needed += int(BYTES_PER_VALUE * sizes.max() + _KEPT_BYTES_PER_VALUE * sizes.sum())
         memory = protection_memory(resources.mem_budget, needed, "comparing recodings")
         observer.stage("comparing recodings")
         self.columns = [

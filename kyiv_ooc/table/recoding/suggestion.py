@@ -32,7 +32,7 @@ Choice = tuple[str, ...]
 
 MOST_VALUES = 1 << 21
 """A column with more is an identifier, to be dropped."""
-BYTES_PER_VALUE = 64
+BYTES_PER_VALUE = 96
 _MOST_CATEGORIES = 16
 """Whole numbers with no more values than this are taken for codes."""
 _MOST_NAMED = 1 << 16
@@ -47,11 +47,12 @@ _POSTCODE = re.compile(r"[A-Z]{0,3}\d[\dA-Z .-]{0,12}", re.ASCII)
 _POSTCODE_NAME = re.compile(r"post ?code|postal|\b(zip|plz)")
 _CODE_NAME = re.compile(
     r"code|region|district|county|country|place|municip|occup|industr|diagnos|ethnic|educ|postal"
-    r"|\b(id|caseid|seqn|no|nr|cd|zip|plz|state|area|town|city|job|isco|icd|nace|type|group|cat|class|ward)\b"
+    r"|\b(id|caseid|seqn|no|nr|cd|zip|plz|state|area|town|city|ward|job|isco|icd|nace|type"
+    r"|group|cat|class)\b"
 )
 _QUANTITY_NAME = re.compile(
-    r"\b(rid)?age|year|yrs|income|salary|wage|earn|hour|week|days|night|minute|weight|height"
-    r"|price|cost|amount|score|size|length|duration|distance|\b(bmi|kg|cm|count)\b"
+    r"\b(rid)?age(?!n)|year|yrs|income|salary|wage|\bearn|hour|week|days|night|minute|weight"
+    r"|height|price|cost|amount|score|size|length|duration|distance|\b(bmi|kg|cm|count)\b"
 )
 
 
@@ -59,7 +60,7 @@ class ColumnRules:
     """The rules that may be added to those that a key column was read with.
 
     `axes` holds lists of alternatives that can be chosen independently, such as a width and a top
-    code. Each list begins with the empty choice.
+    code. Each list begins with the empty choice. A column that needs more than `memory` has none.
     """
 
     def __init__(
@@ -81,16 +82,17 @@ class ColumnRules:
         self._labels: Callable[[list[str]], np.ndarray] = self._pooled
         self.present = np.ones(len(self.items), np.bool_)
         """False for the items that stand for a kind of missing cell. Rules leave them alone."""
-        if described.missing_values is None or len(self.items) > MOST_VALUES:
+        most_values = min(MOST_VALUES, memory // BYTES_PER_VALUE)
+        if described.missing_values is None or len(self.items) > most_values:
             return
         kinds = {"", *(text for column, text in described.missing_values if column == place)}
         self.present[:] = [text not in kinds and not text.isspace() for text in self._texts()]
         self._supports = table.supports(self.items.start, self.items.stop)[self.present]
         hierarchy = load_hierarchies(options.hierarchy, names, range(len(names)), memory)
         self._column = RecodedColumn(self.name, described.decimal_comma, hierarchy.get(position))
-        self._earlier = rules_by_position(names, options).get(position, [])
+        self.earlier = rules_by_position(names, options).get(position, [])
         if width := bins_by_position(names, range(len(names)), options).get(position):
-            self._earlier = [*self._earlier, width]
+            self.earlier.append(width)
         if len(self._supports) > 2:
             self._find_axes(place in described.labelled_columns, place in described.nominal_columns)
 
@@ -131,7 +133,8 @@ class ColumnRules:
         return found and found[:2]
 
     def _find_axes(self, labelled: bool, nominal: bool) -> None:
-        first, earlier, hierarchy = next(self._values()), self._earlier, self._column.hierarchy
+        """Set `axes`, and `_labels`, which gives equal labels to the values that rules join."""
+        first, earlier, hierarchy = next(self._values()), self.earlier, self._column.hierarchy
         widths = [rule.width for rule in earlier if isinstance(rule, Width)]
         if hierarchy:
             level = max((rule.level for rule in earlier if isinstance(rule, Level)), default=0)
@@ -142,7 +145,7 @@ class ColumnRules:
         elif (months := self._read(_months)) is not None:
             self.axes, self.is_ordered = [["", *_MONTHS]], True
             self._labels = lambda rules: months // _MONTHS[" ".join(rules)]
-        elif nominal or not self._offer_bands():
+        elif nominal or not self._offer_bands(labelled):
             self._offer_categories(labelled)
 
     def _wider(self, width: Decimal) -> list[str]:
@@ -162,8 +165,11 @@ class ColumnRules:
                 results[rule] = np.array([numbers[text] for text in texts])
         self.axes, self._labels = [["", *results]], lambda rules: results[rules[0]]
 
-    def _offer_bands(self) -> bool:
-        """Offer widths and top and bottom codes, if the values are those of a quantity."""
+    def _offer_bands(self, labelled: bool) -> bool:
+        """Offer widths and top and bottom codes, if the values are those of a quantity.
+
+        Of its values, only the two ends may have labels, such as "80 and over".
+        """
         is_end = []
 
         def readings(text: str) -> Sequence[Any]:
@@ -175,17 +181,19 @@ class ColumnRules:
             return (None, None) if re.match(r"0\d", text) else found
 
         numbers = self._read(readings)
-        if numbers is None or not 1e-12 < np.ptp(numbers) <= np.abs(numbers).max() * 2 < 1e15:
+        if numbers is None or sum(is_end) > 2 or (labelled and len(numbers) <= _MOST_CATEGORIES):
             return False
         order = np.argsort(numbers)
         rising, counts = numbers[order], self._supports[order].astype(np.int64)
-        if not _is_quantity(self._words, rising, counts):
+        if not np.abs(rising).max() < 1e15 or not _is_quantity(self._words, rising, counts):
             return False
         shares = np.cumsum(counts) / counts.sum()
         lows, highs = (
             rising[np.searchsorted(shares, parts)] for parts in (_TAILS, 1 - np.array(_TAILS))
         )
         span, gap = (highs[1] - lows[1]) or np.ptp(rising), np.median(np.diff(rising))
+        if span <= 1e-12 * max(np.abs(rising).max(), 1):
+            return False
         power = Decimal(span).adjusted()
         sizes = (Decimal(digit).scaleb(power + up) for up in range(-4, 1) for digit in (1, 2, 3, 5))
         widths = [_plain(width) for width in sizes if 1.2 * gap < width <= 0.6 * span]
@@ -222,6 +230,7 @@ class ColumnRules:
         return np.where(is_rare, -1, np.arange(len(is_rare)))
 
     def _aligned(self, choice: Choice) -> list[str]:
+        """The choice's rules. Three entries are a top code, a bottom code and a width."""
         rules = " ".join(choice).split()
         if len(choice) == 3 and choice[2]:
             for at, (name, _, edge) in enumerate(rule.partition("=") for rule in rules[:-1]):
@@ -241,6 +250,7 @@ class ColumnRules:
         return None if all(fits) and (ways[0] != ways[1]).any() else ways[fits.index(True)].copy()
 
     def _values(self) -> Iterator[str]:
+        """The text of each item that is not a kind of missing cell."""
         return (text for text, there in zip(self._texts(), self.present, strict=True) if there)
 
     def _texts(self) -> Iterator[str]:
@@ -264,8 +274,6 @@ def remedy(
     It is the rule of least loss that makes most of their rows' categories at least three times as
     large. A few categories that have no order are merged by name, a lone one with the smallest.
     """
-    if np.diff(table.column_start)[place] * BYTES_PER_VALUE > 16 * memory:
-        return []
     column = ColumnRules(table, options, place, memory, check)
     if not column.axes:
         return []
@@ -278,10 +286,7 @@ def remedy(
         if 4 * supports[own] @ (np.bincount(groups, supports)[groups[own]] >= wanted)
         > 3 * supports[own].sum()
     ]
-    is_plain = not rules_by_position(table.description.source.columns, options).get(
-        table.description.source.key_positions[place]
-    )
-    if is_plain and not column.is_ordered and 0 < len(own) <= 4:
+    if not (column.earlier or column.is_ordered) and 0 < len(own) <= 4:
         others = [at for at in np.argsort(supports, kind="stable")[:8] if column.present[at]]
         joined = sorted([*own, *(at for at in others if at not in own)][: max(len(own), 2)])
         olds = tuple(table.take_values(np.add(joined, column.items.start)).to_pylist())
@@ -333,6 +338,7 @@ def _bands(numbers: np.ndarray, ends: np.ndarray, rules: list[str]) -> np.ndarra
 
 
 def _months(text: str) -> list[int | None]:
+    """The two readings of a date, as months since the year 0."""
     return [date and 12 * date.year + date.month - 1 for date in date_readings(text)]
 
 
