@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kyiv_ooc.errors import InputError
 from kyiv_ooc.events import Observer, Relay
 from kyiv_ooc.formats.copy import copy_table, require_fit, target_for, write_copy
 from kyiv_ooc.formats.digest import unchanged
@@ -26,7 +25,7 @@ from kyiv_ooc.protection.checkpoint import Checkpoint
 from kyiv_ooc.protection.columns import Columns
 from kyiv_ooc.protection.editor import Editor
 from kyiv_ooc.protection.leaks import leak_figures
-from kyiv_ooc.protection.methods.goal import Goal
+from kyiv_ooc.protection.methods.goal import Goal, require_reachable
 from kyiv_ooc.protection.order import Order, WorkPlace
 from kyiv_ooc.protection.report import ReleasePage
 from kyiv_ooc.protection.risk import Risk, assess, weighted_risks
@@ -160,20 +159,10 @@ class _Protection:
         restart = place.restart or not (place.is_named or checkpoint.is_of_this_job)
         request = Request(columns.options, settings, self._resources)
         job = self._stack.enter_context(open_job(source, request, run_dir, self._observer, restart))
-        self._refuse_too_few(job.table)
+        conditions = job.table.conditions(settings.tau, settings.l)
+        require_reachable(job.table, conditions, columns.options.missing == "value")
         self._stack.enter_context(checkpoint.in_use(job.table.description.digest, place.restart))
         return job, checkpoint
-
-    def _refuse_too_few(self, table: EncodedTable) -> None:
-        count = table.counted.distinct if table.counted else table.rows
-        blanks_count = self._order.request.options.missing == "value" and not table.transactions
-        if blanks_count and count <= self._settings.tau:
-            what = f"values of {table.counted.name!r}" if table.counted else "rows"
-            raise InputError(
-                f"With --missing value or --k a blank is a value too, and with {count:,} {what} "
-                f"every value is rare at --tau {self._settings.tau}. Lower --tau or --k, or use "
-                "--missing skip."
-            )
 
     def _change(
         self, job: Job, columns: Columns, values: ValueTrees, risk: Risk, checkpoint: Checkpoint
@@ -182,10 +171,12 @@ class _Protection:
         original, copy = (self._working_copy(job.table, values) for _ in range(2))
         original.fill_from_input()
         kept = np.array([position in columns.kept for position in columns.keys] or [False])
-        goal = Goal(self._settings.tau, min(self._settings.kmax or copy.width, copy.width), kept)
-        request = Request(columns.options, self._settings, self._resources)
-        ties = Ties(original, columns.linked_keys)
-        rounds = Rounds(copy, goal, ties, request, self._scratch, self._observer)
+        settings, ties = self._settings, Ties(original, columns.linked_keys)
+        conditions = job.table.conditions(settings.tau, settings.l)
+        kmax = min(settings.kmax or copy.width, copy.width)
+        goal = Goal(conditions, kmax, kept, ties, self._order.copying.fewest_blanks)
+        request = Request(columns.options, settings, self._resources)
+        rounds = Rounds(copy, goal, request, self._scratch, self._observer)
         count = rounds.run(job, not risk.rows, checkpoint)
         return Changes(original, copy), count
 

@@ -1,12 +1,33 @@
-"""Cells that must change together: those of --linked columns, and a household's shared keys."""
+"""Key cells that must change together, because one that is shown would give a blank back.
+
+A *unit* is a household or a person. A key is *tied* to a kind of unit when the rows of a unit tend
+to share its value, as a household shares its region. A tied key changes in all the rows of a unit
+or in none. A key that is --linked to another is blanked wherever that other one changes.
+"""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from kyiv_ooc.protection.working_copy import CopyRows, WorkingCopy
+from kyiv_ooc.protection.working_copy import WorkingCopy
+from kyiv_ooc.table.encoded import CodedColumn
+from kyiv_ooc.wording import counted
 
-_NO_HOUSEHOLD = 0
+NO_UNIT = 0
+"""The code of a missing household or person. Such a row is tied to no other."""
+
+_UNCHANGED = 255
+
+
+class Tie(NamedTuple):
+    role: str
+    """`household` or `person`."""
+    units: CodedColumn
+    keys: np.ndarray
+    """By key column, whether it is tied to these units."""
+    exceptions: dict[int, int]
+    """For each tied key column, the number of units that hold more than one of its values."""
 
 
 class Ties:
@@ -14,17 +35,31 @@ class Ties:
         self.linked_keys = linked_keys
         """Pairs of columns: where the first is changed, the second is blanked."""
         self._original, self._values = original, original.values
-        self._household = original.table.household
-        columns = range(len(self._values.trees))
-        self.household_keys = np.array([self._is_shared(column) for column in columns])
-        """By column, whether its values are the same throughout every household."""
+        table = original.table
+        roles = {"household": table.household, "person": table.person}
+        found = [self._find_tie(role, units) for role, units in roles.items() if units]
+        self.by_unit = [tie for tie in found if tie.keys.any()]
+        """Households come before persons."""
+        self.reach = np.ones(len(self._values.trees))
+        """By key column, how many cells a change takes with it on average, itself included."""
+        for tie in reversed(self.by_unit):
+            self.reach[tie.keys] = table.rows / tie.units.distinct
 
-    def enforce(self, copy: WorkingCopy) -> int:
-        """Make the changes that those made so far call for, and return how many that took."""
-        total = 0
-        while changes := self._follow_links(copy) + self._follow_households(copy):
-            total += changes
-        return total
+    def notices(self) -> list[str]:
+        """One sentence for each tied key in which some unit is not consistent."""
+        return [
+            f"{self._original.table.columns[column]!r} is the same throughout a {tie.role}, "
+            f"except in {counted(count, tie.role)}. It changes in all the rows of a {tie.role} "
+            "or in none, the exceptions included."
+            for tie in self.by_unit
+            for column, count in tie.exceptions.items()
+            if count
+        ]
+
+    def enforce(self, copy: WorkingCopy) -> None:
+        """Make the changes that those made so far call for."""
+        while self._follow_links(copy) + sum(self._follow(copy, tie) for tie in self.by_unit):
+            pass
 
     def _follow_links(self, copy: WorkingCopy) -> int:
         changes = 0
@@ -38,45 +73,54 @@ class Ties:
             copy.save(block)
         return changes
 
-    def _follow_households(self, copy: WorkingCopy) -> int:
-        columns = np.flatnonzero(self.household_keys).tolist()
-        return sum(self._level(copy, column) for column in columns)
-
-    def _level(self, copy: WorkingCopy, column: int) -> int:
-        """Move every member's cell as far up as the highest one in the household."""
-        assert self._household is not None
-        tree, start = self._values.trees[column], self._values.column_start[column]
-        least_depth = np.full(self._household.largest_code + 1, 255, np.uint8)
-        for before, block in zip(self._original.blocks(), copy.blocks(), strict=True):
-            changed = block.grid[:, column] != before.grid[:, column]
-            depths = tree.depth[block.grid[changed, column] - start]
-            np.minimum.at(least_depth, self._households(block)[changed], depths)
-        least_depth[_NO_HOUSEHOLD] = 255
-        changes = 0
-        for block in copy.blocks():
-            cells, wanted = block.grid[:, column], least_depth[self._households(block)]
-            while (due := tree.depth[cells - start] > wanted).any():
-                cells[due] = self._values.parent[cells[due]]
-                changes += int(due.sum())
-            copy.save(block)
+    def _follow(self, copy: WorkingCopy, tie: Tie) -> int:
+        """Move each tied cell as far up its tree as the highest changed cell of its unit."""
+        depth, changes = self._values.depth, 0
+        for column in np.flatnonzero(tie.keys):
+            least_depth = np.full(tie.units.largest_code + 1, _UNCHANGED, np.uint8)
+            for before, block in zip(self._original.blocks(), copy.blocks(), strict=True):
+                cells = block.grid[:, column]
+                changed = cells != before.grid[:, column]
+                np.minimum.at(least_depth, block.codes(tie.units)[changed], depth[cells[changed]])
+            least_depth[NO_UNIT] = _UNCHANGED
+            for block in copy.blocks():
+                cells, wanted = block.grid[:, column], least_depth[block.codes(tie.units)]
+                while (due := depth[cells] > wanted).any():
+                    cells[due] = self._values.parent[cells[due]]
+                    changes += int(due.sum())
+                copy.save(block)
         return changes
 
-    def _is_shared(self, column: int) -> bool:
-        """A blank in the input does not count against it."""
-        if self._household is None:
-            return False
-        blank = self._values.blank[column]
-        shared = np.full(self._household.largest_code + 1, blank, np.int32)
-        for block in self._original.blocks():
-            households, cells = self._households(block), block.grid[:, column]
-            known = (households != _NO_HOUSEHOLD) & (cells != blank)
-            households, cells = households[known], cells[known]
-            first = shared[households] == blank
-            shared[households[first]] = cells[first]
-            if (shared[households] != cells).any():
-                return False
-        return True
+    def _find_tie(self, role: str, units: CodedColumn) -> Tie:
+        columns = range(len(self._original.table.columns))
+        exceptions = {column: self._exceptions(units, column) for column in columns}
+        tied = {column: count for column, count in exceptions.items() if count is not None}
+        return Tie(role, units, np.isin(columns, list(tied)), tied)
 
-    def _households(self, block: CopyRows) -> np.ndarray:
-        assert self._household is not None
-        return self._household.read(block.first_row, block.first_row + block.rows)
+    def _exceptions(self, units: CodedColumn, column: int) -> int | None:
+        """How many units hold several values of a tied key, or None if the key is not tied.
+
+        It is tied if rows differ from their unit's first row at most half as often as two rows
+        drawn at random differ. Missing cells are left out.
+        """
+        blank, start = self._values.blank[column], self._values.column_start[column]
+        first = np.full(units.largest_code + 1, blank, self._original.dtype)
+        is_exception = np.zeros(len(first), np.bool_)
+        supports = np.zeros(len(self._values.trees[column].parent), np.int64)
+        differing = 0
+        for block in self._original.blocks():
+            codes, cells = block.codes(units), block.grid[:, column]
+            known = (codes != NO_UNIT) & (cells != blank)
+            codes, cells = codes[known], cells[known]
+            new = np.flatnonzero(first[codes] == blank)[::-1]  # the last one assigned stays
+            first[codes[new]] = cells[new]
+            differs = first[codes] != cells
+            is_exception[codes[differs]] = True
+            differing += int(differs.sum())
+            np.add.at(supports, cells - start, 1)
+        rows = int(supports.sum())
+        later_rows = rows - int(np.count_nonzero(first != blank))
+        unequal_pairs = rows**2 - int(supports @ supports)
+        if later_rows and 2 * differing * rows**2 <= later_rows * unequal_pairs:
+            return int(is_exception.sum())
+        return None

@@ -113,6 +113,10 @@ class ValueTrees:
     def height(self) -> np.ndarray:
         return np.concatenate([tree.height for tree in self.trees])
 
+    @cached_property
+    def depth(self) -> np.ndarray:
+        return np.concatenate([tree.depth for tree in self.trees])
+
     def of_input(self, items: np.ndarray) -> np.ndarray:
         """Our numbers for items of the input's encoded table."""
         return self._numbers_of_input[items]

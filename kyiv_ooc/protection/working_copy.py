@@ -1,4 +1,4 @@
-"""The key cells as they stand between rounds, in a plain file that is changed in place."""
+"""The working copy: the table's key cells with the changes so far, in a file changed in place."""
 
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -10,10 +10,9 @@ from kyiv_ooc.protection.values import ValueTrees
 from kyiv_ooc.store.table_description import TableDescription
 from kyiv_ooc.system.files import read_into, write_at
 from kyiv_ooc.table.cells import bounds_of
-from kyiv_ooc.table.encoded import EncodedTable, RowBlock
+from kyiv_ooc.table.encoded import CodedColumn, EncodedTable, RowBlock
 from kyiv_ooc.table.encoding.shards import write_derived
-
-_CELLS_IN_A_BLOCK = 1 << 19
+from kyiv_ooc.tuning import tuning
 
 
 class CopyRows(NamedTuple):
@@ -23,6 +22,8 @@ class CopyRows(NamedTuple):
     first_cell: int
     offsets: np.ndarray
     items: np.ndarray
+    width: int
+    """The cells in each row of a table, or 0 for transactions."""
 
     @property
     def rows(self) -> int:
@@ -33,8 +34,15 @@ class CopyRows(NamedTuple):
         """The items of a table, by row and column."""
         return self.items.reshape(self.rows, -1)
 
+    def codes(self, column: CodedColumn | None) -> np.ndarray:
+        """These rows' codes in a column beside the keys. With no column, each row has its own."""
+        start, stop = self.first_row, self.first_row + self.rows
+        return column.read(start, stop) if column else np.arange(start, stop, dtype=np.uint32) + 1
+
     def row_of(self, cells: np.ndarray) -> np.ndarray:
-        """Both are counted within the block."""
+        """The row of each cell. Rows and cells are both counted from the start of the block."""
+        if self.width:
+            return cells // self.width
         return np.searchsorted(self.offsets, cells, side="right") - 1
 
 
@@ -48,7 +56,8 @@ class WorkingCopy:
         self.width = table.widest if table.transactions else len(table.columns)
         """The most cells in a row."""
         self.cells = table.cells if table.transactions else table.rows * self.width
-        self.block_rows = max(_CELLS_IN_A_BLOCK * table.rows // max(self.cells, table.rows), 1)
+        self._block_cells = tuning().copy_block_cells
+        self.block_rows = max(self._block_cells * table.rows // max(self.cells, table.rows), 1)
         self.dtype = np.dtype("<u2" if values.count <= 1 << 16 else "<u4")
         self.positions = table.description.source.key_positions
         """Of its columns, among all of the input's."""
@@ -72,14 +81,15 @@ class WorkingCopy:
             first_cell += len(items)
 
     def read(self, start: int, stop: int) -> CopyRows:
-        """These rows."""
+        """The rows from `start` up to `stop`."""
         if self.table.transactions:
             bounds = np.empty(stop - start + 1, "<i8")
             read_into(self.file, bounds, self._bounds_at + 8 * start)
         else:
             bounds = np.arange(start, stop + 1, dtype=np.int64) * self.width
         first_cell = int(bounds[0])
-        return CopyRows(start, first_cell, bounds - first_cell, self._read(first_cell, bounds[-1]))
+        items, width = self._read(first_cell, bounds[-1]), len(self.table.columns)
+        return CopyRows(start, first_cell, bounds - first_cell, items, width)
 
     def blocks(self) -> Iterator[CopyRows]:
         for start in range(0, self.table.rows, self.block_rows):
@@ -93,7 +103,7 @@ class WorkingCopy:
         """Move these cells, which ascend, one step up their trees."""
         while len(cells):
             self._check()
-            near, cells = np.split(cells, [np.searchsorted(cells, cells[0] + _CELLS_IN_A_BLOCK)])
+            near, cells = np.split(cells, [np.searchsorted(cells, cells[0] + self._block_cells)])
             items = self._read(near[0], near[-1] + 1)
             items[near - near[0]] = self.values.parent[items[near - near[0]]]
             self._write(near[0], items)
@@ -103,6 +113,12 @@ class WorkingCopy:
         supports = np.zeros(self.values.count, np.int64)
         for block in self.blocks():
             np.add.at(supports, block.items, 1)
+        return supports
+
+    def input_supports(self) -> np.ndarray:
+        """How many cells held each item before any change."""
+        supports, items = np.zeros(self.values.count, np.int64), self.table.items
+        supports[self.values.of_input(np.arange(items))] = self.table.supports(0, items)
         return supports
 
     def encode(self, folder: Path) -> TableDescription:

@@ -11,9 +11,9 @@ def folder(tmp_path, monkeypatch):
 
 @pytest.fixture(params=["local search", "peeling", "greedy"])
 def method(request, monkeypatch):
-    """The method that is tried first. Those before it are made unsuitable."""
+    """The method that is tried first. Every table is too large for those before it."""
     if request.param != "local search":
-        monkeypatch.setattr(local_search, "suits", lambda *_: False)
+        monkeypatch.setattr(local_search, "MOST_CELLS", 0)
     if request.param == "greedy":
-        monkeypatch.setattr(peeling, "suits", lambda *_: False)
+        monkeypatch.setattr(peeling, "MOST_SUBSETS_IN_A_ROW", 0)
     return request.param

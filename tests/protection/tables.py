@@ -56,6 +56,7 @@ def blanked(names, rows, **flags):
     return summary, copy
 
 
-def found(names, rows, kmax, tau, missing="skip", persons=None):
+def found(names, rows, kmax, tau, missing="skip", *counted):
+    """`counted` is the oracle's `persons`, `sensitive` and `l`."""
     baskets = table_baskets(names, rows, ("",) if missing == "skip" else ())
-    return minimal_infrequent(baskets, len(names) if kmax == "all" else kmax, tau, persons)
+    return minimal_infrequent(baskets, len(names) if kmax == "all" else kmax, tau, *counted)

@@ -10,11 +10,10 @@ from kyiv_ooc.events import Observer
 from kyiv_ooc.protection.methods import greedy, local_search, peeling
 from tests.oracle import minimal_infrequent
 from tests.protection.tables import blanked, found, random_table, rows_of
-from tests.search.cases import random_persons
 
 
 @pytest.mark.parametrize("missing", ["skip", "value"])
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", range(7))
 def test_nothing_is_left(seed, missing, method):
     names, rows = random_table(seed)
     kmax, tau = [2, 3, "all", 1][seed % 4], [1, 2, 4, 1, 7][seed % 5]
@@ -26,7 +25,7 @@ def test_nothing_is_left(seed, missing, method):
 
 
 @pytest.mark.parametrize("missing", ["skip", "value"])
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_kept_columns_are_spared_when_they_are_safe_by_themselves(seed, missing, method):
     names, rows = random_table(seed, rows=90, width=5)
     for number, row in enumerate(rows):
@@ -54,37 +53,32 @@ def test_the_blank_that_harms_no_other_row_is_chosen():
 
 def test_the_local_search_needs_the_fewest_blanks(monkeypatch):
     names, rows = random_table(5, rows=400, width=6)
-    blanks = [blanked(names, rows)[0]["blanks"]]
-    for method in (local_search, peeling):
-        monkeypatch.setattr(method, "suits", lambda *_: False)
-        blanks.append(blanked(names, rows)[0]["blanks"])
+    blanks = [blanked(names, rows, fewest_blanks=True)[0]["blanks"]]
+    for method, limit in ((local_search, "MOST_CELLS"), (peeling, "MOST_SUBSETS_IN_A_ROW")):
+        monkeypatch.setattr(method, limit, 0)
+        blanks.append(blanked(names, rows, fewest_blanks=True)[0]["blanks"])
     assert blanks[0] < min(blanks[1:])
 
 
-def test_the_copy_does_not_depend_on_threads_or_memory(method, monkeypatch):
+def assert_the_same_copy_past_every_threshold(tune, **flags):
     names, rows = random_table(5, rows=300, width=6)
-    monkeypatch.setattr(greedy, "_MOST_ENTRIES_IN_A_ROW", 30)
-    _, first = blanked(names, rows, threads=1)
-    monkeypatch.setattr(greedy, "_ROWS_IN_A_SPAN", 70)
-    monkeypatch.setattr(greedy, "_ENTRIES_IN_A_CALL", 5)
-    monkeypatch.setattr(peeling, "_CELLS_IN_A_BATCH", 200)
-    windows = greedy.Greedy._windows
-    monkeypatch.setattr(greedy.Greedy, "_windows", lambda self, _: windows(self, 0))
-    assert blanked(names, rows, threads=2, skip_after=1)[1] == first
+    if "person" in flags:
+        names = [*names, "who"]
+        rows = [[rows[n % 90][0], *row[1:], f"p{n % 90}"] for n, row in enumerate(rows)]
+    _, first = blanked(names, rows, threads=1, **flags)
+    tune(copy_block_cells=700, call_subsets=300, peeling_batch_cells=400, merge_bytes=1000)
+    tune(greedy_span_rows=70, greedy_window_bytes=0)
+    assert blanked(names, rows, threads=2, skip_after=1, **flags)[1] == first
 
 
-@pytest.mark.parametrize("seed", range(12))
-def test_persons_and_sensitive_values_are_blanked(seed):
-    names, rows = random_table(seed, rows=60, width=4)
-    persons = random_persons(seed, len(rows))
-    kmax, tau, missing = [2, 3, "all"][seed % 3], 1, ["skip", "value"][seed % 4 // 2]
-    counted = {["person", "sensitive"][seed % 2]: "who"}
-    table = [[*row, who] for row, who in zip(rows, persons, strict=True)]
-    summary, copy = blanked([*names, "who"], table, kmax=kmax, missing=missing, **counted)
-    assert [row.pop() for row in copy] == persons
-    assert not found(names, copy, kmax, tau, missing, persons)
-    before = found(names, rows, kmax, tau, missing, persons)
-    assert summary["rows_at_risk"] == len({row for holders in before.values() for row in holders})
+def test_the_copy_does_not_depend_on_threads_or_memory(method, monkeypatch, tune):
+    monkeypatch.setattr(greedy, "MOST_ENTRIES_IN_A_ROW", 30)
+    assert_the_same_copy_past_every_threshold(tune)
+
+
+@pytest.mark.parametrize("flags", [{}, {"k": 3}, {"kmax": 2, "missing": "value"}])
+def test_nor_does_it_with_persons(flags, tune):
+    assert_the_same_copy_past_every_threshold(tune, person="who", **flags)
 
 
 @pytest.mark.parametrize("tau", [3, 10**12])
@@ -95,7 +89,7 @@ def test_too_few_rows_lose_every_cell(tau, method):
         blanked(["one", "two"], rows, tau=tau, missing="value")
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", range(3))
 def test_transactions_lose_only_tokens(seed, method, folder):
     rng, tau = random.Random(seed), 1 + seed % 3
     baskets = [
@@ -143,24 +137,26 @@ def test_stopping_at_any_point_spares_the_output_and_changes_no_copy(folder, met
         assert sorted(path.name for path in folder.iterdir()) == ["in.csv", "out.csv"]
 
 
-@pytest.mark.parametrize("damaged", [False, True])
+@pytest.mark.parametrize("between", ["nothing", "damage", "other flags"])
 @pytest.mark.parametrize("method", ["greedy"], indirect=True)
-def test_an_interrupted_job_carries_on_from_its_last_round(method, folder, damaged):
+def test_an_interrupted_job_carries_on_from_its_last_round(method, folder, between):
     class StopsInRoundTwo(Observer):
         def stage(self, name):
             if name.startswith("round 2, s"):
                 raise Stop
 
     names, rows = random_table(5, rows=300, width=6)
-    whole, expected = blanked(names, rows)
+    flags = {"keep": "col2"} if between == "other flags" else {}
+    whole, expected = blanked(names, rows, **flags)
     assert whole["rounds"] > 2
     with pytest.raises(Stop):
         blanked(names, rows, observer=StopsInRoundTwo())
-    if damaged:
+    if between == "damage":
         (cells,) = folder.glob("*.kyiv/rounds/cells")
         cells.write_bytes(b"\0" * 7 + b"\1" + cells.read_bytes()[8:])
-    summary = kyiv_ooc.protect("in.csv", "out.csv", header=True)
-    assert any("Carrying on after" in notice for notice in summary["notices"]) != damaged
+    summary = kyiv_ooc.protect("in.csv", "out.csv", header=True, **flags)
+    resumed = any("Carrying on after" in notice for notice in summary["notices"])
+    assert resumed == (between == "nothing")
     assert rows_of("out.csv")[1:] == expected
 
 

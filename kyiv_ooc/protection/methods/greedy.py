@@ -1,35 +1,60 @@
-"""Choosing changes from a search's itemsets alone. It works on any table, but takes many rounds.
+"""The greedy method: choosing changes from the itemsets that a search has found.
 
-Each row gives up few cells that break all of its itemsets. What that does to other rows is left
-for the next round to find.
+Each row gives up a few cheap cells that break all of its itemsets. What that does to other rows is
+left for the next round to find, so it takes many rounds, but it works on any table.
+
+A row's itemsets are held as a list of *entries*. An entry is twice an item at which an itemset may
+be broken, plus 1 if it is the last such item of that itemset.
 """
 
 from collections.abc import Iterator
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from kyiv_ooc.events import Observer
-from kyiv_ooc.protection.kernels import greedy as kernels
+from kyiv_ooc.jit import kernel, step
 from kyiv_ooc.protection.methods.goal import Goal
-from kyiv_ooc.protection.working_copy import WorkingCopy
+from kyiv_ooc.protection.methods.prices import PriceList, Prices, price
+from kyiv_ooc.protection.working_copy import CopyRows, WorkingCopy
 from kyiv_ooc.results.findings import Findings, Itemsets
 from kyiv_ooc.table.cells import bounds_of
+from kyiv_ooc.tuning import tuning
 
-_ROWS_IN_A_SPAN = 1 << 20
 _ROW_BYTES, _ITEM_BYTES = 32, 48
-_MOST_ENTRIES_IN_A_ROW = 1 << 20
-"""A row's other itemsets wait for the next round, and so do those past the next two limits."""
-_MOST_SHORTFALLS, _MOST_PERSONS_LACKING = 1 << 12, 1 << 20
-_ENTRIES_IN_A_CALL = 1 << 19
+MOST_ENTRIES_IN_A_ROW = 1 << 20
+"""A row's other itemsets wait for the next round."""
+_MOST_SHORTFALLS, _MOST_CODES_LACKING = 1 << 12, 1 << 17
+"""The most itemsets of one size that gain rows in a round, and the most codes that they need."""
 _ANCESTOR, _VALUE, _BLANK, _KEPT = range(4)
-"""Ranks. An ancestor has lost something already. In a kept column, _KEPT is added."""
+"""An itemset is broken at one of its items of the lowest rank. An ancestor comes first because it
+has lost something already. In a kept column, _KEPT is added."""
 
 
 def memory_needed(copy: WorkingCopy) -> int:
-    """Besides the entries of a window, which take what is left."""
-    needed = _ROW_BYTES * min(copy.table.rows, _ROWS_IN_A_SPAN) + _ITEM_BYTES * copy.values.count
-    return needed + (8 * copy.table.rows if copy.table.counted else 0)
+    """What is needed besides the entries of a window of rows, which take the rest."""
+    rows = min(copy.table.rows, tuning().greedy_span_rows)
+    return _ROW_BYTES * rows + _ITEM_BYTES * copy.values.count
+
+
+class _Items(NamedTuple):
+    """Arrays with an element for each item. `votes` and `taken` are zero between rows."""
+
+    rank: np.ndarray
+    is_blank: np.ndarray
+    preference: np.ndarray
+    """Among items that are otherwise equal, the one with the highest is changed."""
+    votes: np.ndarray
+    taken: np.ndarray
+
+
+class _Window(NamedTuple):
+    """Row first_row + i has entries[starts[i]:ends[i]], and room up to starts[i + 1]."""
+
+    first_row: int
+    starts: np.ndarray
+    ends: np.ndarray
+    entries: np.ndarray
 
 
 class Greedy:
@@ -37,31 +62,26 @@ class Greedy:
         self, copy: WorkingCopy, goal: Goal, findings: Findings, observer: Observer
     ) -> None:
         """`findings` are of the copy as it stands, or of the input if nothing has changed yet."""
-        self._copy, self._tau, self._findings, self._observer = copy, goal.tau, findings, observer
+        self._copy, self._goal, self._findings, self._observer = copy, goal, findings, observer
         values = copy.values
         rank = np.select([values.is_blank, values.height > 0], [_BLANK, _ANCESTOR], _VALUE)
         rank[goal.kept[values.column]] += _KEPT
         # Values of a column with many values, like rare tokens, are the likeliest to be rare again.
-        if copy.table.transactions:
-            place, self._preference = np.arange(values.count, dtype=np.int32), -copy.supports()
-        else:
-            place, self._preference = values.column, np.diff(values.column_start)
-        self._places = kernels.Places(place, rank.astype(np.uint8), values.is_blank)
+        sizes = np.diff(values.column_start)[values.column]
+        preference = -copy.supports() if copy.table.transactions else sizes
+        votes, taken = np.zeros(values.count, np.int64), np.zeros(values.count, np.uint8)
+        self._items = _Items(rank.astype(np.uint8), values.is_blank, preference, votes, taken)
 
-    def change(self, memory: int) -> None:
+    def change(self, prices: Prices, memory: int) -> None:
         """Make at least one change. Which ones does not depend on `memory`."""
         for size in self._findings.counts if self._copy.values.blanks_count else ():
-            self._add_holders(self._shortfalls(size))
-        count = len(self._preference)
-        tally = kernels.Votes(
-            np.zeros(count, np.int64), np.zeros(count, np.uint8), self._preference
-        )
-        for window in self._windows(memory - memory_needed(self._copy)):
-            for first, stop in _runs(window.starts, _ENTRIES_IN_A_CALL):
+            self._add_holders(size)
+        for window in self._windows(min(memory, tuning().greedy_window_bytes)):
+            for first, stop in _runs(window.starts, tuning().call_subsets // 4):
                 self._observer.check()
                 chosen = np.empty(window.starts[stop] - window.starts[first], np.int64)
-                chosen = chosen[: kernels.choose_places(window, first, stop, tally, chosen)]
-                self._copy.coarsen(self._cells(np.sort(chosen)))
+                count = _choose_items(window, first, stop, self._items, prices.list, chosen)
+                self._copy.coarsen(self._cells(np.sort(chosen[:count])))
                 self._observer.progress((window.first_row + stop) / self._copy.table.rows)
 
     def _itemsets(self, size: int | None = None) -> Iterator[Itemsets]:
@@ -74,35 +94,33 @@ class Greedy:
                 )
             yield batch
 
-    def _windows(self, memory: int) -> Iterator[kernels.RowEntries]:
-        """The itemsets by row. They are read again for each window."""
-        kind = np.min_scalar_type(-2 * len(self._preference))
-        room = max(memory // kind.itemsize, _MOST_ENTRIES_IN_A_ROW)
+    def _windows(self, memory: int) -> Iterator[_Window]:
+        """The itemsets of as many rows at a time as fit. All are read again for each window."""
+        kind = np.min_scalar_type(-2 * self._copy.values.count)
+        room = max(memory // kind.itemsize, MOST_ENTRIES_IN_A_ROW)
         found = np.empty(self._copy.width, np.int64)
-        for span in range(0, self._copy.table.rows, _ROWS_IN_A_SPAN):
+        for span in range(0, self._copy.table.rows, tuning().greedy_span_rows):
             bounds = bounds_of(self._entries_by_row(span), np.int64)
             entries = np.empty(min(room, bounds[-1]), kind)
             for first, stop in _runs(bounds, room):
                 starts = bounds[first : stop + 1] - bounds[first]
-                window = kernels.RowEntries(span + first, starts, starts[:-1].copy(), entries)
+                window = _Window(span + first, starts, starts[:-1].copy(), entries)
                 for batch in self._itemsets() if starts[-1] else ():
-                    kernels.gather(
-                        batch.items, batch.support, batch.rows, self._places, window, found
-                    )
+                    _gather(batch.items, batch.support, batch.rows, self._items, window, found)
                 yield window
 
     def _entries_by_row(self, span: int) -> np.ndarray:
-        counts = np.zeros(min(self._copy.table.rows - span, _ROWS_IN_A_SPAN), np.int64)
+        counts = np.zeros(min(self._copy.table.rows - span, tuning().greedy_span_rows), np.int64)
         for batch in self._itemsets():
             rows = batch.rows[(batch.rows >= span) & (batch.rows < span + len(counts))]
             np.add.at(counts, rows - span, batch.size)
-        return np.minimum(counts, _MOST_ENTRIES_IN_A_ROW)
+        return np.minimum(counts, MOST_ENTRIES_IN_A_ROW)
 
     def _cells(self, chosen: np.ndarray) -> np.ndarray:
-        """From `row << 32 | place` to places among the table's cells. Both ascend."""
+        """From `row << 32 | item` to places among the table's cells. Both ascend."""
         rows = chosen >> 32
         if not self._copy.table.transactions or not len(chosen):
-            return rows * self._copy.width + (chosen & 0xFFFFFFFF)
+            return rows * self._copy.width + self._copy.values.column[chosen & 0xFFFFFFFF]
         cells = []
         for start in range(rows[0], rows[-1] + 1, self._copy.block_rows):
             block = self._copy.read(start, min(start + self._copy.block_rows, rows[-1] + 1))
@@ -112,47 +130,57 @@ class Greedy:
             )
         return np.concatenate(cells)
 
-    def _shortfalls(self, size: int) -> kernels.Shortfalls:
-        """The itemsets that `kernels.gather` passes over, since they have no value to give up."""
-        most = min(_MOST_SHORTFALLS, max(_MOST_PERSONS_LACKING // (self._tau + 1), 1))
+    def _add_holders(self, size: int) -> None:
+        """Mend the rare itemsets that have no value to give up, by giving them more rows.
+
+        Such an itemset holds a blank. It is minimal, and so is not rare without that blank: there
+        are always enough rows that hold the rest of it, and that can take the blank too.
+        """
+        needed = sum(condition.least for condition in self._goal.conditions)
+        most = min(_MOST_SHORTFALLS, max(_MOST_CODES_LACKING // needed, 1))
         itemsets: list[np.ndarray] = []
-        holders = []
         for batch in self._itemsets(size):
-            order = np.argsort(self._places.rank[batch.items], axis=1, kind="stable")
+            order = np.argsort(self._items.rank[batch.items], axis=1, kind="stable")
             items = np.take_along_axis(batch.items, order, axis=1)
-            bounds = bounds_of(batch.support, np.int64)
-            for at in np.flatnonzero(self._places.is_blank[items[:, 0]])[: most - len(itemsets)]:
-                itemsets.append(items[at].copy())
-                holders.append(np.unique(self._persons(batch.rows[bounds[at] : bounds[at + 1]])))
-        items = np.array(itemsets, np.uint32).reshape(-1, size)
-        persons = np.zeros((len(items), self._tau + 1), np.int64)
-        for room, known in zip(persons, holders, strict=True):
-            room[: len(known)] = known
-        held = np.array([len(known) for known in holders], np.int64)
-        return kernels.Shortfalls(items, self._copy.values.column[items], persons, held)
+            with_blank = np.flatnonzero(self._items.is_blank[items[:, 0]])
+            itemsets += list(items[with_blank[: most - len(itemsets)]])
+        short = [_Shortfall(items, self._copy, self._goal) for items in itemsets]
+        for adding in (False, True):
+            for block in self._copy.blocks() if short else ():
+                by_column = np.ascontiguousarray(block.grid.T)
+                codes = np.array([block.codes(each.column) for each in self._goal.conditions])
+                for shortfall in short:
+                    shortfall.count(block, by_column, codes, adding)
+                self._copy.save(block)
+                if not (short := [shortfall for shortfall in short if shortfall.is_rare]):
+                    return
 
-    def _add_holders(self, short: kernels.Shortfalls) -> None:
-        """A minimal itemset is frequent without its blank, so there are always rows enough."""
-        for block in self._copy.blocks():
-            if (short.held > self._tau).all():
-                return
-            blank = np.zeros(block.grid.shape, np.bool_)
-            persons = self._persons(block.first_row + np.arange(block.rows))
-            kernels.add_holders(block.grid, persons, short, blank)
-            self._copy.save(
-                block._replace(items=np.where(blank, self._copy.values.blank, block.grid).ravel())
-            )
 
-    def _persons(self, rows: np.ndarray) -> np.ndarray:
-        """When rows are counted, each is a person of its own."""
-        return (
-            rows if self._copy.table.counted is None else self._person_by_row[rows].astype(np.int64)
-        )
+class _Shortfall:
+    """A rare itemset whose first item is a blank, and the codes of the rows that hold it."""
 
-    @cached_property
-    def _person_by_row(self) -> np.ndarray:
-        assert self._copy.table.counted is not None
-        return self._copy.table.counted.read(0, self._copy.table.rows)
+    def __init__(self, items: np.ndarray, copy: WorkingCopy, goal: Goal) -> None:
+        self._items, self._columns = items, copy.values.column[items]
+        self._least = [condition.least for condition in goal.conditions]
+        self._seen = [np.zeros(1, np.uint32) for _ in goal.conditions]  # 0 is no further value
+
+    @property
+    def is_rare(self) -> bool:
+        return any(len(seen) <= least for seen, least in zip(self._seen, self._least, strict=True))
+
+    def count(self, block: CopyRows, cells: np.ndarray, codes: np.ndarray, adding: bool) -> None:
+        """Count the rows that hold it or, if `adding`, blank the first rows that it needs.
+
+        `cells` is the block as it was read, by column and row. `codes` is by condition and row.
+        """
+        holds = cells[self._columns] == self._items[:, None]
+        rows = np.flatnonzero((holds[0] != adding) & holds[1:].all(axis=0))
+        for condition, least in enumerate(self._least if len(rows) else ()):
+            seen = self._seen[condition]
+            found, first = np.unique(codes[condition, rows], return_index=True)
+            new = rows[np.sort(first[~np.isin(found, seen)])[: least + 1 - len(seen)]]
+            self._seen[condition] = np.append(seen, codes[condition, new])
+            block.grid[new, self._columns[0]] = self._items[0]
 
 
 def _runs(bounds: np.ndarray, room: int) -> Iterator[tuple[int, int]]:
@@ -162,3 +190,112 @@ def _runs(bounds: np.ndarray, room: int) -> Iterator[tuple[int, int]]:
         stop = max(int(np.searchsorted(bounds, bounds[first] + room, "right")) - 1, first + 1)
         yield first, stop
         first = stop
+
+
+@step
+def _candidates(itemset: np.ndarray, items: _Items, found: np.ndarray) -> int:
+    """List the items at which to break an itemset, and return how many there are.
+
+    If a blank ranks lowest there are none, and the itemset is left for `_add_holders`.
+    """
+    best, count = itemset[0], 0
+    for item in itemset:
+        if items.rank[item] < items.rank[best]:
+            best, count = item, 0
+        if items.rank[item] == items.rank[best]:
+            found[count] = item
+            count += 1
+    return 0 if items.is_blank[best] else count
+
+
+@kernel
+def _gather(
+    itemsets: np.ndarray,
+    support: np.ndarray,
+    rows: np.ndarray,
+    items: _Items,
+    window: _Window,
+    found: np.ndarray,
+) -> None:
+    """File each itemset under those of its rows that are in the window and have room."""
+    listed = 0
+    for itemset in range(len(support)):
+        count = -1
+        for holder in range(listed, listed + int(support[itemset])):
+            row = np.int64(rows[holder]) - window.first_row
+            if 0 <= row < len(window.ends):
+                if count < 0:
+                    count = _candidates(itemsets[itemset], items, found)
+                end = window.ends[row]
+                if end + count <= window.starts[row + 1]:
+                    for at in range(count):
+                        window.entries[end + at] = 2 * found[at] + (at == count - 1)
+                    window.ends[row] = end + count
+        listed += int(support[itemset])
+
+
+@step
+def _vote(entries: np.ndarray, start: int, end: int, items: _Items, hits: int, weight: int) -> None:
+    """Give votes to the items of the itemsets that are broken at exactly `hits` items."""
+    first, broken = start, 0
+    for at in range(start, end):
+        broken += items.taken[entries[at] >> 1]
+        if entries[at] & 1:
+            if broken == hits:
+                for member in range(first, at + 1):
+                    items.votes[entries[member] >> 1] += weight
+            first, broken = at + 1, 0
+
+
+@step
+def _best_item(entries: np.ndarray, start: int, end: int, items: _Items, prices: PriceList) -> int:
+    """The item that breaks the most unbroken itemsets for its price, or -1 if none is left."""
+    _vote(entries, start, end, items, 0, 1)
+    best, most = -1, (0, 0)
+    for at in range(start, end):
+        item = int(entries[at] >> 1)
+        if items.votes[item]:
+            worth = (items.votes[item] << 24) // price(prices, item), items.preference[item]
+            if worth > most:
+                best, most = item, worth
+            items.votes[item] = 0
+    return best
+
+
+@kernel
+def _choose_items(
+    window: _Window, first: int, stop: int, items: _Items, prices: PriceList, chosen: np.ndarray
+) -> int:
+    """Break the itemsets of these rows greedily, then take back what later choices made needless.
+
+    Writes `row << 32 | item` for each choice, and returns how many there are.
+    """
+    entries, taken = window.entries, items.taken
+    count = 0
+    for row in range(first, stop):
+        start, end, first_choice = window.starts[row], window.ends[row], count
+        for at in range(start, end):
+            alone = entries[at] & 1 and (at == start or entries[at - 1] & 1)
+            if alone and not taken[entries[at] >> 1]:
+                taken[entries[at] >> 1], chosen[count] = 1, entries[at] >> 1
+                count += 1
+        forced = count
+        while True:
+            best = _best_item(entries, start, end, items, prices)
+            if best < 0:
+                break
+            taken[best], chosen[count] = 1, best
+            count += 1
+        for at in range(forced, count - 1):
+            _vote(entries, start, end, items, 1, 1)
+            needed = items.votes[chosen[at]] > 0
+            _vote(entries, start, end, items, 1, -1)
+            taken[chosen[at]] = needed
+        listed, count = count, first_choice
+        for at in range(first_choice, listed):
+            item = chosen[at]
+            if taken[item]:
+                taken[item], chosen[count] = 0, (window.first_row + row) << 32 | item
+                prices.changed[item] += 1
+                count += 1
+    return count

@@ -1,60 +1,240 @@
-"""K-anonymity: rows are put in groups of at least k, and each takes its group's common ancestors.
+"""Grouping, for k-anonymity: rows are put in groups, and each takes its group's common ancestors.
 
-When every size counts and a blank is a value, the table is clean exactly if each row has enough
-equals. The rows are sorted, and cut into chunks of a fixed size that are grouped one by one. Rows
-of different chunks differ in the columns that sort first, which are those least worth giving up.
+When every size counts and a blank is a value, the table is clean exactly if each set of equal rows
+meets the conditions. The rows are sorted, and cut into chunks of a fixed size that annealing.py
+groups one by one. Rows of different chunks differ in the columns that sort first, which are those
+least worth giving up.
+
+Tied keys are grouped first, in a stage of their own in which a household or a person moves as a
+whole. The rows are then grouped within the groups of that stage, which costs no further tied cell.
 """
 
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import BinaryIO
 
 import numpy as np
 
 from kyiv_ooc.events import Observer
-from kyiv_ooc.protection.methods.annealing import Annealer
-from kyiv_ooc.protection.methods.fields import Fields, count_fields
+from kyiv_ooc.protection.methods.annealing import BLANK_WEIGHT, Annealer, Fields, Witnesses
 from kyiv_ooc.protection.methods.goal import Goal
-from kyiv_ooc.protection.ties import Ties
-from kyiv_ooc.protection.values import ColumnTree
+from kyiv_ooc.protection.methods.prices import USUAL_PRICE, WHOLE, Prices
+from kyiv_ooc.protection.methods.random_numbers import random_numbers
+from kyiv_ooc.protection.ties import NO_UNIT
+from kyiv_ooc.protection.values import ColumnTree, ValueTrees
 from kyiv_ooc.protection.working_copy import CopyRows, WorkingCopy
-from kyiv_ooc.system.files import nameless_file, read_into, write_at
-from kyiv_ooc.system.spool import MERGE_BYTES, sorted_records
+from kyiv_ooc.system.spool import Spool, SpooledArray, external_sort
+from kyiv_ooc.table.encoded import CodedColumn
+from kyiv_ooc.tuning import tuning
 
-_MOST_CHUNK_ROWS = 1 << 16
+# The size of a chunk decides the copy, and so must not follow the budget.
+MOST_CHUNK_ROWS = 1 << 16
 _MOST_CHUNK_FIELDS = 1 << 21
-_ROW_BYTES, _FIELD_BYTES = 400, 16
+_EFFORT, _EFFORT_ON_TRIAL = 4_000_000, 500_000
+"""The rows to visit in a whole table, times the size of their groups."""
+MOVED_PERCENT = 8
+"""See `Prices.spread`. It is low, since a group that keeps a rare value loses many others."""
+_SPARED_FACTOR = 1024
+_ROW_BYTES, _FIELD_BYTES = 500, 40
 
 
 def memory_needed(copy: WorkingCopy, goal: Goal) -> int:
     rows = min(_chunk_rows(copy, goal), copy.table.rows)
-    chunk = rows * (_ROW_BYTES + _FIELD_BYTES * count_fields(copy.values))
-    return chunk + 3 * min(MERGE_BYTES, 8 * copy.cells) + 24 * copy.values.count
+    chunk = rows * (_ROW_BYTES + _FIELD_BYTES * _count_fields(copy.values))
+    return chunk + 3 * min(tuning().merge_bytes, 16 * copy.cells) + 32 * copy.values.count
 
 
-def group_rows(copy: WorkingCopy, goal: Goal, ties: Ties, folder: Path, observer: Observer) -> int:
-    """Returns how many cells it changed. A chunk that has fewer than k persons is left as it is."""
-    # A change to a household's key spreads to other groups, so it is spared like a kept key.
-    priority = 2 * goal.kept + ties.household_keys
-    sizes = [len(tree.covered) for tree in copy.values.trees]
-    order = np.lexsort([sizes, -priority])
-    records = _Records(copy, order)
-    with nameless_file(folder) as runs, nameless_file(folder) as scattered:
-        results, done = _ByBlock(copy, scattered), 0
-        in_order = sorted_records(map(records.of, copy.blocks()), runs, observer.check)
-        for chunk in _chunks(in_order, _chunk_rows(copy, goal)):
-            grid, persons, rows = records.unpacked(chunk)
-            fields = Fields(grid, copy.values, order, priority > 0, ties.linked_keys)
-            groups = Annealer(fields, persons, goal.tau + 1, observer).groups(copy.table.rows)
-            results.add(rows, grid if groups is None else fields.common_values(groups))
-            done += len(chunk)
-            observer.progress(done / copy.table.rows)
-        return results.save()
+def change(copy: WorkingCopy, goal: Goal, prices: Prices, folder: Path, observer: Observer) -> int:
+    """Returns how many cells it changed. A chunk that fails a condition is left as it is."""
+    stages = [(tie.keys, tie.units) for tie in goal.ties.by_unit]
+    spared, changes = goal.kept, 0
+    for keys, units in [*stages, (np.ones(copy.width, np.bool_), None)]:
+        if (keys & ~spared).any() or (spared is goal.kept and units is None):
+            stage = _Stage(copy, goal, prices, keys | spared, spared, units)
+            changes += stage.run(folder, observer)
+            spared = keys | spared
+    return changes
+
+
+def _count_fields(values: ValueTrees) -> int:
+    return sum(max(int(tree.depth.max()), 1) for tree in values.trees)
 
 
 def _chunk_rows(copy: WorkingCopy, goal: Goal) -> int:
-    usual = min(_MOST_CHUNK_ROWS, _MOST_CHUNK_FIELDS // count_fields(copy.values))
-    return max(usual, 8 * (goal.tau + 1))
+    usual = min(MOST_CHUNK_ROWS, _MOST_CHUNK_FIELDS // _count_fields(copy.values))
+    return max(usual, 8 * goal.least_rows)
+
+
+class _Stage:
+    """Groups the rows by some of their columns. The rows of one of the `units` stay together."""
+
+    def __init__(
+        self,
+        copy: WorkingCopy,
+        goal: Goal,
+        prices: Prices,
+        keys: np.ndarray,
+        spared: np.ndarray,
+        units: CodedColumn | None,
+    ) -> None:
+        """`keys` marks the columns, and `spared` those that change only if nothing else will do."""
+        self.values, self.goal, self.prices, self.spared = copy.values, goal, prices, spared
+        self._copy, self._units = copy, units
+        trees = copy.values.trees
+        order = np.lexsort([np.array([len(tree.covered) for tree in trees]), ~goal.kept, ~spared])
+        self.columns = order[keys[order]]
+        """In the order in which they sort."""
+        self._spared_count = int(spared.sum())
+        starts_and_trees = zip(copy.values.column_start, trees, strict=False)
+        self._item = np.concatenate([start + _tree_order(tree) for start, tree in starts_and_trees])
+        self._place = np.empty(len(self._item), copy.dtype)
+        self._place[self._item] = np.arange(len(self._item))
+        self._keys = random_numbers(len(self._item))
+        # Rows are sorted as strings of bytes, so the numbers in them are big-endian.
+        places = copy.dtype.newbyteorder(">"), (len(self.columns) + 1,)
+        codes = ">u4", (len(goal.conditions),)
+        fields = [("places", *places), ("unit", ">u4"), ("row", ">u4"), ("codes", *codes)]
+        self._layout = np.dtype(fields)
+
+    def run(self, folder: Path, observer: Observer) -> int:
+        copy, done = self._copy, 0
+        least = np.array([condition.least for condition in self.goal.conditions], np.int64)
+        spreads = self.prices.level < WHOLE
+        effort = _EFFORT if spreads or self.goal.fewest_blanks else _EFFORT_ON_TRIAL
+        with Spool[None](folder) as spool:
+            results = _ByBlock(copy, self.columns, spool)
+            in_order = external_sort(map(self._records, copy.blocks()), folder, observer.check)
+            for strings in _chunks(in_order, _chunk_rows(copy, self.goal)):
+                records = strings.view(self._layout)
+                places, units = records["places"], records["unit"]
+                goes_on = (places[1:] == places[:-1]).all(axis=1) & (units[1:] == units[:-1])
+                goes_on &= units[1:] != NO_UNIT
+                starts = np.flatnonzero(np.concatenate([[True], ~goes_on, [True]]))
+                grid = self._item[np.delete(places[starts[:-1]], self._spared_count, axis=1)]
+                chunk = _Chunk(self, grid, places[starts[:-1], self._spared_count], np.diff(starts))
+                witnesses = Witnesses(least, starts, records["codes"].astype(np.int32))
+                groups = Annealer(chunk.fields, witnesses, observer).groups(
+                    effort // copy.table.rows, chunk.reprice if spreads else None
+                )
+                released = grid if groups is None else chunk.release(groups)
+                results.add(records["row"], np.repeat(released, np.diff(starts), axis=0))
+                done += len(records)
+                observer.progress(done / copy.table.rows)
+            return results.save()
+
+    def _records(self, block: CopyRows) -> np.ndarray:
+        """Strings that sort the rows by their spared columns, their anchors, and the rest."""
+        grid = block.grid[:, self.columns]
+        records = np.zeros(block.rows, self._layout)
+        records["places"] = np.insert(self._place[grid], self._spared_count, self._anchors(grid), 1)
+        records["row"] = block.first_row + np.arange(block.rows)
+        if self._units:
+            records["unit"] = block.codes(self._units)
+        for number, condition in enumerate(self.goal.conditions):
+            records["codes"][:, number] = block.codes(condition.column)
+        return records.view(f"S{self._layout.itemsize}")
+
+    def _anchors(self, grid: np.ndarray) -> np.ndarray:
+        """For each row, 1 plus an item that it should keep, or 0.
+
+        Annealing moves one row at a time, and so seldom gathers k rows of a small category. Enough
+        rows of each category that would lose more than the level are therefore sorted together, and
+        start in groups that keep it. Equal rows have the same anchor.
+        """
+        prices, grid = self.prices, grid[:, self._spared_count :]
+        if prices.level == WHOLE or not grid.size:
+            return np.zeros(len(grid), np.int64)
+        one_group = self.goal.least_rows * WHOLE // np.maximum(prices.rows[grid], 1)
+        excess = prices.share[grid] - prices.level
+        chance = np.bitwise_xor.reduce(self._keys[grid], axis=1) % WHOLE
+        sizes = np.where(
+            (excess > 0) & (chance[:, None] < excess + one_group),
+            prices.rows[grid],
+            1 << 62,
+        )
+        rows, smallest = np.arange(len(grid)), sizes.argmin(axis=1)
+        return np.where(sizes[rows, smallest] < 1 << 62, grid[rows, smallest] + 1, 0)
+
+
+class _Chunk:
+    """Sorted rows as fields: one for each depth of each column's tree.
+
+    A field holds the cell's ancestor at that depth. Rows that are released alike keep the fields in
+    which they all agree, and lose the others.
+    """
+
+    def __init__(
+        self, stage: _Stage, grid: np.ndarray, anchors: np.ndarray, repeats: np.ndarray
+    ) -> None:
+        """Row i of `grid` stands for repeats[i] rows of the table."""
+        self._stage, self._grid, self._repeats = stage, grid, repeats
+        self._changed = np.zeros(grid.shape, np.bool_)
+        self._levels: list[tuple[int, np.ndarray]] = []
+        """For each field, its place among the stage's columns and its items."""
+        codes, weights, own, lost = [], [], [], np.zeros(len(grid), np.int64)
+        for place, column in enumerate(stage.columns):
+            tree, start = stage.values.trees[column], stage.values.column_start[column]
+            factor, above = repeats * (_SPARED_FACTOR if stage.spared[column] else 1), BLANK_WEIGHT
+            for depth in range(1, max(int(tree.depth.max()), 1) + 1):
+                ancestors = tree.at_depth(grid[:, place] - start, depth)
+                loss = tree.loss[ancestors].astype(np.int64) * BLANK_WEIGHT // tree.whole_loss
+                self._levels.append((place, (start + ancestors).astype(np.int32)))
+                codes.append(self._codes(ancestors, column))
+                weights.append(factor * (above - loss))
+                own.append(factor * BLANK_WEIGHT * (tree.depth[grid[:, place] - start] == depth))
+                above = loss
+            lost += factor * above
+        self._weight, self._own = np.column_stack(weights) * USUAL_PRICE, np.column_stack(own)
+        prices = stage.prices
+        self._rises = USUAL_PRICE * (prices.share[grid] > prices.level)
+        by_field = np.array(codes)
+        spared = sum(stage.spared[stage.columns[place]] for place, _ in self._levels)
+        parts = np.insert(by_field, spared, anchors, axis=0)
+        shared = np.logical_and.accumulate(parts[:, 1:] == parts[:, :-1]).sum(axis=0)
+        weight = np.column_stack([self._weight, lost * USUAL_PRICE])
+        self.fields = Fields(by_field, weight, np.append(-1, shared), int(spared))
+        self._apply_prices()
+
+    def release(self, groups: np.ndarray) -> np.ndarray:
+        """The grid, with each cell moved up to what its group has in common.
+
+        The cells that this changes are counted in the prices, in place of those of the last call.
+        """
+        released = np.tile(self._stage.values.blank[self._stage.columns], (len(groups), 1))
+        member = np.zeros(groups.max() + 1, np.int64)
+        member[groups] = np.arange(len(groups))
+        for (place, items), codes in zip(self._levels, self.fields.codes, strict=True):
+            agrees = np.ones(len(member), np.bool_)
+            agrees[groups[codes != codes[member[groups]]]] = False
+            np.copyto(released[:, place], items, where=agrees[groups])
+        before, self._changed = self._changed, released != self._grid
+        more = (self._changed.astype(np.int64) - before) * self._repeats[:, None]
+        np.add.at(self._stage.prices.changed, self._grid.ravel(), more.ravel())
+        return released
+
+    def reprice(self, groups: np.ndarray) -> None:
+        """Move the prices halfway to what these groups call for, so that they do not swing."""
+        self.release(groups)
+        self._rises = (self._rises + self._stage.prices.rises(self._grid)) // 2
+        self._apply_prices()
+
+    def _apply_prices(self) -> None:
+        places = [place for place, _ in self._levels]
+        self.fields.weight[:, :-1] = self._weight + self._own * self._rises[:, places]
+
+    def _codes(self, ancestors: np.ndarray, column: int) -> np.ndarray:
+        """Rows that differ in a column to which this one is linked differ in all of its fields."""
+        codes = _renumbered(ancestors)
+        for place, cause in enumerate(self._stage.columns):
+            if (cause, column) in self._stage.goal.ties.linked_keys:
+                codes = _renumbered(codes * self._stage.values.count + self._grid[:, place])
+        return codes.astype(np.int32)
+
+
+def _renumbered(numbers: np.ndarray) -> np.ndarray:
+    """Equal numbers for equal ones, and few bits for each."""
+    if numbers.max() < len(numbers):
+        return np.cumsum(np.bincount(numbers) > 0)[numbers] - 1
+    return np.unique(numbers, return_inverse=True)[1]
 
 
 def _chunks(pieces: Iterable[np.ndarray], most: int) -> Iterator[np.ndarray]:
@@ -72,35 +252,6 @@ def _chunks(pieces: Iterable[np.ndarray], most: int) -> Iterator[np.ndarray]:
     yield waiting
 
 
-class _Records:
-    """Rows as strings that sort by their columns in the given order, and within trees."""
-
-    def __init__(self, copy: WorkingCopy, order: np.ndarray) -> None:
-        self._copy, self._order = copy, order
-        starts_and_trees = zip(copy.values.column_start, copy.values.trees, strict=False)
-        self._item = np.concatenate([start + _tree_order(tree) for start, tree in starts_and_trees])
-        self._place = np.empty(len(self._item), copy.dtype)
-        self._place[self._item] = np.arange(len(self._item))
-        places = copy.dtype.newbyteorder(">"), (len(order),)
-        self._layout = np.dtype([("places", *places), ("row", ">u4"), ("person", ">u4")])
-
-    def of(self, block: CopyRows) -> np.ndarray:
-        records = np.empty(block.rows, self._layout)
-        start, stop = block.first_row, block.first_row + block.rows
-        records["places"] = self._place[block.grid[:, self._order]]
-        records["row"] = np.arange(start, stop)
-        counted = self._copy.table.counted
-        records["person"] = records["row"] if counted is None else counted.read(start, stop)
-        return records.view(f"S{self._layout.itemsize}")
-
-    def unpacked(self, strings: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The items by row and column, the persons and the row numbers."""
-        records = strings.view(self._layout)
-        grid = np.empty(records["places"].shape, np.int32)
-        grid[:, self._order] = self._item[records["places"]]
-        return grid, records["person"].astype(np.int32), records["row"].astype(np.int64)
-
-
 def _tree_order(tree: ColumnTree) -> np.ndarray:
     """The values, so that those under one ancestor are together."""
     values = np.arange(len(tree.parent))
@@ -108,30 +259,30 @@ def _tree_order(tree: ColumnTree) -> np.ndarray:
 
 
 class _ByBlock:
-    """Takes rows in any order, files them by block, and then saves each block."""
+    """Takes some columns of the rows in any order, files them by block, and saves each block."""
 
-    def __init__(self, copy: WorkingCopy, file: BinaryIO) -> None:
-        self._copy, self._file = copy, file
-        self._layout = np.dtype([("row", np.uint32), ("items", copy.dtype, (copy.width,))])
+    def __init__(self, copy: WorkingCopy, columns: np.ndarray, spool: Spool[None]) -> None:
+        self._copy, self._columns = copy, columns
+        layout = np.dtype([("row", np.uint32), ("items", copy.dtype, (len(columns),))])
+        self._filed = SpooledArray(spool, layout, copy.table.rows)
         self._next_place = np.arange(0, copy.table.rows, copy.block_rows)
 
     def add(self, rows: np.ndarray, grid: np.ndarray) -> None:
         order = np.argsort(rows)
-        records = np.empty(len(rows), self._layout)
+        records = np.empty(len(rows), self._filed.dtype)
         records["row"], records["items"] = rows[order], grid[order]
         blocks, starts = np.unique(records["row"] // self._copy.block_rows, return_index=True)
         for block, part in zip(blocks, np.split(records, starts[1:]), strict=True):
-            write_at(self._file, part.view(np.uint8), self._next_place[block] * records.itemsize)
+            self._filed.write(part, self._next_place[block])
             self._next_place[block] += len(part)
 
     def save(self) -> int:
         """Returns how many cells that changes."""
         changes = 0
         for block in self._copy.blocks():
-            records = np.empty(block.rows, self._layout)
-            read_into(self._file, records.view(np.uint8), block.first_row * records.itemsize)
-            rows = records["row"] - block.first_row
-            changes += int((block.grid[rows] != records["items"]).sum())
-            block.grid[rows] = records["items"]
+            records = self._filed.read(block.first_row, block.first_row + block.rows)
+            cells = np.ix_(records["row"] - block.first_row, self._columns)
+            changes += int((block.grid[cells] != records["items"]).sum())
+            block.grid[cells] = records["items"]
             self._copy.save(block)
         return changes

@@ -1,8 +1,13 @@
-"""Choosing blanks with a count of every itemset in view, for a table that is small enough.
+"""Local search: choosing blanks with a count of every itemset in memory.
 
-Penalties start low, so that rows first find the fewest blanks that their own rare itemsets force,
-and rise until rows that depend on each other agree on what to show. kernels/local_search.py has
-the rules. What is still rare at the end is left to the other methods.
+Rows take turns to choose their blanks. A choice costs the price of each cell that it gives up, and
+a penalty for each itemset that it leaves rare, be that in its own row or in another. An itemset's
+penalty rises each time it is left rare. So rows first find the blanks that their own rare itemsets
+force, and in time the rows that depend on each other agree on what to show. What is still rare at
+the end is left to the other methods.
+
+It needs far fewer blanks than peeling, but visits each row many times, so it takes small tables.
+The cells of a row are the bits of one word, in which `shown` marks those that are not blanked.
 """
 
 from collections.abc import Iterator
@@ -10,52 +15,74 @@ from collections.abc import Iterator
 import numpy as np
 
 from kyiv_ooc.events import Observer
-from kyiv_ooc.protection.kernels import local_search as kernels
-from kyiv_ooc.protection.kernels.random_numbers import random_numbers
+from kyiv_ooc.jit import inlined, kernel, step
+from kyiv_ooc.jit.struct import Bytes, Int32s, Int64s, Struct
+from kyiv_ooc.jit.words import lowest, popcount, prefetch
 from kyiv_ooc.protection.methods.goal import Goal, count_subsets
+from kyiv_ooc.protection.methods.prices import USUAL_PRICE, PriceList, Prices, price
+from kyiv_ooc.protection.methods.random_numbers import random_numbers
 from kyiv_ooc.protection.working_copy import WorkingCopy
+from kyiv_ooc.tuning import tuning
 
-_MOST_CELLS = 1 << 21
+# These choose the method, and so decide the copy. They must not follow the budget.
+MOST_CELLS = 1 << 21
+_MOST_CELLS_IN_A_ROW = 62
 _MOST_SUBSETS_IN_A_ROW = 1 << 17
 _MOST_SUBSETS = 40_000_000
-_FEWEST_SLOTS, _MOST_SLOTS = 1 << 16, 1 << 22
+_FEWEST_SLOTS, MOST_SLOTS = 1 << 16, 1 << 22
 _LOAD = 0.7
-_EFFORT = 600_000_000
-"""Subsets to look at while the penalties rise. It buys between these numbers of turns."""
+
+_EFFORT, _EFFORT_FOR_FEWEST = 300_000_000, 600_000_000
+"""How many subsets to look at while the penalties rise. This sets the number of turns."""
 _FEWEST_TURNS, _MOST_TURNS = 12, 100
 _TOTAL_RISE = 400
 _TURNS_OF_ALL_EVERY = 12
 """Rows that are not active get one turn in so many."""
-_SUBSETS_IN_A_CALL = 1 << 19
+_TRIALS = 4
+MOVED_PERCENT = 45
+"""See `Prices.spread`. It is high, since a row can often move its blank at no cost."""
 _SLOT_BYTES, _CELL_BYTES, _ITEM_BYTES = 12, 16, 40
+
+_LEAST_PENALTY, _HIGHEST_PENALTY, _FORBIDDEN = 6, 1 << 14, 1 << 24
+_ALWAYS_RARE = 1 << 30
+"""The penalty of an itemset that would be rare even if every row that could hold it did."""
+
+_TAG, _SUPPORT, _PENALTY, _SLOT_FIELDS = range(4)
+"""The fields of a slot. While itemsets are counted, _PENALTY is how many rows could hold one."""
+_MASK, _SHOWN, _KEY, _NEXT_CELL, _SLOT, _SUBSET_FIELDS = range(6)
+"""The fields of a subset. A row holds it when, of the cells in _MASK, it shows exactly _SHOWN."""
+_WEIGHT, _TERM_FIELDS = 2, 3
+"""A term of a row's cost is a subset's _MASK and _SHOWN, and what holding it costs the row."""
 
 
 def suits(copy: WorkingCopy, goal: Goal) -> bool:
-    """Whether rows are what is counted, and have few enough subsets to look at them many times."""
-    if copy.table.counted or goal.kmax == 1:
+    """Whether only rows are counted, and they have few enough subsets to look at many times."""
+    if goal.coded or goal.kmax == 1:
         return False
-    if copy.width > kernels.MOST_CELLS or copy.cells > _MOST_CELLS:
+    if copy.width > _MOST_CELLS_IN_A_ROW or copy.cells > MOST_CELLS:
         return False
     widest = _subsets(copy, copy.table.widest, goal)
     return widest <= _MOST_SUBSETS_IN_A_ROW and _all_subsets(copy, goal) <= _MOST_SUBSETS
 
 
 def memory_needed(copy: WorkingCopy, goal: Goal) -> int:
-    slots = min(8 * _all_subsets(copy, goal), _MOST_SLOTS)
+    slots = min(8 * _all_subsets(copy, goal), MOST_SLOTS)
     return _SLOT_BYTES * slots + _CELL_BYTES * copy.cells + _ITEM_BYTES * copy.values.count
 
 
-def choose_cells(copy: WorkingCopy, goal: Goal, observer: Observer) -> np.ndarray:
-    """The cells to change, ascending. There are none if the table has too many itemsets."""
-    search = _LocalSearch(copy, goal, observer)
-    slots = _FEWEST_SLOTS
+def change(copy: WorkingCopy, goal: Goal, prices: Prices, observer: Observer) -> int:
+    """Returns how many cells it changed, which is none if the table has too many itemsets."""
+    search = _LocalSearch(copy, goal, prices, observer)
+    slots = min(_FEWEST_SLOTS, MOST_SLOTS)
     while not search.count(slots):
-        if slots >= _MOST_SLOTS:
-            return np.empty(0, np.int64)
+        if slots >= MOST_SLOTS:
+            return 0
         slots *= 4
     search.raise_penalties()
     search.forbid_rare()
-    return search.blanked_cells()
+    cells = search.blanked_cells()
+    copy.coarsen(cells)
+    return len(cells)
 
 
 def _subsets(copy: WorkingCopy, width: int, goal: Goal) -> int:
@@ -67,61 +94,93 @@ def _all_subsets(copy: WorkingCopy, goal: Goal) -> int:
     return copy.table.rows * _subsets(copy, usual_width, goal)
 
 
+class _State(Struct):
+    tau: int
+    prices: PriceList
+    # By row, except that `items` is by cell:
+    offsets: Int64s
+    items: Int32s
+    shown: Int64s
+    active: Bytes
+    """Whether the row's cost had any term on its last turn."""
+    # By item:
+    keys: Int64s
+    """Random bits for the cell as it is, and for the cell blanked. They are 0 for no item."""
+    kept: Bytes
+    slots: Int32s
+    """Itemsets, hashed by the XOR of their keys. Should two collide, the next search tells."""
+    slot_count: int
+    # Of the turn that is being taken:
+    number: int
+    rise: int
+    """What a penalty goes up by each time its itemset is left rare."""
+    closing: int
+    """Whether rare itemsets are forbidden outright, and rows move only for a real gain."""
+    # Of the row that is choosing:
+    subsets: Int64s
+    terms: Int64s
+    cell_prices: Int64s
+    gains: Int64s
+
+
 class _LocalSearch:
-    def __init__(self, copy: WorkingCopy, goal: Goal, observer: Observer) -> None:
-        self._kmax, self._values, self._observer = goal.kmax, copy.values, observer
-        self._block = copy.read(0, copy.table.rows)
-        self._rare_alone = (copy.supports() <= goal.tau) & ~copy.values.is_blank
-        self._rows = kernels.RowItems(
-            offsets=self._block.offsets,
-            items=self._block.items.astype(np.uint32),
-            shown=np.full(copy.table.rows, -1),
-            active=np.ones(copy.table.rows, np.bool_),
-            keys=self._keys(),
-            kept=goal.kept[copy.values.column],
-        )
+    def __init__(self, copy: WorkingCopy, goal: Goal, prices: Prices, observer: Observer) -> None:
+        self._kmax, self._observer = goal.kmax, observer
+        self._effort = _EFFORT_FOR_FEWEST if goal.fewest_blanks else _EFFORT
+        values, rows = copy.values, copy.table.rows
+        self._block = copy.read(0, rows)
+        self._rare_alone = (copy.supports() < goal.least_rows) & ~values.is_blank
         self._subsets = _subsets(copy, copy.table.widest, goal)
-        self._every_row = np.arange(copy.table.rows, dtype=np.int32)
-        self._counts = kernels.Counts(
-            slots=np.zeros((0, 3), np.int32),
-            tau=goal.tau,
-            subsets=np.zeros((self._subsets, 5), np.int64),
-            terms=np.zeros((self._subsets, 3), np.int64),
-            gains=np.zeros(kernels.MOST_CELLS, np.int64),
+        self._every_row = np.arange(rows, dtype=np.int32)
+        self._shown, self._active = np.full(rows, -1, np.int64), np.ones(rows, np.bool_)
+        keys = random_numbers(values.count) >> 1
+        if not values.blanks_count:
+            keys[values.blank] = 0
+        blanked = keys[values.blank][values.column]
+        self._state = _State(
+            tau=goal.least_rows - 1,
+            prices=prices.list,
+            offsets=self._block.offsets,
+            items=self._block.items.astype(np.int32),
+            shown=self._shown,
+            active=self._active.view(np.uint8),
+            keys=np.column_stack([np.where(self._rare_alone, blanked, keys), blanked]).ravel(),
+            kept=goal.kept[values.column].view(np.uint8),
+            subsets=np.zeros(self._subsets * _SUBSET_FIELDS, np.int64),
+            terms=np.zeros(self._subsets * _TERM_FIELDS, np.int64),
+            cell_prices=np.zeros(_MOST_CELLS_IN_A_ROW, np.int64),
+            gains=np.zeros(_MOST_CELLS_IN_A_ROW, np.int64),
         )
 
-    def count(self, slots: int) -> bool:
+    def count(self, slot_count: int) -> bool:
         """Count the itemsets size by size. False if they overfill so many slots."""
-        self._counts = self._counts._replace(slots=np.zeros((slots + 2, 3), np.int32))
-        room = int(slots * _LOAD)
+        slots = np.zeros((slot_count + 2, _SLOT_FIELDS), np.int32)
+        self._state.update(slots=slots.ravel(), slot_count=len(slots))
+        room = int(slot_count * _LOAD)
         for size in range(1, self._kmax + 1):
             self._observer.progress(None, f"counting itemsets of size {size}")
-            for chosen in self._calls(self._every_row):
-                room = kernels.count_itemsets(self._rows, chosen, self._counts, size, room)
+            for rows in self._calls(self._every_row):
+                room = _count_itemsets(self._state, rows, size, room)
                 if room < 0:
                     return False
-            for start in range(0, slots + 2, 1 << 20):
-                penalties = self._counts.slots[start : start + (1 << 20), kernels.PENALTY]
-                rare = (penalties > 0) & (penalties <= self._counts.tau)
-                rare |= penalties == kernels.ALWAYS_RARE
-                penalties[:] = np.where(rare, kernels.ALWAYS_RARE, 0)
+            for start in range(0, len(slots), 1 << 20):
+                penalties = slots[start : start + (1 << 20), _PENALTY]
+                rare = (penalties > 0) & (penalties <= self._state.tau)
+                penalties[:] = np.where(rare | (penalties == _ALWAYS_RARE), _ALWAYS_RARE, 0)
         return True
 
     def raise_penalties(self) -> None:
-        first = kernels.Turn(self._kmax, 0, _TOTAL_RISE // _MOST_TURNS, closing=False)
-        self._take(first, all_rows=True)
+        self._take_turn(0, _TOTAL_RISE // _MOST_TURNS, all_rows=True)
         turns = self._affordable_turns()
         for number in range(1, turns):
             self._observer.progress(number / turns)
-            turn = kernels.Turn(self._kmax, number, _TOTAL_RISE // turns, closing=False)
-            self._take(turn, all_rows=number % _TURNS_OF_ALL_EVERY in (0, 2))
+            self._take_turn(number, _TOTAL_RISE // turns, number % _TURNS_OF_ALL_EVERY in (0, 2))
 
     def forbid_rare(self) -> None:
         """Go on until no row changes, or the turns run out."""
-        all_rows = True
+        self._state.closing = all_rows = True
         for number in range(self._affordable_turns() // 2):
-            turn = kernels.Turn(self._kmax, number, kernels.BLANK, closing=True)
-            changed = self._take(turn, all_rows)
+            changed = self._take_turn(number, USUAL_PRICE, all_rows)
             if all_rows and not changed:
                 return
             self._observer.progress(None, f"{changed:,} rows still changing")
@@ -132,31 +191,206 @@ class _LocalSearch:
         lengths = np.diff(offsets)
         blanked = self._rare_alone[items]
         for position in range(lengths.max()):
-            hidden = (self._rows.shown >> position & 1 == 0) & (position < lengths)
+            hidden = (self._shown >> position & 1 == 0) & (position < lengths)
             blanked[offsets[:-1][hidden] + position] = True
         return np.flatnonzero(blanked)
 
     def _affordable_turns(self) -> int:
-        rows = int(self._rows.active.sum()) + len(self._every_row) // _TURNS_OF_ALL_EVERY + 1
-        return min(max(_EFFORT // (rows * self._subsets), _FEWEST_TURNS), _MOST_TURNS)
+        rows = int(self._active.sum()) + len(self._every_row) // _TURNS_OF_ALL_EVERY + 1
+        return min(max(self._effort // (rows * self._subsets), _FEWEST_TURNS), _MOST_TURNS)
 
-    def _keys(self) -> np.ndarray:
-        values = self._values
-        shown = random_numbers(values.count) >> 1
-        if not values.blanks_count:
-            shown[values.blank] = 0
-        blanked = shown[values.blank][values.column]
-        return np.column_stack([np.where(self._rare_alone, blanked, shown), blanked])
-
-    def _take(self, turn: kernels.Turn, all_rows: bool) -> int:
-        rows = self._every_row if all_rows else self._every_row[self._rows.active]
-        return sum(
-            kernels.take_turns(self._rows, chosen, self._counts, turn)
-            for chosen in self._calls(rows)
-        )
+    def _take_turn(self, number: int, rise: int, all_rows: bool) -> int:
+        self._state.update(number=number, rise=rise)
+        rows = self._every_row if all_rows else self._every_row[self._active]
+        return sum(_choose_again(self._state, some, self._kmax) for some in self._calls(rows))
 
     def _calls(self, rows: np.ndarray) -> Iterator[np.ndarray]:
-        step = _SUBSETS_IN_A_CALL // self._subsets
-        for start in range(0, len(rows), step):
+        most = max(tuning().call_subsets // self._subsets, 1)
+        for start in range(0, len(rows), most):
             self._observer.check()
-            yield rows[start : start + step]
+            yield rows[start : start + most]
+
+
+@inlined
+def _slot_from(state: _State, slot: int, key: int) -> int:
+    """The first slot from this one on that holds the key or is empty."""
+    while state.slots[slot + _TAG] != key >> 31 | 1 and state.slots[slot + _TAG]:
+        slot += _SLOT_FIELDS
+        if slot == state.slot_count * _SLOT_FIELDS:
+            slot = 0
+    return slot
+
+
+@step
+def _list_subsets(state: _State, row: int, kmax: int) -> tuple[int, int]:
+    """List what the row could hold, after the empty set, but no extension of an always rare set.
+
+    Returns where the sets of size kmax start and end. Each set has a slot, which may be empty.
+    """
+    slots, subsets = state.slots, state.subsets
+    first = state.offsets[row]
+    width = state.offsets[row + 1] - first
+    start, stop = 0, _SUBSET_FIELDS
+    for size in range(kmax):
+        end = stop
+        for parent in range(start, stop, _SUBSET_FIELDS):
+            if size and slots[subsets[parent + _SLOT] + _PENALTY] == _ALWAYS_RARE:
+                continue
+            mask, shown = subsets[parent + _MASK], subsets[parent + _SHOWN]
+            for cell in range(subsets[parent + _NEXT_CELL], width):
+                item = state.items[first + cell]
+                own, blanked = state.keys[2 * item], state.keys[2 * item + 1]
+                if own:
+                    key = subsets[parent + _KEY] ^ own
+                    end = _add_subset(state, end, mask | 1 << cell, shown | 1 << cell, key, cell)
+                if blanked and blanked != own:
+                    key = subsets[parent + _KEY] ^ blanked
+                    end = _add_subset(state, end, mask | 1 << cell, shown, key, cell)
+        start, stop = stop, end
+        for at in range(start, stop, _SUBSET_FIELDS):
+            subsets[at + _SLOT] = _slot_from(state, subsets[at + _SLOT], subsets[at + _KEY])
+    return start, stop
+
+
+@inlined
+def _add_subset(state: _State, at: int, mask: int, shown: int, key: int, last_cell: int) -> int:
+    """Write a subset's fields at `at`, start fetching its slot, and return where the next goes."""
+    subsets, slot = state.subsets, ((key & 0x7FFFFFFF) * state.slot_count >> 31) * _SLOT_FIELDS
+    prefetch(state.slots, slot)
+    subsets[at + _MASK], subsets[at + _SHOWN], subsets[at + _KEY] = mask, shown, key
+    subsets[at + _NEXT_CELL], subsets[at + _SLOT] = last_cell + 1, slot
+    return at + _SUBSET_FIELDS
+
+
+@kernel
+def _count_itemsets(state: _State, rows: np.ndarray, size: int, room: int) -> int:
+    """Enter the itemsets of one size. Returns the room left, which is negative if it ran out."""
+    slots, subsets = state.slots, state.subsets
+    for row in rows:
+        start, stop = _list_subsets(state, int(row), size)
+        for at in range(start, stop, _SUBSET_FIELDS):
+            # Another subset of this row may have taken the slot since.
+            slot = _slot_from(state, subsets[at + _SLOT], subsets[at + _KEY])
+            if not slots[slot + _TAG]:
+                slots[slot + _TAG] = subsets[at + _KEY] >> 31 | 1
+                room -= 1
+                if room < 0:
+                    return room
+            slots[slot + _SUPPORT] += subsets[at + _MASK] == subsets[at + _SHOWN]
+            slots[slot + _PENALTY] = min(slots[slot + _PENALTY] + 1, state.tau + 1)
+    return room
+
+
+@step
+def _list_terms(state: _State, end: int, shown: int) -> int:
+    """List the subsets that would be rare without this row. Returns where the list ends."""
+    slots, subsets, terms, tau = state.slots, state.subsets, state.terms, state.tau
+    listed = 0
+    for at in range(_SUBSET_FIELDS, end, _SUBSET_FIELDS):
+        slot = subsets[at + _SLOT]
+        others = slots[slot + _SUPPORT] - int(shown & subsets[at + _MASK] == subsets[at + _SHOWN])
+        if others > tau:
+            continue
+        weight = int(slots[slot + _PENALTY])
+        if weight != _ALWAYS_RARE:
+            weight += _LEAST_PENALTY
+            if others == tau:  # holding it saves all the others
+                weight *= -min(tau, USUAL_PRICE)
+            elif state.closing:
+                weight = _FORBIDDEN
+        terms[listed + _MASK], terms[listed + _SHOWN] = subsets[at + _MASK], subsets[at + _SHOWN]
+        terms[listed + _WEIGHT] = weight
+        listed += _TERM_FIELDS
+    return listed
+
+
+@step
+def _descend(state: _State, end: int, shown: int, free: int, scope: int) -> tuple[int, int]:
+    """Flip the best of the `free` cells while that lowers the cost of the terms within `scope`.
+
+    Returns the cells shown, and what that costs.
+    """
+    terms, gains = state.terms, state.gains
+    while True:
+        cost, cells = 0, scope
+        while cells:
+            position = lowest(cells)
+            cells &= cells - 1
+            hidden = ~shown >> position & 1
+            gains[position] = (2 * hidden - 1) * state.cell_prices[position]
+            cost += hidden * state.cell_prices[position]
+        for term in range(0, end, _TERM_FIELDS):
+            cells, weight = terms[term + _MASK], terms[term + _WEIGHT]
+            unmet = (shown & cells) ^ terms[term + _SHOWN]
+            if cells & ~scope:
+                continue
+            if unmet:
+                gains[lowest(unmet)] -= weight * (unmet & (unmet - 1) == 0)
+                continue
+            cost += weight
+            while cells:
+                gains[lowest(cells)] += weight
+                cells &= cells - 1
+        best, best_gain, cells = 0, 0, free
+        while cells:
+            gain = gains[lowest(cells)]
+            best = cells & -cells if gain > best_gain else best
+            best_gain = max(gain, best_gain)
+            cells &= cells - 1
+        if not best:
+            return shown, cost
+        shown ^= best
+
+
+@step
+def _choose(state: _State, end: int, shown: int, free: int, scope: int) -> int:
+    """Descend, then force a few cells the other way in turn to get out of local minima."""
+    shown, cost = _descend(state, end, shown, free, scope)
+    settled, cells, untried = shown, popcount(free), 0
+    for position in range(state.number % cells + min(_TRIALS, cells)):
+        untried = untried or free
+        cell = untried & -untried
+        untried ^= cell
+        if position >= state.number % cells:
+            tried, tried_cost = _descend(state, end, shown ^ cell, free ^ cell, scope)
+            if tried_cost + state.closing <= cost:
+                shown, cost = tried, tried_cost
+    return shown if shown == settled else _descend(state, end, shown, free, scope)[0]
+
+
+@kernel
+def _choose_again(state: _State, rows: np.ndarray, kmax: int) -> int:
+    """Let these rows choose their blanks again. Returns how many changed."""
+    slots, subsets, prices = state.slots, state.subsets, state.prices
+    changed = 0
+    for row in rows:
+        _, end = _list_subsets(state, int(row), kmax)
+        before = shown = state.shown[row]
+        terms = _list_terms(state, end, shown)
+        state.active[row] = int(terms > 0)
+        if not terms and shown == -1:
+            continue
+        first = state.offsets[row]
+        width, movable, kept = state.offsets[row + 1] - first, 0, 0
+        for cell in range(width):
+            item = state.items[first + cell]
+            movable |= int(state.keys[2 * item] != state.keys[2 * item + 1]) << cell
+            kept |= int(state.kept[item]) << cell
+            prices.changed[item] -= ~shown >> cell & 1
+            state.cell_prices[cell] = price(prices, item)
+        # Kept cells are blanked only for itemsets that have no other cell to give up.
+        for free, scope in ((movable & kept, kept), (movable & ~kept, (1 << width) - 1)):
+            if free:
+                shown = _choose(state, terms, shown, free, scope)
+        for cell in range(width):
+            prices.changed[state.items[first + cell]] += ~shown >> cell & 1
+        state.shown[row] = shown
+        changed += shown != before
+        for at in range(_SUBSET_FIELDS, end, _SUBSET_FIELDS):
+            slot, mask = subsets[at + _SLOT], subsets[at + _MASK]
+            held = int(shown & mask == subsets[at + _SHOWN])
+            slots[slot + _SUPPORT] += held - int(before & mask == subsets[at + _SHOWN])
+            penalty = slots[slot + _PENALTY]
+            if held & (slots[slot + _SUPPORT] <= state.tau) & (penalty != _ALWAYS_RARE):
+                slots[slot + _PENALTY] = min(penalty + state.rise, _HIGHEST_PENALTY)
+    return changed

@@ -1,9 +1,16 @@
-"""Making a table of any height clean in one sweep, with no search.
+"""Peeling: making a table of any height clean in one sweep, with no search.
 
 The items are ranked, the most frequent first. A rare itemset is always broken at its last item, so
 a change can harm only itemsets that end with that item or a later one. Each item is therefore
-settled once, in order, from its own rows: see kernels/peeling.py. An ancestor ranks after the
-values under it, and so is settled when all its cells have arrived.
+settled once, in order, from the rows that hold it. An ancestor ranks after the values under it,
+and so is settled when all its cells have arrived.
+
+To settle an item, each of its rows adds itself to the subsets of its earlier items. Rows that hold
+a rare subset then give the item up one by one, which may make more subsets rare. What is left does
+not depend on the order of removal.
+
+The greedy method can do the same job, but needs a search for every step of that chain: on a tall
+table it took 51 s where this takes 14.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -12,55 +19,64 @@ from typing import NamedTuple
 import numpy as np
 
 from kyiv_ooc.events import Observer
-from kyiv_ooc.protection.kernels import peeling as kernels
+from kyiv_ooc.jit import inlined, kernel, step
+from kyiv_ooc.jit.struct import Bytes, Changing, Int32s, Int64s, Struct
+from kyiv_ooc.jit.words import prefetch
 from kyiv_ooc.protection.methods.goal import Goal, count_subsets
+from kyiv_ooc.protection.methods.prices import USUAL_PRICE, WHOLE, Prices
+from kyiv_ooc.protection.methods.random_numbers import scrambled
+from kyiv_ooc.protection.ties import NO_UNIT
 from kyiv_ooc.protection.working_copy import CopyRows, WorkingCopy
 from kyiv_ooc.table.cells import bounds_of
+from kyiv_ooc.tuning import tuning
 
-_MOST_SUBSETS_IN_A_ROW = 1 << 16
-_SUBSETS_IN_A_CALL = 1 << 22
-_CELLS_IN_A_BATCH = 1 << 22
-# An item that needs more than these is left for the search. They do not follow the budget, so
-# that the copy does not either.
-_MOST_SLOTS = 1 << 21
+# These decide the copy, and so must not follow the budget. A table with more subsets in a row, or
+# an item that needs more room, is left to the greedy method.
+MOST_SUBSETS_IN_A_ROW = 1 << 16
+MOST_SLOTS = 1 << 21
 _MOST_LINKS = 3 << 20
 _MOST_HOLDERS = 1 << 19
 _MOST_EARLIER = 1 << 21
+
+_SPARE = 5
+"""A subset lists this many rows or values more than it needs. Few that have more become rare."""
+_MOST_LISTED_FOR_SPARES = 64
 _LAST_RANK = np.iinfo(np.int32).max
+MOVED_PERCENT = 20
+"""See `Prices.spread`."""
+_PROMOTION = 0.52
+"""How far small categories move up. Like MOVED_PERCENT, it was set on census tables."""
+_REACH_POWER = 1.0
 
-
-class _Holders(NamedTuple):
-    """Rows items[starts[i]:ends[i]], each with the place of one item among the table's cells."""
-
-    items: np.ndarray
-    starts: np.ndarray
-    ends: np.ndarray
-    cells: np.ndarray
+_TAG, _SUPPORT, _LAST_LINK, _DISTINCT = range(4)
+"""The fields of a slot. From _DISTINCT on there is one for each coded condition."""
+_HOLDER, _EARLIER_LINK, _LINK_FIELDS = range(3)
+_STAYING, _DUE, _REMOVED = range(3)
 
 
 def suits(copy: WorkingCopy, goal: Goal) -> bool:
-    """Whether rows are what is counted, and each has few enough subsets to list them."""
-    subsets = count_subsets(copy.width - 1, goal.kmax - 1)
-    return copy.table.counted is None and subsets <= _MOST_SUBSETS_IN_A_ROW
+    return count_subsets(copy.width - 1, goal.kmax - 1) <= MOST_SUBSETS_IN_A_ROW
 
 
 def memory_needed(copy: WorkingCopy, goal: Goal) -> int:
-    subsets = copy.table.rows * count_subsets(copy.width - 1, goal.kmax - 1)
-    counts = 12 * min(4 * subsets, _MOST_SLOTS) + 8 * min(subsets, _MOST_LINKS)
-    holders = 17 * min(copy.table.rows, _MOST_HOLDERS) + 4 * min(copy.cells, _MOST_EARLIER)
-    return counts + holders + 8 * min(copy.cells, _CELLS_IN_A_BATCH) + 32 * copy.values.count
+    coded, rows = len(goal.coded), copy.table.rows
+    subsets = rows * count_subsets(copy.width - 1, goal.kmax - 1)
+    slots = 4 * (_DISTINCT + coded) * min(4 * subsets * (1 + coded), MOST_SLOTS)
+    holders = (17 + 4 * coded) * min(rows, _MOST_HOLDERS) + 4 * min(copy.cells, _MOST_EARLIER)
+    batch = (10 + coded) * min(8 * copy.cells, tuning().peeling_batch_cells)
+    return slots + 8 * min(subsets, _MOST_LINKS) + holders + batch + 40 * copy.values.count
 
 
-def peel(copy: WorkingCopy, goal: Goal, count_blanks: bool, observer: Observer) -> int:
-    """One sweep. Returns how many changes it made.
+def change(copy: WorkingCopy, goal: Goal, prices: Prices, observer: Observer) -> int:
+    """Make one sweep, and return how many changes it made.
 
     Blanks that count rank first, so a new one can make settled items rare again.
     """
-    sweep = _Sweep(copy, goal, observer)
+    sweep = _Sweep(copy, goal, prices, observer)
     values = copy.values
     for kept in (True, False):
         in_tier = goal.kept[values.column] == kept
-        if count_blanks:
+        if values.blanks_count:
             sweep.give_ranks(np.flatnonzero(in_tier & values.is_blank))
         in_tier &= ~values.is_blank
         for height in np.unique(values.height[in_tier]):
@@ -68,10 +84,27 @@ def peel(copy: WorkingCopy, goal: Goal, count_blanks: bool, observer: Observer) 
     return sweep.changes
 
 
+class _Holders(NamedTuple):
+    """Rows items[starts[i]:ends[i]], each with one cell that holds an item to be settled."""
+
+    items: np.ndarray
+    starts: np.ndarray
+    ends: np.ndarray
+    cells: np.ndarray
+    """The cell's place among all cells of the table."""
+    units: np.ndarray
+    """For a tied cell, the code of its household or person, negated. For any other, its place."""
+    codes: np.ndarray
+    """By holder and coded condition."""
+
+    def take(self, chosen: np.ndarray) -> "_Holders":
+        return _Holders(self.items, *(field[chosen] for field in self[1:]))
+
+
 class _Sweep:
-    def __init__(self, copy: WorkingCopy, goal: Goal, observer: Observer) -> None:
+    def __init__(self, copy: WorkingCopy, goal: Goal, prices: Prices, observer: Observer) -> None:
         self.changes = 0
-        self._copy, self._tau, self._observer = copy, goal.tau, observer
+        self._copy, self._goal, self._prices, self._observer = copy, goal, prices, observer
         self._rank = np.full(copy.values.count, _LAST_RANK, np.int32)
         self._ranked = self._cells_done = 0
         self._counter = _SubsetCounter(copy.width, goal, self._rank, observer)
@@ -82,60 +115,86 @@ class _Sweep:
 
     def settle(self, items: np.ndarray) -> None:
         """Rank and settle these items, none of which lies under another."""
-        supports = self._copy.supports()
-        items = items[np.argsort(-supports[items], kind="stable")]
-        items = items[supports[items] > 0]
-        items, rare = np.split(items, [np.count_nonzero(supports[items] > self._tau)])
+        copy, supports = self._copy, self._copy.supports()
+        is_frequent = supports[items] >= self._goal.least_rows
+        items, rare = items[is_frequent], items[~is_frequent & (supports[items] > 0)]
+        items = items[np.argsort(-self._precedence(items, supports[items]), kind="stable")]
         self.give_ranks(items)
-        self._coarsen_everywhere(rare)
+        for block, cells in self._cells_with(rare) if len(rare) else ():
+            self._coarsen(block.first_cell + cells)
         cells_before = bounds_of(supports[items], np.int64)
-        row_width = -(-self._copy.cells // self._copy.table.rows)
+        batch_rows = tuning().peeling_batch_cells // max(-(-copy.cells // copy.table.rows), 8)
         first = 0
         while first < len(items):
-            most = cells_before[first] + _CELLS_IN_A_BATCH // row_width
-            stop = int(np.searchsorted(cells_before, most, side="right")) - 1
+            stop = int(np.searchsorted(cells_before, cells_before[first] + batch_rows, "right")) - 1
             if stop > first:
                 self._settle_in_memory(items[first:stop])
             else:
                 stop = first + 1
-                self._settle_from_disk(items[first])
+                self._settle_from_disk(items[first:stop])
             self._cells_done += int(cells_before[stop] - cells_before[first])
-            self._observer.progress(min(self._cells_done / self._copy.cells, 1))
+            self._observer.progress(min(self._cells_done / copy.cells, 1))
             first = stop
 
-    def _coarsen_everywhere(self, items: np.ndarray) -> None:
-        for block, cells in self._cells_with(items) if len(items) else ():
-            self._coarsen(block.first_cell + cells)
+    def _precedence(self, items: np.ndarray, supports: np.ndarray) -> np.ndarray:
+        """The higher an item's precedence, the earlier it ranks and the fewer cells it loses.
 
-    def _settle_from_disk(self, item: int) -> None:
+        A category that would lose half the level or more is moved up. With n rows, it loses little
+        while the items before it are so common that n times the product of kmax - 1 of their
+        shares is enough rows. The later items of its rows then pay in its place.
+        """
+        prices, goal = self._prices, self._goal
+        precedence = supports * (prices.base[items] / USUAL_PRICE) ** _REACH_POWER
+        over = np.flatnonzero(prices.share[items] > prices.level // 2)
+        odds = (WHOLE - prices.level) / prices.level
+        product = _PROMOTION * np.sqrt(odds) * goal.least_rows / supports[over]
+        wanted = self._copy.table.rows * product ** (1 / max(goal.kmax - 1, 1))
+        precedence[over] = np.maximum(precedence[over], wanted)
+        return precedence.round()
+
+    def _settle_from_disk(self, items: np.ndarray) -> None:
+        """Settle one item whose rows do not fit in memory."""
+
         def holders() -> Iterator[_Holders]:
-            for block in self._copy.blocks():
-                cells = np.flatnonzero(block.items == int(item))
-                rows = block.row_of(cells)
-                starts, ends = block.offsets[rows], block.offsets[rows + 1]
-                yield _Holders(block.items, starts, ends, block.first_cell + cells)
+            return (self._holders(block, cells) for block, cells in self._cells_with(items))
 
-        finished = False
-        while not finished:
-            removed, finished = self._counter.rare_cells(holders, item, self._copy.table.rows)
-            self._coarsen(removed)
+        lost = self._losing_units(holders, items[0], self._copy.table.rows)
+        for some in holders() if len(lost) else ():
+            self._coarsen(some.cells[_is_among(some.units, lost)])
 
     def _settle_in_memory(self, items: np.ndarray) -> None:
         batch, places = self._rows_with(items)
         ranks = self._rank[batch.items[places]] - self._rank[items[0]]
-        order = np.argsort(ranks, kind="stable")
+        order = np.argsort(ranks.astype(np.min_scalar_type(len(items))), kind="stable")
+        bounds = bounds_of(np.bincount(ranks), np.int64)
         changed = np.zeros(len(places), np.bool_)
-        for item, chosen in zip(
-            items, np.split(order, np.cumsum(np.bincount(ranks))), strict=False
-        ):
-            finished = False
-            while not finished:
-                chosen = chosen[~changed[chosen]]
-                holders = _Holders(batch.items, batch.starts[chosen], batch.ends[chosen], chosen)
-                removed, finished = self._counter.rare_cells([holders].__iter__, item, len(chosen))
-                changed[removed] = True
-                batch.items[places[removed]] = self._copy.values.parent[item]
+        for item, start, stop in zip(items, bounds, bounds[1:], strict=False):
+            chosen = order[start:stop]
+            holders = batch.take(chosen)
+            lost = self._losing_units([holders].__iter__, item, len(chosen))
+            chosen = chosen[_is_among(holders.units, lost)]
+            changed[chosen] = True
+            batch.items[places[chosen]] = self._copy.values.parent[item]
         self._coarsen(batch.cells[changed])
+
+    def _losing_units(
+        self, holders: Callable[[], Iterable[_Holders]], item: int, most_rows: int
+    ) -> np.ndarray:
+        """The `units` of the holders that must give the item up, ascending.
+
+        A tied cell takes the other cells of its unit with it, so the rest are then counted again.
+        """
+        lost = np.empty(0, np.int64)
+
+        def staying() -> Iterator[_Holders]:
+            for some in holders():
+                yield some.take(~_is_among(some.units, lost)) if len(lost) else some
+
+        while True:
+            units, is_all = self._counter.rare_holders(staying, item, most_rows)
+            lost = np.sort(np.concatenate([lost, units]))
+            if is_all and not (units < 0).any():
+                return lost
 
     def _rows_with(self, items: np.ndarray) -> tuple[_Holders, np.ndarray]:
         """A holder for each cell with one of the items, and the cell's place in their `items`.
@@ -144,18 +203,29 @@ class _Sweep:
         """
         pieces, done = [], 0
         for block, cells in self._cells_with(items):
-            rows, lengths = block.row_of(cells), np.diff(block.offsets)
-            wanted = np.zeros(block.rows, np.bool_)
+            some, lengths = self._holders(block, cells), np.diff(block.offsets)
+            rows, wanted = block.row_of(cells), np.zeros(block.rows, np.bool_)
             wanted[rows] = True
-            starts = done + bounds_of(lengths * wanted, np.int64)[rows]
-            places = starts + cells - block.offsets[rows]
+            shift = done + bounds_of(lengths * wanted, np.int64)[rows] - some.starts
             content = block.items[np.repeat(wanted, lengths)]
-            pieces.append(
-                (content, starts, starts + lengths[rows], block.first_cell + cells, places)
-            )
+            moved = some._replace(items=content, starts=some.starts + shift, ends=some.ends + shift)
+            pieces.append((*moved, cells + shift))
             done += len(content)
         *fields, places = map(np.concatenate, zip(*pieces, strict=True))
         return _Holders(*fields), places
+
+    def _holders(self, block: CopyRows, cells: np.ndarray) -> _Holders:
+        """`cells` are counted from the start of the block."""
+        rows, units = block.row_of(cells), block.first_cell + cells
+        for tie in reversed(self._goal.ties.by_unit):
+            codes = block.codes(tie.units)[rows].astype(np.int64)
+            tied = tie.keys[self._copy.values.column[block.items[cells]]] & (codes != NO_UNIT)
+            units[tied] = -codes[tied]
+        codes = np.empty((len(cells), len(self._goal.coded)), np.int32)
+        for number, condition in enumerate(self._goal.coded):
+            codes[:, number] = block.codes(condition.column)[rows]
+        starts, ends = block.offsets[rows], block.offsets[rows + 1]
+        return _Holders(block.items, starts, ends, block.first_cell + cells, units, codes)
 
     def _cells_with(self, items: np.ndarray) -> Iterator[tuple[CopyRows, np.ndarray]]:
         wanted = np.zeros(len(self._rank), np.bool_)
@@ -168,75 +238,112 @@ class _Sweep:
         self.changes += len(cells)
 
 
+def _is_among(numbers: np.ndarray, ascending: np.ndarray) -> np.ndarray:
+    return np.searchsorted(ascending, numbers) < np.searchsorted(ascending, numbers, "right")
+
+
+class _Peeling(Struct):
+    least_rows: int
+    coded: int
+    """The number of conditions that count persons or values. Each needs its `least`."""
+    least: Int64s
+    rank: Int32s
+    # Subset i of a row is subset smaller[i] with the row's cell number added[i]:
+    smaller: Int32s
+    added: Int32s
+    subsets_within: Int32s
+    """How many subsets use only the first so many cells. They come first."""
+    cell_keys: Int64s
+    subset_keys: Int64s
+    # A hash table. It has a slot for each subset, and one for each code in the rows that a subset
+    # lists, which counts those rows. Should two keys collide, the next search tells.
+    slots: Int32s
+    slot_count: int
+    free_slots: Changing
+    links: Int32s
+    """For each subset, a chain of its first rows, the latest first. Link 0 ends a chain."""
+    link_count: Changing
+    # The holders, which are the rows that some subset lists:
+    holder_count: Changing
+    unit: Int64s
+    codes: Int32s
+    earlier_start: Int32s
+    earlier: Int32s
+    state: Bytes
+    due: Int32s
+    """A stack of the holders that are to be removed."""
+    due_count: Changing
+    must_recount: Changing
+    """Set if a subset may have become rare, but has rows that it does not list."""
+
+
 class _SubsetCounter:
-    """The kernels' arrays. Only the parts that are used take memory."""
+    """Owns the kernels' arrays. Only the parts that are used take memory."""
 
     def __init__(self, width: int, goal: Goal, rank: np.ndarray, observer: Observer) -> None:
         self._rank, self._observer = rank, observer
         smaller, added, within = _subsets_by_last_cell(width - 1, goal.kmax - 1)
-        self._subsets = len(smaller)
-        self._rows_in_a_call = _SUBSETS_IN_A_CALL // self._subsets
-        self._slots = np.empty(_MOST_SLOTS * kernels.SLOT_FIELDS, np.int32)
+        self._slots_in_a_row = len(smaller) * (1 + len(goal.coded))
+        self._rows_in_a_call = max(tuning().call_subsets // len(smaller), 1)
+        self._slots = np.empty((MOST_SLOTS, _DISTINCT + len(goal.coded)), np.int32)
         self._slots_last_used = 0
-        self._cell = np.empty(_MOST_HOLDERS, np.int64)
+        self._unit = np.empty(_MOST_HOLDERS, np.int64)
         self._state = np.empty(_MOST_HOLDERS, np.uint8)
-        self._peeling = kernels.Peeling(
-            tau=goal.tau,
+        self._peeling = _Peeling(
+            least_rows=goal.least_rows,
+            coded=len(goal.coded),
+            least=np.array([condition.least for condition in goal.coded], np.int64),
             rank=rank,
             smaller=smaller,
             added=added,
             subsets_within=within,
             cell_keys=np.empty(width, np.int64),
-            subset_keys=np.zeros(self._subsets, np.int64),
-            slots=self._slots,
-            links=np.empty(_MOST_LINKS * kernels.LINK_FIELDS, np.int32),
-            most_links=_MOST_LINKS,
-            most_holders=_MOST_HOLDERS,
-            cell=self._cell,
+            subset_keys=np.zeros(len(smaller), np.int64),
+            slots=self._slots.ravel(),
+            links=np.empty(_MOST_LINKS * _LINK_FIELDS, np.int32),
+            unit=self._unit,
+            codes=np.empty(_MOST_HOLDERS * len(goal.coded), np.int32),
             earlier_start=np.zeros(_MOST_HOLDERS + 1, np.int32),
             earlier=np.empty(_MOST_EARLIER, np.int32),
-            most_earlier=_MOST_EARLIER,
             state=self._state,
             due=np.empty(_MOST_HOLDERS, np.int32),
         )
 
-    def rare_cells(
+    def rare_holders(
         self, holders: Callable[[], Iterable[_Holders]], item: int, most_rows: int
     ) -> tuple[np.ndarray, bool]:
-        """The cells that must give up the item, ascending, and whether those are surely all."""
+        """The `units` of holders that must give up the item, and whether those are surely all."""
         peeling = self._peeling
-        guess = min(most_rows * self._subsets, 2 * self._slots_last_used) + self._subsets
-        slots = min(1 << (2 * guess).bit_length(), _MOST_SLOTS)
+        guess = min(most_rows * self._slots_in_a_row, 2 * self._slots_last_used)
+        slots = min(1 << (2 * (guess + self._slots_in_a_row)).bit_length(), MOST_SLOTS)
         while not self._count(holders(), int(self._rank[item]), slots):
-            if slots == _MOST_SLOTS:
+            if slots == MOST_SLOTS:
                 return np.empty(0, np.int64), True
-            slots = min(4 * slots, _MOST_SLOTS)
-        kernels.mark_rare(peeling)
+            slots = min(4 * slots, MOST_SLOTS)
+        _mark_rare(peeling)
         while peeling.due_count:
             self._observer.check()
-            kernels.remove_due(peeling, self._rows_in_a_call)
-        removed = np.flatnonzero(self._state[: peeling.holder_count] == kernels.REMOVED)
-        return self._cell[removed], not peeling.missed_holders
+            _remove_due(peeling, self._rows_in_a_call)
+        removed = np.flatnonzero(self._state[: peeling.holder_count] == _REMOVED)
+        return self._unit[removed], not peeling.must_recount
 
     def _count(self, pieces: Iterable[_Holders], rank: int, slots: int) -> bool:
         peeling, room = self._peeling, slots * 3 // 4
-        self._slots[: slots * kernels.SLOT_FIELDS] = 0
+        self._slots[:slots] = 0
         peeling.update(slot_count=slots, free_slots=room, link_count=1)
-        peeling.update(holder_count=0, missed_holders=0)
-        for items, starts, ends, cells in pieces:
-            for first in range(0, len(cells), self._rows_in_a_call):
+        peeling.update(holder_count=0, must_recount=0)
+        for some in pieces:
+            for first in range(0, len(some.cells), self._rows_in_a_call):
                 self._observer.check()
-                part = slice(first, first + self._rows_in_a_call)
-                if not kernels.count_rows(
-                    peeling, items, starts[part], ends[part], cells[part], rank
-                ):
+                stop = min(first + self._rows_in_a_call, len(some.cells))
+                if not _count_rows(peeling, some, first, stop, rank):
                     return False
         self._slots_last_used = room - peeling.free_slots
         return True
 
 
 def _subsets_by_last_cell(width: int, most: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """`smaller`, `added` and `subsets_within` of `kernels.Peeling`, for sets of up to `most`."""
+    """`smaller`, `added` and `subsets_within` of `_Peeling`, for sets of up to `most` cells."""
     sizes, smaller, added, within = [0], [0], [0], [1]
     extensible = [0] if most else []
     for cell in range(width):
@@ -248,3 +355,142 @@ def _subsets_by_last_cell(width: int, most: int) -> tuple[np.ndarray, np.ndarray
             added.append(cell)
         within.append(len(sizes))
     return np.array(smaller, np.int32), np.array(added, np.int32), np.array(within, np.int32)
+
+
+@step
+def _list_subsets(peeling: _Peeling, first: int, stop: int) -> int:
+    """Work out the keys of the subsets of earlier[first:stop], and return how many there are."""
+    for at in range(first, stop):
+        peeling.cell_keys[at - first] = scrambled(peeling.earlier[at] + 1)
+    count = peeling.subsets_within[stop - first]
+    for subset in range(1, count):
+        key = peeling.subset_keys[peeling.smaller[subset]]
+        key ^= peeling.cell_keys[peeling.added[subset]]
+        peeling.subset_keys[subset] = key
+        prefetch(peeling.slots, (key & peeling.slot_count - 1) * (_DISTINCT + peeling.coded))
+    return count
+
+
+@inlined
+def _slot_of(peeling: _Peeling, key: int) -> int:
+    """Where the fields of a key's slot start. A new key is given an empty slot."""
+    tag, slot, fields = key >> 32 | 1, key & peeling.slot_count - 1, _DISTINCT + peeling.coded
+    while peeling.slots[slot * fields + _TAG] != tag:
+        if not peeling.slots[slot * fields + _TAG]:
+            peeling.slots[slot * fields + _TAG] = tag
+            peeling.free_slots -= 1
+            break
+        slot = slot + 1 & peeling.slot_count - 1
+    return slot * fields
+
+
+@inlined
+def _count_codes(peeling: _Peeling, subset: int, slot: int, holder: int, by: int) -> None:
+    """Add a holder's codes to those of a subset, or take them away if `by` is -1."""
+    for condition in range(peeling.coded):
+        code = peeling.codes[holder * peeling.coded + condition]
+        if code:
+            key = peeling.subset_keys[subset] ^ scrambled((condition + 1 << 32) + code)
+            rows = _slot_of(peeling, key) + _SUPPORT
+            before = peeling.slots[rows]
+            peeling.slots[rows] = before + by
+            peeling.slots[slot + _DISTINCT + condition] += int(before + by > 0) - int(before > 0)
+
+
+@inlined
+def _lacks_codes(peeling: _Peeling, slot: int, spare: int) -> bool:
+    """Whether a subset lists fewer codes than some condition needs, with so many to spare."""
+    for condition in range(peeling.coded):
+        if peeling.slots[slot + _DISTINCT + condition] < peeling.least[condition] + spare:
+            return True
+    return False
+
+
+@inlined
+def _is_short(peeling: _Peeling, slot: int) -> bool:
+    return peeling.slots[slot + _SUPPORT] < peeling.least_rows or _lacks_codes(peeling, slot, 0)
+
+
+@kernel
+def _count_rows(peeling: _Peeling, holders: _Holders, first: int, stop: int, rank: int) -> bool:
+    """Count these holders of the item with this rank. False if there is no room for them."""
+    for row in range(first, stop):
+        holder, links = peeling.holder_count, peeling.link_count
+        start = end = int(peeling.earlier_start[holder])
+        width = holders.ends[row] - holders.starts[row]
+        if holder == _MOST_HOLDERS or start + width > _MOST_EARLIER:
+            return False
+        for at in range(holders.starts[row], holders.ends[row]):
+            peeling.earlier[end] = holders.items[at]
+            end += int(peeling.rank[holders.items[at]] < rank)
+        for condition in range(peeling.coded):
+            peeling.codes[holder * peeling.coded + condition] = holders.codes[row, condition]
+        count = _list_subsets(peeling, start, end)
+        if count * (1 + peeling.coded) > peeling.free_slots or links + count > _MOST_LINKS:
+            return False
+        for subset in range(count):
+            slot = _slot_of(peeling, peeling.subset_keys[subset])
+            support = peeling.slots[slot + _SUPPORT]
+            peeling.slots[slot + _SUPPORT] = support + 1
+            if support + 1 < peeling.least_rows + _SPARE or _lacks_codes(
+                peeling, slot, _SPARE * (support < _MOST_LISTED_FOR_SPARES)
+            ):
+                _count_codes(peeling, subset, slot, holder, 1)
+                link = links * _LINK_FIELDS
+                peeling.links[link + _HOLDER] = holder
+                peeling.links[link + _EARLIER_LINK] = peeling.slots[slot + _LAST_LINK]
+                peeling.slots[slot + _LAST_LINK] = links
+                links += 1
+        if links > peeling.link_count:
+            peeling.link_count, peeling.holder_count = links, holder + 1
+            peeling.unit[holder], peeling.state[holder] = holders.units[row], _STAYING
+            peeling.earlier_start[holder + 1] = end
+    return True
+
+
+@step
+def _mark_holders(peeling: _Peeling, slot: int) -> None:
+    """Make the holders of a subset that falls short due, if it is surely rare."""
+    link, listed = peeling.slots[slot + _LAST_LINK], 0
+    while link:
+        listed += peeling.state[peeling.links[link * _LINK_FIELDS + _HOLDER]] != _REMOVED
+        link = peeling.links[link * _LINK_FIELDS + _EARLIER_LINK]
+    if listed < peeling.slots[slot + _SUPPORT]:
+        peeling.must_recount = 1
+        if peeling.slots[slot + _SUPPORT] >= peeling.least_rows:
+            return
+    link = peeling.slots[slot + _LAST_LINK]
+    while link:
+        holder = peeling.links[link * _LINK_FIELDS + _HOLDER]
+        if peeling.state[holder] == _STAYING:
+            peeling.state[holder], peeling.due[peeling.due_count] = _DUE, holder
+            peeling.due_count += 1
+        link = peeling.links[link * _LINK_FIELDS + _EARLIER_LINK]
+
+
+@kernel
+def _mark_rare(peeling: _Peeling) -> None:
+    fields = _DISTINCT + peeling.coded
+    for slot in range(0, peeling.slot_count * fields, fields):
+        if peeling.slots[slot + _LAST_LINK] and _is_short(peeling, slot):
+            _mark_holders(peeling, slot)
+
+
+@kernel
+def _remove_due(peeling: _Peeling, most: int) -> None:
+    """Remove up to `most` holders. That may make others due."""
+    for _ in range(most):
+        if not peeling.due_count:
+            return
+        peeling.due_count -= 1
+        holder = int(peeling.due[peeling.due_count])
+        peeling.state[holder] = _REMOVED
+        first, stop = int(peeling.earlier_start[holder]), int(peeling.earlier_start[holder + 1])
+        for subset in range(_list_subsets(peeling, first, stop)):
+            slot = _slot_of(peeling, peeling.subset_keys[subset])
+            was_short = _is_short(peeling, slot)
+            peeling.slots[slot + _SUPPORT] -= 1
+            if holder <= peeling.links[peeling.slots[slot + _LAST_LINK] * _LINK_FIELDS + _HOLDER]:
+                _count_codes(peeling, subset, slot, holder, -1)
+            if not was_short and _is_short(peeling, slot):
+                _mark_holders(peeling, slot)

@@ -1,1 +1,0 @@
-"""The compiled loops that choose which cells to blank."""
