@@ -47,6 +47,8 @@ class Tuning:
     saved_table_cells: int = 8 << 20
     """The room for conditional tables that the proofs of a skipping pass use again."""
 
+    sample_seconds: float = 0.25
+    """The length of a pass's first task, and of those sent ahead to estimate the time left."""
     commit_seconds: float = 0.4
     """Finished tasks are committed this often."""
     ledger_tasks: int = 256

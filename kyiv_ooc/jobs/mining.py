@@ -20,7 +20,6 @@ from kyiv_ooc.system.budget import STREAMING_RESERVE, STREAMING_WRITER, require_
 from kyiv_ooc.system.memory import release_memory
 from kyiv_ooc.system.resources import Resources
 from kyiv_ooc.table.encoded import EncodedTable
-from kyiv_ooc.tuning import tuning
 
 
 class Job:
@@ -32,9 +31,7 @@ class Job:
         self._cleanup = contextlib.ExitStack()
 
     def coordinator(self, reserved: int = 0) -> Coordinator:
-        return Coordinator(
-            self.journal, self.table, self.executor, self._observer, tuning(), reserved
-        )
+        return Coordinator(self.journal, self.table, self.executor, self._observer, reserved)
 
     def finish(self, delivery: Delivery | None = None) -> Findings:
         """Search to the end, and write the itemsets where `-o` asks."""

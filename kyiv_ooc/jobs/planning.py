@@ -10,8 +10,7 @@ from kyiv_ooc.events import Aside, Observer
 from kyiv_ooc.jobs.mining import Job, open_job
 from kyiv_ooc.jobs.request import Request
 from kyiv_ooc.options.reading import is_path
-from kyiv_ooc.search.extrapolation import extrapolate
-from kyiv_ooc.search.forecast import forecast, planned_summary
+from kyiv_ooc.search.forecast import extrapolate, forecast, planned_summary
 from kyiv_ooc.system.budget import make_room
 from kyiv_ooc.system.pipes import is_stream
 from kyiv_ooc.system.scratch import scratch_folder

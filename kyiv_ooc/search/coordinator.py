@@ -4,9 +4,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from kyiv_ooc.events import Observer
-from kyiv_ooc.search.backlog import Backlog
 from kyiv_ooc.search.minimality import THREAD_BYTES, MinimalityCheck
-from kyiv_ooc.search.passes import OutOfRoom, PassRunner
+from kyiv_ooc.search.passes import UNKNOWN_PACE, Backlog, OutOfRoom, PassRunner
 from kyiv_ooc.search.planner import MOST_LOOKUPS_IN_CACHES, Decision, Planner, describe_sizes
 from kyiv_ooc.search.preparing import Preparation
 from kyiv_ooc.search.work import (
@@ -20,32 +19,28 @@ from kyiv_ooc.search.work import (
 from kyiv_ooc.store.journal import Journal
 from kyiv_ooc.store.manifest import Pass, Tree
 from kyiv_ooc.system.budget import search_memory
-from kyiv_ooc.system.memory import format_size
 from kyiv_ooc.table.encoded import EncodedTable
-from kyiv_ooc.tuning import Tuning
-
-_UNKNOWN_PACE = 1e-5
-"""Seconds a leaf, for the first units of a resumed pass."""
+from kyiv_ooc.tuning import tuning
 
 
 class Coordinator:
+    """Chooses each pass, has the executor's workers run it, and commits it to the journal."""
+
     def __init__(
         self,
         journal: Journal,
         table: EncodedTable,
         executor: Executor,
         observer: Observer,
-        tuning: Tuning,
         reserved: int = 0,
     ) -> None:
         """`reserved` is memory that the caller will spend while the search runs."""
         self._journal, self._manifest, self._table = journal, journal.manifest, table
-        self._executor, self._observer, self._tuning = executor, observer, tuning
+        self._executor, self._observer = executor, observer
         self._reserved = reserved + table.rows  # the journal's exposure is touched only later
         self._settings = journal.manifest.settings
         self._capacity: Capacity | None = None
         self._abandoned_level: int | None = None
-        self._warned = False
 
     def steps(self) -> Iterator[None]:
         """Run the search, yielding whenever more of it has been committed."""
@@ -56,7 +51,7 @@ class Coordinator:
     def next_pass(self) -> Decision | None:
         """Prepare as far as need be, and choose the next pass. None if the search is complete."""
         journal, manifest = self._journal, self._manifest
-        Preparation(journal, self._table, self._observer, self._tuning, self._reserved).run()
+        Preparation(journal, self._table, self._observer, self._reserved).run()
         if (size := manifest.next_size()) is None:
             return None
         last_size = min(manifest.size_limit, manifest.largest_possible())
@@ -75,7 +70,7 @@ class Coordinator:
         if manifest.storing(len(levels) + 1) and len(levels) + 1 < size:
             return Decision(storing)
         if self._abandoned_level == len(levels) + 1:
-            return planner.skip_now(levels, size, last_size, journal.disk_room)
+            return Decision(planner.skipping(levels, size, last_size))
         return planner.decide(levels, size, last_size, journal.disk_room)
 
     def carry_out(self, decision: Decision) -> Iterator[None]:
@@ -84,16 +79,14 @@ class Coordinator:
         spec = replace(decision.spec, first_size=current.first_size)
         if decision.reason:
             self._announce(decision.reason)
-        self._warn_of_results(decision.result_bytes)
         self._observer.stage(describe_sizes(spec.first_size, spec.last_size))
         if spec.draft and not current.join.files():
             self._redo_unlisted(current)
-        pace = decision.estimate.seconds_per_leaf if decision.estimate else _UNKNOWN_PACE
-        backlog = Backlog(spec, current.gaps(), pace, self._tuning)
-        in_order = not self.capacity().holds_all_rows
-        runner = PassRunner(journal, self._executor, current, self._observer, in_order)
+        pace = decision.estimate.seconds_per_leaf if decision.estimate else UNKNOWN_PACE
+        backlog, in_order = Backlog(spec, current.gaps(), pace), not self.capacity().holds_all_rows
+        runner = PassRunner(journal, self._executor, current, backlog, self._observer, in_order)
         try:
-            yield from runner.run(backlog, lambda: self._outgrows_memory(current))
+            yield from runner.run(lambda: self._outgrows_memory(current))
         except OutOfRoom:
             if not current.stores:
                 raise journal.out_of_disk() from None
@@ -124,11 +117,14 @@ class Coordinator:
             not self._settings.count_only,
             self._settings.bounds,
             manifest.mem_budget,
-            self._tuning,
+            tuning(),
         )
 
     def _redo_unlisted(self, current: Pass) -> None:
-        """A draft is settled against the itemsets of earlier units, so those must list them all."""
+        """Put back the tasks that the minimality check needs, but that list only some itemsets.
+
+        They come from a run with more memory, which kept only counts or only the larger sizes.
+        """
         if self._settings.count_only or current.first_size > current.base + 1:
             starts = [unit.start for unit in current.drafts()] + [gap[0] for gap in current.gaps()]
             last = max(starts, default=(0,))
@@ -139,7 +135,7 @@ class Coordinator:
         sizes = describe_sizes(current.first_size, current.last_size)
         self._observer.stage(f"checking the minimality of {sizes}")
         self._executor.release()
-        check = MinimalityCheck(self._journal, self._table, current, self._tuning)
+        check = MinimalityCheck(self._journal, self._table, current)
         budget = self._manifest.mem_budget
         memory = search_memory(budget, self._reserved, THREAD_BYTES, "skipping levels")
         yield from check.steps(memory, self._observer)
@@ -216,13 +212,3 @@ class Coordinator:
         if decision not in self._manifest.decisions:
             self._manifest.decisions.append(decision)
             self._observer.notice(decision)
-
-    def _warn_of_results(self, result_bytes: int) -> None:
-        room = self._journal.disk_room
-        if result_bytes > room and not self._warned:
-            self._warned = True
-            self._observer.notice(
-                f"The itemsets may take about {format_size(result_bytes)}, and the disk budget "
-                f"leaves {format_size(max(0, room))}. --count-only keeps just the counts and the "
-                "rows at risk."
-            )

@@ -31,7 +31,7 @@ from kyiv_ooc.system.files import FileRecord, write_file
 from kyiv_ooc.system.memory import MEGABYTE, to_fill
 from kyiv_ooc.system.threads import Workers
 from kyiv_ooc.table.encoded import EncodedTable
-from kyiv_ooc.tuning import Tuning
+from kyiv_ooc.tuning import tuning
 
 THREAD_BYTES = 72 * MEGABYTE
 """The least for one thread: pieces on their way through, and either a shard or some keys."""
@@ -43,9 +43,9 @@ _STEP_ENDS = (0.3, 0.55)
 
 
 class MinimalityCheck:
-    def __init__(self, journal: Journal, table: EncodedTable, current: Pass, tuning: Tuning):
+    def __init__(self, journal: Journal, table: EncodedTable, current: Pass) -> None:
         assert journal.manifest.items is not None
-        self._journal, self._table, self._pass, self._tuning = journal, table, current, tuning
+        self._journal, self._table, self._pass = journal, table, current
         self._run_dir = journal.run_dir
         self._items = Items.load(journal.run_dir, journal.manifest.items)
         self._sizes = range(current.base + 1, current.last_size + 1)
@@ -57,7 +57,7 @@ class MinimalityCheck:
         journal, current, tasks = self._journal, self._pass, self._tasks
         threads = min(journal.manifest.threads, memory // THREAD_BYTES)
         room = (memory // threads - _PIECE_BYTES) // _BYTES_PER_WORD
-        self._most_words = min(room, self._tuning.check_keys)
+        self._most_words = min(room, tuning().check_keys)
         keys_before = np.cumsum([0, *map(self._count_keys, tasks)])
         done = (keys_before / max(1, keys_before[-1])).tolist()
         threads = min(threads, self._divide(int(keys_before[-1]), memory))
@@ -204,7 +204,7 @@ class MinimalityCheck:
             cursor=np.cumsum([0, *map(len, found)]),
             equivalents=np.diff(self._items.member_start),
         )
-        target, counters = ShardBuilder(self._tuning.chunk_bytes), []
+        target, counters = ShardBuilder(tuning().chunk_bytes), []
         with Shard(self._run_dir, task.found) as source:
             copy_exposure(source, target)  # the rows of a dropped itemset hold a smaller one
             tallies = source.read("involvement") if table.columns else np.zeros(0)

@@ -1,12 +1,34 @@
-"""Deciding before each pass whether to store the next level, or skip (the paper's k* + delta)."""
+"""Deciding before each pass whether to store the next level, or to skip (the paper's k* + delta).
 
+Both choices are tried on a sample of the leaves. Such a *trial* writes nothing, and gives an
+estimate of the whole pass.
+"""
+
+import random
+from collections.abc import Sequence
+from concurrent.futures import wait
 from typing import NamedTuple
 
+import numpy as np
+
 from kyiv_ooc.events import Observer
-from kyiv_ooc.search.estimates import STRATA, Estimate, first_look, refine
-from kyiv_ooc.search.work import LOOKUP_BYTES_PER_ENTRY, Capacity, Executor, Levels, PassSpec
+from kyiv_ooc.search.work import (
+    LOOKUP_BYTES_PER_ENTRY,
+    Assignment,
+    Capacity,
+    Executor,
+    Levels,
+    Outcome,
+    PassSpec,
+)
+from kyiv_ooc.store.manifest import Counters
 from kyiv_ooc.system.memory import format_size
 
+_WRITE_SECONDS_PER_BYTE = 1.5e-9
+_FIRST_LOOK_SECONDS = 0.01
+_FIRST_STRATA = 8
+STRATA = 24
+"""A trial runs so many stretches of leaves. Each costs the conditional table of its root."""
 _NEGLIGIBLE_SECONDS = 0.03
 _FEW_LEAVES = 256
 _FAR_SLOWER = 12
@@ -24,13 +46,110 @@ _SECONDS_PER_GROUP = 100e-9
 _SECONDS_PER_RELOADED_BYTE = 1e-9
 
 
+class Estimate(NamedTuple):
+    """A whole pass, on one thread."""
+
+    spec: PassSpec
+    seconds: float
+    counters: tuple[Counters, ...]
+    """For the sizes base + 1 to last_size."""
+    found_bytes: int
+    level_bytes: int
+    level_entries: int
+    proof_shares: tuple[float, ...]
+    leaves_tried: float
+    cut_share: float
+    """The share of the trial spent on unfinished stretches. These hide the heaviest leaves, so
+    the larger it is, the more the estimate errs on the low side."""
+
+    @property
+    def seconds_per_leaf(self) -> float:
+        return self.seconds / max(1, self.spec.leaves)
+
+
+def first_look(executor: Executor, specs: Sequence[PassSpec], observer: Observer) -> list[Estimate]:
+    """Rough estimates, good for sizing a proper sample.
+
+    The first leaves tried bring in most of the level's pages, so every worker takes some.
+    """
+    assignments = [_trial(spec, _FIRST_STRATA, 6, _FIRST_LOOK_SECONDS) for spec in specs]
+    return _run(executor, assignments, executor.slots, observer)
+
+
+def refine(
+    executor: Executor, rough: Sequence[Estimate], seconds: float, strata: int, observer: Observer
+) -> list[Estimate]:
+    """Spend about `seconds` on each estimate, in that many stretches spread over the level."""
+    assignments = [
+        _trial(
+            each.spec,
+            strata,
+            int(seconds / strata / max(each.seconds_per_leaf, 1e-8)),
+            4 * seconds,
+        )
+        for each in rough
+    ]
+    return _run(executor, assignments, 1, observer)
+
+
+def _trial(spec: PassSpec, strata: int, length: int, seconds: float) -> Assignment:
+    strata = max(1, min(strata, spec.leaves))
+    spacing = spec.leaves // strata
+    length = max(1, min(length, spacing))
+    chance = random.Random(spec.leaves)  # trials that start alike mostly need the same rows
+    shifts = [
+        at * spec.leaves // strata + min(int(chance.random() * spacing), spacing - length)
+        for at in range(strata)
+    ]
+    chance.shuffle(shifts)  # a trial that runs out of time is then still a fair sample
+    return Assignment(spec, (0,), (length,), seconds, samples=shifts)
+
+
+def _run(
+    executor: Executor, assignments: list[Assignment], workers: int, observer: Observer
+) -> list[Estimate]:
+    """Share each trial's samples among that many workers."""
+    futures = [
+        [
+            executor.submit(assignment._replace(samples=assignment.samples[first::workers]))
+            for first in range(min(workers, len(assignment.samples)))
+        ]
+        for assignment in assignments
+    ]
+    while wait([future for shares in futures for future in shares], 0.1).not_done:
+        observer.check()
+    return [
+        _scaled(assignment.spec, [future.result() for future in shares])
+        for assignment, shares in zip(assignments, futures, strict=True)
+    ]
+
+
+def _scaled(spec: PassSpec, trials: list[Outcome]) -> Estimate:
+    leaves = sum(trial.leaves for trial in trials)
+    scale = spec.leaves / max(leaves, 0.5)
+    found_bytes = sum(trial.found_bytes for trial in trials)
+    level_bytes = sum(trial.level_bytes for trial in trials)
+    seconds = sum(trial.seconds for trial in trials)
+    seconds += (found_bytes + level_bytes) * _WRITE_SECONDS_PER_BYTE
+    counters = np.sum([trial.unit.counters for trial in trials], axis=0, dtype=float) * scale
+    return Estimate(
+        spec,
+        max(seconds, 0) * scale,
+        tuple(Counters(*map(round, size)) for size in counters.tolist()),
+        round(found_bytes * scale),
+        round(level_bytes * scale),
+        round(sum(trial.level_entries for trial in trials) * scale),
+        tuple(np.mean([trial.proof_shares for trial in trials], axis=0).tolist()),
+        leaves,
+        sum(trial.cut_seconds for trial in trials) / max(seconds, 1e-9),
+    )
+
+
 class Decision(NamedTuple):
     spec: PassSpec
     estimate: Estimate | None = None
     reason: str | None = None
     """Why levels stop being stored here, or why they do not although that was asked."""
-    result_bytes: int = 0
-    """The estimated size on disk of all the itemsets that are still to be found."""
 
 
 class Planner:
@@ -46,10 +165,10 @@ class Planner:
         storing = PassSpec(levels, size, base + 1, True)
         skipping = self.skipping(levels, size, last_size)
         if last_size == base + 1:
-            return self._estimated(skipping, disk_room)
+            return Decision(skipping)
         if self._skip_after is not None and base >= self._skip_after:
             asked = f"--skip-after is {self._skip_after}"
-            return self._skip(self._estimated(skipping, disk_room), asked)
+            return self._skip(Decision(skipping), asked)
 
         (store,) = first_look(self._executor, [storing], self._observer)
         negligible = store.seconds < _NEGLIGIBLE_SECONDS or storing.leaves < _FEW_LEAVES
@@ -61,21 +180,12 @@ class Planner:
         store, skip = self._refined([store, skip], min(skip.seconds, 3 * store.seconds))
         reason = self._reason_to_skip(store, skip, disk_room)
         if reason is None:
-            return Decision(storing, store, result_bytes=skip.found_bytes)
-        return self._skip(Decision(skipping, skip, result_bytes=skip.found_bytes), reason)
-
-    def skip_now(self, levels: Levels, size: int, last_size: int, disk_room: int) -> Decision:
-        return self._estimated(self.skipping(levels, size, last_size), disk_room)
+            return Decision(storing, store)
+        return self._skip(Decision(skipping, skip), reason)
 
     def skipping(self, levels: Levels, size: int, last_size: int) -> PassSpec:
         draft = last_size > len(levels) + 1 and not self._capacity.holds_all_rows
         return PassSpec(levels, size, last_size, False, draft)
-
-    def _estimated(self, spec: PassSpec, disk_room: int) -> Decision:
-        (estimate,) = first_look(self._executor, [spec], self._observer)
-        if estimate.found_bytes > disk_room // 8:  # a warning may be due, and should be right
-            (estimate,) = self._refined([estimate], estimate.seconds)
-        return Decision(spec, estimate, result_bytes=estimate.found_bytes)
 
     def _refined(self, rough: list[Estimate], at_stake: float) -> list[Estimate]:
         seconds = at_stake * _SHARE_FOR_SAMPLING / self._executor.slots

@@ -14,9 +14,10 @@ import numpy as np
 
 from kyiv_ooc.search.kernels.state import Window
 from kyiv_ooc.search.kernels.tree import Nodes, WindowCursor, fill_window, measure_tree
-from kyiv_ooc.store.manifest import TreePart
+from kyiv_ooc.store.manifest import Part
 from kyiv_ooc.store.shard import Shard, narrowest
 from kyiv_ooc.system.memory import to_fill
+from kyiv_ooc.tuning import tuning
 
 Check = Callable[[], None]
 Roots = range | tuple[int, ...]
@@ -24,7 +25,6 @@ Roots = range | tuple[int, ...]
 MOST_WINDOW_BYTES = 1 << 32
 """Places in a window have 31 bits."""
 _MOST_WINDOW_CELLS = (1 << 31) - 1
-_SCAN_NODES = 1 << 18
 _SPARE_BYTES = 8
 _POLL_SECONDS = 0.1
 
@@ -53,7 +53,7 @@ def read_nodes(shard: Shard, start: int, stop: int, path: np.ndarray) -> Nodes:
 
 class PrefixTree:
     def __init__(
-        self, run_dir: Path, parts: Sequence[TreePart], items: int, widest: int, check: Check
+        self, run_dir: Path, parts: Sequence[Part], items: int, widest: int, check: Check
     ) -> None:
         self._run_dir, self._parts, self._widest = run_dir, parts, widest
         self._cell_width = narrowest(items - 1).itemsize
@@ -101,12 +101,12 @@ class PrefixTree:
         return 8 + 4 * self._columns + threads
 
     def _scan(self, check: Check) -> Iterator[Nodes]:
-        path = np.empty(self._widest, np.int32)
+        path, step = np.empty(self._widest, np.int32), tuning().piece_length
         for part in self._parts:
             with Shard(self._run_dir, part.file, self._verified) as shard:
-                for start in range(0, shard.length("item"), _SCAN_NODES):
+                for start in range(0, shard.length("item"), step):
                     check()
-                    yield read_nodes(shard, start, start + _SCAN_NODES, path)
+                    yield read_nodes(shard, start, start + step, path)
 
 
 @dataclass

@@ -7,23 +7,18 @@ from kyiv_ooc.store.journal import Journal
 from kyiv_ooc.store.manifest import Pass
 from kyiv_ooc.system.budget import search_memory
 from kyiv_ooc.table.encoded import EncodedTable
-from kyiv_ooc.tuning import Tuning
+from kyiv_ooc.tuning import tuning
 
 _FEWEST_RARE_ROWS = 1 << 16
 _MOST_RARE_ROWS = 1 << 21
 
 
 class Preparation:
-    def __init__(
-        self,
-        journal: Journal,
-        table: EncodedTable,
-        observer: Observer,
-        tuning: Tuning,
-        reserved: int,
-    ) -> None:
+    """`reserved` is memory that the process needs for other things meanwhile."""
+
+    def __init__(self, journal: Journal, table: EncodedTable, observer: Observer, reserved: int):
         self._journal, self._manifest, self._table = journal, journal.manifest, table
-        self._observer, self._tuning, self._reserved = observer, tuning, reserved
+        self._observer, self._reserved = observer, reserved
 
     def run(self) -> None:
         """Make what is missing, and needed for the sizes that are asked for."""
@@ -50,13 +45,13 @@ class Preparation:
         least = rare.least_bytes(table)
         spare = self._memory(least, "a table of this many rows") - least
         most_rows = min(max(spare // rare.BYTES_PER_ROW, _FEWEST_RARE_ROWS), _MOST_RARE_ROWS)
-        most_rows = min(most_rows, self._tuning.unit_leaves)
+        most_rows = min(most_rows, tuning().unit_leaves)
         finder = rare.RareItems(
             table, self._manifest.settings, journal.run_dir, self._observer.check
         )
         while gaps := current.gaps():
             (start,), (stop,) = gaps[0]
-            unit = finder.find(start, stop, most_rows, self._tuning.chunk_bytes)
+            unit = finder.find(start, stop, most_rows, tuning().chunk_bytes)
             if unit.found and unit.found.size > journal.disk_room:
                 journal.discard(unit.files())
                 raise journal.out_of_disk()
@@ -70,7 +65,7 @@ class Preparation:
         self._memory(least, "the values that recur in this table")
         conditions = table.conditions(settings.tau, settings.l)
         found = items.prepare_items(table, conditions, settings.order, self._observer.check)
-        manifest.items = found.save(self._journal.run_dir, self._tuning.chunk_bytes)
+        manifest.items = found.save(self._journal.run_dir, tuning().chunk_bytes)
         self._journal.disk_bytes += manifest.items.file.size
 
     def _sort_rows(self) -> None:
@@ -79,8 +74,5 @@ class Preparation:
         self._observer.stage("sorting")
         searched = items.Items.load(journal.run_dir, self._manifest.items)
         memory = self._memory(LEAST_THREAD_BYTES + 8 * len(searched), "sorting this table")
-        for _ in Sorter(journal, self._table, searched, memory, self._tuning).steps(self._observer):
-            if journal.disk_room < 0:
-                raise journal.out_of_disk()
-            journal.commit()
+        Sorter(journal, self._table, searched, memory).run(self._observer)
         journal.commit_and_sweep()

@@ -1,16 +1,16 @@
-"""Making the prefix tree: an external merge sort of the rows, which merges those that are equal.
+"""Making the prefix tree: an external sort of the rows, which merges those that start alike.
 
 Stretches of the table are sorted into *runs*, each a series of small trees, its *pieces*. Then the
 pieces of all runs are put in the order of their first rows, and neighbours are sorted together. The
 result is in nearly perfect order, and the search is exact in any order.
+
+`system.spool.external_sort` does not serve here: rows differ in length, they shrink to a fraction
+as they merge, both steps run on every thread, and a killed job must keep the finished runs.
 """
 
 import math
 import threading
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor, wait
-from functools import partial
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -22,12 +22,13 @@ from kyiv_ooc.search.kernels.conditions import new_conditions
 from kyiv_ooc.search.kernels.tree import Batch, add_table_rows, add_tree_rows, make_tree, sort_rows
 from kyiv_ooc.search.prefix_tree import new_nodes, read_nodes
 from kyiv_ooc.store.journal import Journal
-from kyiv_ooc.store.manifest import TreePart, shard_name
+from kyiv_ooc.store.manifest import reached, shard_name
 from kyiv_ooc.store.shard import Shard, ShardBuilder, narrowest
 from kyiv_ooc.system.files import FileRecord, verify
 from kyiv_ooc.system.memory import MEGABYTE, to_fill, untouched
-from kyiv_ooc.table.encoded import ROW_BLOCK_CELLS, EncodedTable
-from kyiv_ooc.tuning import Tuning
+from kyiv_ooc.system.threads import Workers
+from kyiv_ooc.table.encoded import EncodedTable
+from kyiv_ooc.tuning import tuning
 
 # What a batch takes, with the compressed tree that is made of it.
 _CELL_BYTES = 8
@@ -44,88 +45,69 @@ _LEAST_GAIN = 0.05
 
 _HEAD_ITEMS = 24
 """Pieces are ordered by this many items of their first rows."""
-_POLL_SECONDS = 0.1
-
-Job = Callable[[], tuple[list[FileRecord], int]]
-"""Writes shards, and says up to which row or piece they reach."""
 
 
 class Sorter:
-    def __init__(
-        self, journal: Journal, table: EncodedTable, items: Items, memory: int, tuning: Tuning
-    ) -> None:
-        self._journal, self._table, self._items, self._tuning = journal, table, items, tuning
+    def __init__(self, journal: Journal, table: EncodedTable, items: Items, memory: int) -> None:
+        self._journal, self._table, self._items = journal, table, items
         self._tau = journal.manifest.settings.tau
         self._widest = min(table.widest, len(items))
         self._scanner = Scanner(table, items.first_members, np.arange(len(items)))
-        self._table_bytes = _batch_bytes(table.rows, int(items.support.sum()) + table.rows)
+        self._conditions = table.conditions(self._tau, journal.manifest.settings.l)
+        self._row_bytes = _ROW_BYTES + _CELL_BYTES * sum(
+            bool(each.column) for each in self._conditions
+        )
+        self._table_bytes = self._batch_bytes(table.rows, int(items.support.sum()) + table.rows)
         self._local = threading.local()
         least = LEAST_THREAD_BYTES + 8 * len(items)
         self._threads = max(1, min(journal.manifest.threads, memory // least))
         room = memory // self._threads - _BUFFER_BYTES - 8 * len(items)
         wanted = max(USUAL_BATCH_BYTES, self._table_bytes // _MANY_RUNS)
-        self._room = min(room, wanted, _LARGEST_BATCH_BYTES, tuning.batch_bytes)
+        self._room = min(room, wanted, _LARGEST_BATCH_BYTES, tuning().batch_bytes)
 
-    def steps(self, observer: Observer) -> Iterator[None]:
-        """Make what the manifest lacks of the tree, yielding before each commit."""
-        tree, rows = self._journal.manifest.tree, self._table.rows
-        for _ in self._run(self._sorting_jobs(_reached(tree.runs)), tree.runs, observer):
-            observer.progress(_reached(tree.runs) / rows / 2)
-            yield
-        if len(tree.runs) > 1 and _merging_pays(pieces := self._ordered_pieces(), len(tree.runs)):
-            for _ in self._run(
-                self._merging_jobs(pieces, _reached(tree.parts)), tree.parts, observer
+    def run(self, observer: Observer) -> None:
+        """Make what the manifest lacks of the tree, and commit it batch by batch."""
+        journal, tree, rows = self._journal, self._journal.manifest.tree, self._table.rows
+        with Workers(self._threads, observer.check) as workers:
+            stretches = self._stretches(reached(tree.runs))
+            for stretch, files in zip(stretches, workers.map(self._sort, stretches), strict=True):
+                journal.add_parts(tree.runs, files, stretch.stop)
+                observer.progress(stretch.stop / rows / 2)
+            if len(tree.runs) > 1 and _merging_pays(
+                pieces := self._ordered_pieces(), len(tree.runs)
             ):
-                observer.progress(0.5 + _reached(tree.parts) / len(pieces) / 2)
-                yield
-        else:
-            tree.parts = tree.runs
+                batches = self._batches(pieces, reached(tree.parts))
+                for batch, file in zip(batches, workers.map(self._merge, batches), strict=True):
+                    journal.add_parts(tree.parts, [file], reached(tree.parts) + len(batch))
+                    observer.progress(0.5 + reached(tree.parts) / len(pieces) / 2)
+            else:
+                tree.parts = tree.runs
         tree.runs, tree.complete = [], True
 
-    def _run(
-        self, jobs: Iterable[Job], parts: list[TreePart], observer: Observer
-    ) -> Iterator[None]:
-        running: deque[Future[tuple[list[FileRecord], int]]] = deque()
+    def _batch_bytes(self, rows: Any, cells: Any) -> Any:
+        return rows * self._row_bytes + cells * _CELL_BYTES
 
-        def take_oldest() -> None:
-            while not wait([running[0]], _POLL_SECONDS).done:
-                observer.check()
-            files, stop = running.popleft().result()
-            parts.extend(TreePart(file, stop) for file in files)
-            self._journal.disk_bytes += sum(file.size for file in files)
-
-        with ThreadPoolExecutor(self._threads, "kyiv-ooc") as pool:
-            for job in jobs:
-                if len(running) == self._threads:
-                    take_oldest()
-                    yield
-                observer.check()
-                running.append(pool.submit(job))
-            while running:
-                take_oldest()
-                yield
-
-    def _sorting_jobs(self, start: int) -> Iterator[Job]:
-        rows = self._table.rows
+    def _stretches(self, start: int) -> list[range]:
+        """The rows from `start`, in stretches that fill a batch and keep every thread busy."""
+        rows = range(self._table.rows)
         runs = -(-self._table_bytes // self._room)
         if runs > 1:
             runs += -runs % self._threads
-        length = -(-rows // runs)
-        for first in range(start, rows, length):
-            yield partial(self._sort, first, min(first + length, rows))
+        length = -(-len(rows) // runs)
+        return [rows[first : first + length] for first in rows[start::length]]
 
-    def _sort(self, start: int, stop: int) -> tuple[list[FileRecord], int]:
-        """Rows that are much longer than the table's average make more than one run."""
-        most_cells = self._room // _CELL_BYTES + 2 * ROW_BLOCK_CELLS + self._table.widest
+    def _sort(self, rows: range) -> list[FileRecord]:
+        """Write a run, or several if the rows are much longer than the table's average."""
+        most_cells = self._room // _CELL_BYTES + 2 * tuning().row_block_cells + self._table.widest
         files, batch = [], None
-        for block in self._scanner.blocks(lambda: None, start, stop):
-            if batch and _batch_bytes(batch.count, batch.filled) > self._room:
+        for block in self._scanner.blocks(lambda: None, rows.start, rows.stop):
+            if batch and self._batch_bytes(batch.count, batch.filled) > self._room:
                 files.append(self._write(batch))
                 batch = None
-            batch = batch or self._empty_batch(stop - start, most_cells)
+            batch = batch or self._empty_batch(len(rows), most_cells)
             add_table_rows(block, batch)
         assert batch is not None
-        return [*files, self._write(batch)], stop
+        return [*files, self._write(batch)]
 
     def _ordered_pieces(self) -> np.ndarray:
         """For each piece: its run, its first node, its end, and its rows and cells."""
@@ -138,16 +120,15 @@ class Sorter:
                 heads.append(shard.read("head").reshape(len(listed), -1))
         return np.concatenate(pieces)[np.lexsort(np.concatenate(heads).T[::-1])].astype(np.int64)
 
-    def _merging_jobs(self, pieces: np.ndarray, start: int) -> Iterator[Job]:
-        before = np.concatenate([[0], np.cumsum(_batch_bytes(pieces[:, 3], pieces[:, 4]))])
-        batches = -(-before[-1] // self._room)
-        room = -(-before[-1] // (batches + -batches % self._threads))
-        while start < len(pieces):
-            stop = min(int(np.searchsorted(before, before[start] + room)), len(pieces))
-            yield partial(self._merge, pieces[start:stop], stop)
-            start = stop
+    def _batches(self, pieces: np.ndarray, start: int) -> list[np.ndarray]:
+        """The pieces from `start`, in groups that fill a batch and keep every thread busy."""
+        ends = np.cumsum(self._batch_bytes(pieces[:, 3], pieces[:, 4]))
+        count = -(-ends[-1] // self._room)
+        room = -(-ends[-1] // (count + -count % self._threads))
+        cuts = np.flatnonzero(np.diff((ends[start:] - 1) // room)) + 1
+        return [batch for batch in np.split(pieces[start:], cuts) if len(batch)]
 
-    def _merge(self, pieces: np.ndarray, stop: int) -> tuple[list[FileRecord], int]:
+    def _merge(self, pieces: np.ndarray) -> FileRecord:
         batch = self._empty_batch(*pieces[:, 3:].sum(axis=0).tolist())
         weight = np.empty(self._widest, np.int32)
         for run in sorted(set(pieces[:, 0].tolist())):
@@ -156,7 +137,7 @@ class Sorter:
                 for begin, end in _joined(spans.tolist()):
                     nodes = read_nodes(shard, begin, end, np.empty(self._widest, np.int32))
                     add_tree_rows(nodes, batch, weight.data)
-        return [self._write(batch)], stop
+        return self._write(batch)
 
     def _open(self, run: int) -> Shard:
         return Shard(self._journal.run_dir, self._journal.manifest.tree.runs[run].file, True)
@@ -171,8 +152,7 @@ class Sorter:
         return kept
 
     def _new_batch(self, rows: int, cells: int) -> Batch:
-        listed = self._table.conditions(self._tau, self._journal.manifest.settings.l)
-        conditions = new_conditions(listed, self._table.rows)
+        conditions = new_conditions(self._conditions, self._table.rows)
         return Batch(
             tau=self._tau,
             conditions=conditions,
@@ -193,7 +173,7 @@ class Sorter:
     def _write(self, batch: Batch) -> FileRecord:
         """Sort a batch, and write it as a shard of the tree."""
         sort_rows(batch)
-        shard, piece_cells = ShardBuilder(self._tuning.chunk_bytes), self._tuning.piece_cells
+        shard, piece_cells = ShardBuilder(tuning().chunk_bytes), tuning().piece_cells
         nodes = new_nodes(piece_cells + self._widest, self._widest, batch.conditions.columns)
         types = {"item": narrowest(len(self._items)), "depth": narrowest(self._widest)}
         types["tag"] = np.dtype(np.uint32)
@@ -213,10 +193,6 @@ class Sorter:
         return shard.write(self._journal.run_dir, shard_name("tree"))
 
 
-def _batch_bytes(rows: Any, cells: Any) -> Any:
-    return rows * _ROW_BYTES + cells * _CELL_BYTES
-
-
 def _merging_pays(pieces: np.ndarray, runs: int) -> bool:
     """The cells that a row shares with others grow as the logarithm of the rows sorted with it."""
     first_nodes, ends, rows, cells = pieces[:, 1:].sum(axis=0).tolist()
@@ -225,15 +201,11 @@ def _merging_pays(pieces: np.ndarray, runs: int) -> bool:
     return shared * math.log(runs) > _LEAST_GAIN * nodes * math.log(rows / runs)
 
 
-def _reached(parts: list[TreePart]) -> int:
-    return parts[-1].stop if parts else 0
-
-
 def _joined(spans: list[list[int]]) -> Iterator[list[int]]:
     """Join the spans that follow each other, up to a block of nodes."""
     joined = spans[0]
     for begin, end in spans[1:]:
-        if begin == joined[1] and end - joined[0] <= ROW_BLOCK_CELLS:
+        if begin == joined[1] and end - joined[0] <= tuning().piece_length:
             joined[1] = end
         else:
             yield joined

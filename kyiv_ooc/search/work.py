@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple, Protocol
 
 from kyiv_ooc.events import Observer
-from kyiv_ooc.store.manifest import LevelPart, Position, TreePart, Unit
+from kyiv_ooc.store.manifest import LevelPart, Part, Position, Unit
 from kyiv_ooc.store.table_description import TableDescription
 from kyiv_ooc.tuning import Tuning
 
@@ -26,7 +26,7 @@ class Context:
     table_folder: str
     table: TableDescription
     items: LevelPart
-    tree: tuple[TreePart, ...]
+    tree: tuple[Part, ...]
     size_limit: int
     tau: int
     l: int | None
@@ -82,6 +82,7 @@ class Outcome(NamedTuple):
     seconds: float = 0.0
     setup_seconds: float = 0.0
     """The part of `seconds` that a longer unit would not have made longer."""
+    kernel_seconds: float = 0.0
     leaves: float = 0.0
     """How many leaves were extended, counting one that was left unfinished as a half."""
     # Only a trial gives the rest.

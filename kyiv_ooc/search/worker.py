@@ -68,7 +68,7 @@ class Worker:
         reached = walker.walk(assignment.start, assignment.stop, enough)
         unit = walker.recorder.finish(assignment.start, reached)
         leaves = _leaves_between(assignment.start, reached)
-        return Outcome(unit, self._name, setup_seconds=meter.setup_seconds, leaves=leaves)
+        return Outcome(unit, self._name, 0, meter.setup_seconds, meter.kernel_seconds, leaves)
 
     def _try(self, walker: Walker, assignment: Assignment) -> Outcome:
         """Run scattered stretches, and write nothing. Frames that leaves share do not count."""

@@ -57,9 +57,6 @@ class Part(NamedTuple):
     """How many rows, pieces, tasks or partitions the step had finished with this file."""
 
 
-TreePart = Part
-
-
 def reached(parts: list[Part]) -> int:
     return parts[-1].stop if parts else 0
 

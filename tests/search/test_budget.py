@@ -4,8 +4,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from kyiv_ooc.search.estimates import Estimate
-from kyiv_ooc.search.planner import _storing_pays
+from kyiv_ooc.search.planner import Estimate, _storing_pays
 from kyiv_ooc.search.work import PassSpec
 from kyiv_ooc.store.manifest import Counters, LevelPart
 from tests.platforms import LEAST_BUDGET

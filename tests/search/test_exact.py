@@ -9,7 +9,7 @@ from dataclasses import replace
 import pytest
 
 from kyiv_ooc.errors import InputError
-from kyiv_ooc.search.backlog import Backlog
+from kyiv_ooc.search.passes import Backlog
 from kyiv_ooc.search.walker import Walker
 from kyiv_ooc.tuning import Tuning
 from tests.command import REPOSITORY

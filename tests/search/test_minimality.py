@@ -12,7 +12,9 @@ from tests.oracle import minimal_infrequent
 from tests.search.cases import check, mine, random_persons, save
 from tests.search.stopping import copies_at_each_commit
 
-WHOLE = Tuning(unit_seconds=1e6, unit_leaves=6, commit_seconds=0, ledger_tasks=2)
+WHOLE = Tuning(
+    unit_seconds=1e6, sample_seconds=1e6, unit_leaves=6, commit_seconds=0, ledger_tasks=2
+)
 """Every row is in memory, and each task is committed by itself."""
 WINDOWED = replace(WHOLE, window_bytes=500, check_keys=500, piece_length=32)
 

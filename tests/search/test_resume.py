@@ -26,7 +26,7 @@ from tests.search.cases import (
 )
 
 RECORDS = random_table(77, rows=129, columns=6)
-BY_LEAVES = Tuning(unit_seconds=1e6)
+BY_LEAVES = Tuning(unit_seconds=1e6, sample_seconds=1e6)
 """No unit is cut by the clock."""
 
 
@@ -164,9 +164,9 @@ def test_a_wrong_estimate_switches_to_skipping_in_mid_level(tmp_path, monkeypatc
     path, settings = save(tmp_path, records), {"kmax": 6, "count_only": True}
     monkeypatch.setattr(planner.Planner, "_reason_to_skip", lambda *_: None)
     if budget == "disk":
-        settings["disk"] = mine(path, tmp_path / "roomy", BY_LEAVES, **settings).summary[
-            "disk_bytes"
-        ]
+        mine(path, tmp_path / "roomy", BY_LEAVES, **settings)
+        roomy = read_manifest(tmp_path / "roomy")
+        settings["disk"] = roomy.disk_bytes() + roomy.level(5)[0].file.size // 3  # and the tree
     small_cache = replace(BY_LEAVES, page_shift=8, cache_bytes=8000, unit_leaves=2000)
     tuning = small_cache if budget == "memory" else BY_LEAVES
     findings = mine(path, tmp_path / "run", tuning, **settings)
@@ -185,7 +185,7 @@ def test_results_beyond_the_disk_budget_stop_the_run_until_there_is_room(tmp_pat
     records = [[str(chance.randrange(20)) for _ in range(7)] for _ in range(3000)]
     path, run_dir = save(tmp_path, records), tmp_path / "run"
     with pytest.raises(ResourceError, match="disk budget"):
-        mine(path, run_dir, observer=Listener(), disk=150_000)
+        mine(path, run_dir, Tuning(unit_leaves=2000), Listener(), disk=150_000)
     assert any("--count-only" in text for text in heard)
     assert sum(file.stat().st_size for file in run_dir.rglob("*.h5")) <= 150_000
     check(mine(path, run_dir), records)

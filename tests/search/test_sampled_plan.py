@@ -9,7 +9,6 @@ import pytest
 import kyiv_ooc
 from kyiv_ooc.cli.summary import describe_plan
 from kyiv_ooc.errors import InputError
-from kyiv_ooc.jobs import planning
 from tools.tables import generated
 
 ROWS = 400_000
@@ -25,10 +24,9 @@ def table(tmp_path_factory):
 
 
 @pytest.fixture(autouse=True)
-def small_samples(monkeypatch, tmp_path):
+def small_samples(monkeypatch, tmp_path, tune):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(planning, "SAMPLE_CELLS", 480_000)
-    monkeypatch.setattr("kyiv_ooc.formats.text.records.WINDOW_BYTES", 1 << 15)
+    tune(plan_sample_cells=480_000, text_block_bytes=1 << 15)
     monkeypatch.setattr("kyiv_ooc.table.encoding.sample._TOP_BYTES", 1 << 12)
     monkeypatch.setattr("kyiv_ooc.table.encoding.sample._SMALL_FILE_BYTES", 0)
 
