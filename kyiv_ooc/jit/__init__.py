@@ -46,6 +46,8 @@ def _subroutine(function: Function, always_inline: bool) -> Function:
     if DISABLED:
         return function
 
+    hints = () if always_inline else ("noinline",)
+
     @functools.cache
     def compiled(argument_types: tuple[Any, ...]) -> Any:
         flags: Any = compiler.Flags()
@@ -61,7 +63,7 @@ def _subroutine(function: Function, always_inline: bool) -> Function:
         context.add_linking_libs([callee.library])
         arguments = cgutils.unpack_tuple(builder, packed[0])
         declared = context.declare_function(builder.module, callee.fndesc)
-        return _call_unchecked(context, builder, declared, callee.signature, arguments)
+        return _call_unchecked(context, builder, declared, callee.signature, arguments, hints)
 
     def typed(_: Any, *given: Any) -> Any:
         argument_types = tuple(map(types.unliteral, given))
@@ -71,13 +73,15 @@ def _subroutine(function: Function, always_inline: bool) -> Function:
     return stand_in(function, typed)
 
 
-def _call_unchecked(context: Any, builder: Any, callee: Any, signature: Any, arguments: Any) -> Any:
+def _call_unchecked(
+    context: Any, builder: Any, callee: Any, signature: Any, arguments: Any, hints: tuple[str, ...]
+) -> Any:
     """numba's own call would spend twenty instructions on exceptions, which no step raises."""
     result, exception = (kind.pointee for kind in callee.function_type.args[:2])
     with builder.goto_entry_block():
         places = [builder.alloca(result), builder.alloca(exception)]
     packer = context.get_arg_packer(signature.args)
-    builder.call(callee, [*places, *packer.as_arguments(builder, arguments)])
+    builder.call(callee, [*places, *packer.as_arguments(builder, arguments)], attrs=hints)
     return context.get_returned_value(builder, signature.return_type, builder.load(places[0]))
 
 

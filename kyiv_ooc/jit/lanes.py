@@ -12,8 +12,8 @@ from llvmlite import ir
 from numba.core import types
 from numba.extending import models, register_model
 
-from kyiv_ooc.jit.struct import Bytes, Int32s
-from kyiv_ooc.jit.words import WORD, as_int32, call_llvm, compiled_as, signed
+from kyiv_ooc.jit.struct import Bytes, Int32s, Int64s
+from kyiv_ooc.jit.words import WORD, as_int32, call_llvm, compiled_as, signed, word_at
 
 LANES = 32
 MASKS = 8
@@ -66,11 +66,16 @@ def _compare(builder: Any, relation: str, left: Any, right: Any) -> Any:
     return builder.zext(builder.bitcast(flags, ir.IntType(left.type.count)), WORD)
 
 
-def _add_where(builder: Any, vector: Any, mask: Any, value: Any) -> Any:
+def _lanes_of(builder: Any, mask: Any) -> Any:
     bits = ir.Constant(_COUNTS.vector, [1 << lane for lane in range(LANES)])
     chosen = builder.icmp_signed("==", builder.and_(_splat(builder, mask, LANES), bits), bits)
-    added = _splat(builder, value, LANES, vector.type.element)
-    return builder.add(vector, builder.select(chosen, added, ir.Constant(vector.type, None)))
+    return builder.sext(chosen, _COUNTS.vector)
+
+
+def _add_where(builder: Any, vector: Any, mask: Any, value: Any) -> Any:
+    return builder.add(
+        vector, builder.and_(_lanes_of(builder, mask), _splat(builder, value, LANES))
+    )
 
 
 def _bits_of(flags: list[bool]) -> int:
@@ -91,6 +96,12 @@ def load_counts(array: Int32s, at: int) -> Counts:
 def store(vector: Counts | Masks, array: Int32s, at: int) -> None:
     for lane, value in enumerate(vector):
         array[at + lane] = value
+
+
+@compiled_as(_COUNTS, _lanes_of)
+def lanes_of(mask: int) -> Counts:
+    """All bits set in the lanes of `mask`, and none in the others."""
+    return [-(mask >> lane & 1) for lane in range(LANES)]
 
 
 @compiled_as(_COUNTS, _add_where)
@@ -145,6 +156,56 @@ def _emit_gather(builder: Any, array: Any, at: Any, stride: Any) -> Any:
 @compiled_as(_COUNTS, _emit_gather)
 def gather(array: Int32s, at: int, stride: int) -> Counts:
     return [array[at + lane * stride] for lane in range(LANES)]
+
+
+def _emit_scatter(builder: Any, values: Any, array: Any, at: Any, stride: Any) -> None:
+    for lane in range(LANES):
+        builder.store(builder.extract_element(values, _LANE(lane)), builder.gep(array, [at]))
+        at = builder.add(at, stride)
+
+
+@compiled_as(types.void, _emit_scatter)
+def scatter(values: Counts, array: Int32s, at: int, stride: int) -> None:
+    for lane, value in enumerate(values):
+        array[at + lane * stride] = value
+
+
+def _emit_add_to_words(builder: Any, array: Any, at: Any, mask: Any, value: Any) -> None:
+    words = _load(builder, array, at)
+    shifts = ir.Constant(words.type, [63 - lane for lane in range(LANES)])
+    moved, zero = builder.shl(_splat(builder, mask, LANES, WORD), shifts), words.type(None)
+    added = builder.select(
+        builder.icmp_signed("<", moved, zero), _splat(builder, value, LANES, WORD), zero
+    )
+    _store(builder, builder.add(words, added), array, at)
+
+
+@compiled_as(types.void, _emit_add_to_words)
+def add_to_words(array: Int64s, at: int, mask: int, value: int) -> None:
+    """Add `value` to those of the LANES words from `at` that are in the mask."""
+    for lane in range(LANES):
+        array[at + lane] = signed(array[at + lane] + value * (mask >> lane & 1))
+
+
+def _emit_copy(builder: Any, memory: Any, address: Any, lane: Any, into: Any, at: Any) -> None:
+    halves = ir.VectorType(_LANE, 2 * MASKS)
+    place = builder.bitcast(builder.gep(memory, [address]), halves.as_pointer())
+    moved = builder.shl(builder.load(place, align=1), halves([0, 5] * MASKS))
+    words = builder.bitcast(moved, ir.VectorType(WORD, MASKS))
+    _store(
+        builder,
+        builder.or_(words, _splat(builder, builder.shl(lane, WORD(32)), MASKS, WORD)),
+        into,
+        at,
+    )
+
+
+@compiled_as(types.void, _emit_copy)
+def copy_as_candidates(memory: Bytes, address: int, lane: int, into: Int64s, at: int) -> None:
+    """Copy MASKS words, and put the five bits of `lane` between the two halves of each."""
+    for offset in range(MASKS):
+        word = word_at(memory, address + 8 * offset)
+        into[at + offset] = signed(word >> 32 << 37 | lane << 32 | word & 0xFFFFFFFF)
 
 
 def _emit_transposed(builder: Any, masks: Any) -> Any:
@@ -236,6 +297,16 @@ def differing(left: Masks, right: Masks) -> Masks:
 @compiled_as(None, lambda builder, left, right: builder.add(left, right))
 def plus(left: Counts, right: Counts) -> Counts:
     return [as_int32(a + b) for a, b in zip(left, right, strict=True)]
+
+
+def _emit_least(builder: Any, left: Any, right: Any) -> Any:
+    return builder.select(builder.icmp_unsigned("<", left, right), left, right)
+
+
+@compiled_as(None, _emit_least)
+def least(left: Counts, right: Counts) -> Counts:
+    """Of two masks, the one that is the smaller number. It is empty if either is."""
+    return [min(a, b, key=lambda mask: mask & 0xFFFFFFFF) for a, b in zip(left, right, strict=True)]
 
 
 def _emit_not_empty(builder: Any, masks: Any) -> Any:

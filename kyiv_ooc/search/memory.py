@@ -7,7 +7,6 @@ import numpy as np
 from kyiv_ooc.jit.lanes import LANES
 from kyiv_ooc.search.prefix_tree import MOST_WINDOW_BYTES, PrefixTree
 from kyiv_ooc.search.work import Context
-from kyiv_ooc.search.workspace import MOST_SIBLING_ITEMS
 from kyiv_ooc.store.found import is_dense
 from kyiv_ooc.system.budget import SEARCH_SLACK, require_memory, search_shares
 from kyiv_ooc.system.memory import MEGABYTE
@@ -15,9 +14,9 @@ from kyiv_ooc.system.memory import MEGABYTE
 _MOST_FRAME_BYTES = 1 << 32
 """Places in a thread's frames have 31 bits."""
 _SIBLING_BYTES = 16
-_SELECTION_BYTES = 8
+_SELECTION_BYTES = 20
 _DEEPEST_LARGE_SET = 12
-_PERSON_SELECTION_BYTES = 28
+_PERSON_SELECTION_BYTES = 44
 
 
 @dataclass(frozen=True)
@@ -87,8 +86,8 @@ def plan_memory(context: Context, tree: PrefixTree, held: int, threads: int) -> 
 def _buffer_bytes(context: Context, tree: PrefixTree) -> int:
     """A thread's stack, its output buffers, its selections of rows, and its exposure."""
     items, table = len(tree.nodes), context.table
-    siblings = min(LANES * items, max(items, MOST_SIBLING_ITEMS)) * _SIBLING_BYTES
-    stack = context.size_limit * items * 13 + siblings
+    siblings = min(LANES * items, max(items, context.tuning.sibling_items)) * _SIBLING_BYTES
+    stack = context.size_limit * items * 25 + items * 12 + siblings
     selection = _PERSON_SELECTION_BYTES if (table.person or table.sensitive) else _SELECTION_BYTES
     selection += min(context.size_limit, _DEEPEST_LARGE_SET) ** 2 // 8  # the sets of rows
     exposure = table.rows if is_dense(table.rows) else 0

@@ -10,7 +10,7 @@ import itertools
 import random
 import threading
 from collections import OrderedDict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -22,6 +22,8 @@ from kyiv_ooc.store.shard import Shard, narrowest
 from kyiv_ooc.system.memory import HUGE_PAGE, Reservation
 
 _OPEN_SHARDS = 16
+_OVERREAD = 64
+"""Kernels load this many bytes at once, and ignore those past the end of a list."""
 
 
 class _Array(NamedTuple):
@@ -66,10 +68,11 @@ class PageCache:
         pages = [-(-array.nbytes // self._page) for array in self._arrays]
         self._first_page = [0, *itertools.accumulate(pages)]
         size = self._first_page[-1] << page_shift
-        self._space = Reservation(size, 8 * HUGE_PAGE < size < capacity - 2 * HUGE_PAGE)
+        self._space = Reservation(size + _OVERREAD, 8 * HUGE_PAGE < size < capacity - 2 * HUGE_PAGE)
         self._memory = self._space.bytes
         self.capacity = max(1, capacity >> page_shift)
         self._present = np.zeros(self._first_page[-1], np.uint8)
+        self.holds_all = len(self._present) <= self.capacity
         self._loaded: list[int] = []
         self._shards: OrderedDict[str, Shard] = OrderedDict()
         self._verified: set[str] = set()
@@ -80,13 +83,20 @@ class PageCache:
         self._evicting = False
         self._random = random.Random(0)
 
-    def view(self) -> Trie:
-        """One thread's window on the cache. Use it only inside `reading`."""
+    def view(self, check: Callable[[], None]) -> Trie:
+        """One thread's view of the cache, to be used only inside `reading`.
+
+        If all the levels fit they are read at once, which spares the kernel its tests for pages.
+        """
+        for page in range(len(self._present) if self.holds_all else 0):
+            check()
+            self.load(page)
         unused = [0] * ARRAYS
         widths = [array.dtype.itemsize for array in self._arrays]
         return Trie(
             memory=self._memory,
             present=np.zeros_like(self._present),
+            complete=self.holds_all,
             page_shift=self._shift,
             base=np.array(unused + [page << self._shift for page in self._first_page], np.int64),
             shift=np.array(unused + [width.bit_length() - 1 for width in widths], np.int64),
@@ -113,7 +123,7 @@ class PageCache:
             try:
                 number = bisect.bisect_right(self._first_page, claimed) - 1
                 array = self._arrays[number]
-                self._space.commit(claimed << self._shift, self._page)
+                self._space.commit(claimed << self._shift, self._page + _OVERREAD)
                 values = self._memory[claimed << self._shift :][: self._page].view(array.dtype)
                 self._read(array, (claimed - self._first_page[number]) * len(values), values)
                 with self._loading, self._idle:
@@ -134,7 +144,7 @@ class PageCache:
         """A page for this thread to read, or None once `wanted` is present."""
         with self._loading:
             while wanted in self._claimed:
-                if len(self._present) <= self.capacity:
+                if self.holds_all:
                     absent = wanted + np.flatnonzero(self._present[wanted:] == 0)
                     for page in absent[: len(self._claimed) + 1].tolist():
                         if page not in self._claimed:

@@ -10,7 +10,7 @@ from kyiv_ooc.search.kernels.walk import advance
 from kyiv_ooc.search.prefix_tree import Check, Roots
 from kyiv_ooc.search.recorder import Recorder
 from kyiv_ooc.search.work import PassSpec
-from kyiv_ooc.search.workspace import begin_walk, drop_frames, new_search, position_of
+from kyiv_ooc.search.workspace import begin_walk, drop_tables, new_search, position_of
 from kyiv_ooc.store.manifest import Position
 from kyiv_ooc.system.budget import require_memory
 from kyiv_ooc.system.memory import untouched
@@ -52,7 +52,9 @@ class Walker:
             engine.most_rows,
             engine.plan.frame_bytes,
         )
-        self.search.update(trie=self._cache.view(), window=engine.windows.empty)
+        self.search.update(trie=self._cache.view(check), window=engine.windows.empty)
+        # Siblings in many blocks need more pages at once than a small cache may have.
+        self.search.siblings.spread = engine.classes.blocks if self._cache.holds_all else 1
         self._borrowed = contextlib.ExitStack()
         self._first_root = 0
 
@@ -99,10 +101,10 @@ class Walker:
                 self._note_exposure()
                 self.borrow_rows(self._engine.windows.around(stack.path[0]))
                 self._first_root = stack.path[0]
-            elif status == state.FRAMES_FULL:
+            elif status == state.TABLES_FULL:
                 if full_at == (full_at := position_of(search)):
                     self._refuse_frames()
-                drop_frames(search)
+                drop_tables(search)
             else:
                 self._count_work()
                 misses, quota = 0, min(self._call_work, 2 * quota)
@@ -135,6 +137,6 @@ class Walker:
         self.recorder.note_exposure(begin[self._first_root], begin[self.search.stack.path[0] + 1])
 
     def _refuse_frames(self) -> None:
-        frames, budget = self.search.frames, self._engine.context.mem_budget
+        frames, budget = self.search.tables, self._engine.context.mem_budget
         more = 8 * frames.wanted - 4 * frames.room  # the frames below this one need room too
         require_memory(budget, budget + more, "the rows that share one value of this table")

@@ -170,6 +170,8 @@ def test_pages_that_go_in_the_middle_of_a_prefix_group_are_read_again(tmp_path, 
         if (place := (walker.spec.base, walker.search.stack.leaf)) in seen:
             return
         seen.add(place)
+        if walker._cache.holds_all:
+            return
         cache, capacity = walker._cache, walker._cache.capacity
         cache.capacity = 0
         while cache._loaded:
@@ -179,7 +181,7 @@ def test_pages_that_go_in_the_middle_of_a_prefix_group_are_read_again(tmp_path, 
     monkeypatch.setattr(Walker, "_count_work", on_every_pause)
     chance = random.Random(0)
     records = [[str(int(n * chance.random() ** 2)) for n in (3, 3, 4, 4, 5, 9)] for _ in range(300)]
-    tuning = Tuning(page_shift=5, call_work=63)
+    tuning = Tuning(page_shift=5, call_work=63, cache_bytes=2048)
     check(mine(save(tmp_path, records), tmp_path / "run", tuning, kmax=5, skip_after=5), records)
 
 

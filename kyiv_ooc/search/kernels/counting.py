@@ -1,152 +1,99 @@
 """Counting the siblings' candidates in the rows of their prefix, by row or by column.
 
-One step by row tests 256 items in one row, and one step by column tests 32 items in 32 rows.
-Siblings with few rows suit the first, and share one sweep over them. The others suit the second.
+One step by row tests 256 items in one row of one sibling, and one step by column tests 32 items in
+32 rows of the prefix. Siblings with a small share of the prefix's rows suit the first, and the
+others the second. Either way alone is several times slower on some tables, so both are kept.
 """
 
 from kyiv_ooc.jit import inlined, lanes, step
 from kyiv_ooc.jit.lanes import LANES, MASKS, Counts
 from kyiv_ooc.jit.struct import Int32s, Int64s
 from kyiv_ooc.jit.words import as_int32, lowest, mix, popcount, prefetch, without_lowest
-from kyiv_ooc.search.kernels.candidates import (
-    first_slot,
+from kyiv_ooc.search.kernels.conditions import MISSING
+from kyiv_ooc.search.kernels.rows import weight_of
+from kyiv_ooc.search.kernels.state import (
+    BY_CODE,
+    MASK,
+    Search,
+    Selection,
+    block_of,
+    keep_items,
     lane_of,
-    lanes_in,
+    sibling,
     slot_of,
     word_of,
 )
-from kyiv_ooc.search.kernels.conditions import MISSING
-from kyiv_ooc.search.kernels.frames import column_at, require
-from kyiv_ooc.search.kernels.row_sets import list_rows
-from kyiv_ooc.search.kernels.rows import weight_of
-from kyiv_ooc.search.kernels.state import BY_CODE, MASK, Search, Selection
+from kyiv_ooc.search.kernels.tables import list_rows, require
 
 # Costs in clock cycles. By column: an entry, and each of its chunks. By row: a sibling's row, and
-# each MASKS words of it. Counting supports costs more than finding repeats.
-_ENTRY_COST = 20
+# each MASKS words of it. Counting supports costs more than finding the frequent candidates.
+_ENTRY_COST = 32
 _CHUNK_COST = 12
-_CHUNK_COUNT_COST = 20
-_ROW_COST = 40
-_WORDS_COST = 5
+_CHUNK_COUNT_COST = 32
+_ROW_COST = 20
+_WORDS_COST = 6
 _WORD_COUNT_COST = 8
 _CODE_COST = 15
 
 _CHUNKS_BEFORE_A_LOOK = 4
-_AHEAD = 6
+_DENSE_CHUNK = 2
+"""With more rows than this in a chunk, it pays to leave out by column those that are not needed."""
+_AHEAD = 8
+
+
+# By column
 
 
 @inlined
-def row_at(search: Search, rows: Selection, chunk: int, lane: int) -> int:
-    return search.frames.at[rows.frame] + (chunk * LANES + lane) * rows.width
+def columns_of(search: Search, rows: Selection, block: int) -> int:
+    """Where the first chunk has its masks for a block. Those of the next chunk are LANES on."""
+    return rows.columns + word_of(search, rows, block) * rows.stride
 
 
 @inlined
 def sibling_column(search: Search, rows: Selection, entry: int) -> int:
-    """The column of the entry's sibling: a chunk's mask lies LANES after that of the last."""
-    return column_at(search, rows.frame, rows.word) + lane_of(entry)
+    item = sibling(search, lane_of(entry))
+    return columns_of(search, rows, item >> 5) + (item & 31)
 
 
 @inlined
 def sibling_rows(search: Search, column: int, at: int) -> tuple[int, int]:
     """The chunk at this place of a set of rows, and its rows that are in a sibling's column."""
     entry = search.row_sets.entries[at]
-    return entry >> 32, entry & search.frames.cells[column + (entry >> 32) * LANES] & MASK
+    return entry >> 32, entry & search.tables.cells[column + (entry >> 32) * LANES] & MASK
 
 
 @inlined
 def holders(search: Search, columns: int, chunk: int, mask: int) -> Counts:
-    """For each item of a word, which of these rows of a chunk hold it."""
-    masks = lanes.load_counts(search.frames.cells, columns + chunk * LANES)
+    """For each item of a block, which of these rows of a chunk hold it."""
+    masks = lanes.load_counts(search.tables.cells, columns + chunk * LANES)
     return lanes.both(masks, lanes.counts_of(mask))
 
 
 @inlined
-def _row_cost(rows: Selection) -> int:
-    return _ROW_COST + (rows.word + MASKS - 1) // MASKS * _WORDS_COST
-
-
-@inlined
-def _choose_by_row(
-    search: Search, rows: Selection, depth: int, siblings: int, entries: int, counts: bool
-) -> int:
-    """The siblings with so small a share of their prefix's rows that those are quicker to sweep."""
-    stack, chunks = search.stack, rows.end - rows.begin
-    by_column = entries * (_ENTRY_COST + chunks * (_CHUNK_COST + counts * _CHUNK_COUNT_COST))
-    by_row = siblings * _row_cost(rows) + counts * entries * _WORD_COUNT_COST
-    share = min(1.0, by_column / (by_row * rows.count + 1))
-    supports_at = ((depth - 1) * search.items.blocks + search.siblings.block) * LANES
-    most = int(share * stack.support[max(depth - 1, 1)])
-    return lanes.at_most(lanes.load_counts(stack.counts, supports_at), most)
-
-
-@step
-def _frequent_by_row(search: Search, rows: Selection, tau: int) -> None:
-    """An item's first single row is noted in `in_single`, and the others are counted in binary,
-    with a mask for each digit. The count starts where it overflows at tau + 1 rows in all.
-    """
-    cells, counter = search.frames.cells, search.counter
-    in_single, frequent, digits = counter.in_single, counter.frequent, counter.digits
-    last_word, by_row, left = rows.word, rows.by_row, rows.by_row
-    places = 0
-    while 1 << places < tau:
-        places += 1
-    while left:
-        slot, left = first_slot(search, lowest(left)), without_lowest(left)
-        for word in range(slot + 1, slot + last_word + 1, MASKS):
-            lanes.store(lanes.masks_of(0), in_single, word)
-            lanes.store(lanes.masks_of(0), frequent, word)
-            for place in range(places):
-                digit = lanes.masks_of(-(-tau >> place & 1))
-                lanes.store(digit, digits, place * counter.slots + word)
-    for at in range(rows.count):
-        row = rows.rows[at]
-        prefetch(cells, rows.rows[at + _AHEAD])
-        left, merged = cells[row + last_word] & by_row, lanes.masks_of(cells[row] >> 31)
-        while left:
-            slot, left, word = first_slot(search, lowest(left)), without_lowest(left), 1
-            while True:
-                items = lanes.load_masks(cells, row + word)
-                seen = lanes.load_masks(in_single, slot + word)
-                lanes.store(
-                    lanes.either(seen, lanes.without(items, merged)), in_single, slot + word
-                )
-                carry = lanes.both(items, lanes.either(seen, merged))
-                for place in range(places):
-                    digit = lanes.load_masks(digits, place * counter.slots + slot + word)
-                    lanes.store(
-                        lanes.differing(digit, carry), digits, place * counter.slots + slot + word
-                    )
-                    carry = lanes.both(carry, lanes.either(digit, merged))
-                carry = lanes.either(carry, lanes.load_masks(frequent, slot + word))
-                lanes.store(carry, frequent, slot + word)
-                word += MASKS
-                if word > last_word:
-                    break
-    search.stack.work += rows.count * _row_cost(rows)
+def row_at(rows: Selection, chunk: int, bit: int) -> int:
+    return rows.first_row + (chunk * LANES + bit) * rows.width
 
 
 @inlined
 def _repeats_by_column(search: Search, rows: Selection, entry: int) -> None:
     """With tau 1 an item is frequent if it repeats. The loop ends once all of the entry's do."""
-    cells, marks = search.frames.cells, search.frames.chunk_marks[rows.frame]
-    own = sibling_column(search, rows, entry)
-    columns = column_at(search, rows.frame, word_of(search, rows, entry))
+    cells, marks = search.tables.cells, rows.marks
+    own, columns = sibling_column(search, rows, entry), columns_of(search, rows, block_of(entry))
     once = twice = lanes.counts_of(0)
-    at, end, repeated = rows.begin, rows.end, 0
-    stretch = _CHUNKS_BEFORE_A_LOOK
-    while at < end and entry & MASK & ~repeated:
+    at, end, stretch, frequent = rows.begin, rows.end, _CHUNKS_BEFORE_A_LOOK, 0
+    while at < end and entry & MASK & ~frequent:
         look, stretch = min(at + stretch, end), 2 * stretch
         while at < look:
             chunk, mask = sibling_rows(search, own, at)
             held = holders(search, columns, chunk, mask)
             merged = lanes.counts_of(cells[marks + 2 * chunk])
             twice = lanes.either(twice, lanes.both(held, lanes.either(once, merged)))
-            once = lanes.either(once, lanes.without(held, merged))
-            at += 1
-        repeated = lanes.not_empty(lanes.either(twice, lanes.without_lowest(once)))
+            once, at = lanes.either(once, held), at + 1
+        frequent = lanes.not_empty(lanes.either(twice, lanes.without_lowest(once)))
     slot = slot_of(search, rows, entry)
     search.counter.in_single[slot] = as_int32(lanes.not_empty(once))
-    search.counter.frequent[slot] = as_int32(repeated)
+    search.counter.frequent[slot] = as_int32(frequent)
     search.stack.work += _ENTRY_COST + (at - rows.begin) * _CHUNK_COST
 
 
@@ -155,24 +102,27 @@ def _count_by_column(
     search: Search, rows: Selection, entry: int, exact: bool, into: Int32s
 ) -> None:
     """Unless the counts must be `exact`, the loop ends once all the entry's items are frequent."""
-    cells, marks, tau = search.frames.cells, search.frames.chunk_marks[rows.frame], search.task.tau
-    own, word = sibling_column(search, rows, entry), word_of(search, rows, entry)
-    columns, singles = column_at(search, rows.frame, word), lanes.counts_of(0)
-    weights, at, end, added, frequent = singles, rows.begin, rows.end, 0, 0
+    cells, marks, tau = search.tables.cells, rows.marks, search.task.tau
+    own, columns = sibling_column(search, rows, entry), columns_of(search, rows, block_of(entry))
+    singles = weights = lanes.counts_of(0)
+    word, at, end, added, frequent = (
+        word_of(search, rows, block_of(entry)),
+        rows.begin,
+        rows.end,
+        0,
+        0,
+    )
     stretch = end if exact else _CHUNKS_BEFORE_A_LOOK
     while at < end and entry & MASK & ~frequent:
         look, stretch = min(at + stretch, end), 2 * stretch
         while at < look:
             chunk, mask = sibling_rows(search, own, at)
             merged, at = mask & cells[marks + 2 * chunk], at + 1
-            if mask != merged:
-                singles = lanes.add_popcounts(
-                    singles, holders(search, columns, chunk, mask & ~merged)
-                )
+            singles = lanes.add_popcounts(singles, holders(search, columns, chunk, mask & ~merged))
             if not exact:
                 weights = lanes.either(weights, holders(search, columns, chunk, merged))
             while exact and merged:
-                row = row_at(search, rows, chunk, lowest(merged))
+                row = row_at(rows, chunk, lowest(merged))
                 weights = lanes.add_where(weights, cells[row + word], -cells[row])
                 merged, added = without_lowest(merged), added + 1
         frequent = ~lanes.at_most(singles, tau) | lanes.not_empty(weights)
@@ -180,70 +130,228 @@ def _count_by_column(
     search.counter.in_single[slot] = as_int32(lanes.not_empty(singles))
     search.counter.frequent[slot] = as_int32(frequent)
     lanes.store(lanes.plus(singles, weights), into, slot * LANES)
-    search.stack.work += (at - rows.begin) * _CHUNK_COUNT_COST + added * _WORD_COUNT_COST
+    work = _ENTRY_COST + (at - rows.begin) * _CHUNK_COUNT_COST + added * _WORD_COUNT_COST
+    search.stack.work += work
+
+
+# By row
+
+
+@step
+def _list_pairs(search: Search, rows: Selection) -> None:
+    """Pair each sibling that is counted by row with each of its rows.
+
+    Loops over the pairs have no branch that is hard to predict. If the pairs would not fit, all
+    the siblings are counted by column.
+    """
+    cells, listed, ends = search.tables.cells, search.row_sets.listed, search.counter.pair_ends
+    pairs, spare = rows.pairs, search.counter.by_code.pairs
+    left, count = rows.by_row, 0
+    is_dense = rows.count > _DENSE_CHUNK * (rows.end - rows.begin) and rows.count > 4 * LANES
+    while left:
+        block, items = sibling(search, lowest(left)) >> 5, 0
+        word = word_of(search, rows, block)
+        while left and sibling(search, lowest(left)) >> 5 == block:
+            bit = sibling(search, lowest(left)) & 31
+            ends[bit], items, left = (
+                word << 5 | lowest(left),
+                items | 1 << bit,
+                without_lowest(left),
+            )
+        length = list_rows(search, rows, word, items if is_dense else 0)
+        holding = 0
+        for at in range(length):
+            prefetch(cells, listed[at + 2 * _AHEAD] + word)
+            held = cells[listed[at] + word] & items
+            spare[holding], holding = listed[at] << 32 | held, holding + (held != 0)
+        for at in range(holding):
+            row, held = spare[at] & ~MASK, spare[at] & MASK
+            while held:
+                pairs[count], count, held = (
+                    row | ends[lowest(held)],
+                    count + 1,
+                    without_lowest(held),
+                )
+            if count > search.counter.most_pairs:
+                rows.by_row = 0
+                return
+    rows.pair_count = count
 
 
 @inlined
-def _join_by_code(search: Search, rows: Selection, column: int) -> int:
-    """Join the one sibling's rows that have the same code, so that counting rows counts codes.
+def pair_at(search: Search, pairs: Int64s, at: int) -> tuple[int, int, int]:
+    """A pair's row, its sibling's first slot, and the last word that may hold a candidate."""
+    pair = pairs[at]
+    return pair >> 32, (pair & 31) * search.counter.lane_slots, (pair & MASK) >> 5
 
-    The merged rows are joined too, into one that is frequent by itself. So are the rows whose code
-    is missing, into one that is not listed. Returns where that one starts.
+
+@step
+def _frequent_by_row(search: Search, rows: Selection, tau: int) -> None:
+    """An item's first single row is noted in `in_single`, and the others are counted in binary,
+    with a mask for each digit. The count starts where it overflows at tau + 1 rows in all.
     """
-    counter, cells, width = search.counter, search.frames.cells, rows.width
-    joined, table = counter.by_code, counter.code_rows
-    codes, columns = search.window.codes, search.conditions.columns
-    count, missing, places = rows.count, search.frames.at[BY_CODE], 4
-    while places < 2 * count:
+    cells, counter, pairs = search.tables.cells, search.counter, rows.pairs
+    in_single, frequent, digits = counter.in_single, counter.frequent, counter.digits
+    left, places, last_word = rows.by_row, 0, 0
+    while 1 << places < tau:
+        places += 1
+    while left:
+        slot = lowest(left) * counter.lane_slots
+        last_word = word_of(search, rows, sibling(search, lowest(left)) >> 5)
+        for word in range(slot + 1, slot + last_word + 1, MASKS):
+            lanes.store(lanes.masks_of(0), in_single, word)
+            lanes.store(lanes.masks_of(0), frequent, word)
+            for place in range(places):
+                digit = lanes.masks_of(-(-tau >> place & 1))
+                lanes.store(digit, digits, place * counter.slots + word)
+        left = without_lowest(left)
+    for at in range(rows.pair_count):
+        row, slot, own_word = pair_at(search, pairs, at)
+        ahead, merged, word = pairs[at + _AHEAD] >> 32, lanes.masks_of(cells[row] >> 31), 1
+        while True:
+            prefetch(cells, ahead + word)
+            items = lanes.load_masks(cells, row + word)
+            seen = lanes.load_masks(in_single, slot + word)
+            lanes.store(lanes.either(seen, lanes.without(items, merged)), in_single, slot + word)
+            carry = lanes.both(items, lanes.either(seen, merged))
+            for place in range(places):
+                digit_at = place * counter.slots + slot + word
+                digit = lanes.load_masks(digits, digit_at)
+                lanes.store(lanes.differing(digit, carry), digits, digit_at)
+                carry = lanes.both(carry, lanes.either(digit, merged))
+            carry = lanes.either(carry, lanes.load_masks(frequent, slot + word))
+            lanes.store(carry, frequent, slot + word)
+            word += MASKS
+            if word > own_word:
+                break
+    search.stack.work += rows.pair_count * (_ROW_COST + last_word // MASKS * _WORDS_COST)
+
+
+@inlined
+def mark_wanted(search: Search, rows: Selection, listed: Int64s, entries: int, mask: int) -> None:
+    """Put the listed items in `counter.wanted`, or with a mask of 0 take them out again."""
+    for at in range(entries):
+        search.counter.wanted[slot_of(search, rows, listed[at])] = as_int32(listed[at] & mask)
+
+
+@inlined
+def wanted_words(search: Search, row: int, slot: int, word: int) -> int:
+    """Which of a row's MASKS words from this one hold an item that a sibling wants."""
+    items = lanes.load_masks(search.tables.cells, row + word)
+    return lanes.not_empty(lanes.both(items, lanes.load_masks(search.counter.wanted, slot + word)))
+
+
+@step
+def _count_by_row(
+    search: Search, rows: Selection, listed: Int64s, entries: int, into: Int32s
+) -> None:
+    """Fill in the supports of the listed candidates whose siblings are counted by row."""
+    cells, added, having = search.tables.cells, 0, 0
+    for at in range(entries):
+        having |= 1 << lane_of(listed[at])
+        if rows.by_row >> lane_of(listed[at]) & 1:
+            lanes.store(lanes.counts_of(0), into, slot_of(search, rows, listed[at]) * LANES)
+    mark_wanted(search, rows, listed, entries, MASK)
+    for at in range(rows.pair_count):
+        row, slot, own_word = pair_at(search, rows.pairs, at)
+        if not having >> (rows.pairs[at] & 31) & 1:
+            continue
+        weight = weight_of(cells[row])
+        for first in range(1, own_word + 1, MASKS):
+            words = wanted_words(search, row, slot, first)
+            while words:
+                word, words, added = first + lowest(words), without_lowest(words), added + 1
+                so_far = lanes.load_counts(into, (slot + word) * LANES)
+                so_far = lanes.add_where(so_far, cells[row + word], weight)
+                lanes.store(so_far, into, (slot + word) * LANES)
+    mark_wanted(search, rows, listed, entries, 0)
+    search.stack.work += rows.pair_count * _ROW_COST + added * _WORD_COUNT_COST
+
+
+# Conditions that count persons or sensitive values. These are tested for one sibling at a time.
+
+
+@inlined
+def _join_by_code(search: Search, rows: Selection, column: int, last_word: int) -> None:
+    """Join the sibling's rows that have the same code, so that counting rows counts codes.
+
+    The table BY_CODE starts with the rows whose code is missing, joined into one that is not
+    counted. Then come the merged rows, joined into one that is frequent by itself.
+    """
+    cells, table, joined = search.tables.cells, search.counter.code_rows, search.counter.by_code
+    codes, columns, width = search.window.codes, search.conditions.columns, last_word + 1
+    missing, places = search.tables.at[BY_CODE], 4
+    while places < 2 * rows.pair_count:
         places *= 2
     for place in range(places):
         table[place] = 0
     for word in range(2 * width):
         cells[missing + word] = 0
-    merged = missing + width
-    cells[merged], joined.rows[0], filled = -1, merged, 1
-    for at in range(count):
-        row = rows.rows[at]
+    merged, filled = missing + width, 1
+    cells[merged], joined.pairs[0] = -1, merged << 32 | last_word << 5
+    for at in range(rows.pair_count):
+        row = rows.pairs[at] >> 32
         code = codes[cells[row] * columns + column] if cells[row] >= 0 else MISSING
         to = missing if cells[row] >= 0 else merged
         if code != MISSING:
             place = mix(code, 1) & (places - 1)
             while table[place] and cells[table[place]] != code:
                 place = (place + 1) & (places - 1)
-            if table[place] == 0:
-                table[place] = joined.rows[filled] = merged + filled * width
-                cells[table[place]], filled = code, filled + 1
-                for word in range(1, width):
-                    cells[table[place] + word] = 0
             to = table[place]
+            if to == 0:
+                to = table[place] = merged + filled * width
+                cells[to], joined.pairs[filled], filled = (
+                    code,
+                    to << 32 | last_word << 5,
+                    filled + 1,
+                )
+                for word in range(1, width):
+                    cells[to + word] = 0
         for word in range(1, width):
             cells[to + word] |= cells[row + word]
-    joined.count, joined.layout = filled, rows.layout
-    joined.word, joined.by_row = rows.word, rows.by_row
-    search.stack.work += count * (_CODE_COST + width)
-    return missing
+    joined.pair_count, joined.layout, joined.by_row = filled, rows.layout, 1
+    search.stack.work += rows.pair_count * (_CODE_COST + width)
 
 
 @step
 def _meet_conditions(search: Search, rows: Selection, passed: Int32s) -> None:
-    """Test one sibling's candidates against each condition. The first column is joined last."""
+    """Test the sibling's candidates against each condition. The first column is joined last."""
     conditions, counter, slots = search.conditions, search.counter, search.counter.slots
-    first_coded, missing = conditions.count - conditions.columns, 0
-    if not require(search, BY_CODE, (rows.count + 2) * rows.width + MASKS):
-        counter.by_code.count = 0
+    first_coded = conditions.count - conditions.columns
+    last_word = word_of(search, rows, sibling(search, 0) >> 5)
+    if not require(search, BY_CODE, (rows.pair_count + 2) * (last_word + 1) + MASKS):
+        counter.by_code.pair_count = 0
         return
     for condition in range(conditions.count - 1, -1, -1):
         counted, tau = rows, search.task.tau
         if condition >= first_coded:
-            missing = _join_by_code(search, rows, condition - first_coded)
+            _join_by_code(search, rows, condition - first_coded, last_word)
             counted, tau = counter.by_code, conditions.least[condition - first_coded] - 1
         _frequent_by_row(search, counted, tau)
-        for word in range(1, rows.word + 1):
+        for word in range(1, last_word + 1):
             passed[condition * slots + word] = counter.frequent[word]
-    for word in range(1, rows.word + 1):
-        counter.in_single[word] |= search.frames.cells[missing + word]
+    for word in range(1, last_word + 1):
+        counter.in_single[word] |= search.tables.cells[search.tables.at[BY_CODE] + word]
         for condition in range(1, conditions.count):
             counter.frequent[word] &= passed[condition * slots + word]
+
+
+# From counts to verdicts
+
+
+@inlined
+def _choose_by_row(
+    search: Search, rows: Selection, depth: int, having: int, entries: int, exact: bool
+) -> int:
+    """The siblings with so small a share of their prefix's rows that those are quicker to sweep."""
+    stack, chunks = search.stack, rows.end - rows.begin
+    chunk_cost = _CHUNK_COUNT_COST if exact or search.task.tau > 1 else _CHUNK_COST
+    by_column = entries * (_ENTRY_COST + chunks * chunk_cost)
+    by_row = popcount(having) * (_ROW_COST + rows.width // MASKS * _WORDS_COST)
+    by_row += exact * (popcount(having) * _ROW_COST + entries * _WORD_COUNT_COST)
+    share = min(1.0, by_column / (by_row * rows.count + 1))
+    supports = lanes.load_counts(stack.supports, search.siblings.first)
+    return having & lanes.at_most(supports, int(share * stack.support[max(depth - 1, 1)]))
 
 
 @step
@@ -258,18 +366,21 @@ def find_frequent(
 ) -> None:
     """For a list of candidates, fill in `counter.frequent` and `counter.in_single`.
 
-    Counting by column leaves the supports in `into`, and testing conditions leaves there who meets
-    each. Unless `exact`, supports and `in_single` are right only for the rare candidates.
+    Counting by column leaves the supports in `into`, and testing conditions leaves there the items
+    that meet each. Unless `exact`, supports and `in_single` are right only for rare candidates.
     """
-    having = rows.by_row = lanes_in(listed, entries)
+    having = 0
+    for at in range(entries):
+        having |= 1 << lane_of(listed[at])
+    rows.by_row = having
     if not search.conditions.columns:
-        rows.by_row &= _choose_by_row(search, rows, depth, popcount(having), entries, exact)
+        rows.by_row = _choose_by_row(search, rows, depth, having, entries, exact)
     if rows.by_row:
-        list_rows(search, rows)
-        if search.conditions.columns:
-            _meet_conditions(search, rows, into)
-        else:
-            _frequent_by_row(search, rows, search.task.tau)
+        _list_pairs(search, rows)
+    if search.conditions.columns:
+        _meet_conditions(search, rows, into)
+    elif rows.by_row:
+        _frequent_by_row(search, rows, search.task.tau)
     for at in range(entries if rows.by_row != having else 0):
         if rows.by_row >> lane_of(listed[at]) & 1:
             continue
@@ -280,42 +391,120 @@ def find_frequent(
 
 
 @inlined
-def wanted_words(search: Search, row: int, slot: int, word: int) -> int:
-    """Which of a row's MASKS words from this one hold an item that a sibling wants."""
-    items = lanes.load_masks(search.frames.cells, row + word)
-    return lanes.not_empty(lanes.both(items, lanes.load_masks(search.counter.wanted, slot + word)))
-
-
-@inlined
-def _count_by_row(search: Search, rows: Selection, counted: int, counts: Int32s) -> None:
-    cells, last_word, added = search.frames.cells, rows.word, 0
-    for at in range(rows.count):
-        row = rows.rows[at]
-        left, weight = cells[row + last_word] & counted, weight_of(cells[row])
-        while left:
-            slot, left = first_slot(search, lowest(left)), without_lowest(left)
-            for first in range(1, last_word + 1, MASKS):
-                words = wanted_words(search, row, slot, first)
-                while words:
-                    word, words, added = first + lowest(words), without_lowest(words), added + 1
-                    so_far = lanes.load_counts(counts, (slot + word) * LANES)
-                    so_far = lanes.add_where(so_far, cells[row + word], weight)
-                    lanes.store(so_far, counts, (slot + word) * LANES)
-    search.stack.work += rows.count * _ROW_COST + added * _WORD_COUNT_COST
+def _children_by_support(search: Search, depth: int, entries: int) -> int:
+    """Keep the children that have fewer rows than both of their parents."""
+    counter, siblings, stack, kept = search.counter, search.siblings, search.stack, 0
+    for at in range(entries):
+        entry = siblings.children[at]
+        slot = slot_of(search, counter.prefix, entry)
+        counts = lanes.load_counts(counter.counts, slot * LANES)
+        others = lanes.load_counts(
+            stack.counts, ((depth - 1) * search.items.blocks + block_of(entry)) * LANES
+        )
+        own = stack.supports[siblings.first + lane_of(entry)]
+        fewer = lanes.less(counts, others) & lanes.at_most(counts, own - 1)
+        kept = keep_items(siblings.children, kept, entry, counter.frequent[slot] & fewer)
+    return kept
 
 
 @step
-def count_rows(
-    search: Search, rows: Selection, listed: Int64s, entries: int, counts: Int32s
-) -> None:
-    """Fill in the supports of the listed candidates that were not counted by column."""
-    wanted, by_row = search.counter.wanted, 0
+def _children_by_witness(search: Search, entries: int) -> int:
+    """Keep the children that a single row holds, and that lack a row of each of their parents."""
+    rows, cells, children, kept = (
+        search.counter.prefix,
+        search.tables.cells,
+        search.siblings.children,
+        0,
+    )
+    for place in range(entries):
+        entry = search.siblings.candidates[place]
+        entry &= search.counter.frequent[slot_of(search, rows, entry)] | ~MASK
+        own, columns = (
+            sibling_column(search, rows, entry),
+            columns_of(search, rows, block_of(entry)),
+        )
+        single = only_own = only_other = lanes.counts_of(0)
+        at, end, marks, stretch, shown = rows.begin, rows.end, rows.marks, _CHUNKS_BEFORE_A_LOOK, 0
+        while at < end and entry & MASK & ~shown:
+            look, stretch = min(at + stretch, end), 2 * stretch
+            while at < look:
+                chunk, mask = sibling_rows(search, own, at)
+                held = holders(search, columns, chunk, -1)
+                singles, others = (
+                    mask & ~cells[marks + 2 * chunk],
+                    search.row_sets.entries[at] & ~mask,
+                )
+                single = lanes.either(single, lanes.both(held, lanes.counts_of(singles)))
+                only_own = lanes.either(only_own, lanes.without(lanes.counts_of(mask), held))
+                only_other, at = (
+                    lanes.either(only_other, lanes.both(held, lanes.counts_of(others))),
+                    at + 1,
+                )
+            shown = lanes.not_empty(lanes.least(single, lanes.least(only_own, only_other)))
+        kept = keep_items(children, kept, entry, shown)
+        search.stack.work += _ENTRY_COST + (at - rows.begin) * _CHUNK_COST
+    return kept
+
+
+@inlined
+def is_witnessed(search: Search, depth: int) -> bool:
+    """Whether the children of the nodes at `depth` are found without counting their supports.
+
+    Below the leaves, supports serve only to choose counting by row, which narrow tables never need.
+    """
+    task = search.task
+    return depth > task.stored and search.stack.child_entries[depth - 1] <= task.witness_entries
+
+
+@inlined
+def _possible_parents(search: Search, entries: int) -> int:
+    """The lanes with two frequent candidates that single rows hold. Only those can be joined."""
+    counter, once, twice = search.counter, 0, 0
     for at in range(entries):
-        if rows.by_row >> lane_of(listed[at]) & 1:
-            slot = slot_of(search, rows, listed[at])
-            wanted[slot], by_row = as_int32(listed[at]), by_row | 1 << lane_of(listed[at])
-            lanes.store(lanes.counts_of(0), counts, slot * LANES)
-    if by_row:
-        _count_by_row(search, rows, by_row, counts)
-        for at in range(entries):
-            wanted[slot_of(search, rows, listed[at])] = 0
+        entry = search.siblings.candidates[at]
+        slot = slot_of(search, counter.prefix, entry)
+        children, lane = (
+            entry & counter.frequent[slot] & counter.in_single[slot] & MASK,
+            lane_of(entry),
+        )
+        twice |= int(children != 0) << lane & once | int(without_lowest(children) != 0) << lane
+        once |= int(children != 0) << lane
+    return twice
+
+
+@inlined
+def classify(search: Search, depth: int, entries: int, last: bool) -> tuple[int, int]:
+    """Sort the candidates into rare ones, and children that are worth extending.
+
+    No superset of a child that has the same rows as one of its two parents is minimal. Unless a
+    level is stored, a child also matters only if a single row holds it. Returns the number of
+    entries in `siblings.rare`, and in `siblings.children`.
+    """
+    task, counter, siblings, coded = (
+        search.task,
+        search.counter,
+        search.siblings,
+        search.conditions.columns,
+    )
+    rows, exact = counter.prefix, not (last or is_witnessed(search, depth))
+    into = counter.passed if coded else counter.counts
+    find_frequent(search, rows, depth, siblings.candidates, entries, exact, into)
+    counts_rare, rare_entries, unsure = task.keep & task.many_rows, 0, 0
+    parents = -task.store if task.store or not exact else _possible_parents(search, entries)
+    for at in range(entries):
+        entry = siblings.candidates[at]
+        slot = slot_of(search, rows, entry)
+        rare = counter.in_single[slot] & ~counter.frequent[slot]
+        children = counter.frequent[slot] & (counter.in_single[slot] | -task.store)
+        children &= -(parents >> lane_of(entry) & 1)
+        rare_entries = keep_items(siblings.rare, rare_entries, entry, rare)
+        unsure = keep_items(siblings.children, unsure, entry, children | rare & -counts_rare)
+    if unsure and rows.by_row:
+        _count_by_row(search, rows, siblings.children, unsure, counter.counts)
+    if rare_entries and task.keep and coded and (task.tau > 1 or search.conditions.count > 1):
+        _count_by_row(search, counter.by_code, siblings.rare, rare_entries, counter.distinct)
+    if last:
+        return rare_entries, 0
+    if exact:
+        return rare_entries, _children_by_support(search, depth, unsure)
+    return rare_entries, _children_by_witness(search, entries)

@@ -3,24 +3,29 @@
 from kyiv_ooc.jit import inlined, lanes, step
 from kyiv_ooc.jit.lanes import LANES, MASKS
 from kyiv_ooc.jit.words import as_int32, lowest, popcount, times, without_lowest
-from kyiv_ooc.search.kernels.candidates import (
-    block_of,
-    count_items,
-    first_slot,
-    lane_of,
-    slot_of,
-    word_of,
-)
 from kyiv_ooc.search.kernels.counting import (
+    columns_of,
     holders,
+    mark_wanted,
+    pair_at,
     row_at,
     sibling_column,
     sibling_rows,
     wanted_words,
 )
-from kyiv_ooc.search.kernels.frames import column_at
 from kyiv_ooc.search.kernels.rows import sort_numbers
-from kyiv_ooc.search.kernels.state import COUNTERS, FOUND, MASK, Search
+from kyiv_ooc.search.kernels.state import (
+    COUNTERS,
+    FOUND,
+    MASK,
+    Search,
+    block_of,
+    count_items,
+    lane_of,
+    sibling,
+    slot_of,
+    word_of,
+)
 
 _ROW_COST = 10
 _CHUNK_COST = 10
@@ -36,7 +41,7 @@ def has_room(search: Search, depth: int, rare_entries: int, children: int) -> bo
         return False
     if not task.keep or rare_entries == 0:
         return True
-    itemsets = rows = count_items(rare, 0, rare_entries)
+    itemsets = rows = count_items(rare, rare_entries)
     for at in range(rare_entries if task.many_rows else 0):
         counts_at, mask = slot_of(search, search.counter.prefix, rare[at]) * LANES, rare[at] & MASK
         while mask:
@@ -52,11 +57,10 @@ def store_children(search: Search, entries: int) -> None:
     siblings, counter, output = search.siblings, search.counter, search.output
     nodes, written = output.node_count, output.entry_count
     for at in range(entries):
-        child = siblings.candidates[at]
+        child = siblings.children[at]
         counts_at, mask = slot_of(search, counter.prefix, child) * LANES, child & MASK
-        earlier = popcount(siblings.members & ((1 << lane_of(child)) - 1))
         output.entries[written + at] = block_of(child) << 32 | mask
-        output.entry_parent[written + at] = search.stack.leaf + earlier
+        output.entry_parent[written + at] = search.stack.leaf + lane_of(child)
         while mask:
             output.node_supports[nodes] = counter.counts[counts_at + lowest(mask)]
             nodes, mask = nodes + 1, without_lowest(mask)
@@ -81,28 +85,30 @@ def _count_failures(search: Search, depth: int, entry: int, copies: int) -> None
         mask, at = entry & MASK & ~passed, (depth - search.task.stored) * count + condition
         while mask:
             item, mask = block_of(entry) * LANES + lowest(mask), without_lowest(mask)
-            search.output.failures[at] += times(copies, search.items.twins[item])
+            search.output.failures[at] += times(copies, search.items.size[item])
 
 
 @step
 def _count_itemsets(search: Search, depth: int, rare_entries: int) -> None:
-    """Each itemset stands for the product of its items' twins."""
-    path, twins, output = search.stack.path, search.items.twins, search.output
-    involved_at = (depth - search.task.stored) * search.items.blocks * LANES
+    """Count the itemsets, in all and by item. Each stands for the product of its classes' sizes."""
+    path, size, output = search.stack.path, search.items.size, search.output
+    involvement = output.involvement
+    first = (depth - search.task.stored) * search.items.blocks * LANES
     copies, rough_copies, endings = 1, 1.0, 0
-    for at in range(depth - 1 if search.items.any_twins else 0):
-        copies *= twins[path[at]]
-        rough_copies *= twins[path[at]]
+    for at in range(depth - 1):
+        copies, rough_copies = times(copies, size[path[at]]), rough_copies * size[path[at]]
     for at in range(rare_entries):
         entry = search.siblings.rare[at]
-        sibling = search.siblings.block * LANES + lane_of(entry)
-        each, found, mask = times(copies, twins[sibling]), 0, entry & MASK
-        while mask:
-            item, mask = block_of(entry) * LANES + lowest(mask), without_lowest(mask)
-            output.involvement[involved_at + item] += times(each, twins[item])
-            found += twins[item]
-        output.involvement[involved_at + sibling] += times(each, found)
-        endings += twins[sibling] * found
+        own, block = sibling(search, lane_of(entry)), block_of(entry)
+        each, found = times(copies, size[own]), popcount(entry & MASK)
+        lanes.add_to_words(involvement, first + block * LANES, entry, each)
+        shared = entry & search.items.shared[block] & MASK
+        while shared:
+            item, shared = block * LANES + lowest(shared), without_lowest(shared)
+            involvement[first + item] += times(each, size[item] - 1)
+            found += size[item] - 1
+        involvement[first + own] += times(each, found)
+        endings += size[own] * found
         if search.conditions.count > 1:
             _count_failures(search, depth, entry, each)
     found_at = (depth + 1) * COUNTERS + FOUND
@@ -111,7 +117,7 @@ def _count_itemsets(search: Search, depth: int, rare_entries: int) -> None:
         return
     output.counters[found_at] += copies * endings
     for at in range(depth - 1):
-        output.involvement[involved_at + path[at]] += copies * endings
+        involvement[first + path[at]] += copies * endings
     search.stack.work += rare_entries * _ITEMSET_COST
 
 
@@ -133,7 +139,7 @@ def _write_itemsets(search: Search, depth: int, rare_entries: int) -> None:
         entry = search.siblings.rare[at]
         is_next, lane = lane_of(entry) != lane, lane_of(entry)
         output.shared[itemset] = depth - is_next  # Python fills it in for the entry's other items
-        output.items[to] = search.siblings.block * LANES + lane
+        output.items[to] = sibling(search, lane)
         to, mask = to + is_next, entry & MASK
         counts_at = slot_of(search, counter.prefix, entry) * LANES
         while mask:
@@ -161,74 +167,95 @@ def _write_row(search: Search, row: int, slot: int, items: int) -> None:
     next_row, items = search.counter.tally, items & MASK
     while items:
         place, items = slot * LANES + lowest(items), without_lowest(items)
-        search.output.rows[next_row[place]] = search.frames.cells[row]
+        search.output.rows[next_row[place]] = search.tables.cells[row]
         next_row[place] += 1
 
 
-@inlined
-def _write_by_row(search: Search, depth: int, by_row: int) -> None:
-    """Find the listed rows that hold a rare item of these siblings."""
-    rows, cells, wanted = search.counter.prefix, search.frames.cells, search.counter.wanted
-    last_word = rows.word
-    for at in range(rows.count):
-        row, exposed = rows.rows[at], 0
-        left = cells[row + last_word] & by_row & ~(cells[row] >> 31)
-        while left:
-            slot, left = first_slot(search, lowest(left)), without_lowest(left)
-            for first in range(1, last_word + 1, MASKS):
-                words = wanted_words(search, row, slot, first)
-                exposed |= words
-                while search.task.keep and words:
-                    word, words = first + lowest(words), without_lowest(words)
-                    _write_row(search, row, slot + word, cells[row + word] & wanted[slot + word])
-        if exposed and not search.task.keep:
-            _expose(search, depth, cells[row])
-    search.stack.work += rows.count * (_ROW_COST + last_word)
-
-
-@inlined
-def _write_by_column(search: Search, depth: int, rare: int) -> None:
-    """The same for one entry of rare items, where the rows are not listed."""
-    rows, cells = search.counter.prefix, search.frames.cells
-    word, own = word_of(search, rows, rare), sibling_column(search, rows, rare)
-    columns, marks = column_at(search, rows.frame, word), search.frames.chunk_marks[rows.frame]
-    chosen = lanes.add_where(lanes.counts_of(0), rare, -1)
-    for at in range(rows.begin, rows.end):
-        chunk, mask = sibling_rows(search, own, at)
-        merged, known = marks + 2 * chunk, marks + 2 * chunk + 1
-        mask &= ~(cells[merged] | cells[known])
-        if mask == 0:
+@step
+def _rows_by_row(search: Search, depth: int, rare_entries: int) -> None:
+    """Find the rows of the rare candidates whose siblings were counted by row."""
+    rows, cells, wanted = search.counter.prefix, search.tables.cells, search.counter.wanted
+    keep, exposure = search.task.keep, search.output.exposure
+    mark_wanted(search, rows, search.siblings.rare, rare_entries, MASK)
+    for at in range(rows.pair_count):
+        row, slot, own_word = pair_at(search, rows.pairs, at)
+        if cells[row] < 0 or (not keep and exposure[cells[row]] >= 255 - depth):
             continue
-        exposed = lanes.union(lanes.both(holders(search, columns, chunk, mask), chosen))
-        if not search.task.keep and depth == search.task.stored:
-            cells[known] |= as_int32(exposed)
-        while exposed:
-            row, exposed = row_at(search, rows, chunk, lowest(exposed)), without_lowest(exposed)
-            if search.task.keep:
-                _write_row(search, row, slot_of(search, rows, rare), cells[row + word] & rare)
-            else:
+        for first in range(1, own_word + 1, MASKS):
+            words = wanted_words(search, row, slot, first)
+            if words and not keep:
                 _expose(search, depth, cells[row])
-    search.stack.work += (rows.end - rows.begin) * _CHUNK_COST
+            while keep and words:
+                word, words = first + lowest(words), without_lowest(words)
+                _write_row(search, row, slot + word, cells[row + word] & wanted[slot + word])
+    mark_wanted(search, rows, search.siblings.rare, rare_entries, 0)
+    search.stack.work += rows.pair_count * _ROW_COST
+
+
+@step
+def _rows_by_column(search: Search, entries: int) -> None:
+    """List the rows of the rare candidates in `siblings.candidates`."""
+    rows, cells, rare = search.counter.prefix, search.tables.cells, search.siblings.candidates
+    for place in range(entries):
+        entry = rare[place]
+        own, columns = (
+            sibling_column(search, rows, entry),
+            columns_of(search, rows, block_of(entry)),
+        )
+        word, slot = word_of(search, rows, block_of(entry)), slot_of(search, rows, entry)
+        chosen = lanes.lanes_of(entry)
+        for at in range(rows.begin, rows.end):
+            chunk, mask = sibling_rows(search, own, at)
+            found = lanes.union(lanes.both(holders(search, columns, chunk, mask), chosen))
+            while found:
+                row, found = row_at(rows, chunk, lowest(found)), without_lowest(found)
+                _write_row(search, row, slot, cells[row + word] & entry)
+    search.stack.work += entries * (rows.end - rows.begin) * _CHUNK_COST
+
+
+@step
+def _expose_by_column(search: Search, depth: int, entries: int) -> None:
+    """Mark the rows of the rare candidates in `siblings.candidates`, without listing them.
+
+    A chunk is passed over once each of its rows is merged, or has an itemset of the smallest size.
+    """
+    rows, cells, rare = search.counter.prefix, search.tables.cells, search.siblings.candidates
+    for at in range(rows.begin, rows.end):
+        chunk, found = search.row_sets.entries[at] >> 32, lanes.counts_of(0)
+        marks = rows.marks + 2 * chunk
+        unknown = search.row_sets.entries[at] & MASK & ~(cells[marks] | cells[marks + 1])
+        if unknown == 0:
+            continue
+        for place in range(entries):
+            entry = rare[place]
+            own = cells[sibling_column(search, rows, entry) + chunk * LANES]
+            held = holders(search, columns_of(search, rows, block_of(entry)), chunk, own)
+            found = lanes.either(found, lanes.both(held, lanes.lanes_of(entry)))
+        exposed = lanes.union(found) & unknown
+        if depth == search.task.stored:
+            cells[marks + 1] |= as_int32(exposed)
+        while exposed:
+            _expose(search, depth, cells[row_at(rows, chunk, lowest(exposed))])
+            exposed = without_lowest(exposed)
+        search.stack.work += entries * _CHUNK_COST
 
 
 @step
 def report(search: Search, depth: int, rare_entries: int) -> None:
     """Record the minimal infrequent extensions of the siblings at `depth`."""
-    rare, rows, wanted = search.siblings.rare, search.counter.prefix, search.counter.wanted
-    by_row = 0
+    rare, by_row, by_column = search.siblings.rare, search.counter.prefix.by_row, 0
     _count_itemsets(search, depth, rare_entries)
     if search.task.keep:
         _write_itemsets(search, depth, rare_entries)
     for at in range(rare_entries):
-        if rows.by_row >> lane_of(rare[at]) & 1:
-            wanted[slot_of(search, rows, rare[at])] = as_int32(rare[at])
-            by_row |= 1 << lane_of(rare[at])
-        else:
-            _write_by_column(search, depth, rare[at])
-    if by_row:
-        _write_by_row(search, depth, by_row)
-        for at in range(rare_entries):
-            wanted[slot_of(search, rows, rare[at])] = 0
+        search.siblings.candidates[by_column] = rare[at]
+        by_column += 1 - (by_row >> lane_of(rare[at]) & 1)
+    if by_column < rare_entries:
+        _rows_by_row(search, depth, rare_entries)
+    if by_column and search.task.keep:
+        _rows_by_column(search, by_column)
+    elif by_column:
+        _expose_by_column(search, depth, by_column)
 
 
 @step

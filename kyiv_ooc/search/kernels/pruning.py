@@ -1,22 +1,27 @@
 """The join, and the paper's ways to drop candidates without looking at rows.
 
 The nodes being extended are siblings at `depth`. Each test thins `siblings.candidates` in place and
-returns its new number of entries.
+returns its new number of entries. The Lemma and the Corollary also return how many they pruned.
 """
 
 from kyiv_ooc.jit import inlined, lanes, step
 from kyiv_ooc.jit.lanes import LANES
 from kyiv_ooc.jit.words import lowest, popcount, without_lowest
-from kyiv_ooc.search.kernels.candidates import (
+from kyiv_ooc.search.kernels.rows import cell_item, sort_numbers
+from kyiv_ooc.search.kernels.state import (
+    ARRAYS,
+    MASK,
+    SUPPORT,
+    Search,
     block_of,
     candidate_entry,
     keep_items,
     lane_of,
+    sibling,
     slot_of,
 )
-from kyiv_ooc.search.kernels.rows import cell_item, sort_numbers
-from kyiv_ooc.search.kernels.state import ARRAYS, MASK, SUPPORT, Search
 from kyiv_ooc.search.kernels.trie import (
+    copy_entries,
     entry_at,
     find_subset_lists,
     list_at,
@@ -24,30 +29,27 @@ from kyiv_ooc.search.kernels.trie import (
     subset_children,
 )
 
-_MOST_STAMPS = 1 << 29
-
 
 @step
-def join(search: Search, joined: int, begin: int, last: int) -> int:
-    """A node is extended by the last item of each sibling that is later in the order.
-
-    Those are the entries of `stack.children` from `begin`, up to the node itself in entry `last`.
-    """
+def join(search: Search, depth: int, joined: int) -> int:
+    """List for each of these siblings the lower items among the children at `depth`."""
     children, candidates, kept = search.stack.children, search.siblings.candidates, 0
     while joined:
-        lane = lowest(joined)
-        for at in range(begin, last + 1):
-            entry = candidate_entry(children[at] >> 32, lane, children[at] & MASK)
-            kept = keep_items(candidates, kept, entry, MASK if at < last else (1 << lane) - 1)
-        joined = without_lowest(joined)
+        lane, at = lowest(joined), depth * search.items.blocks
+        item, joined = sibling(search, lane), without_lowest(joined)
+        while children[at] >> 32 < item >> 5:
+            candidates[kept] = candidate_entry(children[at] >> 32, lane, children[at] & MASK)
+            at, kept = at + 1, kept + 1
+        entry = candidate_entry(item >> 5, lane, children[at] & MASK)
+        kept = keep_items(candidates, kept, entry, (1 << (item & 31)) - 1)
     return kept
 
 
 @step
-def list_up_to_root(search: Search) -> int:
+def list_up_to_root(search: Search) -> None:
     """Make the root and the items below it its children. Of few rows, only their blocks count."""
     stack, window, listed = search.stack, search.window, search.counter.tally
-    root, is_listed = stack.path[0], search.frames.origin
+    root, is_listed = stack.path[0], search.counter.wanted
     begin, end, entries = window.begin[root], window.begin[root + 1], (root >> 5) + 1
     if end - begin < 4 * entries:
         entries = 0
@@ -67,16 +69,16 @@ def list_up_to_root(search: Search) -> int:
         is_listed[block] = 0
         up_to_root = (1 << min(root + 1 - block * LANES, LANES)) - 1
         stack.children[search.items.blocks + at] = block << 32 | up_to_root
-    return entries
+    stack.child_entries[1] = entries
 
 
 @step
 def stamp_group(search: Search, depth: int) -> None:
     """Note the children of the prefix group at `depth` by block, for `_intersect_lists`."""
     stack, siblings, blocks = search.stack, search.siblings, search.items.blocks
-    if siblings.stamp > _MOST_STAMPS:
+    if siblings.stamp > siblings.most_stamps:
         siblings.stamp = 0
-        for at in range(2 * blocks):
+        for at in range((1 + LANES) * blocks):
             siblings.common[at] = 0
     siblings.group_stamp = siblings.stamp = siblings.stamp + 1
     for at in range(depth * blocks, depth * blocks + stack.child_entries[depth]):
@@ -84,30 +86,34 @@ def stamp_group(search: Search, depth: int) -> None:
 
 
 @inlined
-def _intersect_lists(search: Search, depth: int, lane: int, first: int) -> int:
-    """Append the items that are in the group and in each of one leaf's subset lists.
+def _intersect_lists(search: Search, depth: int, leaves: int) -> int:
+    """List the items that are in the group and in each of a leaf's subset lists.
 
-    The intersection is kept by block in `siblings.common`, where a stamp in place of the block
-    tells this round's masks from older ones. Returns the new number of entries.
+    The lists of one subset are laid end to end, so that one loop serves all the leaves. The
+    intersection is kept by block and lane in `siblings.common`, where a stamp beside each mask
+    tells this round's from older ones.
     """
     siblings, blocks = search.siblings, search.items.blocks
-    common, lists = siblings.common, siblings.subset_lists
-    source, wanted, stamp = 0, siblings.group_stamp, siblings.stamp
-    siblings.stamp += depth
+    common, lists, listed = siblings.common, siblings.subset_lists, siblings.children
+    source, shift, wanted, kept = 0, 37, siblings.group_stamp, 0
     # The subset without the first item comes last, since only it lies far away in the level.
-    kept, dropped = first, depth - 2
-    while dropped >= 0:
-        kept, stamp, at = first, stamp + 1, list_at(dropped, lane)
-        for place in range(lists[at], lists[at + 1]):
-            entry = entry_at(search.trie, depth, place)
-            so_far = common[source + (entry >> 32)]
-            mask = so_far & entry & MASK if so_far >> 32 == wanted else 0
+    for dropped in range(depth - 2, -1, -1):
+        left, length, kept = leaves, 0, 0
+        stamp = siblings.stamp = siblings.stamp + 1
+        while left:
+            lane, at, left = lowest(left), list_at(dropped, lowest(left)), without_lowest(left)
+            length = copy_entries(
+                search.trie, depth, lists[at], lists[at + 1], lane, listed, length
+            )
+        for at in range(length):
+            entry = listed[at]
+            so_far = common[source + (entry >> shift)]
+            mask = so_far & entry & MASK & -(so_far >> 32 == wanted)
             common[blocks + (entry >> 32)] = stamp << 32 | mask
-            siblings.candidates[kept] = candidate_entry(entry >> 32, lane, mask)
-            kept += mask != 0
-        if kept == first:
+            kept = keep_items(siblings.candidates, kept, entry, mask)
+        if kept == 0:
             break
-        source, wanted, dropped = blocks, stamp, dropped - 1
+        source, shift, wanted = blocks, 32, stamp
     return kept
 
 
@@ -130,28 +136,38 @@ def support_test(search: Search, depth: int, leaves: int) -> int:
     siblings, kept = search.siblings, 0
     if not find_subset_lists(search, depth - 1, leaves):
         return 0
+    if sibling(search, siblings.count - 1) >= LANES:
+        return _intersect_lists(search, depth, leaves)
     while leaves:
         lane, leaves = lowest(leaves), without_lowest(leaves)
-        if siblings.block == 0:
-            entry = candidate_entry(0, lane, _intersect_entries(search, depth, lane))
-            kept = keep_items(siblings.candidates, kept, entry, MASK)
-        else:
-            kept = _intersect_lists(search, depth, lane, kept)
+        entry = candidate_entry(0, lane, _intersect_entries(search, depth, lane))
+        kept = keep_items(siblings.candidates, kept, entry, MASK)
     return kept
+
+
+@inlined
+def leaves_left_by_lemma(search: Search, depth: int) -> int:
+    """The lanes of the leaves whose rarest partner survives the Lemma. The others need no test."""
+    stack, first = search.stack, search.siblings.first
+    supports = lanes.load_counts(stack.supports, first)
+    together = lanes.plus(supports, lanes.load_counts(stack.least_before, first))
+    return lanes.at_most(together, min(stack.support[depth - 1] + search.task.tau, (1 << 31) - 1))
 
 
 @step
-def lemma(search: Search, depth: int, entries: int) -> int:
+def lemma(search: Search, depth: int, entries: int) -> tuple[int, int]:
     """Siblings whose supports exceed their parent's by more than tau share more than tau rows."""
     stack, candidates, kept = search.stack, search.siblings.candidates, 0
     supports_at = (depth - 1) * search.items.blocks * LANES
-    own_at, limit = supports_at + search.siblings.block * LANES, stack.support[depth - 1]
+    limit, pruned = stack.support[depth - 1], 0
     for at in range(entries):
         entry = candidates[at]
         others = lanes.load_counts(stack.counts, supports_at + block_of(entry) * LANES)
-        most = limit + search.task.tau - stack.counts[own_at + lane_of(entry)]
-        kept = keep_items(candidates, kept, entry, lanes.at_most(others, most))
-    return kept
+        most = limit + search.task.tau - stack.supports[search.siblings.first + lane_of(entry)]
+        left = lanes.at_most(others, most)
+        kept = keep_items(candidates, kept, entry, left)
+        pruned += popcount(entry & MASK & ~left)
+    return kept, pruned
 
 
 @inlined
@@ -160,17 +176,17 @@ def _stored_support(search: Search, depth: int, entry: int, first: int, lane: in
 
 
 @step
-def corollary(search: Search, depth: int, entries: int) -> int:
+def corollary(search: Search, depth: int, entries: int) -> tuple[int, int]:
     """The Lemma again, with the last item of the siblings' prefix as one of the pair.
 
     A block is counted all at once, so the test leaves a block at its first survivor.
     """
     counts, candidates, kept = search.stack.counts, search.siblings.candidates, 0
     with_last = (depth - 1) * search.items.blocks * LANES
-    without_last = with_last - search.items.blocks * LANES
+    without_last, pruned = with_last - search.items.blocks * LANES, 0
     for at in range(entries):
         candidate = candidates[at]
-        leaf, mask = search.siblings.block * LANES + lane_of(candidate), candidate & MASK
+        leaf, mask = sibling(search, lane_of(candidate)), candidate & MASK
         gamma1 = counts[without_last + leaf] - counts[with_last + leaf]
         entry, first = subset_children(search, depth, depth - 2, candidate)
         while mask and first >= 0:
@@ -179,9 +195,9 @@ def corollary(search: Search, depth: int, entries: int) -> int:
             gamma2 = counts[without_last + item] - counts[with_last + item]
             if gamma0 <= min(gamma1, gamma2) + search.task.tau:
                 break
-            mask = without_lowest(mask)
+            mask, pruned = without_lowest(mask), pruned + 1
         kept = keep_items(candidates, kept, candidate, mask)
-    return kept
+    return kept, pruned
 
 
 @step
@@ -192,7 +208,7 @@ def drop_redundant(search: Search, depth: int, entries: int) -> int:
     subset without the root lies far away in the level and seldom has so few rows, so it is left
     out: a child that stays costs time, and changes no result.
     """
-    counter, children, kept = search.counter, search.siblings.candidates, 0
+    counter, children, kept = search.counter, search.siblings.children, 0
     for at in range(entries):
         child = children[at]
         counts_at, redundant = slot_of(search, counter.prefix, child) * LANES, 0

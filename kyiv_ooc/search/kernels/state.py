@@ -1,41 +1,45 @@
-"""Everything that the walk reads and writes. `workspace.py` allocates it."""
+"""Everything that the search's kernels read and write. `workspace.py` allocates it."""
 
+from kyiv_ooc.jit import inlined
+from kyiv_ooc.jit.lanes import LANES
 from kyiv_ooc.jit.struct import Bytes, Changing, Int32s, Int64s, Struct
+from kyiv_ooc.jit.words import popcount
 from kyiv_ooc.search.kernels.conditions import Conditions
 
 MASK = (1 << 32) - 1
-"""The low half of an entry; the high half is its block."""
+"""The low half of an entry. The high half is its block."""
 
 # Why `advance` returned. After any reason but the first, calling it again carries on.
-DONE, PAUSED, OUTPUT_FULL, FRAMES_FULL, NEEDS_PAGE, NEEDS_ROWS = range(6)
+DONE, PAUSED, OUTPUT_FULL, TABLES_FULL, NEEDS_PAGE, NEEDS_ROWS = range(6)
 # What became of a node, inside the walk.
 LEAVE, DESCEND = range(6, 8)
 
-# The arrays of a stored level; array `kind` of level `size` has the number size * ARRAYS + kind.
+# The arrays of a stored level. Array `kind` of level `size` has the number size * ARRAYS + kind.
 START, ENTRY, FIRST, SUPPORT, ARRAYS = range(5)
 
-# The frames. That of the prefix at `depth` is ROOT + depth.
+# The numbers of the conditional tables. That of the prefix at `depth` is ROOT + depth.
 BY_CODE, SECOND_ROOT, ROOT = range(3)
 
 # The counters of each size.
 CANDIDATES, BY_SUPPORT, BY_LEMMA, BY_COROLLARY, FREQUENT, FOUND, PROOF_WORK, COUNTERS = range(8)
 
 
-class Task(Struct):
-    """What one work unit is to do."""
+class TaskSpec(Struct):
+    """What one task is to do."""
 
-    stored: int  # the deepest stored level; its nodes are the leaves
-    first_size: int  # sizes first_size..last_size are reported
+    stored: int  # the deepest stored level, whose nodes are the leaves
+    first_size: int  # the sizes from first_size to last_size are reported
     last_size: int
     tau: int
     many_rows: int  # a rare itemset may have more than one row
     store: int  # write the level after `stored`
     skip: int  # go depth first below the leaves
-    draft: int  # leave the subset without the root untested
-    keep: int  # write the itemsets, not only their number
-    bounds: int
-    corollary_from: int  # the least support of a group for which the Corollary is tried
-    # The unit covers [start, stop) in preorder. A position is a leaf and the items below it.
+    unverified: int  # leave the subset without the root to the minimality check
+    keep: int  # write the itemsets, and not only their number
+    bounds: int  # apply the Lemma and the Corollary
+    is_long: int  # try the Corollary only where it is likely to save time
+    witness_entries: int  # see `counting.classify`
+    # The task covers [start, stop) in preorder. A position is a leaf and the items below it.
     start_leaf: int
     start_length: int
     start_items: Int64s
@@ -45,18 +49,19 @@ class Task(Struct):
 
 
 class ItemClasses(Struct):
-    """The items of the search, by number. Each stands for a class of twins."""
+    """The items of the search. Each stands for a class of equivalent items of the table."""
 
     blocks: int
-    any_twins: int
-    twins: Int32s  # how many items of the table this one stands for
+    size: Int32s  # by item: how many items its class has
+    shared: Int32s  # by block: the items whose class has more than one
 
 
 class Trie(Struct):
     """The stored levels, as arrays in one address space whose pages come and go."""
 
     memory: Bytes
-    present: Bytes
+    present: Bytes  # by page
+    complete: int  # every page is present, and stays so
     page_shift: int
     base: Int64s  # by array: its address, the log of its width, and a mask of that width
     shift: Int64s
@@ -75,24 +80,26 @@ class Window(Struct):
     cell_width: int
 
 
-class Frames(Struct):
-    """The frames along the current prefix, in one array; see `frames.py`."""
+class Tables(Struct):
+    """The conditional tables along the current prefix, in one array. See `tables.py`."""
 
     cells: Int32s
     room: int
     used: Changing
-    wanted: Changing  # the room that would have held a frame which did not fit, or 0
-    # By frame.
-    place: Int64s  # the stretch that it has been given
+    wanted: Changing  # the room that would have held a table which did not fit, or 0
+    # By table.
+    place: Int64s  # the stretch of `cells` that it has been given
     capacity: Int64s
-    at: Int64s  # where it is, which differs for a saved frame
+    at: Int64s  # where it is, which differs from that for a saved table
     rows: Int64s
+    chunks: Int64s  # how many it has room for
     width: Int64s
-    chunk_marks: Int64s  # for each chunk: its merged rows, and those known to be exposed
+    marks: Int64s  # where two masks for each chunk start: its merged rows, and those known at risk
     word_of: Int32s  # and block: the place of that block's mask in a row
-    # By block or word, while a frame is built.
-    origin: Int64s
-    # Frames of second roots that are kept, in `cells` after `room`. The arrays are by item.
+    # While a table is built.
+    origin: Int64s  # by word
+    holders: Int32s  # by item: which rows of the current chunk hold it
+    # The saved tables of second roots lie in `cells` after `room`. The arrays are by item.
     saving_room: int
     saved: Changing
     saved_at: Int64s
@@ -100,69 +107,76 @@ class Frames(Struct):
 
 
 class RowSets(Struct):
-    """See `row_sets.py`. A set's number is its depth + height * (its dropped item + 1)."""
+    """See `tables.py`. A set's number is its depth + height * (its dropped item + 1)."""
 
     entries: Int64s
     stride: int
+    listed: Int32s  # where each row starts in `Tables.cells`, for the set that was last listed
+    listed_set: Changing  # where that set's entries start, if it is listed whole, or else -1
     # By set.
     length: Int64s
     rows: Int64s
-    frame: Int64s
+    table: Int64s
     found_for: Int64s  # the `visit` of its depth
     # By depth.
-    opened_for: Int64s  # the `visit` for which a frame of its own was last considered
-    share_left: Int64s  # how much of their rows the latest frames were left with
+    opened_for: Int64s  # the `visit` for which a table of its own was last considered
+    share_left: Int64s  # how much of their rows the latest tables were left with
 
 
 class Selection(Struct):
-    """The set of rows in which siblings are counted."""
+    """The set of rows in which siblings are counted, and the layout of its conditional table."""
 
-    frame: Changing
     begin: Changing  # its entries
     end: Changing
-    count: Changing  # its rows, or those that are listed
+    count: Changing  # its rows
+    first_row: Changing
     width: Changing
-    layout: Changing  # where the frame starts in `Frames.word_of`
-    word: Changing  # the word that holds the siblings. Their candidates are in none after it.
-    by_row: Changing  # the siblings that are counted in the listed rows, and not by column
-    rows: Int32s  # where each starts in `Frames.cells`
+    marks: Changing
+    columns: Changing  # where the chunks of a word 0 would start
+    stride: Changing  # from the chunks of one word to those of the next
+    layout: Changing  # where the table starts in `Tables.word_of`
+    by_row: Changing  # the lanes of the siblings that are counted by row, and not by column
+    pairs: Int64s  # for each of those and each of its rows: row << 32 | its word << 5 | its lane
+    pair_count: Changing
 
 
 class Siblings(Struct):
-    """The nodes that are extended together: children of one prefix, in one block of items."""
+    """The nodes that are extended together, which are consecutive children of one prefix."""
 
-    span: int  # they lie within this many lanes
-    first_slot: Int64s  # by lane
-    block: Changing
-    members: Changing  # their mask
-    # Lists of candidates; see `candidates.py`.
-    candidates: Int64s  # after counting, the children
-    unsure: Int64s  # those whose rows are counted
+    most: int
+    spread: int  # they lie within this many blocks
+    first: Changing  # the first one's place in `Stack.items`
+    count: Changing
+    # Lists of candidates. See `candidate_entry`.
+    candidates: Int64s
+    children: Int64s  # those that are frequent, and worth extending
     rare: Int64s
     # For the support test.
-    subset_items: Int64s  # by dropped item: the children in this block of the prefix without it
-    subset_first: Int64s  # and the node of the first
     subset_lists: Int64s  # by dropped item and lane: the entries of that subset's children
     common: Int64s
     stamp: Changing
     group_stamp: Changing
+    most_stamps: int
 
 
 class Counter(Struct):
-    """Room for counting."""
+    """Room for counting. A sibling has a *slot* in these arrays for each word of a row."""
 
     prefix: Selection  # the rows of the siblings' prefix
     subset: Selection  # those of that prefix less one item
     by_code: Selection  # either, with one row for each code of a condition's column
     code_rows: Int32s  # a hash table from a code to that row
+    most_pairs: int
+    pair_ends: Int64s  # by item of a block: the low half of that sibling's pairs
     # By slot.
+    lane_slots: int
     slots: int
     in_single: Int32s  # the items that a single row holds
     frequent: Int32s
-    wanted: Int32s  # zeros, except while the listed rows are searched for some items
+    wanted: Int32s  # zeros, except while the pairs are searched for some items
     digits: Int32s  # by binary digit and slot: that digit of each item's count
     passed: Int32s  # by condition and slot: the items that meet it
-    # By slot and lane.
+    # By slot and item.
     counts: Int32s  # the number of rows
     distinct: Int32s  # the number of codes
     tally: Int32s
@@ -175,18 +189,23 @@ class Stack(Struct):
     height: int  # the stride of the arrays that are by depth and dropped item
     leaf: Changing
     work: Changing  # roughly, clock cycles since the last pause
-    shared_work: Changing  # the part of it that went into frames for many leaves
+    shared_work: Changing  # the part of it that went into conditional tables for many leaves
     quota: int
     path: Int64s  # path[depth] is the item added to the prefix of that depth
     visit: Int64s  # changes whenever the prefix of that depth does
     support: Int64s
-    # Its children, the supports they have, and the next one to visit.
+    # Its children as entries, and their supports by item.
     children: Int64s
     child_entries: Int64s
     counts: Int32s
-    next_entry: Int64s
-    next_mask: Int64s
+    # Its children by rank: their items, their supports, and the least support before each.
+    child_count: Int64s
+    child_supports: Int64s  # their sum
     next_rank: Int64s
+    together: Int64s  # how many of them a skipping pass tries to extend at once, less 1
+    items: Int32s
+    supports: Int32s
+    least_before: Int32s
     # In the stored trie: its node, its first child's, and for the prefix less each of its items
     # a cursor over that subset's children.
     node: Int64s
@@ -195,14 +214,14 @@ class Stack(Struct):
 
 
 class Buffers(Struct):
-    """What a unit yields. Python empties them between calls."""
+    """What a task yields. Python empties them between calls."""
 
     counters: Int64s
-    overflowed: Changing  # more itemsets than 62 bits can count
+    overflowed: Changing  # there are more itemsets than 62 bits can count
     exposure: Bytes  # by node of the window: 256 less the size of its smallest itemset, or 0
     involvement: Int64s  # by size and item: the itemsets that hold it
     failures: Int64s  # by size and condition: the itemsets that fail it
-    # Itemsets; each size has `room` places in each buffer (see docs/format.md).
+    # Itemsets. Each size has `room` places in each buffer (see docs/format.md).
     room: int
     needed: Changing
     shared: Bytes
@@ -230,14 +249,70 @@ COUNTS_BY_SIZE = ("itemset_count", "item_count", "row_count", "itemsets_numbered
 
 
 class Search(Struct):
-    task: Task
+    task: TaskSpec
     conditions: Conditions
     items: ItemClasses
     trie: Trie
     window: Window
-    frames: Frames
+    tables: Tables
     row_sets: RowSets
     siblings: Siblings
     counter: Counter
     stack: Stack
     output: Buffers
+
+
+@inlined
+def candidate_entry(block: int, lane: int, mask: int) -> int:
+    """An entry of items that may extend the sibling in one lane. Lists of them go lane by lane."""
+    return block << 37 | lane << 32 | mask
+
+
+@inlined
+def block_of(entry: int) -> int:
+    return entry >> 37
+
+
+@inlined
+def lane_of(entry: int) -> int:
+    return entry >> 32 & LANES - 1
+
+
+@inlined
+def keep_items(listed: Int64s, kept: int, entry: int, mask: int) -> int:
+    """Append the entry's items that are in the mask, if there are any. Returns the new length."""
+    listed[kept] = entry & (mask | ~MASK)
+    return kept + (entry & mask & MASK != 0)
+
+
+@inlined
+def count_items(listed: Int64s, entries: int) -> int:
+    total = 0
+    for at in range(entries):
+        total += popcount(listed[at] & MASK)
+    return total
+
+
+@inlined
+def entries_before(listed: Int64s, entries: int, lane: int) -> int:
+    """How many of the entries belong to earlier lanes."""
+    while entries and lane_of(listed[entries - 1]) >= lane:
+        entries -= 1
+    return entries
+
+
+@inlined
+def sibling(search: Search, lane: int) -> int:
+    """The last item of the sibling in a lane."""
+    return search.stack.items[search.siblings.first + lane]
+
+
+@inlined
+def word_of(search: Search, rows: Selection, block: int) -> int:
+    """Where a block's items are in a row."""
+    return search.tables.word_of[rows.layout + block]
+
+
+@inlined
+def slot_of(search: Search, rows: Selection, entry: int) -> int:
+    return lane_of(entry) * search.counter.lane_slots + word_of(search, rows, block_of(entry))

@@ -4,12 +4,23 @@ A read from an absent page notes the page in `trie.missing` and gives 0. Callers
 `trie.missing` before they change anything that a second attempt would depend on.
 """
 
-from kyiv_ooc.jit import inlined
+from kyiv_ooc.jit import inlined, lanes
 from kyiv_ooc.jit.lanes import LANES
 from kyiv_ooc.jit.struct import Int64s
 from kyiv_ooc.jit.words import likely, lowest, popcount, prefetch, steady, without_lowest, word_at
-from kyiv_ooc.search.kernels.candidates import block_of, lane_of
-from kyiv_ooc.search.kernels.state import ARRAYS, ENTRY, FIRST, MASK, START, SUPPORT, Search, Trie
+from kyiv_ooc.search.kernels.state import (
+    ARRAYS,
+    ENTRY,
+    FIRST,
+    MASK,
+    START,
+    SUPPORT,
+    Search,
+    Trie,
+    block_of,
+    lane_of,
+    sibling,
+)
 
 # The next groups mostly look a little further on, in more streams than the processor follows.
 _NODES_AHEAD = 32
@@ -34,7 +45,7 @@ def read(trie: Trie, array: int, index: int) -> int:
 
 @inlined
 def fetch(trie: Trie, array: int, index: int) -> int:
-    if _is_present(trie, _address(trie, array, index) >> trie.page_shift):
+    if likely(trie.complete) or _is_present(trie, _address(trie, array, index) >> trie.page_shift):
         return read(trie, array, index)
     return 0
 
@@ -51,6 +62,8 @@ def _is_present(trie: Trie, page: int) -> bool:
 @inlined
 def can_read(trie: Trie, array: int, first: int, last: int) -> bool:
     """Whether the pages of these elements, and of all between them, are present."""
+    if likely(trie.complete):
+        return True
     page = _address(trie, array, first) >> trie.page_shift
     last_page = _address(trie, array, last) >> trie.page_shift
     while not likely(page >= last_page):
@@ -63,6 +76,19 @@ def can_read(trie: Trie, array: int, first: int, last: int) -> bool:
 @inlined
 def entry_at(trie: Trie, size: int, index: int) -> int:
     return word_at(trie.memory, steady(trie.base, size * ARRAYS + ENTRY) + index * 8)
+
+
+@inlined
+def copy_entries(
+    trie: Trie, size: int, begin: int, end: int, lane: int, into: Int64s, to: int
+) -> int:
+    """Append some entries to a list as one sibling's candidates. Returns the list's new length."""
+    address, stop = steady(trie.base, size * ARRAYS + ENTRY) + begin * 8, to + end - begin
+    while True:
+        lanes.copy_as_candidates(trie.memory, address, lane, into, to)
+        address, to = address + 8 * lanes.MASKS, to + lanes.MASKS
+        if to >= stop:
+            return stop
 
 
 @inlined
@@ -87,15 +113,19 @@ def open_node(search: Search, depth: int) -> None:
         or trie.missing >= 0
     ):
         return
-    stack.first_child[depth] = child
-    stack.child_entries[depth] = end - begin
+    stack.first_child[depth], stack.child_entries[depth] = child, end - begin
+    first = to = depth * blocks * LANES
+    least, total = 1 << 30, 0
     for offset in range(end - begin):
         entry = stack.children[depth * blocks + offset] = entry_at(trie, depth + 1, begin + offset)
-        counts_at, mask = (depth * blocks + (entry >> 32)) * LANES, entry & MASK
+        mask = entry & MASK
         while mask:
-            stack.counts[counts_at + lowest(mask)] = read(trie, level + SUPPORT, child)
-            child += 1
-            mask = without_lowest(mask)
+            item = stack.items[to] = (entry >> 32) * LANES + lowest(mask)
+            support = read(trie, level + SUPPORT, child + to - first)
+            stack.supports[to] = stack.counts[first + item] = support
+            stack.least_before[to], least = least, min(least, support)
+            to, mask, total = to + 1, without_lowest(mask), total + support
+    stack.child_count[depth], stack.child_supports[depth] = to - first, total
 
 
 @inlined
@@ -152,33 +182,43 @@ def find_subset_lists(search: Search, depth: int, leaves: int) -> bool:
     Each step is taken for all subsets before the next, so that the processor waits for many
     far-away places together. False if a page is absent.
     """
-    trie, stack, siblings = search.trie, search.stack, search.siblings
-    lists, level = siblings.subset_lists, (depth + 1) * ARRAYS
-    starts, entries = level + START, level + ENTRY
-    for dropped in range(depth):
-        at = depth * stack.height + dropped
+    trie, stack, lists = search.trie, search.stack, search.siblings.subset_lists
+    starts, entries, cursors = (
+        (depth + 1) * ARRAYS + START,
+        (depth + 1) * ARRAYS + ENTRY,
+        depth * stack.height,
+    )
+    first_block = sibling(search, lowest(leaves)) >> 5
+    for at in range(cursors, cursors + depth):
         if depth == 1:  # level 1 has an entry for every block
-            stack.cursor[at] = siblings.block
-        items, first = _entry_from(trie, depth, stack.cursor, at, siblings.block)
-        siblings.subset_items[dropped], siblings.subset_first[dropped] = items, first
+            stack.cursor[at] = first_block
+        first = _entry_from(trie, depth, stack.cursor, at, first_block)[1]
         _prefetch(trie, starts, first)
         _prefetch(trie, starts, first + _NODES_AHEAD)
-    before, within = (1 << lowest(leaves)) - 1, (1 << lowest(leaves) + siblings.span) - 1
     for dropped in range(depth):
-        items, first = siblings.subset_items[dropped], siblings.subset_first[dropped]
-        low, high = first + popcount(items & before), first + popcount(items & within)
-        if trie.missing >= 0 or not can_read(trie, starts, low, high):
-            return False
-        end, left = read(trie, starts, high), leaves
-        if not can_read(trie, entries, read(trie, starts, low), end):
-            return False
+        # The siblings may be tried again, so a spare cursor moves on to their later blocks.
+        stack.cursor[0], left, block, items, first = (
+            stack.cursor[cursors + dropped],
+            leaves,
+            -1,
+            0,
+            0,
+        )
         while left:
-            subset = first + popcount(items & ~left & (left - 1))
-            at = list_at(dropped, lowest(left))
+            item, at = sibling(search, lowest(left)), list_at(dropped, lowest(left))
+            if item >> 5 != block:
+                block = item >> 5
+                items, first = _entry_from(trie, depth, stack.cursor, 0, block)
+                last = first + popcount(items)
+                if trie.missing >= 0 or not can_read(trie, starts, first, last):
+                    return False
+                if not can_read(trie, entries, read(trie, starts, first), read(trie, starts, last)):
+                    return False
+            subset = first + popcount(items & ((1 << (item & 31)) - 1))
             lists[at], lists[at + 1] = read(trie, starts, subset), read(trie, starts, subset + 1)
             _prefetch(trie, entries, lists[at])
             left = without_lowest(left)
-        _prefetch(trie, entries, end + _ENTRIES_AHEAD)
+        _prefetch(trie, entries, lists[at + 1] + _ENTRIES_AHEAD)
     return True
 
 

@@ -1,38 +1,49 @@
-"""One work unit: walk the stored trie to its leaves, and extend each leaf.
+"""One task: walking the stored trie to its leaves, and extending each leaf.
 
-A breadth-first pass extends leaves by one item. A skipping pass goes on depth first below them.
-The walk keeps an explicit stack, and can return to Python before any node and carry on later.
+`extend` is the body of the paper's loop. A breadth-first pass extends the leaves by one item. A
+skipping pass (the paper's k* + delta) goes on depth first below them, and proves minimality against
+the rows. The walk keeps an explicit stack, so it can return to Python before any node.
 """
 
 from kyiv_ooc.jit import inlined, kernel, lanes, step
 from kyiv_ooc.jit.lanes import LANES
 from kyiv_ooc.jit.struct import Int64s
 from kyiv_ooc.jit.words import lowest, popcount, without_lowest
-from kyiv_ooc.search.kernels.candidates import block_of, count_items, slot_of
-from kyiv_ooc.search.kernels.extending import extend
-from kyiv_ooc.search.kernels.output import number_rows
-from kyiv_ooc.search.kernels.pruning import stamp_group
-from kyiv_ooc.search.kernels.skipping import hopeless_children
+from kyiv_ooc.search.kernels import pruning, state
+from kyiv_ooc.search.kernels.counting import classify, find_frequent, is_witnessed
+from kyiv_ooc.search.kernels.output import has_room, number_rows, report, store_children
 from kyiv_ooc.search.kernels.state import (
+    COUNTERS,
     DESCEND,
     DONE,
     LEAVE,
     MASK,
     NEEDS_PAGE,
     NEEDS_ROWS,
-    PAUSED,
-    ROOT,
     Search,
+    block_of,
+    count_items,
+    entries_before,
+    keep_items,
+    lane_of,
+    slot_of,
 )
+from kyiv_ooc.search.kernels.tables import intersect, open_prefix, select_prefix, select_subset
 from kyiv_ooc.search.kernels.trie import first_leaf, open_node, place_cursors
 
-_NODE_COST = 80
+# Costs in clock cycles.
+_SIBLINGS_COST = 200
+_NODE_COST = 40
+_STORED_NODE_COST = 80
+
+_COROLLARY_ROWS = 2048
+"""In a long pass, a group of fewer rows is quicker to count than to test with the Corollary."""
 _BEFORE, _ABOVE, _AT_OR_AFTER = range(3)
 
 
 @kernel
 def advance(search: Search) -> int:
-    """Work until the unit is done or Python is needed, and say which."""
+    """Work until the task is done or Python is needed, and say which."""
     outcome = _walk(search)
     number_rows(search)
     return outcome
@@ -40,7 +51,7 @@ def advance(search: Search) -> int:
 
 @inlined
 def _walk(search: Search) -> int:
-    stack, blocks, stored = search.stack, search.items.blocks, search.task.stored
+    stack, stored = search.stack, search.task.stored
     search.trie.missing = -1
     if stack.depth < 0:
         if _open_stored(search, 0, 0) == NEEDS_PAGE:
@@ -48,56 +59,37 @@ def _walk(search: Search) -> int:
         stack.depth = 0
     depth = stack.depth
     while True:
-        if stack.next_mask[depth] == 0:
+        if stack.next_rank[depth] >= stack.child_count[depth]:
             if depth == 0:
                 return DONE
             depth -= 1
             continue
-        block = stack.children[depth * blocks + stack.next_entry[depth]] >> 32
-        item = stack.path[depth] = block * LANES + lowest(stack.next_mask[depth])
+        first = depth * search.items.blocks * LANES + stack.next_rank[depth]
+        search.siblings.first, search.siblings.count = first, 1
+        stack.path[depth], stack.support[depth + 1] = stack.items[first], stack.supports[first]
         stack.visit[depth + 1] += 1
-        stack.support[depth + 1] = stack.counts[depth * blocks * LANES + item]
-        search.siblings.members = 1 << (item & 31)
         outcome = _enter(search, depth + 1) if depth + 1 < stored else _visit(search, depth + 1)
         if outcome < LEAVE:
             stack.depth = depth
             return outcome
-        _pass_children(search, depth, search.siblings.members)
+        stack.next_rank[depth] += search.siblings.count
         depth += outcome == DESCEND
 
 
-@inlined
-def _pass_children(search: Search, depth: int, passed: int) -> None:
-    """Move past the next children, which are in one block."""
-    stack = search.stack
-    stack.next_rank[depth] += popcount(passed)
-    mask = stack.next_mask[depth] & ~passed
-    if mask == 0 and stack.next_entry[depth] + 1 < stack.child_entries[depth]:
-        stack.next_entry[depth] += 1
-        mask = stack.children[depth * search.items.blocks + stack.next_entry[depth]] & MASK
-    stack.next_mask[depth] = mask
-
-
-@inlined
-def _start_at_child(search: Search, depth: int, rank: int) -> None:
-    stack = search.stack
-    stack.next_rank[depth] = stack.next_entry[depth] = 0
-    stack.next_mask[depth] = stack.children[depth * search.items.blocks] & MASK
-    for _ in range(rank):
-        _pass_children(search, depth, stack.next_mask[depth] & -stack.next_mask[depth])
+# Above the leaves
 
 
 @step
 def _open_stored(search: Search, depth: int, leaves_from: int) -> int:
-    """Get ready to visit a stored node's children, from the first that the unit covers."""
+    """Get ready to visit a stored node's children, from the first that the task covers."""
     task, trie, stack = search.task, search.trie, search.stack
     open_node(search, depth)
     place_cursors(search, depth)
     if depth == task.stored - 1 and trie.missing < 0:
-        stamp_group(search, depth)
+        pruning.stamp_group(search, depth)
     low = 0
     if leaves_from < task.start_leaf and trie.missing < 0:
-        high = count_items(stack.children, depth * search.items.blocks, stack.child_entries[depth])
+        high = stack.child_count[depth]
         while high - low > 1:
             middle = (low + high) >> 1
             child = stack.first_child[depth] + middle
@@ -105,19 +97,17 @@ def _open_stored(search: Search, depth: int, leaves_from: int) -> int:
                 low = middle
             else:
                 high = middle
-    if trie.missing >= 0:
-        return NEEDS_PAGE
-    _start_at_child(search, depth, low)
-    return DESCEND
+    stack.next_rank[depth] = low
+    return NEEDS_PAGE if trie.missing >= 0 else DESCEND
 
 
 @inlined
 def _enter_root(search: Search) -> bool:
-    """False if the window lacks the root's rows. The last root's frames are given up."""
-    frames, window, root = search.frames, search.window, search.stack.path[0]
-    frames.used = 0
-    for frame in range(ROOT + search.stack.height):
-        frames.capacity[frame] = 0
+    """Give up the last root's conditional tables. False if the window lacks this root's rows."""
+    tables, window, root = search.tables, search.window, search.stack.path[0]
+    tables.used = 0
+    for table in range(state.ROOT + search.stack.height):
+        tables.capacity[table] = 0
     return window.begin[root] < window.begin[root + 1]
 
 
@@ -139,13 +129,12 @@ def _enter(search: Search, depth: int) -> int:
     if _open_stored(search, depth, leaves_from) == NEEDS_PAGE:
         return NEEDS_PAGE
     if task.skip:
-        _start_at_child(
-            search, depth, max(hopeless_children(search, depth), stack.next_rank[depth])
-        )
-        if stack.next_mask[depth] == 0:
-            return LEAVE
-    stack.work += _NODE_COST
+        stack.next_rank[depth] = max(_hopeless_children(search, depth), stack.next_rank[depth])
+    stack.work += _STORED_NODE_COST
     return DESCEND
+
+
+# At the leaves and below
 
 
 @inlined
@@ -159,30 +148,28 @@ def _compare(search: Search, depth: int, items: Int64s, length: int) -> int:
 
 
 @inlined
-def _take_siblings(search: Search, depth: int) -> int:
-    """The next node, with as many of the siblings after it as can be extended with it."""
-    task, stack = search.task, search.stack
-    members, most = stack.next_mask[depth - 1], LANES
-    # The walk goes below one node at a time. A root, or a second root, has a frame to itself.
-    if depth + 1 < task.last_size or depth <= 1 + task.skip:
-        most = 1
-    elif depth == task.stored:
-        most = task.stop_leaf - stack.leaf
-    elif stack.leaf == task.stop_leaf or (stack.leaf == task.start_leaf and task.start_length):
-        most = 1  # the unit may end or start among them
-    members &= (1 << lowest(members) + search.siblings.span) - 1
-    if popcount(members) <= most:
-        return members
-    later = members
-    for _ in range(most):
-        later = without_lowest(later)
-    return members & ~later
+def _count_siblings(search: Search, depth: int) -> int:
+    """How many nodes, from the next one on, can be extended together."""
+    task, stack, siblings = search.task, search.stack, search.siblings
+    most = min(siblings.most, stack.child_count[depth - 1] - stack.next_rank[depth - 1])
+    if depth <= 1 + task.skip:
+        return 1  # a root, or a second root, has a conditional table to itself
+    if stack.leaf == task.stop_leaf or (stack.leaf == task.start_leaf and task.start_length):
+        return 1  # the task may end or start among them
+    if depth == task.stored:
+        most = min(most, task.stop_leaf - stack.leaf)
+    if depth + 1 < task.last_size:
+        most = min(most, stack.together[depth] + 1)
+    last_item = ((stack.path[depth - 1] >> 5) + siblings.spread) * LANES - 1
+    return min(
+        most, lowest(~lanes.at_most(lanes.load_counts(stack.items, siblings.first), last_item))
+    )
 
 
 @inlined
 def _visit(search: Search, depth: int) -> int:
-    """Visit a leaf or a node below one, and perhaps its next siblings, if the unit covers them."""
-    task, stack, siblings = search.task, search.stack, search.siblings
+    """Visit a leaf or a node below one, and perhaps its next siblings, if the task covers them."""
+    task, stack = search.task, search.stack
     if depth == task.stored:
         stack.leaf = stack.first_child[depth - 1] + stack.next_rank[depth - 1]
     if stack.leaf >= task.stop_leaf and (
@@ -195,25 +182,207 @@ def _visit(search: Search, depth: int) -> int:
         place = _compare(search, depth, task.start_items, task.start_length)
     if place == _BEFORE:
         return LEAVE
-    ours = place == _AT_OR_AFTER  # an earlier unit has reported the nodes above our start
+    ours = place == _AT_OR_AFTER  # an earlier task has reported the nodes above our start
     if ours and stack.work >= stack.quota:
-        return PAUSED
+        return state.PAUSED
     if depth == 1 and stack.path[0] and not _enter_root(search):
         return NEEDS_ROWS
-    siblings.block, siblings.members = stack.path[depth - 1] >> 5, _take_siblings(search, depth)
+    search.siblings.count = _count_siblings(search, depth)
     outcome, child_entries = extend(search, depth, ours)
-    return _descend(search, depth, child_entries) if outcome == DESCEND else outcome
+    if outcome == DESCEND:
+        _push_children(search, depth, child_entries)
+        stack.together[depth] >>= 1
+    else:
+        stack.together[depth] = min(stack.together[depth] + 2, LANES)
+    return outcome
+
+
+@inlined
+def _corollary_pays(search: Search, depth: int) -> bool:
+    """The Corollary prunes little unless the prefix has most of the rows of its own parent."""
+    support = search.stack.support
+    is_promising = depth > 2 and support[depth - 1] >= max(_COROLLARY_ROWS, support[depth - 2] >> 1)
+    return is_promising or not search.task.is_long
+
+
+@inlined
+def extend(search: Search, depth: int, ours: bool) -> tuple[int, int]:
+    """Find the itemsets that add one item to each of the siblings, and record them if `ours`.
+
+    Returns what became of the last sibling, and how many entries of children they have.
+    """
+    task, stack, siblings, counters = (
+        search.task,
+        search.stack,
+        search.siblings,
+        search.output.counters,
+    )
+    is_leaf, last = depth == task.stored, depth + 1 == task.last_size and not task.store
+    rank = stack.next_rank[depth - 1]
+    joined = (1 << siblings.count) - 1 - (rank == 0)  # the first child has none to be joined with
+    if joined == 0:
+        return LEAVE, 0
+    stack.work += _SIBLINGS_COST + siblings.count * _NODE_COST
+
+    by_lemma = by_corollary = 0
+    if depth == 1:
+        pruning.list_up_to_root(search)
+    if depth == 1 or not is_leaf:
+        entries = pruning.join(search, max(depth - 1, 1), joined)
+    else:
+        bounded = last and task.bounds != 0
+        leaves = joined & pruning.leaves_left_by_lemma(search, depth) if bounded else joined
+        entries = pruning.support_test(search, depth, leaves) if leaves else 0
+        if bounded:
+            entries, by_lemma = pruning.lemma(search, depth, entries)
+            by_lemma += _count_partners(joined & ~leaves, rank)
+        if bounded and _corollary_pays(search, depth):
+            entries, by_corollary = pruning.corollary(search, depth, entries)
+        if search.trie.missing >= 0:
+            return NEEDS_PAGE, 0
+
+    outcome, rare_entries, child_entries, children = LEAVE, 0, 0, 0
+    if entries:
+        select_prefix(search, depth - 1)
+        rare_entries, child_entries = classify(search, depth, entries, last)
+        if is_leaf and child_entries:
+            child_entries = pruning.drop_redundant(search, depth, child_entries)
+            if search.trie.missing >= 0:
+                return NEEDS_PAGE, 0
+        if child_entries and not task.store and _stop_at_first_parent(search, child_entries):
+            outcome, entries = DESCEND, entries_before(siblings.candidates, entries, siblings.count)
+            rare_entries = entries_before(siblings.rare, rare_entries, siblings.count)
+            child_entries = entries_before(siblings.children, child_entries, siblings.count)
+        children = count_items(siblings.children, child_entries)
+        if not ours or depth + 1 < task.first_size:
+            rare_entries = 0
+        if rare_entries and not is_leaf:
+            work_before = stack.work
+            rare_entries = _prove_minimal(search, depth, rare_entries)
+            counters[(depth + 1) * COUNTERS + state.PROOF_WORK] += stack.work - work_before
+        if search.tables.wanted:
+            return state.TABLES_FULL, 0
+        if not has_room(search, depth, rare_entries, children):
+            return state.OUTPUT_FULL, 0
+
+    # Nothing can fail from here on, so no node is recorded twice.
+    if ours:
+        at, nodes = (depth + 1) * COUNTERS, siblings.count
+        candidates = nodes * rank + nodes * (nodes - 1) // 2
+        counters[at + state.CANDIDATES] += candidates
+        if is_leaf and depth > 1:
+            supported = count_items(siblings.candidates, entries) + by_lemma + by_corollary
+            counters[at + state.BY_SUPPORT] += candidates - supported
+        counters[at + state.BY_LEMMA] += by_lemma
+        counters[at + state.BY_COROLLARY] += by_corollary
+        counters[at + state.FREQUENT] += children
+    if rare_entries:
+        report(search, depth, rare_entries)
+    if task.store and child_entries:
+        store_children(search, child_entries)
+    return outcome, child_entries
+
+
+@inlined
+def _count_partners(chosen: int, rank: int) -> int:
+    """How many siblings come before each of the chosen lanes, in all, if lane 0 has this rank."""
+    odd = popcount(chosen & 0xAAAAAAAA) + 2 * popcount(chosen & 0xCCCCCCCC)
+    odd += 4 * popcount(chosen & 0xF0F0F0F0) + 8 * popcount(chosen & 0xFF00FF00)
+    return rank * popcount(chosen) + odd + 16 * popcount(chosen >> 16)
+
+
+# Skipping
+
+
+@inlined
+def _stop_at_first_parent(search: Search, entries: int) -> bool:
+    """If a sibling has two children, the walk goes below it next, so the later ones must wait."""
+    children = search.siblings.children
+    for at in range(entries):
+        is_second = at > 0 and lane_of(children[at]) == lane_of(children[at - 1])
+        if is_second or without_lowest(children[at] & MASK):
+            search.siblings.count = lane_of(children[at]) + 1
+            return True
+    return False
 
 
 @step
-def _descend(search: Search, depth: int, entries: int) -> int:
-    """Put the children of the one node that was extended on the stack."""
+def _push_children(search: Search, depth: int, entries: int) -> None:
+    """Put the last sibling that was extended on the stack, with its children.
+
+    If their supports were not counted, the node's own stands in as an upper bound.
+    """
     stack, counter, begin = search.stack, search.counter, depth * search.items.blocks
-    for at in range(entries):
-        child = search.siblings.candidates[at]
-        stack.children[begin + at] = block_of(child) << 32 | child & MASK
-        counts = lanes.load_counts(counter.counts, slot_of(search, counter.prefix, child) * LANES)
-        lanes.store(counts, stack.counts, (begin + block_of(child)) * LANES)
-    stack.child_entries[depth] = entries
-    _start_at_child(search, depth, hopeless_children(search, depth))
-    return DESCEND if stack.next_mask[depth] else LEAVE
+    siblings, lane, total = search.siblings, search.siblings.count - 1, 0
+    stack.path[depth - 1] = stack.items[siblings.first + lane]
+    stack.support[depth] = stack.supports[siblings.first + lane]
+    stack.leaf += lane if depth == search.task.stored else 0
+    first = to = begin * LANES
+    earlier = entries_before(siblings.children, entries, lane)
+    for at in range(entries - earlier):
+        child = siblings.children[earlier + at]
+        block, mask, counts = block_of(child), child & MASK, lanes.counts_of(stack.support[depth])
+        stack.children[begin + at] = block << 32 | mask
+        if not is_witnessed(search, depth):
+            counts = lanes.load_counts(
+                counter.counts, slot_of(search, counter.prefix, child) * LANES
+            )
+        lanes.store(counts, stack.counts, first + block * LANES)
+        while mask:
+            item, mask = block * LANES + lowest(mask), without_lowest(mask)
+            stack.items[to], stack.supports[to], to = item, stack.counts[first + item], to + 1
+            total += stack.counts[first + item]
+    stack.child_entries[depth], stack.child_count[depth] = entries - earlier, to - first
+    stack.child_supports[depth] = total
+    stack.next_rank[depth] = _hopeless_children(search, depth)
+
+
+@step
+def _prove_minimal(search: Search, depth: int, rare_entries: int) -> int:
+    """Keep the rare candidates whose subsets are all frequent, as their two parents are.
+
+    The subset without the root lies in another root's rows. If those may not be in memory, the
+    itemsets are left unverified, and the minimality check tests that subset after the pass.
+    """
+    counter, rare, rows = search.counter, search.siblings.rare, search.counter.subset
+    dropped = depth - 2
+    while dropped >= search.task.unverified and rare_entries:
+        select_subset(search, depth - 1, dropped)
+        find_frequent(search, rows, depth, rare, rare_entries, False, counter.tally)
+        kept = 0
+        for at in range(rare_entries):
+            kept = keep_items(
+                rare, kept, rare[at], counter.frequent[slot_of(search, rows, rare[at])]
+            )
+        rare_entries, dropped = kept, dropped - 1
+    return rare_entries
+
+
+@inlined
+def _surely_frequent(search: Search, number: int) -> bool:
+    """Whether a set of rows is frequent. Where codes are counted, only a merged row shows that."""
+    sets, tables = search.row_sets, search.tables
+    if sets.rows[number] > search.task.tau and not search.conditions.columns:
+        return True
+    marks = tables.marks[sets.table[number]]
+    for at in range(number * sets.stride, number * sets.stride + sets.length[number]):
+        if sets.entries[at] & tables.cells[marks + 2 * (sets.entries[at] >> 32)] & MASK:
+            return True
+    return False
+
+
+@step
+def _hopeless_children(search: Search, depth: int) -> int:
+    """How many of the first children have nothing rare below them.
+
+    A child is extended only by the children before it. While the rows that hold all of those at
+    once are frequent, no choice among them can be rare.
+    """
+    stack, first = search.stack, depth * search.items.blocks * LANES
+    open_prefix(search, depth)
+    holding_all = depth + 1  # no child has made its set yet
+    for rank in range(stack.child_count[depth]):
+        intersect(search, holding_all if rank else depth, stack.items[first + rank], holding_all)
+        if not _surely_frequent(search, holding_all):
+            return rank
+    return stack.child_count[depth]
