@@ -146,6 +146,7 @@ class PassRunner:
         self._fraction = self._first_fraction = current.fraction
         self._itemsets = sum(size.itemsets for unit in current.units for size in unit.counters)
         self._found_bytes, self._warned = 0, False
+        self._left = self._estimated_at = 0.0
         self._clock, self._uncommitted = time.monotonic(), False
 
     def run(self, too_large: Callable[[], bool]) -> Iterator[None]:
@@ -165,7 +166,7 @@ class PassRunner:
                 if self._uncommitted and time.monotonic() - self._clock >= tuning().commit_seconds:
                     self._commit()
                     yield
-                self._observer.progress(self._fraction, f"{self._itemsets:,} itemsets")
+                self._report()
         except OutOfRoom:
             self._commit()
             raise
@@ -202,16 +203,12 @@ class PassRunner:
         return True
 
     def _estimate(self) -> None:
-        """Work out the share of the pass's time that has passed, and foresee a full disk."""
+        """Work out the time that the pass still needs, and foresee a full disk."""
         backlog, room = self._backlog, self._journal.disk_room
         running = (backlog.seconds_left(each.start, each.stop) for each in self._running.values())
-        left = sum(backlog.unclaimed_seconds()) + sum(running)
-        share = backlog.spent / max(backlog.spent + left, 1e-9)
-        fraction = self._first_fraction + (1 - self._first_fraction) * share
-        if not backlog.sampled:
-            fraction = min(fraction, self._pass.fraction)
-        self._fraction = max(self._fraction, fraction)
-        to_come = int(self._found_bytes * left / max(backlog.spent, 1e-9))
+        self._left = sum(backlog.unclaimed_seconds()) + sum(running)
+        self._estimated_at = time.perf_counter()
+        to_come = int(self._found_bytes * self._left / max(backlog.spent, 1e-9))
         if to_come > room and 16 * self._found_bytes > room and not self._warned:
             self._warned = True
             self._observer.notice(
@@ -219,6 +216,19 @@ class PassRunner:
                 f"leaves {format_size(max(0, room))}. --count-only keeps just the counts and the "
                 "rows at risk."
             )
+
+    def _report(self) -> None:
+        """Tell the observer what share of the pass's time has passed. That share never falls."""
+        spent = self._backlog.spent
+        since = min(time.perf_counter() - self._estimated_at, 2 * tuning().unit_seconds)
+        share = (spent + min(since * self._executor.slots, self._left)) / (
+            spent + self._left + 1e-9
+        )
+        fraction = self._first_fraction + (1 - self._first_fraction) * share
+        if not self._backlog.sampled:
+            fraction = min(fraction, self._pass.fraction)
+        self._fraction = max(self._fraction, fraction)
+        self._observer.progress(self._fraction, f"{self._itemsets:,} itemsets")
 
     def _collect(self, seconds: float | None) -> None:
         """Take in the running tasks that end within that time."""

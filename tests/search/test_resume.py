@@ -185,7 +185,7 @@ def test_results_beyond_the_disk_budget_stop_the_run_until_there_is_room(tmp_pat
     records = [[str(chance.randrange(20)) for _ in range(7)] for _ in range(3000)]
     path, run_dir = save(tmp_path, records), tmp_path / "run"
     with pytest.raises(ResourceError, match="disk budget"):
-        mine(path, run_dir, Tuning(unit_leaves=2000), Listener(), disk=150_000)
+        mine(path, run_dir, Tuning(unit_leaves=20), Listener(), disk=150_000)
     assert any("--count-only" in text for text in heard)
     assert sum(file.stat().st_size for file in run_dir.rglob("*.h5")) <= 150_000
     check(mine(path, run_dir), records)
