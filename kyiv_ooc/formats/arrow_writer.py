@@ -286,28 +286,10 @@ def _schema_metadata(table: EditedTable, columns: list[_ArrowColumn]) -> dict[st
         about, entries = {}, {}
     if old:
         table.losses.add(_LOST_METADATA)
-    described: dict[str, dict[str, Any]] = {}
+    described = {}
     for edited, column in zip(table.columns, columns, strict=True):
-        kind = column.field.type
-        entry: Any = entries.get(edited.name) if kind == edited.source.type else None
-        if column.categories is not None and (entry or edited.has_bands):
-            details = {"num_categories": len(column.categories), "ordered": kind.ordered}
-            # From Parquet, only categories of strings come back as categories.
-            is_kept = table.format != "parquet" or holds_strings(kind.value_type)
-            index_type = str(kind.index_type)
-            entry = _entry(edited.name, "categorical", index_type, details) if is_kept else None
-        plain = str(kind)
-        if column.is_whole_with_nulls and (entry or {}).get("numpy_type") in (
-            None,
-            plain,
-            "object",
-        ):
-            nullable = "boolean" if plain == "bool" else plain.capitalize().replace("Uint", "UInt")
-            entry = (entry or _entry(edited.name, plain)) | {
-                "numpy_type": nullable,
-                "metadata": None,
-            }
-        if entry is not None:
+        old_entry = entries.get(edited.name) if column.field.type == edited.source.type else None
+        if entry := _pandas_entry(column, old_entry, edited.has_bands, table.format):
             described[edited.name] = entry
     if not described:
         return None
@@ -321,6 +303,20 @@ def _schema_metadata(table: EditedTable, columns: list[_ArrowColumn]) -> dict[st
     index = [name for name in about.get("index_columns", []) if name in list(described)]
     content = {"index_columns": index, "column_indexes": [], "columns": list(described.values())}
     return {"pandas": json.dumps(content)}
+
+
+def _pandas_entry(column: _ArrowColumn, old: Any, has_bands: bool, format: str) -> Any:
+    """The source's description of a column, amended to its categories and its blanks."""
+    name, kind = column.field.name, column.field.type
+    if column.categories is not None and (old or has_bands):
+        if format == "parquet" and not holds_strings(kind.value_type):
+            return None  # from Parquet, only categories of strings come back as categories
+        details = {"num_categories": len(column.categories), "ordered": kind.ordered}
+        return _entry(name, "categorical", str(kind.index_type), details)
+    if column.is_whole_with_nulls and (not old or old.get("numpy_type") in (str(kind), "object")):
+        nullable = "boolean" if kind == pa.bool_() else str(kind).title().replace("Uint", "UInt")
+        return (old or _entry(name, str(kind))) | {"numpy_type": nullable, "metadata": None}
+    return old
 
 
 def _entry(name: str, kind: str, numpy_type: str = "", details: Any = None) -> dict[str, Any]:

@@ -60,8 +60,6 @@ class Target(NamedTuple):
 
     format: str
     """As --input-format names it. Any ending that we do not know means "csv": text."""
-    compression: str
-    """The ending that asks for it, or nothing."""
     name: str
     """The file's whole name."""
 
@@ -84,7 +82,7 @@ def target_for(path: PurePath) -> Target:
             f"A copy cannot be written as {suffix}{compression}. Give -o a name that ends in .csv, "
             ".tsv, .parquet, .arrow, .dta, .sav or .xlsx."
         )
-    target = Target(_FORMATS.get(suffix, "csv"), compression, path.name)
+    target = Target(_FORMATS.get(suffix, "csv"), path.name)
     extra, modules = _LIBRARIES.get(target.format, ("", []))
     for module in modules:
         if find_spec(module) is None:  # an import would hold its memory throughout the search

@@ -7,6 +7,7 @@ import os
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import islice
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 from urllib.parse import unquote
@@ -257,7 +258,7 @@ class _File:
         if (width := self._metadata.schema.column(leaf).length) > 0:
             return width
         with self._open(read_dictionary=[leaf]) as file:
-            first = next(_batches(file, group, [leaf], 1)).column(0)
+            (first,) = [batch.column(0) for batch in islice(_batches(file, group, [leaf], 1), 1)]
         is_known = pa.types.is_dictionary(first.type) and len(first.dictionary)
         return int(string_sizes(first.dictionary).max()) if is_known else 0
 

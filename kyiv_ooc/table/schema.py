@@ -120,9 +120,3 @@ class Block:
     def slice(self, start: int, stop: int) -> "Block":
         tags = {place: letters[start:stop] for place, letters in self.missing_tags.items()}
         return Block([values[start:stop] for values in self.columns], tags)
-
-    def select(self, places: Sequence[int]) -> "Block":
-        """The same rows of the columns at these places."""
-        tags = self.missing_tags
-        kept = {new: tags[old] for new, old in enumerate(places) if old in tags}
-        return Block([self.columns[place] for place in places], kept)

@@ -139,6 +139,14 @@ def test_a_new_value_never_takes_an_old_code(tmp_path, suffix):
     assert codes[:2] == [1, 1] and not set(codes[2:]) & {*labels, 101, 102}
 
 
+def test_a_merged_string_takes_the_code_of_its_label(tmp_path):
+    labels = {"area": {"N": "North", "NE": "North East"}}
+    frame = pd.DataFrame({"area": ["N", "NE"]})
+    pyreadstat.write_sav(frame, tmp_path / "a.sav", variable_value_labels=labels)
+    copied(tmp_path / "a.sav", tmp_path / "b.sav", [(1, 0, "North")])
+    assert pyreadstat.read_sav(tmp_path / "b.sav")[0]["area"].tolist() == ["N", "N"]
+
+
 @pytest.mark.parametrize(
     ("period", "texts"),
     [

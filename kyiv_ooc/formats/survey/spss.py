@@ -81,9 +81,10 @@ class SpssReader(ChunkReader):
 
 def _weight_among_numbers(path: Path) -> int | None:
     """How many numeric variables come before the weight. The header gives its slot, from 1."""
+    widths: list[int] = []
     with open(path, "rb") as file:
         header = file.read(_VARIABLES_AT)
-        order, widths = "<" if header[_LAYOUT_AT] else ">", []
+        order = "<" if header[_LAYOUT_AT] else ">"
         (slot,) = struct.unpack_from(f"{order}i", header, _WEIGHT_AT)
         while len(widths) < slot and file.read(4) == struct.pack(f"{order}i", _VARIABLE_RECORD):
             width, has_label, missing_codes = struct.unpack(f"{order}3i16x", file.read(28))

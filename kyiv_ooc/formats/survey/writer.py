@@ -11,6 +11,7 @@ import re
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import chain, count
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -223,7 +224,9 @@ class SurveyCopy:
             fits = all(len(str(low)) <= _MAX_MISSING_STRING for low, _ in source.missing_ranges)
             if self._is_stata or column.has_bands or not fits:
                 return None
-            return Variable(pa.string(), _new_or_old, labels, source.missing_ranges)
+            return Variable(
+                pa.string(), partial(_string_codes, labels), labels, source.missing_ranges
+            )
         if source.value_labels:  # a label would make pandas read plain numbers as categories
             labels |= {float(number): text for text, number in column.limits.items()}
         if self._is_stata and not all(map(_is_stata_code, labels)):
@@ -348,8 +351,11 @@ def _new_texts(part: Part) -> pa.Array:
     return part.texts or pa.nulls(len(part.values), pa.string())
 
 
-def _new_or_old(part: Part) -> pa.Array:
-    return pc.coalesce(_new_texts(part), part.values)
+def _string_codes(labels: dict[Code, str], part: Part) -> pa.Array:
+    """The cells of a variable of strings. A new text that is a label takes that label's code."""
+    places = pc.index_in(_new_texts(part), array_of_strings(list(labels.values())))
+    codes = array_of_strings(list(map(str, labels))).take(places)
+    return pc.coalesce(codes, _new_texts(part), part.values)
 
 
 def _present(column: EditedColumn, stored: Typed | Variable) -> Iterator[np.ndarray]:
