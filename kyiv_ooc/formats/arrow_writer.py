@@ -288,7 +288,8 @@ def _schema_metadata(table: EditedTable, columns: list[_ArrowColumn]) -> dict[st
         table.losses.add(_LOST_METADATA)
     described = {}
     for edited, column in zip(table.columns, columns, strict=True):
-        old_entry = entries.get(edited.name) if column.field.type == edited.source.type else None
+        has_old_type = column.field.type == table.schema.columns[edited.position].type
+        old_entry = entries.get(edited.name) if has_old_type else None
         if entry := _pandas_entry(column, old_entry, edited.has_bands, table.format):
             described[edited.name] = entry
     if not described:

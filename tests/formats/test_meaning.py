@@ -90,7 +90,7 @@ def test_frames_get_bands_top_codes_and_new_numbers(tmp_path):
     data = {"age": [104, 7, 1], "pay": [5, 900, 70], "home": ["x", "y", None]}
     cells = [(0, 0, BANDS[3]), (1, 0, BANDS[1]), (2, 0, None), (1, 1, ">=100"), (0, 1, None)]
     cells += [(0, 2, "2"), (1, 2, "1")]
-    for frame in (pd.DataFrame(data), pl.DataFrame(data), pa.table(data)):
+    for frame in (pd.DataFrame(data), pl.DataFrame(data), pa.table(pd.DataFrame(data))):
         copy = copied_table(frame, tmp_path, cells, banded={0}, capped={1}, renumbered={2})
         copy = copy if isinstance(copy, pd.DataFrame) else copy.to_pandas()
         assert copy["age"].dtype == pd.CategoricalDtype([BANDS[1], BANDS[3]], ordered=True)
