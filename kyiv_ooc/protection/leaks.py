@@ -31,6 +31,7 @@ from kyiv_ooc.table.arrays import array_of, array_of_strings, flags_of, numbers_
 from kyiv_ooc.table.columns import listed
 from kyiv_ooc.table.encoding.values import missing_tokens
 from kyiv_ooc.table.identifiers import JUDGED_CELLS, looks_like_identifier
+from kyiv_ooc.table.schema import Values
 from kyiv_ooc.table.texts import ColumnText
 from kyiv_ooc.wording import counted
 
@@ -44,8 +45,6 @@ _LARGEST_USUAL_HOUSEHOLD = 8
 _DATE = r"^\d{4}-\d\d-\d\d"
 
 Opener = Callable[[], contextlib.AbstractContextManager[Reader]]
-Choice = Callable[[int, list[pa.Array]], np.ndarray]
-"""Given the first row of a block and the texts of its columns, which of its rows to take."""
 
 
 class _Clue(NamedTuple):
@@ -74,7 +73,7 @@ class _Keys:
         pieces = []
         for before, after in changes.blocks():
             first, stop = before.first_row, before.first_row + before.rows
-            chosen = rows[slice(*np.searchsorted(rows, [first, stop]))] - first
+            chosen = _between(rows, first, stop) - first
             finer = [exact.read(at, first, stop)[chosen] for at in exact.positions] if exact else []
             pieces.append(np.column_stack([after.grid[chosen], before.grid[chosen], *finer]))
         released, truth = np.hsplit(np.concatenate(pieces).astype(np.int32), [len(keys)])
@@ -173,9 +172,7 @@ class _LeakCheck:
         self._tests = 4 * width * len(columns.keys)
         rows = self._sampled_rows()
         self._keys = _Keys(rows, changes, self._exact)
-        _, self._texts = self._read(
-            columns.unchecked, lambda start, texts: _among(rows, start, texts)
-        )
+        self._texts = self._read(columns.unchecked, rows) if columns.unchecked else {}
         self.identifiers = [
             columns.names[position]
             for position, texts in self._texts.items()
@@ -246,11 +243,11 @@ class _LeakCheck:
             changed = keys.hidden[:, : len(self._columns.keys)].any(axis=1)
             changed[:: _ROWS_IN_A_RUN // 4] = True
             wanted = self._texts[position].filter(array_of(changed)).drop_null().unique()
-            rows, texts = self._read(
-                [position], lambda _, texts: flags_of(pc.is_in(texts[0], wanted))
-            )
+            blocks = self._blocks([position])
+            found = [rows[flags_of(pc.is_in(texts, wanted))] for rows, (texts,) in blocks]
+            rows = np.concatenate(found)[: 4 * self._size]
             keys = _Keys(rows, self._changes, self._exact)
-            by_value = by_value._replace(ranks=_ranks(texts[position]))
+            by_value = by_value._replace(ranks=_ranks(self._read([position], rows)[position]))
         yield by_value, keys
         sizes = np.bincount(by_value.ranks + 1)
         if 4 * len(np.unique(sizes[1:])) <= np.count_nonzero(sizes[1:]):  # or a size names a group
@@ -307,51 +304,54 @@ class _LeakCheck:
             seen += len(changed)
         return np.unique(np.concatenate(pieces, axis=None).clip(0, total - 1))
 
-    def _read(self, positions: list[int], choose: Choice) -> tuple[np.ndarray, dict[int, pa.Array]]:
-        """The chosen rows, and their cells in these columns as the copy has them.
+    def _read(self, positions: list[int], rows: np.ndarray) -> dict[int, pa.Array]:
+        pieces = [texts for _, texts in self._blocks(positions, rows)]
+        return dict(zip(positions, map(pa.concat_arrays, zip(*pieces, strict=True)), strict=True))
+
+    def _blocks(
+        self, positions: list[int], rows: np.ndarray | None = None
+    ) -> Iterator[tuple[np.ndarray, list[pa.Array]]]:
+        """These rows or all, a block at a time, and their cells as the copy has them.
 
         Missing cells are null. Renumbered columns keep their old values, which are equal where the
         new ones are.
         """
-        columns, start, taken = self._columns, 0, 0
-        if not positions:
-            return np.empty(0, int), {}
+        columns, stop = self._columns, 0
         spellings = [ColumnText(columns.schema.columns[position]) for position in positions]
         tokens = missing_tokens(columns.names, positions, columns.options)
         edited = [position for position in positions if position not in columns.renumbered]
-        rows, pieces = [], []
         with self._open_input() as reader:
             for block in reader.blocks(positions):
-                texts = list(map(_texts, spellings, block.columns, tokens))
-                for at, changed in self._editor.changes(start, start + block.rows, edited).items():
-                    place, sources = positions.index(at), np.arange(block.rows)
-                    sources[changed.rows - start] = block.rows + np.arange(len(changed.rows))
-                    texts[place] = pa.concat_arrays([texts[place], changed.texts]).take(
-                        array_of(sources)
+                start, stop = stop, stop + block.rows
+                chosen = np.arange(start, stop) if rows is None else _between(rows, start, stop)
+                cells = zip(spellings, block.columns, tokens, strict=True)
+                texts = [_texts(*each, chosen - start) for each in cells]
+                for position, new in self._editor.changes(start, stop, edited).items():
+                    at, place = (
+                        pc.index_in(array_of(chosen), array_of(new.rows)),
+                        positions.index(position),
                     )
-                texts = [pc.utf8_slice_codeunits(each, 0, _LETTERS_KEPT) for each in texts]
-                chosen = np.flatnonzero(choose(start, texts))[: 4 * self._size - taken]
-                rows.append(start + chosen)
-                pieces.append([each.take(array_of(chosen)) for each in texts])
-                start, taken = start + block.rows, taken + len(chosen)
-        whole = map(pa.concat_arrays, zip(*pieces, strict=True))
-        return np.concatenate(rows), dict(zip(positions, whole, strict=True))
+                    texts[place] = pc.if_else(at.is_valid(), pc.take(new.texts, at), texts[place])
+                yield chosen, [pc.utf8_slice_codeunits(each, 0, _LETTERS_KEPT) for each in texts]
 
 
-def _among(rows: np.ndarray, start: int, texts: list[pa.Array]) -> np.ndarray:
-    flags = np.zeros(len(texts[0]), bool)
-    flags[rows[slice(*np.searchsorted(rows, [start, start + len(flags)]))] - start] = True
-    return flags
+def _between(rows: np.ndarray, start: int, stop: int) -> np.ndarray:
+    return rows[slice(*np.searchsorted(rows, [start, stop]))]
 
 
-def _texts(spelling: ColumnText, values: Any, tokens: set[str]) -> pa.Array:
+def _texts(spelling: ColumnText, values: Values, tokens: set[str], rows: np.ndarray) -> pa.Array:
+    if not isinstance(values, list) and pa.types.is_primitive(values.type):
+        values, rows = (
+            values.take(array_of(rows)),
+            np.arange(len(rows)),
+        )  # numbers are slow to spell
     try:
         shown, _, missing = spelling.of(values)
     except InputError:  # a type that has no text, such as a list
-        return pa.nulls(len(values), pa.string())
-    shown = shown.cast(pa.string())
-    missing |= flags_of(pc.is_in(shown, array_of_strings(["", *spelling.matching(tokens)])))
-    return with_nulls(shown, missing) if missing.sum() > shown.null_count else shown
+        return pa.nulls(len(rows), pa.string())
+    shown = shown.cast(pa.string()).take(array_of(rows))
+    is_token = flags_of(pc.is_in(shown, array_of_strings(["", *spelling.matching(tokens)])))
+    return with_nulls(shown, missing[rows] | is_token)
 
 
 def _ranks(cells: pa.Array) -> np.ndarray:
