@@ -160,7 +160,7 @@ def _bare(value: Any) -> Any:
 
 
 class Batches:
-    """A table in batches whose bounds and bytes depend on its cells alone."""
+    """A table in batches. They are cut by the sizes of the cells, so any budget gives the same."""
 
     def __init__(self, table: EditedTable) -> None:
         for_parquet = table.format == "parquet"
@@ -277,7 +277,10 @@ def _field_metadata(
 
 
 def _schema_metadata(table: EditedTable, columns: list[_ArrowColumn]) -> dict[str, str] | None:
-    """Only what pandas needs to give each column its type: else whole numbers become floats."""
+    """What pandas needs to give each column its type, as for whole numbers that have blanks.
+
+    All other metadata of the source is left out, since it may tell of changed cells.
+    """
     old = dict(table.schema.metadata or {})
     try:
         about = json.loads(old.pop(b"pandas", b"{}"))

@@ -1,4 +1,4 @@
-"""What is to differ between a source and its copy, and what came of writing it."""
+"""What `protect` asks of a writer (`Edits`), and what the writer reports back (`Written`)."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -40,6 +40,7 @@ class Edits:
     renumbered: frozenset[int] = frozenset()
     """The columns that are replaced by whole numbers, which `changes` gives as texts of digits."""
     dropped: frozenset[int] = frozenset()
+    """The columns that are left out of the copy."""
     blanks: Mapping[int, str] = field(default_factory=dict)
     """What a blank is written as, wherever the copy has text in that column."""
     shuffle: bool = False
@@ -48,7 +49,7 @@ class Edits:
         return [position for position in range(width) if position not in self.dropped]
 
     def changes_from(self, first: int, rows: int) -> dict[int, Changed]:
-        """The changes to some rows, which they count from the first."""
+        """The changes to `rows` rows from row `first` on, with that row counted as 0."""
         return {
             position: Changed(changed.rows.astype(np.int64) - first, changed.texts)
             for position, changed in (self.changes(first, first + rows) if rows else {}).items()

@@ -22,6 +22,13 @@ from kyiv_ooc.table.columns import with_unique_names
 from kyiv_ooc.table.schema import Block, Column, Schema, Values
 from kyiv_ooc.tuning import tuning
 
+_UNNAMED = re.compile(r"__index_level_\d+__")
+_KEY = b"pandas"
+_LEFT_OUT = (
+    "The table has a pandas index without a name, which was left out and not checked. If it "
+    "holds more than row numbers, call .reset_index() before saving the table."
+)
+
 
 class ArrowReader(Reader):
     """A source that gives its columns as Arrow arrays. `rows` is its own count, if it has one."""
@@ -113,14 +120,6 @@ def _text_bytes(values: Values) -> int:
     if holds_strings(values.type):
         return int(string_sizes(values).sum())
     return 0 if pa.types.is_primitive(values.type) else values.nbytes
-
-
-_UNNAMED = re.compile(r"__index_level_\d+__")
-_KEY = b"pandas"
-_LEFT_OUT = (
-    "The table has a pandas index without a name, which was left out and not checked. If it "
-    "holds more than row numbers, call .reset_index() before saving the table."
-)
 
 
 class PandasIndex:

@@ -33,8 +33,22 @@ _LONGEST_STRING = 32767
 _NUMBER = re.compile(rb" *(?:\*.|([-+]?[0-9A-T]*(?:\.[0-9A-T]*)?(?:[-+][0-9A-T]{1,2})?)/)")
 _PARTS = re.compile(rb"([-+]?)([0-9A-T]*)\.?([0-9A-T]*)(.*)")
 
+_PORTABLE = SPSS._replace(name="por", title="SPSS portable")
+_FORMATS = {
+    **dict(enumerate(["A", "AHEX", "COMMA", "DOLLAR", "F"], 1)),
+    **dict(enumerate(["Z", "N", "E"], 15)),
+    **dict(enumerate(["DATE", "TIME", "DATETIME", "ADATE", "JDATE", "DTIME", "WKDAY"], 20)),
+    **dict(enumerate(["MONTH", "MOYR", "QYR", "WKYR", "PCT", "DOT"], 27)),
+    **dict(enumerate(["EDATE", "SDATE", "MTIME", "YMDHMS"], 38)),
+}
+_FORMAT_SHIFT = 82
+"""Some versions of SPSS add this to the code of a format of dates or times."""
+_CELL_BYTES = 48
+"""What a cell takes as a Python object in a list."""
+
 
 def is_portable(start: bytes) -> bool:
+    """Whether a file that starts with these 512 bytes is an SPSS portable file."""
     return _joined(start).startswith(_SIGNATURE, _HEADER_BYTES)
 
 
@@ -111,19 +125,6 @@ def _from_base_30(digits: bytes) -> float:
         return float(number * 30**power) if power >= 0 else number / 30**-power
     except OverflowError:
         return -math.inf if number < 0 else math.inf
-
-
-_PORTABLE = SPSS._replace(name="por", title="SPSS portable")
-_FORMATS = {
-    **dict(enumerate(["A", "AHEX", "COMMA", "DOLLAR", "F"], 1)),
-    **dict(enumerate(["Z", "N", "E"], 15)),
-    **dict(enumerate(["DATE", "TIME", "DATETIME", "ADATE", "JDATE", "DTIME", "WKDAY"], 20)),
-    **dict(enumerate(["MONTH", "MOYR", "QYR", "WKYR", "PCT", "DOT"], 27)),
-    **dict(enumerate(["EDATE", "SDATE", "MTIME", "YMDHMS"], 38)),
-}
-_FORMAT_SHIFT = 82
-"""Some versions of SPSS add this to the code of a format of dates or times."""
-_CELL_BYTES = 48
 
 
 class PortableReader(SurveyReader):
