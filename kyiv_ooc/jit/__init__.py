@@ -22,7 +22,7 @@ DISABLED = bool(_config.DISABLE_JIT)
 
 
 def kernel(function: Function) -> Function:
-    """A cached entry point. It releases the GIL, and allocates nothing."""
+    """A cached entry point, which only Python calls. It releases the GIL, and allocates nothing."""
     if DISABLED:
         return function
     source_digest(function.__code__.co_filename)
@@ -33,7 +33,10 @@ def kernel(function: Function) -> Function:
 
 
 def step(function: Function) -> Function:
-    """A function that only kernels call, by position. It never allocates or raises."""
+    """A function that only kernels call, by position. It never allocates or raises.
+
+    It is never inlined, so its loops have the registers to themselves and show in a profile.
+    """
     return _subroutine(function, always_inline=False)
 
 

@@ -65,7 +65,8 @@ class KernelCache(NullCache):
             payload = entry[_CHECKSUM_BYTES:]
             if entry[:_CHECKSUM_BYTES] == _checksum(payload):
                 # numba would first import all that compiling needs, a fifth of a second of it.
-                rtsys.initialize(target_context)
+                if b"NRT_" in payload:  # its runtime is compiled too, and few kernels refer to it
+                    rtsys.initialize(target_context)
                 return CompileResult._rebuild(target_context, *pickle.loads(payload))
         for listener in compile_listeners:
             listener()
