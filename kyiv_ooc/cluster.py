@@ -119,8 +119,10 @@ class ClusterExecutor:
             if self._capacities:
                 deadline = min(deadline, time.monotonic() + _STRAGGLER_SECONDS)
         with self._lock:
-            holds_all_rows, cache_bytes, memory_bytes = zip(*self._capacities, strict=True)
-            self._capacity = Capacity(all(holds_all_rows), min(cache_bytes), max(memory_bytes))
+            whole, cache_bytes, memory_bytes, can_skip = zip(*self._capacities, strict=True)
+            self._capacity = Capacity(
+                all(whole), min(cache_bytes), max(memory_bytes), all(can_skip)
+            )
         workers, threads = counted(len(self._ready()), "worker"), counted(self.slots, "thread")
         observer.notice(f"Searching on {workers} with {threads} in all.")
         return self._capacity

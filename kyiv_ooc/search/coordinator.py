@@ -61,6 +61,9 @@ class Coordinator:
             self._executor, self.capacity(), self._settings.skip_after, self._observer
         )
         for begun in manifest.passes:
+            skips = begun.last_size > begun.base + 1 and bool(begun.gaps())
+            if skips and not self.capacity().can_skip:
+                continue
             if begun.reports(size) and begun.last_size <= last_size:
                 if begun.base > len(levels):  # a level that it needs was damaged
                     return Decision(storing)
@@ -88,7 +91,7 @@ class Coordinator:
         try:
             yield from runner.run(lambda: self._outgrows_memory(current))
         except OutOfRoom:
-            if not current.stores:
+            if not (current.stores and self.capacity().can_skip):
                 raise journal.out_of_disk() from None
             self._abandon_level(current)
         if current.drafts():
@@ -163,7 +166,7 @@ class Coordinator:
         return wanted
 
     def _outgrows_memory(self, current: Pass) -> bool:
-        if not current.stores or self._settings.skip_after:
+        if not current.stores or self._settings.skip_after or not self.capacity().can_skip:
             return False
         entries = sum(unit.level.entries for unit in current.units if unit.level)
         most = (MOST_LOOKUPS_IN_CACHES + 0.5) * self.capacity().cache_bytes

@@ -2,8 +2,6 @@
 
 import threading
 
-import numpy as np
-
 from kyiv_ooc.search.items import Items
 from kyiv_ooc.search.kernels.state import Search
 from kyiv_ooc.search.kernels.walk import advance
@@ -27,15 +25,17 @@ class Engine:
         self.table = table = EncodedTable(context.run_dir / context.table_folder, context.table)
         self.conditions = table.conditions(context.tau, context.l)
         tree = PrefixTree(context.run_dir, context.tree, len(self.items), table.widest, check)
-        self._tree = tree
-        self.most_rows = int(np.max(tree.nodes))
-        """In any frame."""
+        self.tree = tree
         make_room(context.mem_budget)
         self.plan = plan = plan_memory(context, tree, resident_bytes() + reserved, threads)
+        self.most_rows = plan.most_rows
         self.windows = Windows(tree, plan.window_bytes, plan.windows, plan.threads)
         usual_bytes = resident_bytes() + plan.usual_bytes
         self.capacity = Capacity(
-            self.windows.whole, plan.cache_bytes + plan.movable_bytes, usual_bytes
+            self.windows.whole,
+            plan.cache_bytes + plan.movable_bytes,
+            usual_bytes,
+            not plan.stretch_bytes,
         )
         self._cache: tuple[object, PageCache] | None = None
         self._changing = threading.Lock()
@@ -49,7 +49,7 @@ class Engine:
                 window_bytes, cache_bytes = plan.for_pass(2 * spec.lookup_bytes)
                 if plan.movable_bytes:
                     self.windows.release()
-                    self.windows = Windows(self._tree, window_bytes, plan.windows, plan.threads)
+                    self.windows = Windows(self.tree, window_bytes, plan.windows, plan.threads)
                 cache = PageCache(self.context.run_dir, spec.levels, cache_bytes, shift)
                 self._cache = spec.levels, cache
             return self._cache[1]

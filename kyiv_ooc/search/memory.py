@@ -17,6 +17,8 @@ _SIBLING_BYTES = 16
 _SELECTION_BYTES = 20
 _DEEPEST_LARGE_SET = 12
 _PERSON_SELECTION_BYTES = 44
+_LEAST_SHARE, _MOST_SHARE = 32 * MEGABYTE, 512 * MEGABYTE
+"""What a thread spends on the stretches of large roots."""
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,10 @@ class MemoryPlan:
     """A unit ends when its compressed output reaches this."""
     frame_bytes: int
     """For each thread."""
+    most_rows: int
+    """In any conditional table."""
+    stretch_bytes: int
+    """For each thread, or 0 if no root is large."""
     windows: int
     window_bytes: int
     """For each, at the least."""
@@ -51,16 +57,18 @@ def plan_memory(context: Context, tree: PrefixTree, held: int, threads: int) -> 
     # One node's look-ups must fit in the cache together, whatever else is there.
     pages = 6 * min(context.size_limit, 8) << tuning.page_shift
     least_cache = pages + items * 8
-    thread = 4 * shard_bytes + _buffer_bytes(context, tree)
-    # A root's frame has two bits for each of its rows and each lower item. Others are smaller.
-    largest_frame = int(((tree.nodes + LANES) * (np.arange(items) // LANES + 2)).max()) * 8
+    thread = 4 * shard_bytes + _buffer_bytes(context, items)
+    most_rows, selection_bytes, largest_frame, stretch_bytes = _fit_roots(
+        context, tree, free - least_cache - thread - 2 * MEGABYTE, threads
+    )
+    thread += selection_bytes + stretch_bytes
     frames = 2 * largest_frame + MEGABYTE
 
-    one_thread = least_cache + thread + tree.largest_root_bytes(1)
+    one_thread = least_cache + thread + int(tree.root_bytes(1).max())
     require_memory(budget, budget - free + one_thread + MEGABYTE, "searching this table")
-    shared = least_cache + 2 * tree.largest_root_bytes(threads)
+    shared = least_cache + 2 * int(tree.root_bytes(threads).max())
     threads = int(np.clip((free - shared) // (thread + frames + pages // 2), 1, threads))
-    least_window, windows = tree.largest_root_bytes(threads), min(threads, 2)
+    least_window, windows = int(tree.root_bytes(threads).max()), min(threads, 2)
     spare = free - least_cache - threads * thread - windows * least_window
     frames = min(frames, spare // threads)
     whole = int(tree.window_bytes(np.arange(items), threads)[-1])
@@ -75,6 +83,8 @@ def plan_memory(context: Context, tree: PrefixTree, held: int, threads: int) -> 
         threads=threads,
         shard_bytes=shard_bytes,
         frame_bytes=min(frames + shares.frames // threads, _MOST_FRAME_BYTES, tuning.frame_bytes),
+        most_rows=most_rows,
+        stretch_bytes=stretch_bytes,
         windows=windows,
         window_bytes=window_bytes,
         cache_bytes=cache_bytes,
@@ -83,13 +93,33 @@ def plan_memory(context: Context, tree: PrefixTree, held: int, threads: int) -> 
     )
 
 
-def _buffer_bytes(context: Context, tree: PrefixTree) -> int:
-    """A thread's stack, its output buffers, its selections of rows, and its exposure."""
-    items, table = len(tree.nodes), context.table
+def _fit_roots(context: Context, tree: PrefixTree, room: int, threads: int) -> tuple[int, ...]:
+    """If one thread cannot hold each root's rows in `room`, set the larger roots aside.
+
+    Returns the most rows of any conditional table, the bytes for selecting among those, the bytes
+    of the largest table, and those of a stretch.
+    """
+    selection = _PERSON_SELECTION_BYTES if tree.columns else _SELECTION_BYTES
+    selection += min(context.size_limit, _DEEPEST_LARGE_SET) ** 2 // 8  # the sets of rows
+    # A root's table has two bits for each of its rows and each lower item. Others are smaller.
+    row_bytes = (np.arange(len(tree.nodes)) // LANES + 2) * 8
+    tables, copies = (tree.nodes + LANES) * row_bytes, 2 if tree.columns else 1
+    needs = np.stack([tree.root_bytes(threads), selection * tree.nodes, copies * tables])
+    large = (tree.nodes > context.tuning.root_rows) | (tables > _MOST_FRAME_BYTES // 2)
+    share = room // 2 // int(np.clip(room // (2 * _LEAST_SHARE), 1, threads))
+    share = int(np.clip(share, _LEAST_SHARE // 2, _MOST_SHARE))
+    if needs.max(axis=1).sum() > room:
+        large |= needs.sum(axis=0) > share // 2
+    tree.set_aside(large)
+    widest = int(row_bytes[large].max(initial=0))
+    rows = share // 2 // (selection + 2 * widest) if widest else 0
+    most_rows, largest = max(rows, int(tree.nodes.max())), int(tables[~large].max(initial=0))
+    return most_rows, selection * most_rows, max(largest, rows * widest), share * bool(widest)
+
+
+def _buffer_bytes(context: Context, items: int) -> int:
+    """A thread's stack, its output buffers and its exposure."""
     siblings = min(LANES * items, max(items, context.tuning.sibling_items)) * _SIBLING_BYTES
     stack = context.size_limit * items * 25 + items * 12 + siblings
-    selection = _PERSON_SELECTION_BYTES if (table.person or table.sensitive) else _SELECTION_BYTES
-    selection += min(context.size_limit, _DEEPEST_LARGE_SET) ** 2 // 8  # the sets of rows
-    exposure = table.rows if is_dense(table.rows) else 0
-    output = context.tuning.buffer_room * 52 + 2 * MEGABYTE
-    return stack + output + selection * int(tree.nodes.max()) + exposure
+    exposure = context.table.rows if is_dense(context.table.rows) else 0
+    return stack + context.tuning.buffer_room * 52 + 2 * MEGABYTE + exposure

@@ -166,6 +166,9 @@ class Planner:
         skipping = self.skipping(levels, size, last_size)
         if last_size == base + 1:
             return Decision(skipping)
+        if not self._capacity.can_skip:
+            why = "Every level is stored, since the rows of some values do not fit in memory."
+            return Decision(storing, reason=why if self._skip_after else None)
         if self._skip_after is not None and base >= self._skip_after:
             asked = f"--skip-after is {self._skip_after}"
             return self._skip(Decision(skipping), asked)

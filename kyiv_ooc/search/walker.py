@@ -81,7 +81,7 @@ class Walker:
     def walk(self, start: Position, stop: Position, enough: Callable[[], bool]) -> Position:
         """Extend the nodes from `start`, until `stop` or `enough`. Returns the position reached.
 
-        A trial also ends at the first root that is not among the borrowed rows.
+        It also ends at a large root, or at any root whose rows a trial or a stretch lacks.
         """
         search, stack, meter = self.search, self.search.stack, self.meter
         begin_walk(search, start, stop)
@@ -94,7 +94,7 @@ class Walker:
                 self._cache.load(search.trie.missing, misses < 4 * self._cache.capacity)
                 stack.quota -= self._call_work // 64
                 meter.setup_seconds += 0 if meter.work else time.perf_counter() - began
-            elif status == state.NEEDS_ROWS and self._trial:
+            elif status == state.NEEDS_ROWS and not self._may_borrow():
                 stop = (stack.leaf,)
                 break
             elif status == state.NEEDS_ROWS:
@@ -115,9 +115,26 @@ class Walker:
                     stop = position_of(search)
                     break
         self._count_work()
-        if not self._trial:
+        if not self._trial and search.sums.mode != state.ADDING:
             self._note_exposure()
         return stop
+
+    def walk_in(
+        self, window: state.Window, start: Position, stop: Position, enough: Callable[[], bool]
+    ) -> Position:
+        """The same in a window of the caller's. While it adds to the sums, rows are only marked."""
+        search, keep = self.search, self.search.task.keep
+        self.return_rows()
+        search.window, search.output.exposure = window, untouched(len(window.tag))
+        self._first_root = search.sums.used = 0
+        search.task.keep = keep and search.sums.mode != state.ADDING
+        stop = self.walk(start, stop, enough)
+        search.task.keep = keep
+        return stop
+
+    def _may_borrow(self) -> bool:
+        is_large = not self._engine.tree.nodes[self.search.stack.path[0]]
+        return not (is_large or self._trial or self.search.sums.mode)
 
     def _advance(self) -> int:
         with self._cache.reading(self.search.trie):

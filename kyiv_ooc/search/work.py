@@ -102,6 +102,8 @@ class Capacity(NamedTuple):
     cache_bytes: int
     memory_bytes: int
     """What a worker takes, apart from its cache."""
+    can_skip: bool = True
+    """False if some roots are too large for that. See `stretches.py`."""
 
 
 class Executor(Protocol):

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 
 from kyiv_ooc.search.engine import Engine
+from kyiv_ooc.search.stretches import walk_large_roots
 from kyiv_ooc.search.walker import Walker
 from kyiv_ooc.search.work import Assignment, Outcome, PassSpec
 from kyiv_ooc.store.manifest import Position, Unit
@@ -66,6 +67,8 @@ class Worker:
             return overdue or self._must_end(walker, assignment)
 
         reached = walker.walk(assignment.start, assignment.stop, enough)
+        if reached == assignment.start:
+            reached = walk_large_roots(walker, self._engine, assignment, self._check)
         unit = walker.recorder.finish(assignment.start, reached)
         leaves = _leaves_between(assignment.start, reached)
         return Outcome(unit, self._name, 0, meter.setup_seconds, meter.kernel_seconds, leaves)

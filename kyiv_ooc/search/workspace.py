@@ -56,6 +56,7 @@ def new_search(
         siblings=_new_siblings(blocks, siblings, spec.base, tuning.most_stamps),
         counter=_new_counter(blocks, siblings, most_rows + tuning.spare_pairs, conditions),
         stack=_new_stack(height, blocks),
+        sums=state.Sums(),
         output=_new_buffers(spec, blocks, siblings, tuning.buffer_room, len(conditions)),
     )
     sizes = spec.last_size - spec.base

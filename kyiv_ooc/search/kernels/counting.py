@@ -242,7 +242,7 @@ def wanted_words(search: Search, row: int, slot: int, word: int) -> int:
 
 
 @step
-def _count_by_row(
+def count_by_row(
     search: Search, rows: Selection, listed: Int64s, entries: int, into: Int32s
 ) -> None:
     """Fill in the supports of the listed candidates whose siblings are counted by row."""
@@ -391,7 +391,7 @@ def find_frequent(
 
 
 @inlined
-def _children_by_support(search: Search, depth: int, entries: int) -> int:
+def children_by_support(search: Search, depth: int, entries: int) -> int:
     """Keep the children that have fewer rows than both of their parents."""
     counter, siblings, stack, kept = search.counter, search.siblings, search.stack, 0
     for at in range(entries):
@@ -500,11 +500,11 @@ def classify(search: Search, depth: int, entries: int, last: bool) -> tuple[int,
         rare_entries = keep_items(siblings.rare, rare_entries, entry, rare)
         unsure = keep_items(siblings.children, unsure, entry, children | rare & -counts_rare)
     if unsure and rows.by_row:
-        _count_by_row(search, rows, siblings.children, unsure, counter.counts)
+        count_by_row(search, rows, siblings.children, unsure, counter.counts)
     if rare_entries and task.keep and coded and (task.tau > 1 or search.conditions.count > 1):
-        _count_by_row(search, counter.by_code, siblings.rare, rare_entries, counter.distinct)
+        count_by_row(search, counter.by_code, siblings.rare, rare_entries, counter.distinct)
     if last:
         return rare_entries, 0
     if exact:
-        return rare_entries, _children_by_support(search, depth, unsure)
+        return rare_entries, children_by_support(search, depth, unsure)
     return rare_entries, _children_by_witness(search, entries)

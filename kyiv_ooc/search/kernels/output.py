@@ -243,10 +243,16 @@ def _expose_by_column(search: Search, depth: int, entries: int) -> None:
 @step
 def report(search: Search, depth: int, rare_entries: int) -> None:
     """Record the minimal infrequent extensions of the siblings at `depth`."""
-    rare, by_row, by_column = search.siblings.rare, search.counter.prefix.by_row, 0
     _count_itemsets(search, depth, rare_entries)
     if search.task.keep:
         _write_itemsets(search, depth, rare_entries)
+    find_rare_rows(search, depth, rare_entries)
+
+
+@step
+def find_rare_rows(search: Search, depth: int, rare_entries: int) -> None:
+    """List the rows of the rare candidates if itemsets are kept, and otherwise only mark them."""
+    rare, by_row, by_column = search.siblings.rare, search.counter.prefix.by_row, 0
     for at in range(rare_entries):
         search.siblings.candidates[by_column] = rare[at]
         by_column += 1 - (by_row >> lane_of(rare[at]) & 1)

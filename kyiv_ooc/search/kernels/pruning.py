@@ -51,7 +51,7 @@ def list_up_to_root(search: Search) -> None:
     stack, window, listed = search.stack, search.window, search.counter.tally
     root, is_listed = stack.path[0], search.counter.wanted
     begin, end, entries = window.begin[root], window.begin[root + 1], (root >> 5) + 1
-    if end - begin < 4 * entries:
+    if end - begin < 4 * entries and not search.sums.mode:
         entries = 0
         for node in range(begin, end):
             cell, item = window.path[node], -1

@@ -20,6 +20,9 @@ START, ENTRY, FIRST, SUPPORT, ARRAYS = range(5)
 # The numbers of the conditional tables. That of the prefix at `depth` is ROOT + depth.
 BY_CODE, SECOND_ROOT, ROOT = range(3)
 
+# The modes of `Sums`.
+UNUSED, ADDING, CONCLUDING = range(3)
+
 # The counters of each size.
 CANDIDATES, BY_SUPPORT, BY_LEMMA, BY_COROLLARY, FREQUENT, FOUND, PROOF_WORK, COUNTERS = range(8)
 
@@ -248,6 +251,19 @@ class Buffers(Struct):
 COUNTS_BY_SIZE = ("itemset_count", "item_count", "row_count", "itemsets_numbered", "rows_numbered")
 
 
+class Sums(Struct):
+    """What the stretches so far have shown of a task's candidates. See `sums.py`."""
+
+    mode: int
+    adds_counts: int
+    end_root: int  # the roots before this one may have no rows in the window
+    room: int
+    used: Changing
+    open: Changing  # not 0 if this walk has left a candidate that is not known to be frequent
+    passed: Int32s  # by entry: the candidates that are known to be frequent
+    counts: Int32s  # by entry and item, if a level is stored
+
+
 class Search(Struct):
     task: TaskSpec
     conditions: Conditions
@@ -260,6 +276,7 @@ class Search(Struct):
     counter: Counter
     stack: Stack
     output: Buffers
+    sums: Sums
 
 
 @inlined

@@ -28,6 +28,7 @@ from kyiv_ooc.search.kernels.state import (
     lane_of,
     slot_of,
 )
+from kyiv_ooc.search.kernels.sums import add_stretch, classify_by_sums
 from kyiv_ooc.search.kernels.tables import intersect, open_prefix, select_prefix, select_subset
 from kyiv_ooc.search.kernels.trie import first_leaf, open_node, place_cursors
 
@@ -108,7 +109,7 @@ def _enter_root(search: Search) -> bool:
     tables.used = 0
     for table in range(state.ROOT + search.stack.height):
         tables.capacity[table] = 0
-    return window.begin[root] < window.begin[root + 1]
+    return window.begin[root] < window.begin[root + 1] or root < search.sums.end_root
 
 
 @step
@@ -125,6 +126,7 @@ def _enter(search: Search, depth: int) -> int:
     if leaves_to - leaves_from < 2 or leaves_to <= task.start_leaf:
         return LEAVE
     if depth == 1 and not _enter_root(search):
+        stack.leaf = max(stack.leaf, leaves_from)
         return NEEDS_ROWS
     if _open_stored(search, depth, leaves_from) == NEEDS_PAGE:
         return NEEDS_PAGE
@@ -241,10 +243,14 @@ def extend(search: Search, depth: int, ours: bool) -> tuple[int, int]:
         if search.trie.missing >= 0:
             return NEEDS_PAGE, 0
 
+    if search.sums.mode == state.ADDING:
+        return add_stretch(search, depth, entries), 0
     outcome, rare_entries, child_entries, children = LEAVE, 0, 0, 0
     if entries:
         select_prefix(search, depth - 1)
         rare_entries, child_entries = classify(search, depth, entries, last)
+        if search.sums.mode == state.CONCLUDING:
+            rare_entries, child_entries = classify_by_sums(search, depth, entries)
         if is_leaf and child_entries:
             child_entries = pruning.drop_redundant(search, depth, child_entries)
             if search.trie.missing >= 0:
@@ -266,6 +272,7 @@ def extend(search: Search, depth: int, ours: bool) -> tuple[int, int]:
             return state.OUTPUT_FULL, 0
 
     # Nothing can fail from here on, so no node is recorded twice.
+    search.sums.used += entries
     if ours:
         at, nodes = (depth + 1) * COUNTERS, siblings.count
         candidates = nodes * rank + nodes * (nodes - 1) // 2
