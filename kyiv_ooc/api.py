@@ -19,19 +19,20 @@ from kyiv_ooc.jobs.request import (
     IF_CHEAP,
     REQUEST_OPTIONS,
     Request,
+    Restart,
     checked_delivery,
     default_run_dir,
-    resolve_budgets,
     resolve_request,
 )
 from kyiv_ooc.jobs.run import Run
-from kyiv_ooc.options.declaration import Options, PathLike, refuse_unknown
+from kyiv_ooc.options.declaration import Options, PathLike
 from kyiv_ooc.options.protection import CopyOptions, ReleaseReport
 from kyiv_ooc.options.reading import is_path
 from kyiv_ooc.options.recipe import flags_from, recipe_of
 from kyiv_ooc.options.running import Budgets, Formatting, Placement
 from kyiv_ooc.results.destination import OffLimits, check_output
 from kyiv_ooc.system.memory import peak_resident_bytes
+from kyiv_ooc.system.resources import resolve_resources
 from kyiv_ooc.system.scratch import scratch_folder
 
 Arguments = ParamSpec("Arguments")
@@ -79,7 +80,7 @@ def mine(
     `./<stem>.kyiv`, and a table's in a private temporary folder that goes when the `Run` does.
     """
     request = resolve_request(source, flags, or_logging(observer))
-    discard = restart or (IF_CHEAP if run_dir is None else False)
+    discard: Restart = restart or (IF_CHEAP if run_dir is None else False)
     with contextlib.ExitStack() as cleanup:
         if run_dir is None and is_path(source):
             run_dir = default_run_dir(source)
@@ -88,7 +89,7 @@ def mine(
         folder = Path(run_dir)
         off_limits = OffLimits.of_job([source], folder, request.options.hierarchy)
         delivery = checked_delivery(
-            output, Formatting(format, raw), off_limits, request.settings.count_only
+            output, Formatting(raw, format), off_limits, request.settings.count_only
         )
         from kyiv_ooc.jobs.mining import open_job
 
@@ -113,21 +114,22 @@ def resume(
     **budgets: Any,
 ) -> Run:
     """Carry on from a run directory alone. The run's own budgets hold unless others are given."""
-    refuse_unknown(budgets, Budgets.keywords())
+    asked = Budgets.of(budgets)
     folder = _existing_run(run_dir)
     from kyiv_ooc.jobs.mining import open_job
     from kyiv_ooc.store.manifest import read_manifest
 
     before = read_manifest(folder, repair=True)
-    if budgets.get("mem_budget") is None:
-        budgets["mem_budget"] = before.mem_budget
-    if budgets.get("disk_budget") is None:
-        budgets["disk_budget"] = before.disk_budget
-    resources = resolve_budgets(Budgets(**budgets), or_logging(observer))
+    resources = resolve_resources(
+        asked.mem_budget or before.mem_budget,
+        asked.disk_budget or before.disk_budget,
+        asked.threads,
+        or_logging(observer),
+    )
     request = Request(before.options, before.settings, resources)
     delivery = checked_delivery(
         output,
-        Formatting(format, raw),
+        Formatting(raw, format),
         OffLimits.of_run(folder, before),
         before.settings.count_only,
     )

@@ -32,9 +32,9 @@ def main() -> NoReturn:
 def _run(arguments: list[str]) -> int:
     import typer
 
-    from kyiv_ooc.cli.commands import app
+    from kyiv_ooc.cli.commands import parser_for
 
-    command = typer.main.get_command(app)
+    command = parser_for(arguments)
     usage_error: Any = typer.BadParameter.__base__  # which typer does not export
     try:
         with command.make_context(PROGRAM, arguments) as context:

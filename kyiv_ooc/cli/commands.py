@@ -3,6 +3,7 @@
 `protect`, `suggest` and `compare` have summaries of their own, and so files of their own.
 """
 
+import copy
 from collections.abc import Callable
 from typing import Annotated, Any
 
@@ -12,17 +13,25 @@ from typer import Option
 import kyiv_ooc
 from kyiv_ooc.cli.compare import compare
 from kyiv_ooc.cli.console import console
-from kyiv_ooc.cli.flags import Input, Json, Quiet, RunDir, SectionedCommand, flag_of, taking
+from kyiv_ooc.cli.flags import Input, Json, Quiet, RunDir, SectionedCommand, taking
 from kyiv_ooc.cli.gate import judge, verdict
 from kyiv_ooc.cli.printing import show, start_writing
 from kyiv_ooc.cli.protect import protect
 from kyiv_ooc.cli.resuming import way_to_resume
 from kyiv_ooc.cli.suggest import suggest
 from kyiv_ooc.cli.summary import describe_plan, describe_run
-from kyiv_ooc.errors import InputError
 from kyiv_ooc.jobs.request import REQUEST_OPTIONS, default_run_dir
-from kyiv_ooc.options.results import ReportOptions, RiskOptions
-from kyiv_ooc.options.running import Budgets, Cluster, Destination, Formatting, Gate, Placement
+from kyiv_ooc.options.results import ItemsetFilter, ReportOptions, RiskOptions
+from kyiv_ooc.options.running import (
+    Budgets,
+    Cluster,
+    Destination,
+    Formatting,
+    Gate,
+    MemoryBudget,
+    Placement,
+    RawCells,
+)
 from kyiv_ooc.system.memory import peak_resident_bytes
 from kyiv_ooc.system.pipes import BROKEN_PIPE_STATUS
 from kyiv_ooc.system.shell import PROGRAM
@@ -95,24 +104,22 @@ def _search(
 
 # The commands that read a run: `status`, `export`, `risk` and `report`.
 
-Destination = Annotated[
+Output = Annotated[
     str, Option("--output", "-o", metavar="FILE", help="Where to write; - is stdout.")
 ]
-Score = Annotated[str, flag_of(RiskOptions, "score")]
-Format = Annotated[str | None, flag_of(Formatting, "format")]
-Raw = Annotated[bool, flag_of(Formatting, "raw")]
-RunBudget = Annotated[str | None, flag_of(Budgets, "mem_budget")]
 
 
+@taking(MemoryBudget)
 def status(
     run_dir: RunDir,
     verify: Annotated[bool, Option("--verify", help="Check every checksum.")] = False,
+    *,
     json: Json = False,
     quiet: Quiet = False,
-    mem_budget: RunBudget = None,
+    **flags: Any,
 ) -> None:
     """Show the summary of a finished, running or interrupted run."""
-    run = _open(run_dir, None, None, quiet, mem_budget)
+    run = _open(run_dir, None, quiet, flags)
     summary = run.summary
     if verify:
         run.verify()
@@ -123,86 +130,37 @@ def status(
     show(summary, describe_run, json)
 
 
-def export(
-    run_dir: RunDir,
-    output: Destination = "-",
-    format: Format = None,
-    size: Annotated[
-        list[str] | None, Option("--size", metavar="K", help="Only itemsets of this size.")
-    ] = None,
-    column: Annotated[
-        list[str] | None, Option("--column", metavar="NAME", help="Only those that use a column.")
-    ] = None,
-    row: Annotated[
-        list[str] | None, Option("--row", metavar="N", help="Only those of a row, counted from 1.")
-    ] = None,
-    limit: Annotated[int | None, Option("--limit", metavar="N", help="Only the first N.")] = None,
-    raw: Raw = False,
-    mem_budget: RunBudget = None,
-    quiet: Quiet = False,
-) -> None:
-    """Write the itemsets of a finished run, smallest first.
-
-    --size, --column and --row are repeatable.
-    """
-    sizes, rows = _numbers(size, "--size"), _numbers(row, "--row")
-    _open(run_dir, output, format, quiet, mem_budget).export(
-        output,
-        format=format,
-        raw=raw,
-        mem_budget=mem_budget,
-        size=sizes,
-        column=column or None,
-        row=rows,
-        limit=limit,
-    )
+@taking(ItemsetFilter, Formatting, MemoryBudget)
+def export(run_dir: RunDir, output: Output = "-", *, quiet: Quiet = False, **flags: Any) -> None:
+    """Write the itemsets of a finished run, smallest first."""
+    _open(run_dir, output, quiet, flags).export(output, **flags)
 
 
-@taking(RiskOptions)
-def risk(
-    run_dir: RunDir,
-    output: Destination = "-",
-    *,
-    raw: Raw = False,
-    mem_budget: RunBudget = None,
-    quiet: Quiet = False,
-    **flags: Any,
-) -> None:
+@taking(RiskOptions, RawCells, MemoryBudget)
+def risk(run_dir: RunDir, output: Output = "-", *, quiet: Quiet = False, **flags: Any) -> None:
     """Write SUDA scores by row, column or value, or each row's individual risk."""
-    run = _open(run_dir, output, None, quiet, mem_budget)
-    run.export_risk(output, raw=raw, mem_budget=mem_budget, **flags)
+    _open(run_dir, output, quiet, flags).export_risk(output, **flags)
 
 
+@taking(ReportOptions, MemoryBudget)
 def report(
     run_dir: RunDir,
     output: Annotated[str, Option("--output", "-o", metavar="FILE.html", help="The page.")],
-    redact: Annotated[bool, flag_of(ReportOptions, "redact")] = False,
-    advice: Annotated[int | None, flag_of(ReportOptions, "advice")] = None,
-    score: Score = "elliot",
-    mem_budget: RunBudget = None,
+    *,
     quiet: Quiet = False,
+    **flags: Any,
 ) -> None:
     """Write one self-contained HTML page for the table's owner."""
-    run = _open(run_dir, output, None, quiet, mem_budget)
-    run.report(output, redact=redact, score=score, advice=advice, mem_budget=mem_budget)
+    _open(run_dir, output, quiet, flags).report(output, **flags)
     if output != "-":
-        warning = "" if redact else " It holds personal values; --redact leaves them out."
-        console.say(f"Wrote {output}.{warning}")
+        warning = " It holds personal values; --redact leaves them out."
+        console.say(f"Wrote {output}.{'' if flags.get('redact') else warning}")
 
 
-def _open(
-    run_dir: str, output: str | None, format: str | None, quiet: bool, mem_budget: str | None
-) -> kyiv_ooc.Run:
-    Budgets.take({"mem_budget": mem_budget})  # refuses a bad size before anything is written
-    start_writing(output, format, quiet)
+def _open(run_dir: str, output: str | None, quiet: bool, flags: dict[str, Any]) -> kyiv_ooc.Run:
+    MemoryBudget(flags.get("mem_budget"))  # refuses a bad size before anything is written
+    start_writing(output, flags.get("format"), quiet)
     return kyiv_ooc.open_run(run_dir, observer=console)
-
-
-def _numbers(values: list[str] | None, flag: str) -> list[int] | None:
-    try:
-        return [int(number) for value in values or () for number in value.split(",")] or None
-    except ValueError:
-        raise InputError(f"{flag} takes whole numbers, such as 2 or 2,3.") from None
 
 
 app = typer.Typer(
@@ -236,3 +194,13 @@ def program(
 
 for command in (mine, suggest, protect, compare, report, export, risk, plan, resume, status):
     app.command(cls=SectionedCommand)(command)
+
+
+def parser_for(arguments: list[str]) -> Any:
+    """Building a command's parser takes time, so only the one that is named is built."""
+    named = copy.copy(app)
+    commands = app.registered_commands
+    named.registered_commands = [
+        each for each in commands if [getattr(each.callback, "__name__", "")] == arguments[:1]
+    ] or commands
+    return typer.main.get_command(named)

@@ -89,11 +89,6 @@ def taking(
     return extend
 
 
-def flag_of(group: type[Options], keyword: str) -> Any:
-    """One flag of a group, for a command's own signature."""
-    return next(_option(field, flag) for field, flag in group.declared() if field.name == keyword)
-
-
 def _is_switch(flag: Flag) -> bool:
     return flag.metavar is None and "/" not in flag.name
 
@@ -104,11 +99,7 @@ def _typed(field: Field[Any], flag: Flag, hidden: bool) -> Any:
     if flag.metavar:
         repeats = field.default == () or flag.check is one_column
         kind = list[str] | None if repeats else str | None
-    return Annotated[kind, _option(field, flag, hidden)]
-
-
-def _option(field: Field[Any], flag: Flag, hidden: bool = False) -> Any:
-    return Option(
+    option = Option(
         *flag.names,
         metavar=flag.metavar,
         help=f"{flag.help} Repeatable." if field.default == () else flag.help,
@@ -116,6 +107,7 @@ def _option(field: Field[Any], flag: Flag, hidden: bool = False) -> Any:
         show_default=False,
         rich_help_panel=flag.section,
     )
+    return Annotated[kind, option]
 
 
 class SectionedCommand(TyperCommand):

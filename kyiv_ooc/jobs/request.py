@@ -50,11 +50,7 @@ def resolve_request(source: Any, flags: dict[str, Any], observer: Observer) -> R
     )
     budgets = Budgets.take(flags)
     check_source(source)
-    return Request(options, settings, resolve_budgets(budgets, observer))
-
-
-def resolve_budgets(budgets: Budgets, observer: Observer) -> Resources:
-    return resolve_resources(budgets.mem_budget, budgets.disk_budget, budgets.threads, observer)
+    return Request(options, settings, resolve_resources(**budgets.saved(), observer=observer))
 
 
 def default_run_dir(source: PathLike) -> Path:

@@ -2,35 +2,26 @@
 
 import copy
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypedDict, Unpack
+from typing import TYPE_CHECKING, Any
 
 from kyiv_ooc.events import Observer, observing
-from kyiv_ooc.options.declaration import Names, PathLike, refuse_unknown
-from kyiv_ooc.options.results import ReportOptions, RiskOptions
+from kyiv_ooc.options.declaration import PathLike
+from kyiv_ooc.options.results import ItemsetFilter, ReportOptions, RiskOptions
 from kyiv_ooc.results.destination import ITEMSET_FORMATS, result_file
 
 if TYPE_CHECKING:
     import pyarrow as pa
 
-    from kyiv_ooc.results.export import ItemsetFilter
     from kyiv_ooc.results.findings import Findings
-
-
-class Filters(TypedDict, total=False):
-    """`export`'s --size, --column, --row and --limit. The first three take one value or several."""
-
-    size: int | Iterable[int] | None
-    column: Names | None
-    row: int | Iterable[int] | None
-    limit: int | None
 
 
 class Run:
     """What `mine`, `resume` and `open_run` return.
 
-    Methods that take `mem_budget` keep to the run's own budget without it.
+    Methods that take `mem_budget` keep to the run's own budget without it. The `filters` are
+    `size`, `column` and `row`, which take one value or several, and `limit`.
     """
 
     def __init__(self, findings: "Findings", observer: Observer | None = None) -> None:
@@ -71,17 +62,17 @@ class Run:
         """Check every checksum, and raise `DamagedFileError` for the first that fails."""
         self._findings.verify()
 
-    def itemsets(self, **filters: Unpack[Filters]) -> Iterator[dict[str, Any]]:
+    def itemsets(self, **filters: Any) -> Iterator[dict[str, Any]]:
         """Lazily, smallest first: `{"items": {"age": "39"}, "count": 1, "rows": [17]}`."""
         from kyiv_ooc.results.export import itemset_dicts
 
-        return itemset_dicts(self._findings, _selection(filters))
+        return itemset_dicts(self._findings, ItemsetFilter.of(filters))
 
-    def record_batches(self, **filters: Unpack[Filters]) -> "pa.RecordBatchReader":
+    def record_batches(self, **filters: Any) -> "pa.RecordBatchReader":
         """The itemsets as a lazy stream of Arrow record batches, with the columns of the CSV."""
         from kyiv_ooc.results.export import record_batches
 
-        return record_batches(self._findings, _selection(filters))
+        return record_batches(self._findings, ItemsetFilter.of(filters))
 
     def export(
         self,
@@ -90,13 +81,13 @@ class Run:
         format: str | None = None,
         raw: bool = False,
         mem_budget: str | int | None = None,
-        **filters: Unpack[Filters],
+        **filters: Any,
     ) -> None:
         """Write the itemsets as CSV, JSON Lines or Parquet. `-` is standard output."""
         from kyiv_ooc.results.export import export
 
         file = result_file(output, self._findings.off_limits, ITEMSET_FORMATS, format)
-        wanted = _selection(filters)
+        wanted = ItemsetFilter.of(filters)
         with observing(self._observer) as observer:
             export(self._findings, file, observer, selection=wanted, raw=raw, mem_budget=mem_budget)
 
@@ -167,10 +158,3 @@ class Run:
                 score=score,
                 mem_budget=mem_budget,
             )
-
-
-def _selection(filters: Filters) -> "ItemsetFilter":
-    from kyiv_ooc.results.export import ItemsetFilter
-
-    refuse_unknown(filters, Filters.__annotations__)
-    return ItemsetFilter(**filters)

@@ -11,6 +11,7 @@ import os
 import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any, Self
 
 from kyiv_ooc.errors import InputError
@@ -98,6 +99,12 @@ class Options:
         """Make the group from those of `flags` that are its own, and remove them."""
         return cls(**{name: flags.pop(name) for name in cls.keywords() if name in flags})
 
+    @classmethod
+    def of(cls, flags: dict[str, Any]) -> Self:
+        """Make the group from keywords that must all be its own."""
+        refuse_unknown(flags, cls.keywords())
+        return cls(**flags)
+
     def saved(self) -> dict[str, Any]:
         """For the manifest. The constructor takes it back."""
         return dataclasses.asdict(self)
@@ -156,8 +163,9 @@ def _shown(value: Any) -> str:
 
 def whole_number(least: int, advice: str = "") -> Check:
     def check(value: Any, flag: str) -> int:
+        is_integer = isinstance(value, Integral) and not isinstance(value, bool)
         typed = isinstance(value, str) and re.fullmatch(r"\s*\+?\d{1,18}\s*", value, re.ASCII)
-        number = int(value) if typed else value
+        number = int(value) if typed or is_integer else value
         if type(number) is not int or number < least:
             raise InputError(
                 f"{flag} must be a whole number of {least} or more, not {value!r}. {advice}".strip()

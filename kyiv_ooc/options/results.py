@@ -1,10 +1,19 @@
-"""The options of `risk` and `report`."""
+"""The options of `export`, `risk` and `report`."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from kyiv_ooc.errors import InputError
-from kyiv_ooc.options.declaration import Options, Section, one_of, option, whole_number
+from kyiv_ooc.options.declaration import (
+    Check,
+    Options,
+    Section,
+    one_of,
+    option,
+    texts,
+    whole_number,
+)
 
 
 def _fraction(value: Any, flag: str) -> float:
@@ -19,6 +28,43 @@ def _fraction(value: Any, flag: str) -> float:
     )
 
 
+def _score_option() -> Any:
+    return option(
+        "--score elliot|ihsn",
+        "How an itemset is weighted by its size. Default: elliot.",
+        Section.BASICS,
+        default="elliot",
+        check=one_of("elliot", "ihsn"),
+    )
+
+
+def _numbers(value: Any, flag: str) -> tuple[int, ...]:
+    """One or several, also as in `2,3`."""
+    given = value if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+    try:
+        return tuple(
+            int(part) for each in given if each is not None for part in str(each).split(",")
+        )
+    except ValueError:
+        raise InputError(f"{flag} takes whole numbers, such as 2 or 2,3.") from None
+
+
+def _filter(spelling: str, help: str, check: Check) -> Any:
+    return option(spelling, help, Section.BASICS, default=(), check=check)
+
+
+@dataclass(frozen=True)
+class ItemsetFilter(Options):
+    """An itemset must pass every filter, and any one value of each."""
+
+    size: Sequence[int] = _filter("--size K", "Only itemsets of this size.", _numbers)
+    column: Sequence[str] = _filter("--column NAME", "Only those that use a column.", texts)
+    row: Sequence[int] = _filter("--row N", "Only those of a row, counted from 1.", _numbers)
+    limit: int | None = option(
+        "--limit N", "Only the first N.", Section.BASICS, check=whole_number(0)
+    )
+
+
 @dataclass(frozen=True)
 class RiskOptions(Options):
     by: str = option(
@@ -28,13 +74,7 @@ class RiskOptions(Options):
         default="row",
         check=one_of("row", "column", "value"),
     )
-    score: str = option(
-        "--score elliot|ihsn",
-        "How an itemset is weighted by its size. Default: elliot.",
-        Section.BASICS,
-        default="elliot",
-        check=one_of("elliot", "ihsn"),
-    )
+    score: str = _score_option()
     sampling_fraction: float = option(
         "--sampling-fraction F",
         "The table's share of the population. Default: 0.01.",
@@ -66,3 +106,4 @@ class ReportOptions(Options):
         Section.BASICS,
         check=whole_number(0),
     )
+    score: str = _score_option()

@@ -11,7 +11,7 @@ from kyiv_ooc.system.memory import parse_size
 
 
 @dataclass(frozen=True)
-class Budgets(Options):
+class MemoryBudget(Options):
     mem_budget: int | None = option(
         "--mem-budget SIZE",
         "Cap on peak memory, such as 512M or 8G. Default: a share of the container or machine, "
@@ -19,6 +19,10 @@ class Budgets(Options):
         Section.BASICS,
         check=parse_size,
     )
+
+
+@dataclass(frozen=True)
+class Budgets(MemoryBudget):
     disk_budget: int | None = option(
         "--disk-budget SIZE",
         "Cap on the run directory. Default: from free space.",
@@ -68,17 +72,21 @@ class Destination(Options):
 
 
 @dataclass(frozen=True)
-class Formatting(Options):
-    format: str | None = option(
-        "--format csv|jsonl|parquet",
-        "Default: from the extension of -o, else csv.",
-        Section.OUTPUT,
-    )
+class RawCells(Options):
     raw: bool = option(
         "--raw",
         "In CSV, leave cells that a spreadsheet would run as they are.",
         Section.OUTPUT,
         default=False,
+    )
+
+
+@dataclass(frozen=True)
+class Formatting(RawCells):
+    format: str | None = option(
+        "--format csv|jsonl|parquet",
+        "Default: from the extension of -o, else csv.",
+        Section.OUTPUT,
     )
 
 

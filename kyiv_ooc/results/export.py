@@ -6,8 +6,7 @@ all made from Arrow record batches with the columns of the CSV.
 
 import difflib
 import io
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
 from functools import reduce
 from typing import Any, BinaryIO
 
@@ -16,6 +15,7 @@ import pyarrow as pa
 
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.events import Observer
+from kyiv_ooc.options.results import ItemsetFilter as ItemsetFilter
 from kyiv_ooc.results.destination import ResultFile, write_all
 from kyiv_ooc.results.escaping import EXACT
 from kyiv_ooc.results.findings import (
@@ -32,46 +32,23 @@ from kyiv_ooc.table.arrays import array_of, array_of_strings, numbers_of
 from kyiv_ooc.table.cells import bounds_of
 from kyiv_ooc.table.encoded import EncodedTable
 
-# The filters of `export`. An itemset must pass every filter, and any one value of each.
-
-
-@dataclass(frozen=True)
-class ItemsetFilter:
-    """All but `limit` take one value or several."""
-
-    size: int | Iterable[int] | None = None
-    column: str | Iterable[str] | None = None
-    row: int | Iterable[int] | None = None
-    limit: int | None = None
-
 
 def select(findings: Findings, selection: ItemsetFilter, observer: Observer) -> Iterator[Itemsets]:
     """Check the filters at once, and return the itemsets that pass them lazily."""
     require_itemsets(findings)
-    limit = selection.limit
-    if limit is not None and not (isinstance(limit, int | np.integer) and limit >= 0):
-        raise InputError(f"--limit must be a whole number of 0 or more, not {limit!r}.")
-    batches = observed(findings, _wanted_sizes(findings, _listed(selection.size)), observer)
-    if numbers := _listed(selection.row):
-        wanted_rows = _wanted_rows(findings, numbers)
+    batches = observed(findings, _wanted_sizes(findings, selection.size), observer)
+    if selection.row:
+        wanted_rows = _wanted_rows(findings, selection.row)
         batches = (_in_rows(batch, wanted_rows) for batch in batches)
-    if names := _listed(selection.column):
-        wanted_items = _wanted_items(findings, names)
+    if selection.column:
+        wanted_items = _wanted_items(findings, selection.column)
         batches = (_with_items(batch, wanted_items) for batch in batches)
-    return batches if limit is None else _first(batches, limit)
+    return batches if selection.limit is None else _first(batches, selection.limit)
 
 
-def _listed(values: object) -> list:
-    if values is None:
-        return []
-    return (
-        list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
-    )
-
-
-def _wanted_sizes(findings: Findings, sizes: list[int]) -> list[int]:
+def _wanted_sizes(findings: Findings, sizes: Sequence[int]) -> list[int]:
     for size in sizes:
-        if not isinstance(size, int | np.integer) or size < 1:
+        if size < 1:
             raise InputError(f"--size must be a whole number of 1 or more, not {size!r}.")
         if size > findings.kmax and not findings.exhausted:
             raise InputError(
@@ -81,11 +58,11 @@ def _wanted_sizes(findings: Findings, sizes: list[int]) -> list[int]:
     return [size for size in sizes_found(findings) if not sizes or size in sizes]
 
 
-def _wanted_rows(findings: Findings, numbers: list[int]) -> np.ndarray:
+def _wanted_rows(findings: Findings, numbers: Sequence[int]) -> np.ndarray:
     last = findings.table.rows
     wanted = np.zeros(last, np.bool_)
     for number in numbers:
-        if not isinstance(number, int | np.integer) or not 1 <= number <= last:
+        if not 1 <= number <= last:
             raise InputError(
                 f"--row must be between 1 and {last}, not {number!r}. Rows are numbered from 1, "
                 "counting data rows only."
@@ -94,13 +71,13 @@ def _wanted_rows(findings: Findings, numbers: list[int]) -> np.ndarray:
     return wanted
 
 
-def _wanted_items(findings: Findings, typed: list[str]) -> np.ndarray:
+def _wanted_items(findings: Findings, typed: Sequence[str]) -> np.ndarray:
     table = findings.table
     if table.transactions:
         raise InputError("A transactions file has no columns. Leave out --column.")
     places = {name: place for place, name in enumerate(table.columns)}
     wanted = np.zeros(table.items, np.bool_)
-    for text in map(str, typed):
+    for text in typed:
         for name in [text] if text in places else map(str.strip, text.split(",")):
             if name not in places:
                 near = difflib.get_close_matches(name, list(places), 1, 0.4)

@@ -313,7 +313,7 @@ class Findings:
         if self.table.person:
             persons = manifest.persons_at_risk
             if not self.complete:  # they are counted at the end, so this is only a lower bound
-                persons = [min(1, summary["rows_at_risk"])]
+                persons = [min(1, sum(at_risk.values()))]
             elif persons is None:  # a run of an earlier format
                 persons = persons_at_risk(self.table.person, self.exposure())
             summary["persons_at_risk"] = sum(persons[: self.kmax])

@@ -11,19 +11,15 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import pyarrow as pa
 from numpy.polynomial.polynomial import polyval
 
-from kyiv_ooc.errors import InputError
 from kyiv_ooc.events import Observer
 from kyiv_ooc.jit import inlined, kernel
 from kyiv_ooc.results.findings import Findings, working_memory
 from kyiv_ooc.system.scratch import scratch_folder
 from kyiv_ooc.system.spool import Spool
-from kyiv_ooc.table.arrays import array_of
-from kyiv_ooc.table.encoded import CodedColumn, Condition, EncodedTable, RowBlock
+from kyiv_ooc.table.encoded import Condition, EncodedTable, RowBlock
 from kyiv_ooc.tuning import tuning
-from kyiv_ooc.wording import counted
 
 _SLOT = np.dtype([("key", np.uint64), ("total", np.float64), ("count", np.uint32)])
 _MOST_LOAD = 0.75
@@ -176,43 +172,6 @@ _LOG_SERIES = [2 / (2 * power + 1) for power in range(17)]
 _LN_2 = 0.6931471805599453
 
 
-class IndividualRisks:
-    def __init__(self, findings: Findings, memory: int, observer: Observer) -> None:
-        table = findings.table
-        if table.description.person:
-            raise InputError(
-                "--individual takes each row for another respondent, so on a --person run it "
-                "would understate the risk. Mine a table with one row for each person."
-            )
-        self._findings, self._memory, self._observer = findings, memory, observer
-        fields = {"row": pa.int64(), "fk": pa.int64(), "Fk": pa.float64()}
-        risks = ["individual_risk", "household_risk"] if table.household else ["individual_risk"]
-        self.schema = pa.schema((fields | dict.fromkeys(risks, pa.float64())).items())
-        self.notices = list(_caveats(table))
-
-    def __iter__(self) -> Iterator[list[pa.Array]]:
-        """The schema's columns, a block at a time."""
-        done = 0
-        for risks, *household in self._blocks():
-            rows = np.arange(done, done + len(risks), dtype=np.int64) + 1
-            columns = [rows, risks["fk"].astype(np.int64), risks["Fk"], risks["individual_risk"]]
-            yield [array_of(column) for column in (*columns, *household)]
-            done += len(risks)
-
-    def _blocks(self) -> Iterator[tuple[np.ndarray, ...]]:
-        table = self._findings.table
-        self._observer.stage("grouping rows")
-        blocks = individual_risks(table, self._memory, self._observer)
-        if (household := table.household) is None:
-            yield from zip(blocks)
-            return
-        with scratch_folder(self._findings.run_dir) as folder, Spool(folder, blocks) as risks:
-            self._observer.stage("grouping households")
-            grouping = Grouping(table.rows, self._memory, self._observer)
-            households = grouping.groups(lambda: _members(household, risks), chances=True)
-            yield from zip(risks, (block.totals for block in households), strict=True)
-
-
 def individual_risks(table: EncodedTable, memory: int, observer: Observer) -> Iterator[np.ndarray]:
     """Blocks of records with the fields fk, Fk and individual_risk, in row order."""
 
@@ -253,33 +212,6 @@ def _log(numbers: np.ndarray) -> np.ndarray:
     mantissas, exponents = np.frexp(numbers)
     ratios = (mantissas - 1) / (mantissas + 1)
     return ratios * polyval(ratios * ratios, _LOG_SERIES) + exponents * _LN_2
-
-
-def _members(household: CodedColumn, risks: Spool[np.ndarray]) -> Iterator[Members]:
-    """A row without a household makes one by itself."""
-    first = 0
-    for block in risks:
-        codes = household.read(first, first + len(block))
-        own = household.largest_code + 1 + np.arange(first, first + len(block), dtype=np.int64)
-        yield Members(code_keys(np.where(codes, codes, own)), block["individual_risk"].copy())
-        first += len(block)
-
-
-def _caveats(table: EncodedTable) -> Iterator[str]:
-    description = table.description
-    if table.weight is None:
-        yield (
-            "This run has no weights, so the table is taken for the whole population, and a row's "
-            "risk is 1 / fk. For a sample, mine it with --weight COLUMN."
-        )
-    if description.missing_cells:
-        yield (
-            "A missing key cell counts as a value of its own. sdcMicro lets it match any value, "
-            "so its groups are larger and its risks lower."
-        )
-    if description.household and description.household.missing_cells:
-        rows = counted(description.household.missing_cells, "row")
-        yield f"The household is missing in {rows}. Each counts as a household of one."
 
 
 # What a run's summary says of the groups of rows that share their whole key.
@@ -381,3 +313,11 @@ def _fewest_rows(table: EncodedTable, memory: int, observer: Observer) -> int:
         return smallest
     every_block = Grouping(table.rows, memory, observer).groups(rows)
     return min(int(block.sizes.min()) for block in every_block)
+
+
+def __getattr__(name: str) -> Any:  # to be deleted: IndividualRisks is in risk.py
+    if name != "IndividualRisks":
+        raise AttributeError(name)
+    from kyiv_ooc.results.risk import IndividualRisks
+
+    return IndividualRisks

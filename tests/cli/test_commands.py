@@ -91,7 +91,7 @@ def test_a_pipe_in_and_a_pipe_out(kyiv, tmp_path, truth):
 
 
 def test_other_settings_are_refused_until_restart(mined):
-    refusal = mined("mine", EXAMPLE, "--tau", "2", status=2).stderr
+    refusal = mined("mine", EXAMPLE, "--tau", "2", "--run-dir", "survey.kyiv", status=2).stderr
     assert all(word in refusal for word in ("tau", "--restart", "--run-dir"))
     summary = mined.json("mine", EXAMPLE, "--tau", "2", "--kmax", "2", "--restart", "--no-bounds")
     assert summary["itemsets"] == len(oracle(EXAMPLE, 2, 2))

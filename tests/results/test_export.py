@@ -119,6 +119,7 @@ def test_streaming_during_the_search_gives_the_bytes_of_export(tmp_path, format)
     with mining(tmp_path, source, threads=2, kmax=None) as job:
         header = Header.before_search(job.table, job.size_limit)
         written(job, format, batches=job.stream(), out=out, header=header)
+        job.conclude()
         Run(job.findings()).export(tmp_path / "out", format=format)
     assert parsed(out.getvalue(), format)
     assert out.getvalue() == (tmp_path / "out").read_bytes()

@@ -53,6 +53,7 @@ from kyiv_ooc.table.encoding.shards import (
     WeightWriter,
 )
 from kyiv_ooc.table.encoding.values import ItemCells, read_items
+from kyiv_ooc.table.identifiers import looks_like_identifier
 from kyiv_ooc.table.recoding.recoder import Recoder
 from kyiv_ooc.tuning import tuning
 
@@ -213,6 +214,9 @@ class TableBuilder:
         values_digest = values.finish()
         reader = self._reader
         details = dict(reader.details())
+        first = zip(reader.names, zip(*reader.first_rows, strict=False), strict=False)
+        if likely := [name for name, cells in first if looks_like_identifier(name, cells)]:
+            details["likely_identifiers"] = likely  # a pipe cannot be read again to judge them
         key_columns = [reader.schema.columns[position] for position in self._columns.keys]
         few_missing = len(self._missing_values) <= _MOST_MISSING_VALUES
         table = TableDescription(
