@@ -22,9 +22,9 @@ class Tuning:
     """Itemsets or nodes that a kernel call can hand back."""
     call_work: int = 40_000_000
     """Estimated clock cycles after which a kernel call returns."""
-    unit_seconds: float = 1.2
-    """Units are cut to take about this long, and are ended at twice that."""
-    unit_leaves: int = 1 << 22
+    task_seconds: float = 1.2
+    """Tasks are cut to take about this long, and are ended at twice that."""
+    task_leaves: int = 1 << 22
     # Caps below what the memory budget allows.
     batch_bytes: int = 1 << 62
     window_bytes: int = 1 << 62

@@ -75,10 +75,10 @@ class Job:
             while size <= manifest.largest_possible():
                 source = source or manifest.source_of(size) or self._under_way(size)
                 if source is not None:
-                    for unit in source.in_order():
-                        if unit.start == reached and not unit.draft:
-                            yield from decoder.itemsets(unit, source.base, size)
-                            reached = unit.stop
+                    for task in source.in_order():
+                        if task.start == reached and not task.unverified:
+                            yield from decoder.itemsets(task, source.base, size)
+                            reached = task.stop
                     if reached == (source.leaves,):
                         break
                 next(steps, None)

@@ -18,7 +18,7 @@ from kyiv_ooc.options.recoding import parse_merge, parse_rule
 from kyiv_ooc.results.destination import OffLimits
 from kyiv_ooc.store.found import Piece, merge_exposure, persons_at_risk, read_pieces
 from kyiv_ooc.store.journal import is_owned
-from kyiv_ooc.store.manifest import Manifest, Pass, Unit, read_manifest
+from kyiv_ooc.store.manifest import Manifest, Pass, Task, read_manifest
 from kyiv_ooc.store.shard import Shard
 from kyiv_ooc.system.budget import results_memory
 from kyiv_ooc.system.files import verify
@@ -85,11 +85,11 @@ class Decoder:
         self._run_dir, self._manifest = run_dir, manifest
         self._classes: tuple[np.ndarray, np.ndarray] | None = None
 
-    def itemsets(self, unit: Unit, base: int, size: int) -> Iterator[Itemsets]:
-        """The itemsets of one size from a unit of a pass over level `base`."""
-        if unit.found is None or not unit.counters[size - base - 1].itemsets:
+    def itemsets(self, task: Task, base: int, size: int) -> Iterator[Itemsets]:
+        """The itemsets of one size from a task of a pass over level `base`."""
+        if task.found is None or not task.counters[size - base - 1].itemsets:
             return
-        with Shard(self._run_dir, unit.found) as shard:
+        with Shard(self._run_dir, task.found) as shard:
             path = np.zeros(size, np.int64)
             for piece in read_pieces(shard, size):
                 if size == 1:
@@ -234,8 +234,8 @@ class Findings:
             batch
             for each_size, source in self._sources.items()
             if size in (None, each_size)
-            for unit in source.in_order()
-            for batch in decoder.itemsets(unit, source.base, each_size)
+            for task in source.in_order()
+            for batch in decoder.itemsets(task, source.base, each_size)
         )
 
     def exposure(self) -> np.ndarray:
@@ -243,7 +243,7 @@ class Findings:
         self._require_complete()
         exposure = np.zeros(self.table.rows, np.uint8)
         for source in {id(each): each for each in self._sources.values()}.values():
-            for file in filter(None, (unit.found for unit in source.units)):
+            for file in filter(None, (task.found for task in source.tasks)):
                 with Shard(self.run_dir, file) as shard:
                     merge_exposure(exposure, shard)
         if self.kmax < 255:

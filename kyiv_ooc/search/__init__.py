@@ -1,1 +1,1 @@
-"""Items, work units, passes, the planner and the kernels."""
+"""Items, tasks, passes, the planner and the kernels."""

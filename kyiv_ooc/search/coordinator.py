@@ -68,8 +68,8 @@ class Coordinator:
                 if begun.base > len(levels):  # a level that it needs was damaged
                     return Decision(storing)
                 spec = planner.skipping(levels[: begun.base], begun.first_size, begun.last_size)
-                draft = spec.draft or bool(begun.drafts())
-                return Decision(replace(spec, stores=begun.stores, draft=draft))
+                unverified = spec.unverified or bool(begun.unverified())
+                return Decision(replace(spec, stores=begun.stores, unverified=unverified))
         if manifest.storing(len(levels) + 1) and len(levels) + 1 < size:
             return Decision(storing)
         if self._abandoned_level == len(levels) + 1:
@@ -83,7 +83,7 @@ class Coordinator:
         if decision.reason:
             self._announce(decision.reason)
         self._observer.stage(describe_sizes(spec.first_size, spec.last_size))
-        if spec.draft and not current.join.files():
+        if spec.unverified and not current.join.files():
             self._redo_unlisted(current)
         pace = decision.estimate.seconds_per_leaf if decision.estimate else UNKNOWN_PACE
         backlog, in_order = Backlog(spec, current.gaps(), pace), not self.capacity().holds_all_rows
@@ -94,7 +94,7 @@ class Coordinator:
             if not (current.stores and self.capacity().can_skip):
                 raise journal.out_of_disk() from None
             self._abandon_level(current)
-        if current.drafts():
+        if current.unverified():
             yield from self._check_minimality(current)
 
     def capacity(self) -> Capacity:
@@ -129,10 +129,12 @@ class Coordinator:
         They come from a run with more memory, which kept only counts or only the larger sizes.
         """
         if self._settings.count_only or current.first_size > current.base + 1:
-            starts = [unit.start for unit in current.drafts()] + [gap[0] for gap in current.gaps()]
+            starts = [task.start for task in current.unverified()] + [
+                gap[0] for gap in current.gaps()
+            ]
             last = max(starts, default=(0,))
-            units = [unit for unit in current.units if unit.draft or unit.start > last]
-            self._journal.keep_only(current, units, self._observer.check)
+            tasks = [task for task in current.tasks if task.unverified or task.start > last]
+            self._journal.keep_only(current, tasks, self._observer.check)
 
     def _check_minimality(self, current: Pass) -> Iterator[None]:
         sizes = describe_sizes(current.first_size, current.last_size)
@@ -168,7 +170,7 @@ class Coordinator:
     def _outgrows_memory(self, current: Pass) -> bool:
         if not current.stores or self._settings.skip_after or not self.capacity().can_skip:
             return False
-        entries = sum(unit.level.entries for unit in current.units if unit.level)
+        entries = sum(task.level.entries for task in current.tasks if task.level)
         most = (MOST_LOOKUPS_IN_CACHES + 0.5) * self.capacity().cache_bytes
         return entries * LOOKUP_BYTES_PER_ENTRY > most
 

@@ -55,7 +55,7 @@ class Engine:
             return self._cache[1]
 
     def release(self) -> None:
-        """Give back the memory that the next unit can fill again."""
+        """Give back the memory that the next task can fill again."""
         self._close_cache()
         self.windows.release()
 

@@ -167,8 +167,8 @@ def planned_summary(
     for level in levels:
         source = manifest.source_of(level["size"])
         assert source is not None
-        written = sum(file.size for unit in source.units for file in unit.files())
-        together = sum(size.itemsets for unit in source.units for size in unit.counters)
+        written = sum(file.size for task in source.tasks for file in task.files())
+        together = sum(size.itemsets for task in source.tasks for size in task.counters)
         share = level["itemsets"] / together if together else level["size"] == source.first_size
         level.update(disk_bytes=round(written * share), memory_bytes=peak, estimated=False)
     levels += [{**size._asdict(), "estimated": True} for size in ahead]
@@ -177,8 +177,8 @@ def planned_summary(
         parts = [getattr(size, name) for size in ahead]
         return None if None in parts else so_far + sum(parts)
 
-    unfinished = [unit for each in manifest.passes if not each.complete for unit in each.units]
-    on_disk = summary["disk_bytes"] - sum(file.size for unit in unfinished for file in unit.files())
+    unfinished = [task for each in manifest.passes if not each.complete for task in each.tasks]
+    on_disk = summary["disk_bytes"] - sum(file.size for task in unfinished for file in task.files())
     skipped = [level["size"] for level in levels if level["mode"] == "skipped"]
     for name in ("run_dir", "state", "progress", "itemsets_by_column", "rows_at_risk_by_size"):
         summary.pop(name, None)

@@ -25,7 +25,7 @@ _LEAST_SHARE, _MOST_SHARE = 32 * MEGABYTE, 512 * MEGABYTE
 class MemoryPlan:
     threads: int
     shard_bytes: int
-    """A unit ends when its compressed output reaches this."""
+    """A task ends when its compressed output reaches this."""
     frame_bytes: int
     """For each thread."""
     most_rows: int

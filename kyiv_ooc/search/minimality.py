@@ -25,7 +25,7 @@ from kyiv_ooc.search.items import Items
 from kyiv_ooc.search.kernels import minimality as kernels
 from kyiv_ooc.store.found import Piece, copy_exposure, read_pieces
 from kyiv_ooc.store.journal import Journal
-from kyiv_ooc.store.manifest import Join, Pass, Unit, reached, shard_name
+from kyiv_ooc.store.manifest import Join, Pass, Task, reached, shard_name
 from kyiv_ooc.store.shard import Shard, ShardBuilder
 from kyiv_ooc.system.files import FileRecord, write_file
 from kyiv_ooc.system.memory import MEGABYTE, to_fill
@@ -49,7 +49,7 @@ class MinimalityCheck:
         self._run_dir = journal.run_dir
         self._items = Items.load(journal.run_dir, journal.manifest.items)
         self._sizes = range(current.base + 1, current.last_size + 1)
-        last = current.drafts()[-1].start  # an itemset's subset lies under an earlier root
+        last = current.unverified()[-1].start  # an itemset's subset lies under an earlier root
         self._tasks = [task for task in current.in_order() if task.start <= last]
 
     def steps(self, memory: int, observer: Observer) -> Iterator[None]:
@@ -73,7 +73,7 @@ class MinimalityCheck:
                     observer.progress(np.interp(len(join.answers), (0, partitions), _STEP_ENDS))
                 join.keys = []
                 journal.commit_and_sweep()
-            numbers = [number for number, task in enumerate(tasks) if task.draft]
+            numbers = [number for number, task in enumerate(tasks) if task.unverified]
             for number, task in zip(numbers, workers.map(self._rewrite, numbers), strict=True):
                 journal.replace_unverified(current, task)
                 observer.progress(np.interp(done[number + 1], (0, 1), (_STEP_ENDS[1], 1)))
@@ -83,7 +83,7 @@ class MinimalityCheck:
         journal.commit_and_sweep()
         yield
 
-    def _count_keys(self, task: Unit) -> int:
+    def _count_keys(self, task: Task) -> int:
         if task.found is None:
             return 0
         with Shard(self._run_dir, task.found, verified=True) as shard:
@@ -149,7 +149,7 @@ class MinimalityCheck:
             kernels.make_keys(itemsets, keys, rare, questions)
             yield piece, itemsets
 
-    def _spell(self, task: Unit) -> list[FileRecord]:
+    def _spell(self, task: Task) -> list[FileRecord]:
         """Step 1: write a task's keys, in as many files as the memory calls for."""
         if task.found is None:
             return []
@@ -192,11 +192,11 @@ class MinimalityCheck:
                 at += keys.count * (kind == kernels.QUESTION)
         return write_file(self._run_dir, shard_name("answers", ".bin"), content.data)
 
-    def _rewrite(self, number: int) -> Unit:
+    def _rewrite(self, number: int) -> Task:
         """Step 3: a task without the itemsets that fail the check."""
         task, table, join = self._tasks[number], self._table, self._pass.join
         if task.found is None:
-            return task._replace(draft=False)
+            return task._replace(unverified=False)
         paths = (self._run_dir / part.file.name for part in join.answers)
         found = [_read_segments(path, number, 1)[0] for path in paths]
         answers = kernels.Answers(
@@ -215,7 +215,7 @@ class MinimalityCheck:
         if table.columns:
             target.append("involvement", tallies.ravel().view(np.uint64))
         file = target.write(self._run_dir, shard_name("found"))
-        return Unit(task.start, task.stop, tuple(counters), file)
+        return Task(task.start, task.stop, tuple(counters), file)
 
     def _copy_itemsets(
         self,

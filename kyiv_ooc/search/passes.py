@@ -57,7 +57,7 @@ class Backlog:
 
     def take(self, slots: int, idle: int) -> Assignment:
         """The next task. Tasks shrink towards the end, so that the workers finish together."""
-        left, seconds = self.unclaimed_seconds(), tuning().unit_seconds
+        left, seconds = self.unclaimed_seconds(), tuning().task_seconds
         if self.spent > self._next_sample and max(left) > _SAMPLE_PAYS * self._setup + self.spent:
             return self._take_sample(left.index(max(left)))
         if slots > 1:
@@ -65,7 +65,7 @@ class Backlog:
         seconds = min(seconds, max(self.spent, tuning().sample_seconds))
         start, stop = self._gaps.pop(0)
         wanted = max(seconds, 2 * self._setup) / self._pace_at(start[0])
-        cut: Position = (start[0] + max(1, min(int(wanted), tuning().unit_leaves)),)
+        cut: Position = (start[0] + max(1, min(int(wanted), tuning().task_leaves)),)
         if idle > len(self._gaps) + 1 and wanted < 1 and len(start) > 1:
             # One leaf is more than a task's work: share out the branches below it.
             below = ((*start[:length], start[length] + 1) for length in range(1, len(start)))
@@ -76,7 +76,7 @@ class Backlog:
 
     def finish(self, assignment: Assignment, outcome: Outcome) -> None:
         """Learn from a finished task, and take back what it left undone."""
-        start, stop = assignment.start, outcome.unit.stop
+        start, stop = assignment.start, outcome.task.stop
         if outcome.leaves:
             seconds = max(outcome.seconds - outcome.setup_seconds, 1e-6)
             self.sampled |= bool(self._gaps) and self._gaps[0][0] < start
@@ -102,7 +102,7 @@ class Backlog:
         start, stop = self._gaps.pop(gap)
         leaves, seconds = self._seconds_until(start[0], stop[0])
         middle = max(start, (int(np.interp(seconds[-1] / 2, seconds, leaves)),))
-        end = min(stop, (middle[0] + tuning().unit_leaves,))
+        end = min(stop, (middle[0] + tuning().task_leaves,))
         self._gaps[gap:gap] = [each for each in ((start, middle), (end, stop)) if each[0] < each[1]]
         return Assignment(self._spec, middle, end, tuning().sample_seconds)
 
@@ -144,7 +144,7 @@ class PassRunner:
         self._running: dict[Future[Outcome], Assignment] = {}
         self._busy: dict[str, float] = defaultdict(float)
         self._fraction = self._first_fraction = current.fraction
-        self._itemsets = sum(size.itemsets for unit in current.units for size in unit.counters)
+        self._itemsets = sum(size.itemsets for task in current.tasks for size in task.counters)
         self._found_bytes, self._warned = 0, False
         self._left = self._estimated_at = 0.0
         self._clock, self._uncommitted = time.monotonic(), False
@@ -189,16 +189,16 @@ class PassRunner:
 
     def _accept(self, outcome: Outcome) -> bool:
         """False if the task would pass the disk budget."""
-        journal, unit = self._journal, outcome.unit
+        journal, task = self._journal, outcome.task
         self._busy[outcome.worker] += outcome.seconds
-        if unit.stop == unit.start:
+        if task.stop == task.start:
             return True
-        if sum(file.size for file in unit.files()) > max(0, journal.disk_room):
-            journal.discard(unit.files())
+        if sum(file.size for file in task.files()) > max(0, journal.disk_room):
+            journal.discard(task.files())
             return False
-        journal.add(self._pass, unit)
-        self._itemsets += sum(size.itemsets for size in unit.counters)
-        self._found_bytes += unit.found.size if unit.found else 0
+        journal.add(self._pass, task)
+        self._itemsets += sum(size.itemsets for size in task.counters)
+        self._found_bytes += task.found.size if task.found else 0
         self._uncommitted = True
         return True
 
@@ -220,7 +220,7 @@ class PassRunner:
     def _report(self) -> None:
         """Tell the observer what share of the pass's time has passed. That share never falls."""
         spent = self._backlog.spent
-        since = min(time.perf_counter() - self._estimated_at, 2 * tuning().unit_seconds)
+        since = min(time.perf_counter() - self._estimated_at, 2 * tuning().task_seconds)
         share = (spent + min(since * self._executor.slots, self._left)) / (
             spent + self._left + 1e-9
         )

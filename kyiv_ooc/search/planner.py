@@ -131,7 +131,7 @@ def _scaled(spec: PassSpec, trials: list[Outcome]) -> Estimate:
     level_bytes = sum(trial.level_bytes for trial in trials)
     seconds = sum(trial.seconds for trial in trials)
     seconds += (found_bytes + level_bytes) * _WRITE_SECONDS_PER_BYTE
-    counters = np.sum([trial.unit.counters for trial in trials], axis=0, dtype=float) * scale
+    counters = np.sum([trial.task.counters for trial in trials], axis=0, dtype=float) * scale
     return Estimate(
         spec,
         max(seconds, 0) * scale,
@@ -187,8 +187,8 @@ class Planner:
         return self._skip(Decision(skipping, skip), reason)
 
     def skipping(self, levels: Levels, size: int, last_size: int) -> PassSpec:
-        draft = last_size > len(levels) + 1 and not self._capacity.holds_all_rows
-        return PassSpec(levels, size, last_size, False, draft)
+        unverified = last_size > len(levels) + 1 and not self._capacity.holds_all_rows
+        return PassSpec(levels, size, last_size, False, unverified)
 
     def _refined(self, rough: list[Estimate], at_stake: float) -> list[Estimate]:
         seconds = at_stake * _SHARE_FOR_SAMPLING / self._executor.slots

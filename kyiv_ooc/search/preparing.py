@@ -45,17 +45,17 @@ class Preparation:
         least = rare.least_bytes(table)
         spare = self._memory(least, "a table of this many rows") - least
         most_rows = min(max(spare // rare.BYTES_PER_ROW, _FEWEST_RARE_ROWS), _MOST_RARE_ROWS)
-        most_rows = min(most_rows, tuning().unit_leaves)
+        most_rows = min(most_rows, tuning().task_leaves)
         finder = rare.RareItems(
             table, self._manifest.settings, journal.run_dir, self._observer.check
         )
         while gaps := current.gaps():
             (start,), (stop,) = gaps[0]
-            unit = finder.find(start, stop, most_rows, tuning().chunk_bytes)
-            if unit.found and unit.found.size > journal.disk_room:
-                journal.discard(unit.files())
+            task = finder.find(start, stop, most_rows, tuning().chunk_bytes)
+            if task.found and task.found.size > journal.disk_room:
+                journal.discard(task.files())
                 raise journal.out_of_disk()
-            journal.add(current, unit)
+            journal.add(current, task)
             journal.commit()
             self._observer.progress(current.fraction)
 

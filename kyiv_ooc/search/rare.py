@@ -9,17 +9,17 @@ from kyiv_ooc.options.search import Settings
 from kyiv_ooc.search.items import Scanner, item_failures
 from kyiv_ooc.search.kernels.scans import count_listed_codes, list_rows
 from kyiv_ooc.store.found import ExposureWriter, is_dense
-from kyiv_ooc.store.manifest import Counters, Unit, shard_name
+from kyiv_ooc.store.manifest import Counters, Task, shard_name
 from kyiv_ooc.store.shard import ShardBuilder
 from kyiv_ooc.table.encoded import EncodedTable
 
 BYTES_PER_ROW = 72
-"""The most that a unit takes for each row that it lists."""
+"""The most that a task takes for each row that it lists."""
 _PIECE = 1 << 18
 
 
 def least_bytes(table: EncodedTable) -> int:
-    """The exposure of a unit, and the scanner's map."""
+    """The exposure of a task, and the scanner's map."""
     return table.rows * is_dense(table.rows) + table.items // 4
 
 
@@ -30,13 +30,13 @@ class RareItems:
         self._table, self._settings, self._run_dir, self._check = table, settings, run_dir, check
         self._conditions = table.conditions(settings.tau, settings.l)
 
-    def find(self, start: int, stop: int, most_rows: int, chunk_bytes: int) -> Unit:
+    def find(self, start: int, stop: int, most_rows: int, chunk_bytes: int) -> Task:
         """Report the table's items from `start`, up to `stop` or until they hold `most_rows`."""
         stop, (items, support, fails) = self._choose(start, stop, most_rows)
         tested = stop - start
         counters = (Counters(tested, frequent=tested - len(items), itemsets=len(items)),)
         if not len(items):
-            return Unit((start,), (stop,), counters)
+            return Task((start,), (stop,), counters)
 
         table, shard = self._table, ShardBuilder(chunk_bytes)
         rows, cursor = np.empty(support.sum(), np.int32), np.cumsum(support) - support
@@ -65,10 +65,10 @@ class RareItems:
                 shard.append("1/distinct", np.maximum(distinct, 1).view(np.uint32))
             if several:
                 shard.append("1/fails", fails.astype(np.uint32))
-        return Unit((start,), (stop,), counters, shard.write(self._run_dir, shard_name("found")))
+        return Task((start,), (stop,), counters, shard.write(self._run_dir, shard_name("found")))
 
     def _choose(self, start: int, stop: int, most_rows: int) -> tuple[int, np.ndarray]:
-        """Where the unit ends, and its rare items with their supports and failed conditions."""
+        """Where the task ends, and its rare items with their supports and failed conditions."""
         found, listed = [], 0
         for first, support, fails in item_failures(
             self._table, self._conditions, self._check, start

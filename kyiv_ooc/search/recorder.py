@@ -1,4 +1,4 @@
-"""Emptying the kernels' output buffers into a unit's two shards (see docs/format.md)."""
+"""Emptying the kernels' output buffers into a task's two shards (see docs/format.md)."""
 
 import numpy as np
 
@@ -8,14 +8,14 @@ from kyiv_ooc.search.kernels import state
 from kyiv_ooc.search.work import PassSpec
 from kyiv_ooc.search.workspace import size_buffers
 from kyiv_ooc.store.found import ExposureWriter
-from kyiv_ooc.store.manifest import Counters, LevelPart, Position, Unit, shard_name
+from kyiv_ooc.store.manifest import Counters, LevelPart, Position, Task, shard_name
 from kyiv_ooc.store.shard import ShardBuilder, narrowest
 
 _NODES_AT_ONCE = 1 << 19
 
 
 class Recorder:
-    """Collects one unit's output, compressed."""
+    """Collects one task's output, compressed."""
 
     def __init__(self, search: state.Search, engine: Engine, spec: PassSpec, start: Position):
         self._search, self._engine, self._spec = search, engine, spec
@@ -121,35 +121,35 @@ class Recorder:
         table = np.asarray(self._search.output.counters).reshape(-1, state.COUNTERS)
         return table[self._spec.base + 1 : self._spec.last_size + 1].tolist()
 
-    def finish(self, start: Position, stop: Position) -> Unit:
-        """Take the last that the unit needs from the kernels' buffers."""
+    def finish(self, start: Position, stop: Position) -> Task:
+        """Take the last that the task needs from the kernels' buffers."""
         self.drain()
-        unit = Unit(start, stop, self.counters(), draft=self._spec.draft)
+        task = Task(start, stop, self.counters(), unverified=self._spec.unverified)
         items, table = self._engine.items, self._engine.table
         if table.columns:
-            output, sizes = self._search.output, len(unit.counters)
+            output, sizes = self._search.output, len(task.counters)
             failures = np.asarray(output.failures).reshape(sizes, -1)
             for at, by_item in enumerate(np.asarray(output.involvement).reshape(sizes, -1)):
                 self.found.append("involvement", items.by_column(by_item, table).view(np.uint64))
                 if len(self._engine.conditions) > 1:
                     self.found.append("involvement", failures[at].view(np.uint64))
         if self._spec.stores:
-            childless = unit.stop[0] - self._parent
+            childless = task.stop[0] - self._parent
             self.level.append("start", np.full(childless, self.entries, np.uint32))
             for name in ("entry", "first", "support"):
                 self.level.append(name, np.empty(0, np.uint8))
-        return unit
+        return task
 
-    def write(self, unit: Unit) -> Unit:
-        """Write the finished unit's shards."""
+    def write(self, task: Task) -> Task:
+        """Write the finished task's shards."""
         run_dir = self._engine.context.run_dir
-        if any(size.itemsets for size in unit.counters):
+        if any(size.itemsets for size in task.counters):
             self._exposure.finish()
-            unit = unit._replace(found=self.found.write(run_dir, shard_name("found")))
-        if self._spec.stores and unit.stop > unit.start:
+            task = task._replace(found=self.found.write(run_dir, shard_name("found")))
+        if self._spec.stores and task.stop > task.start:
             file = self.level.write(run_dir, shard_name(f"level{self._spec.base + 1}"))
-            parents = unit.stop[0] - unit.start[0]
-            unit = unit._replace(
+            parents = task.stop[0] - task.start[0]
+            task = task._replace(
                 level=LevelPart(file, parents, self.entries, self.nodes, self._largest)
             )
-        return unit
+        return task

@@ -20,13 +20,13 @@ _FIRST_CALL_WORK = 1 << 20
 
 
 class Meter:
-    """Where one unit's time went."""
+    """Where one task's time went."""
 
     def __init__(self, trial: bool) -> None:
         # A trial is too short to average out the moments when this thread was not running.
         self.clock = time.thread_time if trial else time.perf_counter
         self.setup_seconds = 0.0
-        """Getting to the first node, and loading rows: a longer unit would take no more."""
+        """Getting to the first node, and loading rows: a longer task would take no more."""
         self.kernel_seconds = 0.0
         self.work = 0
         self.shared_work = 0
@@ -58,7 +58,7 @@ class Walker:
         self._borrowed = contextlib.ExitStack()
         self._first_root = 0
 
-    def begin_unit(self, start: Position, trial: bool) -> None:
+    def begin_task(self, start: Position, trial: bool) -> None:
         self.meter, self._trial = Meter(trial), trial
         self.recorder = Recorder(self.search, self._engine, self.spec, start)
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple, Protocol
 
 from kyiv_ooc.events import Observer
-from kyiv_ooc.store.manifest import LevelPart, Part, Position, Unit
+from kyiv_ooc.store.manifest import LevelPart, Part, Position, Task
 from kyiv_ooc.store.table_description import TableDescription
 from kyiv_ooc.tuning import Tuning
 
@@ -44,7 +44,7 @@ class PassSpec:
     first_size: int
     last_size: int
     stores: bool
-    draft: bool = False
+    unverified: bool = False
     """A skipping pass then needs only the rows of each leaf's own root. See `settling.py`."""
 
     @property
@@ -65,7 +65,7 @@ class PassSpec:
 
 
 class Assignment(NamedTuple):
-    """A work unit. A worker may end it early, and says how far it got."""
+    """A task. A worker may end it early, and says how far it got."""
 
     spec: PassSpec
     start: Position
@@ -73,15 +73,15 @@ class Assignment(NamedTuple):
     seconds: float
     most_bytes: int = 1 << 62
     samples: Sequence[int] = ()
-    """For a trial that writes nothing: the unit is run shifted by each of these many leaves."""
+    """For a trial that writes nothing: the task is run shifted by each of these many leaves."""
 
 
 class Outcome(NamedTuple):
-    unit: Unit
+    task: Task
     worker: str
     seconds: float = 0.0
     setup_seconds: float = 0.0
-    """The part of `seconds` that a longer unit would not have made longer."""
+    """The part of `seconds` that a longer task would not have made longer."""
     kernel_seconds: float = 0.0
     leaves: float = 0.0
     """How many leaves were extended, counting one that was left unfinished as a half."""
@@ -107,14 +107,14 @@ class Capacity(NamedTuple):
 
 
 class Executor(Protocol):
-    """Runs units somewhere. Only the coordinator commits what they write."""
+    """Runs tasks somewhere. Only the coordinator commits what they write."""
 
     spare: int
-    """How many more units than slots to submit, so that one runs while another is written."""
+    """How many more tasks than slots to submit, so that one runs while another is written."""
 
     @property
     def slots(self) -> int:
-        """How many units can run at once."""
+        """How many tasks can run at once."""
 
     def open(self, context: Context, reserved: int, observer: Observer) -> Capacity:
         """Get the workers ready. `reserved` is memory that this process needs for other jobs."""
@@ -122,9 +122,9 @@ class Executor(Protocol):
     def submit(self, assignment: Assignment) -> "Future[Outcome]": ...
 
     def release(self) -> None:
-        """No unit is running, and this process needs its memory for something else."""
+        """No task is running, and this process needs its memory for something else."""
 
     def interrupt(self) -> None:
-        """Ask the running units to end at once, with what they have."""
+        """Ask the running tasks to end at once, with what they have."""
 
     def close(self) -> None: ...

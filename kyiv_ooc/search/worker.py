@@ -1,4 +1,4 @@
-"""Running work units on one thread."""
+"""Running tasks on one thread."""
 
 import threading
 import time
@@ -8,14 +8,14 @@ from kyiv_ooc.search.engine import Engine
 from kyiv_ooc.search.stretches import walk_large_roots
 from kyiv_ooc.search.walker import Walker
 from kyiv_ooc.search.work import Assignment, Outcome, PassSpec
-from kyiv_ooc.store.manifest import Position, Unit
+from kyiv_ooc.store.manifest import Position, Task
 
 _MOST_NODES = 1 << 30
 """Offsets inside a shard have 32 bits."""
 
 
 class _Abandoned(Exception):
-    """The unit was interrupted at a point where it has nothing to keep."""
+    """The task was interrupted at a point where it has nothing to keep."""
 
 
 class Worker:
@@ -24,7 +24,7 @@ class Worker:
         self._walker: Walker | None = None
 
     def run(self, assignment: Assignment, computed: Callable[[], None]) -> Outcome:
-        """After `computed` is called only files are written, and the worker may take a new unit."""
+        """After `computed` is called only files are written, and the worker may take a new task."""
         try:
             began, walker = time.perf_counter(), self._walker_for(assignment.spec)
             try:
@@ -33,15 +33,15 @@ class Worker:
                 walker.return_rows()
             outcome = outcome._replace(seconds=outcome.seconds or time.perf_counter() - began)
         except BaseException as failure:
-            self.release()  # the buffers may hold part of this unit
+            self.release()  # the buffers may hold part of this task
             if not isinstance(failure, _Abandoned):
                 raise
-            return Outcome(Unit(assignment.start, assignment.start, ()), self._name)
+            return Outcome(Task(assignment.start, assignment.start, ()), self._name)
         if assignment.samples:
             return outcome
         recorder = walker.recorder
         computed()
-        return outcome._replace(unit=recorder.write(outcome.unit))
+        return outcome._replace(task=recorder.write(outcome.task))
 
     def release(self) -> None:
         """Let go of the last pass's buffers and pages."""
@@ -59,7 +59,7 @@ class Worker:
         return self._walker
 
     def _cover(self, walker: Walker, assignment: Assignment) -> Outcome:
-        walker.begin_unit(assignment.start, trial=False)
+        walker.begin_task(assignment.start, trial=False)
         meter, began = walker.meter, time.perf_counter()
 
         def enough() -> bool:
@@ -69,14 +69,14 @@ class Worker:
         reached = walker.walk(assignment.start, assignment.stop, enough)
         if reached == assignment.start:
             reached = walk_large_roots(walker, self._engine, assignment, self._check)
-        unit = walker.recorder.finish(assignment.start, reached)
+        task = walker.recorder.finish(assignment.start, reached)
         leaves = _leaves_between(assignment.start, reached)
-        return Outcome(unit, self._name, 0, meter.setup_seconds, meter.kernel_seconds, leaves)
+        return Outcome(task, self._name, 0, meter.setup_seconds, meter.kernel_seconds, leaves)
 
     def _try(self, walker: Walker, assignment: Assignment) -> Outcome:
         """Run scattered stretches, and write nothing. Frames that leaves share do not count."""
         windows, samples = self._engine.windows, assignment.samples
-        walker.begin_unit(assignment.start, trial=True)
+        walker.begin_task(assignment.start, trial=True)
         roots = windows.around(0)
         if not windows.whole:
             roots = windows.sample([walker.root_at(leaf) for leaf in samples])
@@ -100,7 +100,7 @@ class Worker:
                 cut_seconds += meter.leaf_seconds - before
         recorder.drain()
         return Outcome(
-            Unit(assignment.start, assignment.stop, recorder.counters()),
+            Task(assignment.start, assignment.stop, recorder.counters()),
             self._name,
             seconds=meter.leaf_seconds,
             leaves=leaves,

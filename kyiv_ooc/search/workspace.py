@@ -31,14 +31,14 @@ def new_search(
     coded, tuning = any(each.column for each in conditions), context.tuning
     task = state.TaskSpec(
         stored=spec.base,
-        first_size=spec.base + 1 if spec.draft else spec.first_size,
+        first_size=spec.base + 1 if spec.unverified else spec.first_size,
         last_size=spec.last_size,
         tau=min(context.tau, context.table.rows),
         many_rows=coded or context.tau > 1,
         store=spec.stores,
         skip=spec.skips,
-        unverified=spec.draft,
-        keep=context.keep or spec.draft,
+        unverified=spec.unverified,
+        keep=context.keep or spec.unverified,
         bounds=context.bounds and not coded,  # they add and subtract rows
         is_long=spec.leaves > tuning.long_pass_leaves,
         witness_entries=tuning.witness_entries,
@@ -46,7 +46,9 @@ def new_search(
     height, blocks = spec.last_size + 1, classes.blocks
     rows_of_one = blocks * LANES * (task.tau if task.keep else 1)  # those of a sibling's itemsets
     siblings = 1 if coded else min(max(tuning.sibling_items // rows_of_one, 1), LANES)
-    saving_room = min(frame_bytes // 32, tuning.saved_table_cells) * (spec.skips and not spec.draft)
+    saving_room = min(frame_bytes // 32, tuning.saved_table_cells) * (
+        spec.skips and not spec.unverified
+    )
     search = state.Search(
         task=task,
         conditions=new_conditions(conditions, context.table.rows),

@@ -1,4 +1,4 @@
-"""Reading the itemsets in a unit's shard, as they are stored (see docs/format.md)."""
+"""Reading the itemsets in a task's shard, as they are stored (see docs/format.md)."""
 
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, NamedTuple
@@ -64,7 +64,7 @@ def read_pieces(shard: Shard, size: int) -> Iterator[Piece]:
 
 # Exposure: for each row, the size of its smallest itemset, or 0 if it holds none.
 #
-# A shard has a byte for each row of the table. For a tall table that would be most of a unit's
+# A shard has a byte for each row of the table. For a tall table that would be most of a task's
 # work, so its shards list the exposed rows instead.
 
 

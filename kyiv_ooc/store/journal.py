@@ -21,8 +21,8 @@ from kyiv_ooc.store.manifest import (
     Manifest,
     Part,
     Pass,
+    Task,
     Tree,
-    Unit,
     write_manifest,
 )
 from kyiv_ooc.store.shard import Shard
@@ -122,7 +122,7 @@ def unfinished_table_folder(run_dir: Path) -> Path | None:
 def sweep(run_dir: Path, manifest: Manifest | None) -> None:
     """Delete the files that have our kind of name and that the manifest does not list.
 
-    `manifest` must be the committed one, and no unit may be running.
+    `manifest` must be the committed one, and no task may be running.
     """
     wanted = {run_dir / file.name for file in manifest.files()} if manifest else set()
     tables = [path for path in run_dir.iterdir() if _TABLE_FOLDER.fullmatch(path.name)]
@@ -156,7 +156,7 @@ _SHARE_OF_FREE_DISK = 0.9
 
 
 class Journal:
-    """The manifest of a locked run, with the totals that follow from its units."""
+    """The manifest of a locked run, with the totals that follow from its tasks."""
 
     def __init__(self, run_dir: Path, manifest: Manifest, resources: Resources) -> None:
         self.run_dir, self.manifest = run_dir, manifest
@@ -180,7 +180,7 @@ class Journal:
         return self.disk_budget - self.disk_bytes - min(self.disk_budget // 16, 1 << 20)
 
     def recover(self, check: Callable[[], None], notice: Callable[[str], None]) -> None:
-        """Verify the search's files, and put any damaged unit back on the list of work."""
+        """Verify the search's files, and put any damaged task back on the list of work."""
 
         def sound(file: FileRecord) -> bool:
             check()
@@ -199,15 +199,15 @@ class Journal:
         for each in manifest.passes:
             if not all(map(sound, each.join.files())):
                 each.join = Join()
-            units = [unit for unit in each.units if all(map(sound, unit.files()))]
-            self.keep_only(each, units, check)
+            tasks = [task for task in each.tasks if all(map(sound, task.files()))]
+            self.keep_only(each, tasks, check)
 
-    def add(self, into: Pass, unit: Unit) -> None:
-        """Take in a unit whose files are on the disk. It is safe after the next `commit`."""
-        self._count(into, unit)
-        into.units.append(unit)
+    def add(self, into: Pass, task: Task) -> None:
+        """Take in a task whose files are on the disk. It is safe after the next `commit`."""
+        self._count(into, task)
+        into.tasks.append(task)
         self.manifest.concluded = False
-        self.disk_bytes += sum(file.size for file in unit.files())
+        self.disk_bytes += sum(file.size for file in task.files())
 
     def add_parts(self, parts: list[Part], files: list[FileRecord], stop: int) -> None:
         """Take in the next files of a step that writes them in order."""
@@ -215,27 +215,27 @@ class Journal:
         self.disk_bytes += sum(file.size for file in files)
         self.commit_if_due()
 
-    def replace_unverified(self, into: Pass, unit: Unit) -> None:
-        """Take in a unit that has passed the minimality check. It has the same rows at risk."""
-        at = next(at for at, each in enumerate(into.units) if each.start == unit.start)
-        stale = into.units[at].files() + [each.file for each in into.ledgers if each.stop > at]
+    def replace_unverified(self, into: Pass, task: Task) -> None:
+        """Take in a task that has passed the minimality check. It has the same rows at risk."""
+        at = next(at for at, each in enumerate(into.tasks) if each.start == task.start)
+        stale = into.tasks[at].files() + [each.file for each in into.ledgers if each.stop > at]
         into.ledgers = [each for each in into.ledgers if each.stop <= at]
-        into.units[at] = unit
+        into.tasks[at] = task
         self._stale += stale
-        self._count(into, unit, exposes=False)
-        self.disk_bytes += sum(file.size for file in unit.files())
+        self._count(into, task, exposes=False)
+        self.disk_bytes += sum(file.size for file in task.files())
         self.disk_bytes -= sum(file.size for file in stale)
         self.manifest.concluded = False
 
-    def keep_only(self, into: Pass, units: list[Unit], check: Callable[[], None]) -> None:
-        """Put the other units of a pass back on the list of work."""
-        if len(units) < len(into.units):
-            into.replace_units(units)
+    def keep_only(self, into: Pass, tasks: list[Task], check: Callable[[], None]) -> None:
+        """Put the other tasks of a pass back on the list of work."""
+        if len(tasks) < len(into.tasks):
+            into.replace_tasks(tasks)
             into.join = Join()
         into.involvement = {}
-        for unit in units:
+        for task in tasks:
             check()
-            self._count(into, unit)
+            self._count(into, task)
 
     def discard(self, files: list[FileRecord]) -> None:
         for file in files:
@@ -273,19 +273,19 @@ class Journal:
         self.commit()
 
     def commit_and_sweep(self) -> None:
-        """Commit, then delete what the manifest no longer names. No unit may be running."""
+        """Commit, then delete what the manifest no longer names. No task may be running."""
         self.commit()
         sweep(self.run_dir, self.manifest)
         self.disk_bytes = self.manifest.disk_bytes()
 
-    def _count(self, into: Pass, unit: Unit, exposes: bool = True) -> None:
-        if unit.found is None:
+    def _count(self, into: Pass, task: Task, exposes: bool = True) -> None:
+        if task.found is None:
             return
-        with Shard(self.run_dir, unit.found, verified=True) as shard:
+        with Shard(self.run_dir, task.found, verified=True) as shard:
             if exposes:
                 merge_exposure(self.exposure, shard, self._rows_by_size)
-            if "involvement" in shard and not unit.draft:
-                by_size = shard.read("involvement").reshape(len(unit.counters), -1).tolist()
+            if "involvement" in shard and not task.unverified:
+                by_size = shard.read("involvement").reshape(len(task.counters), -1).tolist()
                 for size, added in enumerate(by_size, into.base + 1):
                     before = into.involvement.get(str(size), [0] * len(added))
                     into.involvement[str(size)] = list(map(sum, zip(before, added, strict=True)))

@@ -97,7 +97,7 @@ class Join:
         return [part.file for part in self.keys + self.answers]
 
 
-class Unit(NamedTuple):
+class Task(NamedTuple):
     """A finished piece of a pass."""
 
     start: Position
@@ -106,23 +106,23 @@ class Unit(NamedTuple):
     """For the sizes base + 1 to last_size."""
     found: FileRecord | None = None
     level: LevelPart | None = None
-    draft: bool = False
+    unverified: bool = False
     """Whether its itemsets still lack the test of the subset without their first item."""
 
     @classmethod
-    def parse(cls, unit: list[Any]) -> Self:
-        start, stop, counters, found, level, *draft = unit
+    def parse(cls, task: list[Any]) -> Self:
+        start, stop, counters, found, level, *unverified = task
         return cls(
             tuple(start),
             tuple(stop),
             tuple(Counters(*size) for size in counters),
             found and FileRecord(*found),
             level and LevelPart.parse(level),
-            *draft,
+            *unverified,
         )
 
     def saved(self) -> tuple[Any, ...]:
-        return self if self.draft else self[:-1]
+        return self if self.unverified else self[:-1]
 
     def files(self) -> list[FileRecord]:
         return [file for file in (self.found, self.level and self.level.file) if file]
@@ -137,52 +137,52 @@ class Pass:
     first_size: int
     last_size: int
     stores: bool
-    """Whether its units hold level base + 1."""
+    """Whether its tasks hold level base + 1."""
     stored: bool = False
     """Whether they did until the finished search no longer needed that level."""
     seconds: float = 0.0
     worker_seconds: list[float] = field(default_factory=list)
     involvement: dict[str, list[int]] = field(default_factory=dict)
     """By size and column, the itemsets that use that column."""
-    units: list[Unit] = field(default_factory=list)
+    tasks: list[Task] = field(default_factory=list)
     ledgers: list[Part] = field(default_factory=list)
-    """Files that list the first units, so that the manifest stays small and commits cheap."""
+    """Files that list the first tasks, so that the manifest stays small and commits cheap."""
     join: Join = field(default_factory=Join)
 
     def reports(self, size: int) -> bool:
         return self.first_size <= size <= self.last_size
 
-    def in_order(self) -> list[Unit]:
-        return sorted(self.units, key=lambda unit: unit.start)
+    def in_order(self) -> list[Task]:
+        return sorted(self.tasks, key=lambda task: task.start)
 
     def gaps(self) -> list[tuple[Position, Position]]:
-        """The stretches that no unit covers yet."""
-        starts = [unit.start for unit in self.in_order()] + [(self.leaves,)]
-        stops = [(0,)] + [unit.stop for unit in self.in_order()]
+        """The stretches that no task covers yet."""
+        starts = [task.start for task in self.in_order()] + [(self.leaves,)]
+        stops = [(0,)] + [task.stop for task in self.in_order()]
         return [(stop, start) for stop, start in zip(stops, starts, strict=True) if stop < start]
 
-    def drafts(self) -> list[Unit]:
-        return [unit for unit in self.in_order() if unit.draft]
+    def unverified(self) -> list[Task]:
+        return [task for task in self.in_order() if task.unverified]
 
     @property
     def complete(self) -> bool:
-        return not self.gaps() and not self.drafts()
+        return not self.gaps() and not self.unverified()
 
     @property
     def fraction(self) -> float:
-        return sum(unit.stop[0] - unit.start[0] for unit in self.units) / max(1, self.leaves)
+        return sum(task.stop[0] - task.start[0] for task in self.tasks) / max(1, self.leaves)
 
     def total(self, size: int) -> Counters:
-        by_unit = (unit.counters[size - self.base - 1] for unit in self.units)
-        return Counters(*map(sum, zip(*by_unit, strict=True)))
+        by_task = (task.counters[size - self.base - 1] for task in self.tasks)
+        return Counters(*map(sum, zip(*by_task, strict=True)))
 
-    def replace_units(self, units: list[Unit]) -> None:
-        self.units, self.ledgers = units, []
+    def replace_tasks(self, tasks: list[Task]) -> None:
+        self.tasks, self.ledgers = tasks, []
 
     def stop_storing(self) -> None:
         """Give up the level, and keep the itemsets that were found along with it."""
         self.stores = False
-        self.replace_units([unit._replace(level=None) for unit in self.units])
+        self.replace_tasks([task._replace(level=None) for task in self.tasks])
 
 
 @dataclass
@@ -204,7 +204,7 @@ class Manifest:
     persons_at_risk: list[int] | None = None
     """The same for persons, with --person. None until they have been counted."""
     concluded: bool = False
-    """Whether the figures that are counted after the search are those of the committed units."""
+    """Whether the figures that are counted after the search are those of the committed tasks."""
     decisions: list[str] = field(default_factory=list)
     mem_budget: int = 0
     disk_budget: int | None = None
@@ -244,7 +244,7 @@ class Manifest:
         maker = self.storing(size)
         if maker is None or not maker.complete:
             return None
-        return [unit.level for unit in maker.in_order() if unit.level]
+        return [task.level for task in maker.in_order() if task.level]
 
     def largest_possible(self) -> int:
         """No itemset is larger than this, as far as the search has shown."""
@@ -279,7 +279,7 @@ class Manifest:
         found += self.tree.files()
         for each in self.passes:
             found += [ledger.file for ledger in each.ledgers] + each.join.files()
-            found += [file for unit in each.units for file in unit.files()]
+            found += [file for task in each.tasks for file in task.files()]
         return found
 
     def disk_bytes(self) -> int:
@@ -298,18 +298,19 @@ def write_manifest(run_dir: Path, manifest: Manifest) -> None:
     body.update(table=manifest.table.to_saved(), tree=vars(manifest.tree), passes=[])
     batch = tuning().ledger_tasks
     for each in manifest.passes:
-        units = [unit.saved() for unit in each.units[reached(each.ledgers) :]]
-        while len(units) >= batch:
-            content, units = json.dumps(units[:batch]).encode(), units[batch:]
+        tasks = [task.saved() for task in each.tasks[reached(each.ledgers) :]]
+        while len(tasks) >= batch:
+            content, tasks = json.dumps(tasks[:batch]).encode(), tasks[batch:]
             ledger = write_file(run_dir, shard_name("ledger", ".json"), content)
             each.ledgers.append(Part(ledger, reached(each.ledgers) + batch))
-        saved = {"units": units, "ledgers": [ledger.file for ledger in each.ledgers]}
+        saved = {"units": tasks, "ledgers": [ledger.file for ledger in each.ledgers]}
         body["passes"].append(vars(each) | saved | {"join": vars(each.join)})
+        del body["passes"][-1]["tasks"]
     write_file(run_dir, MANIFEST, _serialised(body, FORMAT_VERSION))
 
 
 def read_manifest(run_dir: Path, repair: bool = False) -> Manifest:
-    """With `repair`, the units in a damaged ledger count as not yet done."""
+    """With `repair`, the tasks in a damaged ledger count as not yet done."""
     version, body = _checked_body(run_dir)
     passes = [_read_pass(run_dir, saved, repair) for saved in body["passes"]]
     items = body["items"] and LevelPart.parse(body["items"])
@@ -330,6 +331,7 @@ def read_manifest(run_dir: Path, repair: bool = False) -> Manifest:
 
 
 def _read_pass(run_dir: Path, saved: dict[str, Any], repair: bool) -> Pass:
+    saved["tasks"] = saved.pop("units")
     each, listed = Pass(**saved), []
     each.ledgers, each.join = [], Join.parse(**saved["join"]) if "join" in saved else Join()
     for ledger in (FileRecord(*file) for file in saved["ledgers"]):
@@ -343,14 +345,14 @@ def _read_pass(run_dir: Path, saved: dict[str, Any], repair: bool) -> Pass:
         each.ledgers.append(Part(ledger, len(listed)))
     if len(each.ledgers) < len(saved["ledgers"]):
         each.join = Join()
-    each.units = [Unit.parse(unit) for unit in listed + saved["units"]]
+    each.tasks = [Task.parse(task) for task in listed + saved["tasks"]]
     return each
 
 
 def _upgraded(manifest: Manifest) -> Manifest:
     """A run of format 1 or 2, without the results that cannot be trusted.
 
-    Those formats committed the persons at risk after the last unit, so the count may be missing or
+    Those formats committed the persons at risk after the last task, so the count may be missing or
     stale. They also took a missing cell for a further person or sensitive value.
     """
     table = manifest.table

@@ -53,8 +53,8 @@ def search(table, tmp_path, tune):
     """Starts a search in tasks so short that every pass has many."""
     started = []
 
-    def start(scheduler, run_dir=tmp_path / "run", unit_leaves=50, **options):
-        tune(unit_leaves=unit_leaves)
+    def start(scheduler, run_dir=tmp_path / "run", task_leaves=50, **options):
+        tune(task_leaves=task_leaves)
         started.append(Search(table, run_dir, scheduler, **options))
         return started[-1]
 

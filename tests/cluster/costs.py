@@ -38,19 +38,19 @@ def print_round_trip(job, scheduler):
 
 
 def print_commit(journal):
-    """Over a whole ledger, since the manifest grows until its units are moved into one."""
+    """Over a whole ledger, since the manifest grows until its tasks are moved into one."""
     last = journal.manifest.passes[-1]
-    unit = next(unit for unit in last.units if unit.found)
+    task = next(task for task in last.tasks if task.found)
     adding, writing = [], []
     for _ in range(tuning().ledger_tasks):
         began = time.perf_counter()
-        journal.add(last, unit)
+        journal.add(last, task)
         added = time.perf_counter()
         journal.commit()
         adding.append(added - began)
         writing.append(time.perf_counter() - added)
     print(f"commit: {statistics.median(writing) * 1000:.1f} ms")
-    print(f"  and for each unit in it: {statistics.median(adding) * 1000:.1f} ms")
+    print(f"  and for each task in it: {statistics.median(adding) * 1000:.1f} ms")
 
 
 def main(folder):

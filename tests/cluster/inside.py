@@ -16,7 +16,7 @@ from kyiv_ooc.system.memory import peak_resident_bytes
 
 _patches = contextlib.ExitStack()
 _gate = threading.Event()
-_seen = {"units": [], "held": [], "levels": [], "budgets": []}
+_seen = {"tasks": [], "held": [], "levels": [], "budgets": []}
 
 
 def seen(what):
@@ -56,7 +56,7 @@ def watch():
     def run(original, self, assignment, computed):
         if not assignment.samples:
             _seen["levels"].append(assignment.spec.levels)
-            _seen["units"].append((assignment.spec.base, assignment.start))
+            _seen["tasks"].append((assignment.spec.base, assignment.start))
         return original(self, assignment, computed)
 
     def open_(original, self, context, *rest):
@@ -68,7 +68,7 @@ def watch():
 
 
 def hold(after=0):
-    """Do one unit of the pass over level 2, but keep back its outcome until the gate opens."""
+    """Do one task of the pass over level 2, but keep back its outcome until the gate opens."""
     _gate.clear()
     done = []
 
@@ -77,7 +77,7 @@ def hold(after=0):
         if assignment.spec.base == 2 and not assignment.samples:
             done.append(assignment)
             if len(done) == after + 1:
-                _seen["held"].append(outcome.unit)
+                _seen["held"].append(outcome.task)
                 _gate.wait()
         return outcome
 
@@ -103,7 +103,7 @@ def fail_with(error):
     _wrap(Worker, "run", run)
 
 
-def die_in_the_first_unit():
+def die_in_the_first_task():
     def run(original, self, assignment, computed):
         if assignment.start == (0,) and not assignment.samples:
             os._exit(1)

@@ -1,4 +1,4 @@
-"""What is refused before any unit runs, and how it is explained."""
+"""What is refused before any task runs, and how it is explained."""
 
 import contextlib
 import os
@@ -109,6 +109,6 @@ def test_a_worker_with_another_directory_is_named(
 def test_a_worker_that_takes_long_to_set_up_is_not_given_up(cluster, search, local, monkeypatch):
     monkeypatch.setattr("kyiv_ooc.cluster.RECOVERY_SECONDS", 0.75)
     cluster.everywhere(inside.set_up_slowly, 1)
-    running = search(cluster.address, unit_leaves=1000)
+    running = search(cluster.address, task_leaves=1000)
     assert running.result() == local
     assert not running.told("Lost")

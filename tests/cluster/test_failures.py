@@ -21,7 +21,7 @@ def held_by(cluster, running, worker):
 
 
 def mining(kyiv, table, cluster):
-    """The command, once a worker holds a unit of size 3."""
+    """The command, once a worker holds a task of size 3."""
     cluster.everywhere(inside.hold)
     flags = "--kmax", KMAX, "--skip-after", KMAX, "--run-dir", "run", "--scheduler", cluster.address
     process = kyiv.start("mine", table, *flags, text=True)
@@ -30,38 +30,38 @@ def mining(kyiv, table, cluster):
     return process
 
 
-def test_a_killed_worker_costs_only_its_unit(cluster, search, local):
+def test_a_killed_worker_costs_only_its_task(cluster, search, local):
     victim, survivor = cluster.workers
     cluster.everywhere(inside.watch)
     cluster.on(victim, inside.hold, 1)
     running = search(cluster.address)
-    unit = held_by(cluster, running, victim)
-    before = cluster.on(victim, inside.seen, "units")
+    task = held_by(cluster, running, victim)
+    before = cluster.on(victim, inside.seen, "tasks")
     cluster.kill(victim)
     assert running.result() == local
-    runs = Counter(before + cluster.on(survivor, inside.seen, "units"))
-    assert [start for start, times in runs.items() if times > 1] == [(2, unit.start)]
+    runs = Counter(before + cluster.on(survivor, inside.seen, "tasks"))
+    assert [start for start, times in runs.items() if times > 1] == [(2, task.start)]
     assert running.told(f"Lost worker {victim}")
 
 
-def test_a_unit_that_runs_twice_is_counted_once(cluster, search, local, tmp_path):
+def test_a_task_that_runs_twice_is_counted_once(cluster, search, local, tmp_path):
     """The first attempt writes its shards, is given up, and ends while the run goes on."""
     slow, other = cluster.workers
     cluster.everywhere(inside.watch)
     cluster.on(slow, inside.hold)
     cluster.on(other, inside.hold, 1)
     running = search(cluster.address)
-    unit = held_by(cluster, running, slow)
+    task = held_by(cluster, running, slow)
     held_by(cluster, running, other)
     cluster.on(slow, inside.set_running, False)
     running.reaches(lambda: running.told(f"Lost worker {slow}"))
     cluster.on(slow, inside.open_gate)
     cluster.on(slow, inside.set_running, True)
-    running.reaches(lambda: cluster.on(slow, inside.seen, "units").count((2, unit.start)) == 2)
+    running.reaches(lambda: cluster.on(slow, inside.seen, "tasks").count((2, task.start)) == 2)
     cluster.on(other, inside.open_gate)
     assert running.result() == local
-    assert unit.files()
-    assert not set(unit.files()) & set(read_manifest(tmp_path / "run").files())
+    assert task.files()
+    assert not set(task.files()) & set(read_manifest(tmp_path / "run").files())
 
 
 def test_a_worker_restarted_at_its_address_is_checked_again(cluster, search, local):
@@ -91,7 +91,7 @@ def test_an_unfit_latecomer_is_left_out(cluster, search, local, fault, words):
     until(lambda: cluster.client.scheduler_info()["workers"][late]["status"] == "paused")
     cluster.on(late, *fault)
     cluster.on(other, inside.hold)
-    running = search(cluster.address, unit_leaves=1000)
+    running = search(cluster.address, task_leaves=1000)
     held_by(cluster, running, other)
     cluster.on(late, inside.set_running, True)
     running.reaches(lambda: running.told(late, words, "goes on without it"))
@@ -124,26 +124,26 @@ def test_an_interrupt_needs_no_answer_from_the_workers(cluster, kyiv, table, loc
     assert "distributed" not in said
     assert "Traceback" not in said
     cluster.everywhere(inside.restore)
-    assert search(cluster.address, unit_leaves=1000).result() == local
+    assert search(cluster.address, task_leaves=1000).result() == local
 
 
 def test_a_local_run_goes_on_on_a_cluster(cluster, search, local, tmp_path):
     search(None, kmax=2).result()
     cluster.everywhere(inside.watch)
-    assert search(cluster.address, unit_leaves=200).result() == local
+    assert search(cluster.address, task_leaves=200).result() == local
     assert len(read_manifest(tmp_path / "run").source_of(KMAX).worker_seconds) == 2
 
 
-def test_a_stopped_search_keeps_its_units_and_frees_the_workers(cluster, search, local, tmp_path):
+def test_a_stopped_search_keeps_its_tasks_and_frees_the_workers(cluster, search, local, tmp_path):
     worker = cluster.workers[0]
     cluster.on(worker, inside.hold, 1)
     running = search(cluster.client)
-    unit = held_by(cluster, running, worker)
+    task = held_by(cluster, running, worker)
     running.stop()
     cluster.on(worker, inside.open_gate)
     with pytest.raises(Stopped):
         running.result()
-    assert unit in read_manifest(tmp_path / "run").storing(3).units
+    assert task in read_manifest(tmp_path / "run").storing(3).tasks
     until(lambda: not any(cluster.everywhere(inside.open_pools)), 30)
     assert search(None).result() == local
 
@@ -161,10 +161,10 @@ def test_losing_every_worker_ends_the_run(cluster, search, local, monkeypatch):
     assert search(None).result() == local
 
 
-def test_a_unit_that_kills_its_workers_is_not_tried_for_ever(cluster, search, monkeypatch):
+def test_a_task_that_kills_its_workers_is_not_tried_for_ever(cluster, search, monkeypatch):
     monkeypatch.setattr("kyiv_ooc.cluster.MOST_LOSSES", 2)
     workers = cluster.workers
-    cluster.everywhere(inside.die_in_the_first_unit)
+    cluster.everywhere(inside.die_in_the_first_task)
     with pytest.raises(ResourceError, match="One worker after another was lost"):
         search(cluster.address).result()
     for worker in workers:

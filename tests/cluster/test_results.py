@@ -15,12 +15,12 @@ from tests.search import cases
 @pytest.mark.parametrize("skip_after", [KMAX, 1, 2])
 def test_the_export_equals_a_local_one(cluster, search, local, skip_after):
     cluster.everywhere(inside.watch)
-    running = search(cluster.address, skip_after=skip_after, unit_leaves=skip_after**3 + 4)
+    running = search(cluster.address, skip_after=skip_after, task_leaves=skip_after**3 + 4)
     assert running.result() == local
     assert local[1][KMAX] > 100
     assert bool(running.told("Skipping")) == (skip_after < KMAX)
     assert running.most_slots == 2
-    assert all(cluster.everywhere(inside.seen, "units"))
+    assert all(cluster.everywhere(inside.seen, "tasks"))
 
 
 def test_the_command_streams_the_same_bytes_and_says_nothing_of_dask(cluster, kyiv, table, local):
@@ -50,7 +50,7 @@ def test_persons_are_counted_on_a_cluster(cluster, tmp_path, counted):
 
 
 def test_two_runs_at_once_do_not_mix(cluster, search, local, tmp_path):
-    other = {"tau": 3, "order": "descending", "unit_leaves": 100}
+    other = {"tau": 3, "order": "descending", "task_leaves": 100}
     expected = search(None, tmp_path / "expected", **other).result()
     first, second = search(cluster.client), search(cluster.client, tmp_path / "other", **other)
     assert first.result() == local
@@ -59,7 +59,7 @@ def test_two_runs_at_once_do_not_mix(cluster, search, local, tmp_path):
 
 def test_levels_are_sent_to_a_worker_once(cluster, search):
     cluster.everywhere(inside.watch)
-    search(cluster.address, unit_leaves=100).result()
+    search(cluster.address, task_leaves=100).result()
     for different, copies in cluster.everywhere(inside.copies_of_levels):
         assert 0 < different == copies
 
@@ -68,7 +68,7 @@ def test_the_budget_is_for_each_process_and_below_dasks_limit(cluster, search, l
     limited, free = cluster.workers
     cluster.everywhere(inside.watch)
     cluster.client.run_on_scheduler(inside.limit_memory, limited, 1000 << 20)
-    running = search(cluster.address, unit_leaves=1000)
+    running = search(cluster.address, task_leaves=1000)
     assert running.result() == local
     assert cluster.on(limited, inside.seen, "budgets") == [700 << 20]
     assert 700 << 20 < cluster.on(free, inside.seen, "budgets")[0] <= BUDGET
@@ -106,7 +106,7 @@ def test_workers_in_one_process_do_not_each_take_a_budget(search, local):
         ) as threads,
         Client(threads, set_as_default=False) as client,
     ):
-        running = search(client, unit_leaves=1000)
+        running = search(client, task_leaves=1000)
         assert running.result() == local
     assert running.most_slots == 1
     assert running.told("shares a process")

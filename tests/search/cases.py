@@ -17,22 +17,22 @@ from tests.oracle import failed, minimal_infrequent, shown, table_baskets
 
 ROOMY = 16 << 30
 
-# Prefix groups straddle chunks, pages, kernel calls and units, and pages are evicted.
+# Prefix groups straddle chunks, pages, kernel calls and tasks, and pages are evicted.
 TINY = Tuning(
-    chunk_bytes=48, page_shift=5, buffer_room=8, call_work=300, unit_leaves=45, cache_bytes=2048
+    chunk_bytes=48, page_shift=5, buffer_room=8, call_work=300, task_leaves=45, cache_bytes=2048
 )
-# Units end at the first chance, which in a skipping pass is below a leaf.
-HASTY = Tuning(call_work=6000, unit_seconds=0)
-# The rows are sorted in many runs, and come in windows. A skipping pass makes a draft.
-WINDOWS = Tuning(batch_bytes=4000, piece_cells=40, window_bytes=1500, unit_leaves=60)
-# A window is one root, frames are dropped and built again, and units are settled one by one.
+# Tasks end at the first chance, which in a skipping pass is below a leaf.
+HASTY = Tuning(call_work=6000, task_seconds=0)
+# The rows are sorted in many runs, and come in windows. A skipping pass leaves unverified itemsets.
+WINDOWS = Tuning(batch_bytes=4000, piece_cells=40, window_bytes=1500, task_leaves=60)
+# A window is one root, frames are dropped and built again, and tasks are settled one by one.
 CRAMPED = Tuning(
     piece_cells=9,
     window_bytes=1,
     frame_bytes=9000,
     buffer_room=64,
     check_keys=200,
-    unit_leaves=99,
+    task_leaves=99,
 )
 TUNINGS = [None, TINY, HASTY, WINDOWS, CRAMPED]
 
@@ -184,5 +184,5 @@ def check(findings, records, persons=None, sensitive=()):
     return found
 
 
-def coarse(tuning, unit_leaves):
-    return replace(tuning, unit_leaves=unit_leaves)
+def coarse(tuning, task_leaves):
+    return replace(tuning, task_leaves=task_leaves)

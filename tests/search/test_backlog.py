@@ -5,7 +5,7 @@ import pytest
 
 from kyiv_ooc.search.passes import UNKNOWN_PACE, Backlog
 from kyiv_ooc.search.work import Outcome
-from kyiv_ooc.store.manifest import Unit
+from kyiv_ooc.store.manifest import Task
 
 LEAVES = 2_000_000
 PLACES = (np.arange(LEAVES) + 1) / LEAVES
@@ -27,6 +27,6 @@ def test_from_a_tenth_of_a_pass_the_time_left_is_within_a_factor_of_two(name):
         (start,), (stop,) = task.start, task.stop
         stop = min(stop, int(np.searchsorted(clock, clock[start] + task.seconds)))
         seconds, covered = clock[stop] - clock[start], covered + stop - start
-        finished = Unit((start,), (stop,), ())
+        finished = Task((start,), (stop,), ())
         backlog.finish(task, Outcome(finished, "", seconds, 0, seconds, stop - start))
     assert covered == LEAVES

@@ -185,16 +185,16 @@ def test_pages_that_go_in_the_middle_of_a_prefix_group_are_read_again(tmp_path, 
     check(mine(save(tmp_path, records), tmp_path / "run", tuning, kmax=5, skip_after=5), records)
 
 
-def test_a_unit_may_end_among_siblings_below_a_leaf(tmp_path, monkeypatch):
+def test_a_task_may_end_among_siblings_below_a_leaf(tmp_path, monkeypatch):
     take = Backlog.take
 
     def up_to_item_three(backlog, *arguments):
-        unit = take(backlog, *arguments)
-        cut = (unit.start[0] + (len(unit.start) > 1), 3)
-        if not unit.spec.skips or cut >= unit.stop:
-            return unit
-        backlog.put_back(cut, unit.stop)
-        return unit._replace(stop=cut)
+        task = take(backlog, *arguments)
+        cut = (task.start[0] + (len(task.start) > 1), 3)
+        if not task.spec.skips or cut >= task.stop:
+            return task
+        backlog.put_back(cut, task.stop)
+        return task._replace(stop=cut)
 
     monkeypatch.setattr(Backlog, "take", up_to_item_three)
     chance = random.Random(5)

@@ -13,7 +13,7 @@ from tests.search.cases import check, mine, random_persons, save
 from tests.search.stopping import copies_at_each_commit
 
 WHOLE = Tuning(
-    unit_seconds=1e6, sample_seconds=1e6, unit_leaves=6, commit_seconds=0, ledger_tasks=2
+    task_seconds=1e6, sample_seconds=1e6, task_leaves=6, commit_seconds=0, ledger_tasks=2
 )
 """Every row is in memory, and each task is committed by itself."""
 WINDOWED = replace(WHOLE, window_bytes=500, check_keys=500, piece_length=32)
@@ -45,7 +45,7 @@ def test_keys_of_several_words_are_compared_whole(tmp_path):
     chance = random.Random(1)
     filled = [[*chance.sample(range(31, 40), 7), chance.randrange(31)] for _ in range(150)]
     records = [["x" * (column in some) for column in range(40)] for some in filled]
-    tuning = replace(WINDOWED, check_keys=1 << 20, piece_length=1 << 10, unit_leaves=20)
+    tuning = replace(WINDOWED, check_keys=1 << 20, piece_length=1 << 10, task_leaves=20)
     check(mine(save(tmp_path, records), tmp_path / "run", tuning, kmax=7, skip_after=1), records)
 
 

@@ -26,8 +26,8 @@ from tests.search.cases import (
 )
 
 RECORDS = random_table(77, rows=129, columns=6)
-BY_LEAVES = Tuning(unit_seconds=1e6, sample_seconds=1e6)
-"""No unit is cut by the clock."""
+BY_LEAVES = Tuning(task_seconds=1e6, sample_seconds=1e6)
+"""No task is cut by the clock."""
 
 
 class Stop(Exception):
@@ -87,7 +87,7 @@ def test_a_stopped_count_of_persons_carries_on(tmp_path, counted):
     check(mine(path, tmp_path / "run", CRAMPED, **settings), RECORDS, persons)
 
 
-def test_finished_units_are_kept_and_the_input_is_not_needed(tmp_path):
+def test_finished_tasks_are_kept_and_the_input_is_not_needed(tmp_path):
     path, run_dir = save(tmp_path, RECORDS), tmp_path / "run"
     unfinished = interrupted(path, run_dir, 6, kmax=4)
     assert (unfinished.complete, unfinished.summary["state"]) == (False, "interrupted")
@@ -167,7 +167,7 @@ def test_a_wrong_estimate_switches_to_skipping_in_mid_level(tmp_path, monkeypatc
         mine(path, tmp_path / "roomy", BY_LEAVES, **settings)
         roomy = read_manifest(tmp_path / "roomy")
         settings["disk"] = roomy.disk_bytes() + roomy.level(5)[0].file.size // 3  # and the tree
-    small_cache = replace(BY_LEAVES, page_shift=8, cache_bytes=8000, unit_leaves=2000)
+    small_cache = replace(BY_LEAVES, page_shift=8, cache_bytes=8000, task_leaves=2000)
     tuning = small_cache if budget == "memory" else BY_LEAVES
     findings = mine(path, tmp_path / "run", tuning, **settings)
     check(findings, records)
@@ -185,7 +185,7 @@ def test_results_beyond_the_disk_budget_stop_the_run_until_there_is_room(tmp_pat
     records = [[str(chance.randrange(20)) for _ in range(7)] for _ in range(3000)]
     path, run_dir = save(tmp_path, records), tmp_path / "run"
     with pytest.raises(ResourceError, match="disk budget"):
-        mine(path, run_dir, Tuning(unit_leaves=20), Listener(), disk=150_000)
+        mine(path, run_dir, Tuning(task_leaves=20), Listener(), disk=150_000)
     assert any("--count-only" in text for text in heard)
     assert sum(file.stat().st_size for file in run_dir.rglob("*.h5")) <= 150_000
     check(mine(path, run_dir), records)

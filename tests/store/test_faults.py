@@ -19,7 +19,7 @@ from kyiv_ooc.tuning import Tuning
 from tests.search.cases import ROOMY, check, mine, random_table, save
 
 RECORDS = random_table(77, rows=65, columns=5)
-SETTINGS = {"tuning": Tuning(unit_leaves=40, ledger_tasks=2), "kmax": 4, "skip_after": 2}
+SETTINGS = {"tuning": Tuning(task_leaves=40, ledger_tasks=2), "kmax": 4, "skip_after": 2}
 
 
 class TornFile:
