@@ -19,11 +19,9 @@ from kyiv_ooc.formats.editing import (
     MADE_TEXT,
     EditedColumn,
     EditedTable,
-    is_string,
-    plain_type,
+    in_natural_order,
 )
 from kyiv_ooc.formats.edits import Losses
-from kyiv_ooc.formats.numbers import in_natural_order
 from kyiv_ooc.formats.spool import Part
 from kyiv_ooc.formats.workbook.values import ErrorValue, Formatted
 from kyiv_ooc.table.arrays import (
@@ -35,7 +33,7 @@ from kyiv_ooc.table.arrays import (
     present_numbers,
 )
 from kyiv_ooc.table.schema import DAY_SECONDS, PERIODS_A_YEAR, UNIX_EPOCH, TimeScale
-from kyiv_ooc.table.texts import as_text
+from kyiv_ooc.table.texts import as_text, is_string, plain_type
 
 EXACT_IN_DOUBLE = 2**53
 _MICROSECONDS_A_DAY = 10**6 * DAY_SECONDS
@@ -263,7 +261,7 @@ def _field_metadata(
     metadata = dict(column.source.metadata or {})
     if column.is_changed:
         is_enum = metadata.pop(_POLARS_ENUM, None) is not None
-        if column.has_bands:
+        if column.has_bands or column.is_renumbered:
             metadata.pop(_POLARS_CATEGORICAL, None)
         for key in metadata.keys() - {*_HARMLESS_KEYS, _POLARS_CATEGORICAL}:
             del metadata[key]

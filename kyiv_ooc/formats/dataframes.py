@@ -27,10 +27,8 @@ def open_frame(source: Any) -> Reader:
         return _PolarsReader(source)
     if "polars" in library and hasattr(source, "collect"):
         raise InputError("A polars LazyFrame is not a table yet. Call .collect() on it first.")
-    if isinstance(source, pa.RecordBatch):
-        source = pa.Table.from_batches([source])
-    if isinstance(source, pa.Table):
-        return BatchReader(source.to_reader(), "an Arrow table", source.num_rows)
+    if isinstance(source, pa.RecordBatch | pa.Table):
+        return _BatchReader(pa.table(source).to_reader(), "an Arrow table", source.num_rows)
     try:
         if not isinstance(source, pa.RecordBatchReader):
             source = pa.RecordBatchReader.from_stream(source)
@@ -39,10 +37,10 @@ def open_frame(source: Any) -> Reader:
             f"Cannot read a {type(source).__name__}. Give a path or a pandas, polars or Arrow "
             "table."
         ) from None
-    return BatchReader(source, "a stream of Arrow batches", None)
+    return _BatchReader(source, "a stream of Arrow batches", None)
 
 
-class BatchReader(ArrowReader):
+class _BatchReader(ArrowReader):
     def __init__(self, stream: pa.RecordBatchReader, label: str, rows: int | None) -> None:
         schema = Schema(columns_of(stream.schema), metadata=stream.schema.metadata)
         super().__init__(schema, label, "arrow", rows)
@@ -64,7 +62,8 @@ class _PolarsReader(ArrowReader):
     def _read(self, positions: Sequence[int]) -> Iterator[Block]:
         columns = [self.schema.columns[position] for position in positions]
         for rows in self._frame[:, list(positions)].iter_slices(batch_rows(len(positions))):
-            yield Block(list(map(_from_polars, rows, columns)))
+            pairs = zip(rows, columns, strict=True)
+            yield Block([s.to_list() if each.type is None else s.to_arrow() for s, each in pairs])
 
 
 class _PandasReader(ArrowReader):
@@ -72,8 +71,10 @@ class _PandasReader(ArrowReader):
         columns = [_pandas_column(str(name), series) for name, series in frame.items()]
         super().__init__(Schema(columns), "a pandas table, without its index", "pandas", len(frame))
         self._frame = frame
-        named = [str(name) for name in frame.index.names if name is not None]
-        if named or not _holds_row_numbers(frame.index):
+        index = frame.index
+        named = [str(name) for name in index.names if name is not None]
+        counts_rows = index.dtype.kind in "iu" and (index.min(), index.max()) == (0, len(index) - 1)
+        if named or (len(index) and not counts_rows):
             self.notices.append(_index_notice(named))
 
     def _read(self, positions: Sequence[int]) -> Iterator[Block]:
@@ -90,22 +91,11 @@ def _index_notice(names: list[str]) -> str:
     return f"{index} is not a column and was not checked. Call .reset_index() to include it."
 
 
-def _holds_row_numbers(index: Any) -> bool:
-    """Whether it only counts the rows, in any order."""
-    if not len(index):
-        return True
-    return index.dtype.kind in "iu" and (index.min(), index.max()) == (0, len(index) - 1)
-
-
 def _polars_column(series: Any) -> Column:
     if not series.dtype.is_object():
         with contextlib.suppress(pa.ArrowException):  # Arrow has no integers of 128 bits
             return Column(series.name, type=series.head(0).to_arrow().type)
     return Column(series.name, object_text=text_among(series.drop_nulls().to_list()))
-
-
-def _from_polars(series: Any, column: Column) -> Values:
-    return series.to_list() if column.type is None else series.to_arrow()
 
 
 def _pandas_column(name: str, series: Any) -> Column:
@@ -134,9 +124,8 @@ def copy_of_frame(source: Any, table: EditedTable, shuffle: bool) -> Any:
     copy = source.iloc[:, kept].copy()
     copy.attrs = {}
     for place, column in enumerate(table.columns):
-        series = copy.iloc[:, place]
-        if column.is_changed or column.has_bands:
-            copy.isetitem(place, _pandas_series(series, column))
+        if column.is_changed:
+            copy.isetitem(place, _pandas_series(copy.iloc[:, place], column))
         if (series := copy.iloc[:, place]).dtype == "category" and not series.cat.ordered:
             copy.isetitem(place, series.cat.reorder_categories(_sorted(series.cat.categories)))
     # An index would give the old order of the rows back.
@@ -162,9 +151,7 @@ def _pandas_series(series: Any, column: EditedColumn) -> Any:
     if isinstance(part.values, list):
         new = [None] * len(series) if part.texts is None else part.texts.to_pylist()
         cells = zip(series, part.values, new, series.isna(), strict=True)
-        objects = [
-            text or (old if was_missing else value) for old, value, text, was_missing in cells
-        ]
+        objects = [text or (old if missing else value) for old, value, text, missing in cells]
         return pd.Series(objects, series.index, object)
     if column.is_renumbered or (is_category and column.limits):
         return pd.array(part.values.to_pylist())
@@ -185,26 +172,13 @@ def _pandas_series(series: Any, column: EditedColumn) -> Any:
 def _polars_table(source: Any, table: EditedTable, order: np.ndarray | None) -> Any:
     import polars as pl
 
-    pairs = zip(source, table.columns, strict=True)
-    copy = source.with_columns(
-        _polars_series(series, column)
-        for series, column in pairs
-        if column.is_changed or column.has_bands
-    )
+    pairs = [pair for pair in zip(source, table.columns, strict=True) if pair[1].is_changed]
+    copy = source.with_columns(_polars_series(*pair) for pair in pairs)
     if order is None:
         return copy
-    # The codes of shared categories run in the old order of the rows, so each column gets its own.
-    return copy[order].with_columns(
-        pl.col(name).cast(pl.String).cast(_new_polars_categories())
-        for name, kind in copy.schema.items()
-        if kind == pl.Categorical
-    )
-
-
-def _new_polars_categories() -> Any:
-    import polars as pl
-
-    return pl.Categorical(pl.Categories.random()) if hasattr(pl, "Categories") else pl.Categorical
+    # The codes of shared categories run in the old order of the rows, so the copy gets its own.
+    own = pl.Categorical(pl.Categories.random()) if hasattr(pl, "Categories") else pl.Categorical
+    return copy[order].with_columns(pl.col(pl.Categorical).cast(pl.String).cast(own))
 
 
 def _polars_series(series: Any, column: EditedColumn) -> Any:

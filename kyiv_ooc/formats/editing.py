@@ -4,7 +4,8 @@ A writer must know a column's type, categories and labels before it writes the f
 depend on every cell. So the whole source is read and edited first, and writers read the spool.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from decimal import Decimal
@@ -15,22 +16,23 @@ import pyarrow.compute as pc
 
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.formats.edits import Changed, Edits, Losses, really_changed
-from kyiv_ooc.formats.numbers import WrittenNumbers, number_in_band
 from kyiv_ooc.formats.reader import Reader, TextReader, Workspace
 from kyiv_ooc.formats.spool import Part, Spool
 from kyiv_ooc.options.reading import ReadOptions
+from kyiv_ooc.system.spool import external_sort
 from kyiv_ooc.table.arrays import (
     array_of,
     array_of_strings,
     flags_of,
-    present_numbers,
+    numbers_of,
     repeated,
     with_nulls,
 )
 from kyiv_ooc.table.columns import choose_columns
 from kyiv_ooc.table.encoding.values import missing_tokens
+from kyiv_ooc.table.recoding.rules import parsed_band
 from kyiv_ooc.table.schema import Column, Values
-from kyiv_ooc.table.texts import ColumnText, as_text
+from kyiv_ooc.table.texts import ColumnText, as_text, is_number, is_string, plain_type
 
 LOST_CODES = "The copy cannot mark codes as missing, so those in {} are written as blanks."
 MADE_TEXT = "The copy holds {} as text, since no other type of its format fits every cell."
@@ -43,6 +45,10 @@ _CAPPED = (
 )
 _READ, _SHUFFLED = 0.5, 0.6
 """The progress that is shown when the source has been read, and when it has been shuffled."""
+# A zero or a plus sign in front, or more digits than a double holds, marks a code and no number.
+_WHOLE = r"^(0|-?[1-9]\d{0,14})$"
+_DECIMAL = r"^-?((0|[1-9]\d{0,14})(\.\d{1,30})?|\.\d{1,30})([eE][-+][0-2]?\d\d?)?$"
+_MAY_BE_THOUSANDS = r"^[^.]*$|^-?[1-9]\d{0,2}\.\d{3}$"
 
 
 class EditedTable:
@@ -97,10 +103,7 @@ class EditedTable:
         for parts in zip(*(column.parts() for column in self.columns), strict=True):
             yield parts
             rows += len(parts[0].values)
-            self.show_written(rows / self.spool.rows)
-
-    def show_written(self, fraction: float) -> None:
-        self._progress(_SHUFFLED + (1 - _SHUFFLED) * fraction)
+            self._progress(_SHUFFLED + (1 - _SHUFFLED) * rows / self.spool.rows)
 
 
 class EditedColumn:
@@ -125,14 +128,14 @@ class EditedColumn:
             table.losses.add(_LOST_WEIGHT, source.name)
         self.type = source.type
         """The type of the parts' values. None for Python objects."""
-        self.is_changed = self.has_texts = False
         self.has_bands = position in edits.banded and table.format not in ("csv", "excel")
         """Whether the copy is to hold it as ordered categories."""
+        self.is_changed, self.has_texts = self.has_bands or self.is_renumbered, False
         holds_text = source.type is None or is_string(plain_type(source.type))
         has_token = table.format == "csv" or position in edits.rewritten or holds_text
         self.blank = edits.blanks.get(position) if has_token else None
         """The text of a blank, if it has one."""
-        self.limits: dict[str, Decimal] = {}
+        self.limits: dict[str, float] = {}
         """The number that the parts hold for each top or bottom code, such as ">=85"."""
         self.categories: pa.Array | None = None
         """All values that the source's dictionaries hold."""
@@ -159,7 +162,6 @@ class EditedColumn:
     def edited(self, values: Values, tags: np.ndarray | None, changed: Changed | None) -> Part:
         """Some cells of the source after their changes, whose rows count from the first cell."""
         if self.is_renumbered:
-            self.is_changed = True
             rows, texts = changed or (np.empty(0, int), pa.nulls(0))
             return Part(_spread(texts, rows, len(values)).cast(pa.int64()))
         if not isinstance(values, list):
@@ -168,8 +170,8 @@ class EditedColumn:
             if self._written:
                 self._written.see(self._without_tokens(values))
             elif self._table.format in ("stata", "spss") and is_number(self.type):
-                sizes = np.abs(present_numbers(values.cast(pa.float64(), safe=False)))
-                self.largest = np.fmax.reduce(sizes, initial=self.largest)
+                size = pc.max(pc.abs(values.cast(pa.float64(), safe=False))).as_py()
+                self.largest = max(self.largest, size or 0)
         part = Part(values, tags)
         if changed is None:
             return part.take(np.arange(len(values)))
@@ -200,9 +202,7 @@ class EditedColumn:
         if self._written:
             texts = (self._without_tokens(part.values) for part in self.parts())
             kind = self._written.type(texts, workspace)
-        if kind is not None and not is_number(kind):
-            return
-        if is_capped and not self._choose_limits(kind):
+        if not (kind is None or is_number(kind)) or (is_capped and not self._choose_limits(kind)):
             return
         labels = self.source.value_labels if self._table.format in ("stata", "spss") else {}
         self.source = replace(self.source, type=kind, value_labels=labels)
@@ -256,17 +256,15 @@ class EditedColumn:
         """Find a number of this type for each new text. False if some text has none."""
         limits, whole = {}, kind is not None and pa.types.is_integer(kind)
         for text in sorted(self.distinct() - {self.blank}):
-            number = number_in_band(text, whole)
-            if number is None or text[0] == "[" or self.means_missing(_plain_number(number)):
+            if (number := number_in_band(text, whole)) is None or text[0] == "[":
                 return False
-            limits[text] = number
+            limits[text] = int(number) if number == int(number) else float(number)
         try:
-            self._limits = array_of_strings([f"{n:f}" for n in limits.values()]).cast(kind or "str")
+            self._limits = array_of_strings(list(map(str, limits.values()))).cast(kind or "str")
         except pa.ArrowException:
             return False
-        self.limits = limits
-        self._table.losses.add(_CAPPED, self.name)
-        return True
+        self.limits = {} if any(map(self.means_missing, limits.values())) else limits
+        return bool(self.limits)
 
     def _as_numbers(self, part: Part) -> Part:
         values = part.values
@@ -274,11 +272,9 @@ class EditedColumn:
             values = self._written.converted(self._without_tokens(values))
         if part.texts is None or not self.limits:
             return Part(values, part.tags)
+        self._table.losses.add(_CAPPED, self.name)
         if isinstance(values, list):
-            pairs = zip(values, part.texts.to_pylist(), strict=True)
-            return Part(
-                [_plain_number(self.limits[t]) if t in self.limits else v for v, t in pairs]
-            )
+            return Part(list(map(self.limits.get, part.texts.to_pylist(), values)))
         places = pc.index_in(part.texts, array_of_strings(list(self.limits)))
         return Part(pc.coalesce(self._limits.take(places), values), part.tags)
 
@@ -310,32 +306,85 @@ class EditedColumn:
         return dictionary.take(array.indices)
 
 
-def plain_type(kind: pa.DataType) -> pa.DataType:
-    """The same values without dictionaries and views."""
-    if pa.types.is_dictionary(kind):
-        return plain_type(kind.value_type)
-    if pa.types.is_string_view(kind):
-        return pa.large_string()
-    if pa.types.is_binary_view(kind):
-        return pa.large_binary()
-    if pa.types.is_struct(kind):
-        return pa.struct([field.with_type(plain_type(field.type)) for field in kind])
-    if pa.types.is_list(kind) or pa.types.is_large_list(kind):
-        list_of = pa.list_ if pa.types.is_list(kind) else pa.large_list
-        return list_of(kind.value_field.with_type(plain_type(kind.value_type)))
-    return kind
+class WrittenNumbers:
+    """Finds out whether a column of delimited text holds numbers, and converts its cells."""
+
+    def __init__(self, decimal_comma: bool) -> None:
+        self._decimal_comma = decimal_comma
+        self._type: pa.DataType = pa.null()
+        self._has_point = self._has_decimal_point = False
+
+    def see(self, texts: pa.Array) -> None:
+        """Take note of some cells of the source. Missing cells must be null."""
+        if self._type == pa.string() or texts.null_count == len(texts):
+            return
+        texts = texts.unique()
+        if _all_match(texts, _WHOLE):
+            self._type = pa.int64() if self._type == pa.null() else self._type
+            return
+        self._type = pa.float64() if _all_match(self._with_points(texts), _DECIMAL) else pa.string()
+        self._has_point |= bool(pc.match_substring(texts, ".").true_count)
+        self._has_decimal_point |= not _all_match(texts, _MAY_BE_THOUSANDS)
+
+    def type(self, column: Iterable[pa.Array], workspace: Workspace) -> pa.DataType:
+        """int64, float64 or string, once all cells have been seen. `column` gives them again.
+
+        It is string where numbers would change the meaning: if 1.234 may be a thousand and more,
+        or if two texts would become one number, as the diagnoses 250.0 and 250.00 would.
+        """
+        if self._type != pa.float64():
+            return pa.int64() if self._type == pa.int64() else pa.string()
+        if self._decimal_comma and self._has_point and not self._has_decimal_point:
+            return pa.string()
+        last = np.empty(0, complex)
+        for pairs in external_sort(map(self._pairs, column), workspace.folder, workspace.check):
+            pairs = np.concatenate([last, pairs])
+            if ((np.diff(pairs.real) == 0) & (np.diff(pairs.imag) != 0)).any():
+                return pa.string()
+            last = pairs[-1:]
+        return pa.float64()
+
+    def converted(self, texts: pa.Array) -> pa.Array:
+        return self._with_points(texts).cast(self._type)
+
+    def _pairs(self, texts: pa.Array) -> np.ndarray:
+        """Each distinct text's number and length, as a complex number, which sorts by both."""
+        texts = texts.unique().drop_null()
+        if not len(texts):
+            return np.empty(0, complex)
+        return numbers_of(self.converted(texts)) + 1j * numbers_of(pc.binary_length(texts))
+
+    def _with_points(self, texts: pa.Array) -> pa.Array:
+        return pc.replace_substring(texts, ",", ".") if self._decimal_comma else texts
 
 
-def is_string(kind: pa.DataType | None) -> bool:
-    return kind in (pa.string(), pa.large_string())
+def _all_match(texts: pa.Array, pattern: str) -> bool:
+    return not pc.match_substring_regex(texts, pattern).false_count
 
 
-def is_number(kind: pa.DataType) -> bool:
-    return pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind)
+def number_in_band(text: str, whole: bool) -> Decimal | None:
+    """The number that stands for a band, and is put in the same band if it is recoded again.
+
+    That is 20 for "[20, 30)", 85 for ">=85", 17 for "<18" and 1.4 for "<1.5". With `whole` it is
+    the nearest whole number on the band's side of the limit. A text that is no band gives None.
+    """
+    low, high = parsed_band(text) or (None, None)
+    if low is not None:
+        return Decimal(math.ceil(low)) if whole else low
+    if high is None:
+        return None
+    step = Decimal(1).scaleb(int(high.as_tuple().exponent))
+    return Decimal(math.ceil(high) - 1) if whole else high - step
 
 
-def _plain_number(number: Decimal) -> int | float:
-    return int(number) if number == int(number) else float(number)
+def in_natural_order(texts: Iterable[str]) -> list[str]:
+    """Bands from the lowest to the highest, and then any other texts alphabetically."""
+
+    def rank(text: str) -> tuple[float | Decimal, float | Decimal, str]:
+        low, high = parsed_band(text) or (math.inf, None)
+        return -math.inf if low is None else low, math.inf if high is None else high, text
+
+    return sorted(texts, key=rank)
 
 
 def _spread(values: pa.Array, rows: np.ndarray, length: int) -> pa.Array:

@@ -7,9 +7,9 @@ import os
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any, BinaryIO
 from urllib.parse import unquote
 
 import numpy as np
@@ -117,15 +117,6 @@ class ParquetReader(ArrowReader):
             return _File(file, partition_of(file, self._path), plain, self._name, self._workspace)
 
 
-class _Cost(NamedTuple):
-    """The memory that reading a column of a row group takes."""
-
-    held: int
-    """However few rows are read at a time."""
-    per_row: float
-    """What each row of a batch may add."""
-
-
 class _File:
     """The columns of one file: those that it stores, its pandas index, and those in its path.
 
@@ -202,63 +193,75 @@ class _File:
         self, file: pq.ParquetFile, group: int, leaves: dict[int, range]
     ) -> Iterator[list[pa.Array]]:
         """Columns that do not fit in memory together are unpacked to disk, some at a time."""
-        memory, runs = self._workspace.memory, list(leaves.values())
+        runs, per_row, held = list(leaves.values()), 0.0, []
         # A batch of no rows unpacks nothing, but raises on damaged metadata, where the call
         # `metadata.column` would abort the process.
-        for some in _fitting_together(runs, [_USUAL_BYTES] * len(runs), memory):
-            next(_batches(file, group, some, 0), None)
+        for some in self._fitting_together(runs, [_USUAL_BYTES] * len(runs)):
+            next(self._batches(file, group, some, 0), None)
         with open(self._path, "rb") as raw:
-            costs = [[self._cost(raw, group, at, leaf) for leaf in leaves[at]] for at in leaves]
-        held = [sum(cost.held for cost in column) for column in costs]
-        self._require(max(held))
-        per_row = sum(cost.per_row for column in costs for cost in column)
+            for place, run in leaves.items():
+                costs = [self._cost(raw, group, place, leaf) for leaf in run]
+                held.append(self._required(sum(cost[0] for cost in costs)))
+                per_row += sum(cost[1] for cost in costs)
         rows = max(1, min(batch_rows(len(runs)), int(2 * tuning().typed_block_bytes / per_row)))
-        sets = _fitting_together(runs, held, memory)
+        sets = [self._batches(file, group, s, rows) for s in self._fitting_together(runs, held)]
         if len(sets) == 1:
-            yield from self._checked(_batches(file, group, sets[0], rows))
+            yield from sets[0]
             return
-        with Spool[list[pa.Array]](self._workspace.folder) as spool:
-            for some in sets:
-                for arrays in self._checked(_batches(file, group, some, rows)):
-                    spool.append(arrays)
+        with Spool(self._workspace.folder, chain(*sets)) as spool:
             count = len(spool) // len(sets)
             for first in range(count):
                 yield [array for at in range(first, len(spool), count) for array in spool[at]]
 
-    def _checked(self, batches: Iterator[pa.RecordBatch]) -> Iterator[list[pa.Array]]:
-        for batch in batches:
+    def _batches(self, file: Any, group: int, leaves: list[int], rows: int) -> Iterator[list[Any]]:
+        # By position, because a name may be repeated or may look like the path to a nested field.
+        for batch in file.reader.iter_batches(rows, [group], leaves, use_threads=False):
             self._workspace.check()
             yield batch.columns
 
-    def _cost(self, raw: BinaryIO, group: int, place: int, leaf: int) -> _Cost:
-        """A page is unpacked whole, and a string that a dictionary holds once is repeated."""
+    def _fitting_together(self, runs: list[range], held: list[int]) -> list[list[int]]:
+        """The leaves of some columns, in sets that can each be read at once."""
+        sets: list[list[int]] = []
+        total = 0
+        for run, size in zip(runs, held, strict=True):
+            total += (cost := size + min(size, _COLUMN_BYTES) + _COLUMN_BYTES // 4)
+            if not sets or total > self._workspace.memory:
+                sets, total = [*sets, []], cost
+            sets[-1] += run
+        return sets
+
+    def _cost(self, raw: BinaryIO, group: int, place: int, leaf: int) -> tuple[int, float]:
+        """The bytes that reading a leaf holds, and those that each row of a batch may add.
+
+        A page is unpacked whole, and a string that a dictionary holds once is repeated.
+        """
         chunk, kind = self._groups[group].column(leaf), self._schema.types[place]
         pages = list(_pages(raw, chunk))
-        dictionary = sum(page.unpacked for page in pages if not page.values)
-        largest = max((page.packed + page.unpacked for page in pages), default=0)
-        held, longest = largest + 2 * dictionary, 0.0
-        data = [page for page in pages if page.values]
-        if has_strings := chunk.physical_type.endswith("BYTE_ARRAY") and bool(data):
-            held += sum(sorted(page.unpacked for page in data)[-2:])  # their strings, written out
+        dictionary = sum(size for _, size, values in pages if not values)
+        held = 2 * dictionary + max((packed + size for packed, size, _ in pages), default=0)
+        data, longest = [(size, values) for _, size, values in pages if values], 0.0
+        if data and chunk.physical_type.endswith("BYTE_ARRAY"):
+            # The strings of two pages may be written out at once.
+            held = self._required(held + sum(size for size, _ in sorted(data)[-2:]))
             repeats = "DELTA_BYTE_ARRAY" in chunk.encodings  # each may repeat the one before
-            longest = max(page.unpacked / (1 if repeats else page.values) for page in data)
-        self._require(held)
-        if has_strings and not pa.types.is_dictionary(kind):
-            looks = dictionary > _SMALL_DICTIONARY_BYTES and not kind.num_fields
-            longest = max(longest, (looks and self._longest_entry(group, leaf)) or dictionary)
+            longest = max(size / (1 if repeats else values) for size, values in data)
+            if not pa.types.is_dictionary(kind):
+                looks = dictionary > _SMALL_DICTIONARY_BYTES and not kind.num_fields
+                longest = max(longest, (looks and self._longest_entry(group, leaf)) or dictionary)
         values_per_row = max(1, chunk.num_values / self._groups[group].num_rows)
-        return _Cost(held, (_VALUE_BYTES + longest) * values_per_row)
+        return held, (_VALUE_BYTES + longest) * values_per_row
 
-    def _require(self, size: int) -> None:
+    def _required(self, size: int) -> int:
         what = f"A Parquet page of {self._name}"
         self._workspace.require(size, what, "save the table in smaller row groups")
+        return size
 
     def _longest_entry(self, group: int, leaf: int) -> int:
         """The bytes of the longest string in a leaf's dictionary, or 0 if that cannot be told."""
         if (width := self._metadata.schema.column(leaf).length) > 0:
             return width
         with self._open(read_dictionary=[leaf]) as file:
-            (first,) = [batch.column(0) for batch in islice(_batches(file, group, [leaf], 1), 1)]
+            ((first,),) = islice(self._batches(file, group, [leaf], 1), 1)
         is_known = pa.types.is_dictionary(first.type) and len(first.dictionary)
         return int(string_sizes(first.dictionary).max()) if is_known else 0
 
@@ -266,25 +269,6 @@ class _File:
 def _count_leaves(kind: pa.DataType) -> int:
     kind = getattr(kind, "storage_type", kind)
     return sum(_count_leaves(kind.field(at).type) for at in range(kind.num_fields)) or 1
-
-
-def _fitting_together(runs: list[range], held: list[int], memory: int) -> list[list[int]]:
-    """The leaves of some columns, in sets that can each be read at once."""
-    sets: list[list[int]] = [[]]
-    total = 0
-    for run, size in zip(runs, held, strict=True):
-        cost = size + min(size, _COLUMN_BYTES) + _COLUMN_BYTES // 4
-        if total and total + cost > memory:
-            sets.append([])
-            total = 0
-        sets[-1] += run
-        total += cost
-    return sets
-
-
-def _batches(file: pq.ParquetFile, group: int, leaves: list[int], rows: int) -> Iterator[Any]:
-    # By position, because a name may be repeated or may look like the path to a nested field.
-    yield from file.reader.iter_batches(rows, [group], column_indices=leaves, use_threads=False)
 
 
 def _joined(batches: Iterable[list[pa.Array]], rows: int) -> Iterator[list[pa.Array]]:
@@ -306,17 +290,10 @@ def _concatenated(batches: list[list[pa.Array]]) -> list[pa.Array]:
     return batches[0] if len(batches) == 1 else list(map(pa.concat_arrays, columns))
 
 
-class _Page(NamedTuple):
-    packed: int
-    unpacked: int
-    values: int
-    """0 for a dictionary."""
+def _pages(file: BinaryIO, chunk: Any) -> Iterator[tuple[int, int, int]]:
+    """For each page of a leaf, its packed and unpacked bytes, and its values (0 in a dictionary).
 
-
-def _pages(file: BinaryIO, chunk: Any) -> Iterator[_Page]:
-    """The sizes of the pages of one leaf in one row group, from their headers.
-
-    The footer has only their sum. That cannot tell a long column of ordinary pages, which fits any
+    The footer has only their sums. That cannot tell a long column of ordinary pages, which fits any
     budget, from the single page that some writers make of a whole column.
     """
     starts = (chunk.dictionary_page_offset or 0, chunk.data_page_offset)
@@ -325,13 +302,13 @@ def _pages(file: BinaryIO, chunk: Any) -> Iterator[_Page]:
     while values < chunk.num_values:
         try:
             header = _thrift_struct(file)  # the fields are numbered as in parquet.thrift
-            page = _Page(header[3], header[2], (header.get(5) or header.get(8) or {1: 0})[1])
+            page = (header[3], header[2], (header.get(5) or header.get(8) or {1: 0})[1])
             if not all(0 <= count < 2**31 for count in page):
                 raise ValueError("not a size")
         except (LookupError, TypeError, RecursionError):
             raise ValueError("not a page") from None
-        file.seek(page.packed, io.SEEK_CUR)
-        values += page.values
+        file.seek(page[0], io.SEEK_CUR)
+        values += page[2]
         yield page
 
 
@@ -448,8 +425,8 @@ def common_field(fields: Sequence[pa.Field]) -> pa.Field:
     kinds = [kind.value_type if pa.types.is_dictionary(kind) else kind for kind in kinds]
     if any(map(pa.types.is_decimal, kinds)) and any(map(pa.types.is_floating, kinds)):
         return first.with_type(pa.string())  # a float would round the decimals
-    zones = [kind.tz for kind in kinds if _has_zone(kind)]
-    kinds = [pa.timestamp(kind.unit, zones[0]) if _has_zone(kind) else kind for kind in kinds]
+    zones = [kind.tz for kind in kinds if getattr(kind, "tz", None)]
+    kinds = [pa.timestamp(k.unit, zones[0]) if getattr(k, "tz", None) else k for k in kinds]
     schemas = [pa.schema([first.with_nullable(True).with_type(kind)]) for kind in kinds]
     try:
         return first.with_type(pa.unify_schemas(schemas, promote_options="permissive")[0].type)
@@ -473,7 +450,3 @@ def converted(array: pa.Array, kind: pa.DataType, name: str) -> pa.Array:
             f"Column {listed([name])} changes its type from one file to another, and no type holds "
             "all its values exactly. Save the files with one type, or leave the column out."
         ) from None
-
-
-def _has_zone(kind: pa.DataType) -> bool:
-    return pa.types.is_timestamp(kind) and kind.tz is not None

@@ -85,17 +85,11 @@ def _open_file(
         from kyiv_ooc.formats.parquet import ParquetReader
 
         return ParquetReader(path, name, workspace)
-    from kyiv_ooc.formats.survey import portable, reader, sas, spss, stata
+    from kyiv_ooc.formats.survey import portable, sas, spss, stata
 
-    if kind == "stata":
-        return stata.StataReader(path, name, encoding, workspace)
-    if kind == "xpt":
-        return sas.TransportReader(path, name, encoding, workspace)
-    if kind == "por":
-        return portable.PortableReader(path, name, encoding)
-    if kind == "spss":
-        return spss.SpssReader(path, name, encoding, workspace)
-    return reader.ChunkReader(path, name, sas.SAS, encoding, workspace)
+    readers = (stata.StataReader, spss.SpssReader, portable.PortableReader)
+    by_format = {each.format: each for each in (*readers, sas.SasReader, sas.TransportReader)}
+    return by_format[kind](path, name, encoding, workspace)
 
 
 def _signed_format(opened: Input) -> str:

@@ -155,11 +155,14 @@ def _distinct_labels(label_of_code: dict[str, str]) -> dict[str, str]:
 
 def as_text(array: pa.Array, name: str) -> pa.Array:
     """The values of the column `name` as strings. Null and NaN become null."""
-    array = _decoded(array)
     kind = array.type
+    if pa.types.is_run_end_encoded(kind):
+        return as_text(pc.run_end_decode(array), name)
     if isinstance(kind, pa.BaseExtensionType):
         return _extension_as_text(array, name)
     if pa.types.is_dictionary(kind):
+        if len(array.dictionary) > len(array):
+            return as_text(without_dictionary(array), name)
         return as_text(array.dictionary, name).take(array.indices)
     if pa.types.is_floating(kind):
         return _floats_as_text(array)
@@ -184,32 +187,39 @@ def as_text(array: pa.Array, name: str) -> pa.Array:
 
 def objects_as_text(values: Sequence[Any], text: Callable[[Any], str] = text_of) -> pa.Array:
     """Python objects of any mix of types as strings. None and NaN become null."""
-    return array_of_strings([text(value) or ("" if _is_text(value) else None) for value in values])
-
-
-def _decoded(array: pa.Array) -> pa.Array:
-    """Without runs, and without a dictionary that is longer than the array itself."""
-    if pa.types.is_run_end_encoded(array.type):
-        return _decoded(pc.run_end_decode(array))
-    if pa.types.is_dictionary(array.type) and len(array.dictionary) > len(array):
-        return without_dictionary(array)
-    return array
+    texts = [text(value) or ("" if isinstance(value, str | bytes) else None) for value in values]
+    return array_of_strings(texts)
 
 
 def without_dictionary(array: pa.Array) -> pa.Array:
     if not pa.types.is_dictionary(array.type):
         return array
-    entries = array.dictionary
     # Arrow cannot take from views, in which polars keeps its categories.
-    if pa.types.is_string_view(entries.type):
-        entries = entries.cast(pa.large_string())
-    elif pa.types.is_binary_view(entries.type):
-        entries = entries.cast(pa.large_binary())
-    return entries.take(array.indices)
+    return array.dictionary.cast(plain_type(array.type)).take(array.indices)
 
 
-def _is_text(value: Any) -> bool:
-    return isinstance(value, str | bytes)
+def plain_type(kind: pa.DataType) -> pa.DataType:
+    """The same values without dictionaries and views."""
+    if pa.types.is_dictionary(kind):
+        return plain_type(kind.value_type)
+    if pa.types.is_string_view(kind):
+        return pa.large_string()
+    if pa.types.is_binary_view(kind):
+        return pa.large_binary()
+    if pa.types.is_struct(kind):
+        return pa.struct([field.with_type(plain_type(field.type)) for field in kind])
+    if pa.types.is_list(kind) or pa.types.is_large_list(kind):
+        list_of = pa.list_ if pa.types.is_list(kind) else pa.large_list
+        return list_of(kind.value_field.with_type(plain_type(kind.value_type)))
+    return kind
+
+
+def is_string(kind: pa.DataType | None) -> bool:
+    return kind in (pa.string(), pa.large_string())
+
+
+def is_number(kind: pa.DataType) -> bool:
+    return pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind)
 
 
 def _extension_as_text(array: pa.Array, name: str) -> pa.Array:

@@ -4,6 +4,7 @@ import datetime
 import decimal
 import lzma
 import random
+import re
 import sys
 
 import pyarrow as pa
@@ -13,6 +14,7 @@ import pytest
 
 from kyiv_ooc.errors import ResourceError
 from kyiv_ooc.table.texts import zoned_text
+from tests.formats.copying import copied
 from tests.formats.reading import SHARED, needs_shared, random_table, split
 from tests.platforms import posix_only
 
@@ -184,6 +186,21 @@ def test_labels_and_user_defined_missing_codes(read):
     jobs, ages = zip(*read(path)[1:], strict=True)
     assert jobs == ("Cook", "Other (2)", "Other (3)", None, "4 (no label)", "4")
     assert ages == ("39", "40.5", None, None, "1", "1")
+
+
+def test_a_portable_file_with_labels_missing_codes_and_a_weight(read):
+    number = "5/8/2/5/8/2/"
+    records = [
+        " " * 456 + "SPSSPORTA8/202001016/12000042/61/W",
+        f"70/3/JOB{number}89/B1A/1C/C4/Work",
+        f"70/1/W{number}90/",
+        "D1/3/JOB2/1/4/Cook9/7/RefusedE1/4/noteF",
+        "1/2/9/2/1B/-1/2/*.Z",
+    ]
+    lines = re.findall(".{1,80}", "".join(records))
+    assert read("\r\n".join(lines)) == split("JOB W / Cook 2 / _ 2 / _ _ / 2 _")
+    copy = copied(read.file("\r\n".join(lines)), read.folder / "copy.parquet")
+    assert "weighted by 'W'" in " ".join(copy.notices)
 
 
 @needs_shared

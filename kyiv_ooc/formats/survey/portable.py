@@ -6,17 +6,18 @@ pyreadstat would read all letters outside ASCII alike, and erase the user-missin
 import functools
 import math
 import re
+import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import pyarrow as pa
 
 from kyiv_ooc.formats.reader import unreadable
-from kyiv_ooc.formats.survey.reader import SurveyReader, TextDecoder
-from kyiv_ooc.formats.survey.spss import SPSS
+from kyiv_ooc.formats.survey.reader import SurveyReader
+from kyiv_ooc.formats.survey.spss import TIME_FORMATS
 from kyiv_ooc.table.arrays import array_of
 from kyiv_ooc.table.columns import check_width
 from kyiv_ooc.table.schema import Block, Code, Column, Schema
@@ -33,7 +34,6 @@ _LONGEST_STRING = 32767
 _NUMBER = re.compile(rb" *(?:\*.|([-+]?[0-9A-T]*(?:\.[0-9A-T]*)?(?:[-+][0-9A-T]{1,2})?)/)")
 _PARTS = re.compile(rb"([-+]?)([0-9A-T]*)\.?([0-9A-T]*)(.*)")
 
-_PORTABLE = SPSS._replace(name="por", title="SPSS portable")
 _FORMATS = {
     **dict(enumerate(["A", "AHEX", "COMMA", "DOLLAR", "F"], 1)),
     **dict(enumerate(["Z", "N", "E"], 15)),
@@ -43,8 +43,6 @@ _FORMATS = {
 }
 _FORMAT_SHIFT = 82
 """Some versions of SPSS add this to the code of a format of dates or times."""
-_CELL_BYTES = 48
-"""What a cell takes as a Python object in a list."""
 
 
 def is_portable(start: bytes) -> bool:
@@ -56,14 +54,10 @@ class FieldReader:
     """Reads one field after another, from the signature on. A damaged file raises ValueError."""
 
     def __init__(self, path: Path) -> None:
-        self._path = path
-        self._offset = 0
+        self._path, self._offset, self._size = path, 0, path.stat().st_size
         self._text, self._at = b"", 0
-        if self._take(_HEADER_BYTES + len(_SIGNATURE))[_HEADER_BYTES:] != _SIGNATURE:
+        if self.take(_HEADER_BYTES + len(_SIGNATURE))[_HEADER_BYTES:] != _SIGNATURE:
             raise ValueError("no signature")
-
-    def tag(self) -> bytes:
-        return self._take(1)
 
     def at_end(self) -> bool:
         """Whether the letter that ends the rows comes next."""
@@ -87,9 +81,9 @@ class FieldReader:
         """Without the spaces at its end, which do not count in SPSS."""
         if (size := self.count()) > _LONGEST_STRING:
             raise ValueError("not a string")
-        return self._take(size).rstrip(b" ")
+        return self.take(size).rstrip(b" ")
 
-    def _take(self, size: int) -> bytes:
+    def take(self, size: int) -> bytes:
         self._fill(size)
         self._at += size
         if self._at > len(self._text):
@@ -97,17 +91,13 @@ class FieldReader:
         return self._text[self._at - size : self._at]
 
     def _fill(self, size: int) -> None:
-        while len(self._text) - self._at < size and (piece := self._next_lines()):
+        """The file is opened for each piece, since a reader may be left half read."""
+        while len(self._text) - self._at < size and self._offset < self._size:
+            with open(self._path, "rb") as file:
+                file.seek(self._offset)
+                piece = file.read(_PIECE_BYTES) + file.readline(2 * _LINE_BYTES)
+            self._offset += len(piece) or self._size
             self._text, self._at = self._text[self._at :] + _joined(piece), 0
-
-    def _next_lines(self) -> bytes:
-        if self._offset < 0:
-            return b""
-        with open(self._path, "rb") as file:
-            file.seek(self._offset)
-            piece = file.read(_PIECE_BYTES) + file.readline(2 * _LINE_BYTES)
-        self._offset = self._offset + len(piece) if piece else -1
-        return piece
 
 
 def _joined(lines: bytes) -> bytes:
@@ -128,128 +118,89 @@ def _from_base_30(digits: bytes) -> float:
 
 
 class PortableReader(SurveyReader):
-    def __init__(self, path: Path, name: str, encoding: str | None) -> None:
-        self._decoder = TextDecoder(name, encoding or "utf-8")
+    format, title, time_formats = "por", "SPSS portable", TIME_FORMATS
+
+    def _usual_encoding(self) -> str:
+        return "utf-8"
+
+    def _describe(self, file: BinaryIO | None = None) -> tuple[Schema, None]:
         try:
-            self._fields = FieldReader(path)
-            schema = _Dictionary(self._fields, self._decoder).schema()
+            self._fields = FieldReader(self._path)
+            return self._dictionary(self._fields), None
         except (ValueError, LookupError):
-            raise unreadable(name, _PORTABLE.title) from None
-        super().__init__(_PORTABLE, schema, None)
+            raise unreadable(self._name, self.title) from None
+
+    def _dictionary(self, fields: FieldReader) -> Schema:
+        """Read the records up to the first row. Each starts with a tag of one character."""
+        columns: list[Any] = []
+        notes, weight, positions = list[str](), "", dict[str, int]()
+
+        def text() -> str:
+            return self._text(fields.string())
+
+        def code(column: Column) -> Code:
+            return text() if column.storage_width else fields.number()
+
+        fields.take(1), fields.string(), fields.string()  # the version, the date and the time
+        while (tag := fields.take(1)) != b"F":
+            match tag:
+                case b"1" | b"2" | b"3":  # the program and the author
+                    fields.string()
+                case b"4" | b"5":  # the number of variables, and the precision
+                    fields.count()
+                case b"6":
+                    weight = text()
+                case b"7":
+                    columns.append(self._next_column(fields.count(), text()))
+                    positions[columns[-1].name] = len(columns) - 1
+                    check_width(len(columns))
+                case b"8":
+                    columns[-1].missing_ranges.append((code(columns[-1]),) * 2)
+                case b"9" | b"A" | b"B" if not columns[-1].storage_width:
+                    low = -math.inf if tag == b"9" else fields.number()
+                    high = math.inf if tag == b"A" else fields.number()
+                    columns[-1].missing_ranges.append((low, high))
+                case b"C":
+                    columns[-1] = replace(columns[-1], label=text())
+                case b"D":
+                    labelled = [columns[positions[text()]] for _ in range(fields.count())]
+                    labels = {code(labelled[0]): text() for _ in range(fields.count())}
+                    for column in labelled:
+                        column.value_labels.update(labels)
+                case b"E":
+                    notes += [text() for _ in range(fields.count())]
+                case _:
+                    raise ValueError("an unknown record")
+        if not columns:
+            raise ValueError("no variables")
+        return Schema(columns, notes=notes, weight=positions.get(weight))
+
+    def _next_column(self, width: int, name: str) -> Column:
+        """Its name is followed by a format for showing it, and by one for writing it."""
+        code, digits, decimals, *_ = [self._fields.count() for _ in range(6)]
+        kind = _FORMATS.get(code) or _FORMATS.get(code - _FORMAT_SHIFT, "F")
+        shown = f"{kind}{digits}.{decimals}" if decimals or kind == "F" else f"{kind}{digits}"
+        return Column(
+            name,
+            type=pa.string() if width else pa.float64(),
+            missing_ranges=[],
+            display_format=shown,
+            time_scale=None if width else self._time_scale(shown),
+            storage_width=width or None,
+        )
 
     def _read(self, positions: Sequence[int]) -> Iterator[Block]:
         fields, columns = self._fields, self.schema.columns
         readers = [fields.string if column.storage_width else fields.number for column in columns]
-        size = 0
-        rows: list[list[Any]] = []
         while not fields.at_end():
-            row = [read() for read in readers]
-            rows.append([row[position] for position in positions])
-            size += sum(len(cell) for cell in rows[-1] if isinstance(cell, bytes))
-            if size + _CELL_BYTES * len(rows) * len(positions) >= tuning().typed_block_bytes:
-                yield self._block(rows)
-                rows, size = [], 0
-        if rows:
-            yield self._block(rows)
+            rows, size = list[list[Any]](), 0
+            while size < tuning().typed_block_bytes and not fields.at_end():
+                row = [read() for read in readers]
+                rows.append([row[position] for position in positions])
+                size += sum(map(sys.getsizeof, rows[-1])) + sys.getsizeof(rows[-1])
+            yield Block(list(map(self._column_array, zip(*rows, strict=True))))
 
-    def _block(self, rows: list[list[Any]]) -> Block:
-        arrays = []
-        for cells in zip(*rows, strict=True):
-            if isinstance(cells[0], bytes):
-                arrays.append(self._decoder.array(cells))
-            else:
-                numbers = np.array(cells, np.float64)
-                arrays.append(array_of(numbers, ~np.isnan(numbers)))
-        return Block(arrays)
-
-
-class _Dictionary:
-    """The records that describe the columns. Each starts with a tag of one character."""
-
-    def __init__(self, fields: FieldReader, decoder: TextDecoder) -> None:
-        self._fields, self._decoder = fields, decoder
-        self._columns: list[Column] = []
-        self._positions: dict[str, int] = {}
-        self._notes: list[str] = []
-        self._weight = ""
-
-    def schema(self) -> Schema:
-        """Reads up to the first row."""
-        self._fields.tag()  # the version
-        self._fields.string()  # the date
-        self._fields.string()  # the time
-        while (tag := self._fields.tag()) != b"F":
-            self._read_record(tag)
-        if not self._columns:
-            raise ValueError("no variables")
-        return Schema(self._columns, notes=self._notes, weight=self._positions.get(self._weight))
-
-    def _read_record(self, tag: bytes) -> None:
-        match tag:
-            case b"1" | b"2" | b"3":  # the program and the author
-                self._fields.string()
-            case b"6":
-                self._weight = self._text()
-            case b"4" | b"5":  # the number of variables, and the precision
-                self._fields.count()
-            case b"7":
-                self._add_column()
-            case b"8":
-                code = self._code(self._columns[-1])
-                self._add_missing(code, code)
-            case b"9":
-                self._add_missing(-math.inf, self._fields.number())
-            case b"A":
-                self._add_missing(self._fields.number(), math.inf)
-            case b"B":
-                self._add_missing(self._fields.number(), self._fields.number())
-            case b"C":
-                self._columns[-1] = replace(self._columns[-1], label=self._text())
-            case b"D":
-                self._add_value_labels()
-            case b"E":
-                self._notes += [self._text() for _ in range(self._fields.count())]
-            case _:
-                raise ValueError("an unknown record")
-
-    def _add_column(self) -> None:
-        width, name = self._fields.count(), self._text()
-        shown = self._format()
-        self._format()  # the one for writing
-        column = Column(
-            name,
-            type=pa.string() if width else pa.float64(),
-            display_format=shown,
-            time_scale=None if width else SPSS.time_scale(shown),
-            storage_width=width or None,
-        )
-        self._positions[name] = len(self._columns)
-        self._columns.append(column)
-        check_width(len(self._columns))
-
-    def _format(self) -> str:
-        code, width, decimals = (self._fields.count() for _ in range(3))
-        name = _FORMATS.get(code) or _FORMATS.get(code - _FORMAT_SHIFT, "F")
-        return f"{name}{width}.{decimals}" if decimals or name == "F" else f"{name}{width}"
-
-    def _add_missing(self, low: Code, high: Code) -> None:
-        column = self._columns[-1]
-        if isinstance(low, str) != bool(column.storage_width):
-            raise ValueError("a range of strings")
-        self._columns[-1] = replace(column, missing_ranges=[*column.missing_ranges, (low, high)])
-
-    def _add_value_labels(self) -> None:
-        positions = [self._positions[self._text()] for _ in range(self._fields.count())]
-        first = self._columns[positions[0]]
-        labels = {self._code(first): self._text() for _ in range(self._fields.count())}
-        for position in positions:
-            column = self._columns[position]
-            self._columns[position] = replace(
-                column, value_labels={**column.value_labels, **labels}
-            )
-
-    def _code(self, column: Column) -> Code:
-        return self._text() if column.storage_width else self._fields.number()
-
-    def _text(self) -> str:
-        return self._decoder.text(self._fields.string())
+    def _column_array(self, cells: Sequence[Any]) -> pa.Array:
+        if isinstance(cells[0], bytes):
+            return self._strings(cells)
+        return array_of(np.array(cells), ~np.isnan(cells))

@@ -5,18 +5,18 @@ again from the top for each chunk, merge `.A` with `.B`, and take a second datas
 """
 
 import datetime
+import math
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
 import pyarrow as pa
 
 from kyiv_ooc.formats.reader import Workspace, unreadable
-from kyiv_ooc.formats.survey.reader import FixedRecords, Format, Library, SurveyReader, TextDecoder
+from kyiv_ooc.formats.survey.reader import SurveyReader, block_of
 from kyiv_ooc.table.arrays import array_of
 from kyiv_ooc.table.columns import listed
-from kyiv_ooc.table.schema import DAY_SECONDS, Block, TimeScale
+from kyiv_ooc.table.schema import DAY_SECONDS, Block, Schema, TimeScale
 
 _1960 = datetime.date(1960, 1, 1)
 _DATES = (
@@ -35,8 +35,6 @@ _TIME_FORMATS = {
     r"(?i)(TOD|TIMEAMPM)[\d.]*": TimeScale("time of day", _1960, DAY_SECONDS),
     rf"(?i)({_TIMES})[\d.]*": TimeScale("duration", _1960, DAY_SECONDS),
 }
-SAS = Format("sas", "SAS", "read_sas7bdat", _TIME_FORMATS)
-TRANSPORT = Format("xpt", "SAS transport", "read_xport", _TIME_FORMATS)
 
 _LINE_BYTES = 80
 """A transport file is a series of lines of this size. Its last row is followed by spaces."""
@@ -45,43 +43,48 @@ _DATASET_HEADERS = (b"HEADER RECORD*******MEMBER  HEADER", b"HEADER RECORD******
 _MISSING_MARKS = np.frombuffer(b"._ABCDEFGHIJKLMNOPQRSTUVWXYZ", np.uint8)
 
 
-class TransportReader(SurveyReader):
+class SasReader(SurveyReader):
+    format, title, function, time_formats = "sas", "SAS", "read_sas7bdat", _TIME_FORMATS
+
+
+class TransportReader(SasReader):
     """The first dataset of a transport file."""
 
-    def __init__(self, path: Path, name: str, encoding: str | None, workspace: Workspace) -> None:
-        library = Library(TRANSPORT, name)
-        self._decoder = TextDecoder(name, encoding or "utf-8")
-        with open(path, "rb") as file:
-            metadata = library.read(file, metadataonly=True)[1]
-            start = file.tell()
-            schema = library.schema(metadata, self._decoder)
-            widths = [metadata.variable_storage_width[column] for column in metadata.column_names]
-            end = _end_of_dataset(file, workspace)
-            rows = _count_rows(file, start, end, sum(widths)) if widths and all(widths) else None
-        pairs = zip(schema.columns, widths, strict=True)
-        if rows is None or any(column.type != pa.string() and width > 8 for column, width in pairs):
-            raise unreadable(name, TRANSPORT.title)
-        self._records = FixedRecords(path, start, rows, widths)
-        super().__init__(TRANSPORT, schema, rows)
-        if end < path.stat().st_size:
-            first = self._decoder.description(metadata.table_name or "")
-            self.notices.append(
-                f"The file holds more than one dataset, and only the first, {listed([first])}, "
-                "was read. To check another, save it in a file of its own."
-            )
+    format, title, function = "xpt", "SAS transport", "read_xport"
+
+    def _usual_encoding(self) -> str:
+        return "utf-8"
+
+    def _describe(self, file: BinaryIO | None = None) -> tuple[Schema, int | None]:
+        with open(self._path, "rb") as file:
+            schema, self._start = super()._describe(file)[0], file.tell()
+            widths = self._widths = list(self._about.variable_storage_width.values())
+            self._end = _end_of_dataset(file, self._workspace)
+            rows = _count_rows(file, self._start, self._end, sum(widths)) if any(widths) else None
+        limits = [math.inf if column.type == pa.string() else 8 for column in schema.columns]
+        if rows is None or not all(0 < w <= most for w, most in zip(widths, limits, strict=True)):
+            raise unreadable(self._name, self.title)
+        return schema, rows
 
     def _read(self, positions: Sequence[int]) -> Iterator[Block]:
-        for cells in self._records.cells(positions):
-            arrays, tags = [], {}
-            for place, (position, stored) in enumerate(zip(positions, cells, strict=True)):
-                if self.schema.columns[position].type == pa.string():
-                    arrays.append(self._decoder.fixed_width(stored, _unpadded))
-                    continue
-                numbers, letters = _numbers(stored)
-                arrays.append(numbers)
-                if letters.any():
-                    tags[place] = letters
-            yield Block(arrays, tags)
+        if self._end < self._path.stat().st_size:
+            first = listed([self._label_text(self._about.table_name)])
+            self.notices.append(
+                f"The file holds more than one dataset, and only the first, {first}, was read. "
+                "To check another, save it in a file of its own."
+            )
+        are_text = [self.schema.columns[at].type == pa.string() for at in positions]
+        for columns in self._records(self._start, self._rows or 0, self._widths, positions):
+            pairs = zip(columns, are_text, strict=True)
+            yield block_of(self._unpadded(c) if is_text else _numbers(c) for c, is_text in pairs)
+
+    def _unpadded(self, cells: np.ndarray) -> tuple[pa.Array, None]:
+        """Each distinct string is decoded once."""
+        buffers = [None, pa.py_buffer(cells)]
+        stored = pa.Array.from_buffers(pa.binary(cells.shape[1]), len(cells), buffers)
+        distinct = stored.dictionary_encode()
+        strings = self._strings(each.rstrip(b" \0") for each in distinct.dictionary.to_pylist())
+        return strings.take(distinct.indices), None
 
 
 def _end_of_dataset(file: BinaryIO, workspace: Workspace) -> int:
@@ -108,7 +111,7 @@ def _count_rows(file: BinaryIO, start: int, end: int, row_bytes: int) -> int | N
     return rows - max(0, padding - rest) // row_bytes
 
 
-def _numbers(cells: np.ndarray) -> tuple[pa.Array, np.ndarray]:
+def _numbers(cells: np.ndarray) -> tuple[pa.Array, np.ndarray | None]:
     """IBM's floats, and the letter of each special missing value.
 
     The first byte has the sign and a power of 16, and the others a fraction. In a missing value
@@ -123,8 +126,4 @@ def _numbers(cells: np.ndarray) -> tuple[pa.Array, np.ndarray]:
     numbers[first >= 0x80] *= -1
     missing = (fractions == 0) & np.isin(first, _MISSING_MARKS)
     letters = np.where(missing & (first != ord(".")), first, 0)
-    return array_of(numbers, ~missing), letters
-
-
-def _unpadded(content: bytes) -> bytes:
-    return content.rstrip(b" \0")
+    return array_of(numbers, ~missing), letters if letters.any() else None

@@ -9,32 +9,27 @@ import io
 import struct
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
-from kyiv_ooc.formats.editing import EditedTable, is_string
-from kyiv_ooc.formats.reader import Workspace
+from kyiv_ooc.formats.editing import EditedTable
 from kyiv_ooc.formats.spool import Part
-from kyiv_ooc.formats.survey.reader import ChunkReader, Format
+from kyiv_ooc.formats.survey.reader import SurveyReader
 from kyiv_ooc.formats.survey.writer import Limit, Program, SurveyCopy, padded
 from kyiv_ooc.table.arrays import flags_of, numbers_of
-from kyiv_ooc.table.schema import DAY_SECONDS, TimeScale
+from kyiv_ooc.table.schema import DAY_SECONDS, Schema, TimeScale
+from kyiv_ooc.table.texts import is_string
 
 _DATE, _DATETIME, _DURATION = (
     TimeScale(kind, datetime.date(1582, 10, 14), DAY_SECONDS)
     for kind in ("date", "datetime", "duration")
 )
-SPSS = Format(
-    "spss",
-    "SPSS",
-    "read_sav",
-    {
-        r"([AEJS]?DATE|QYR|MOYR|WKYR)[\d.]*": _DATE,
-        r"(DATETIME|YMDHMS)[\d.]*": _DATETIME,
-        r"[DM]?TIME[\d.]*": _DURATION,
-    },
-)
+TIME_FORMATS = {
+    r"([AEJS]?DATE|QYR|MOYR|WKYR)[\d.]*": _DATE,
+    r"(DATETIME|YMDHMS)[\d.]*": _DATETIME,
+    r"[DM]?TIME[\d.]*": _DURATION,
+}
 _PROGRAM = Program(
     title="SPSS",
     function="write_sav",
@@ -71,27 +66,25 @@ _LAST_RECORD = struct.pack("=2i", 999, 0)
 _BIAS, _END, _STORED, _SPACES, _MISSING = 100, 252, 253, 254, 255
 
 
-class SpssReader(ChunkReader):
-    def __init__(self, path: Path, name: str, encoding: str | None, workspace: Workspace) -> None:
-        super().__init__(path, name, SPSS, encoding, workspace)
-        numeric = [at for at, each in enumerate(self.schema.columns) if not is_string(each.type)]
-        if (weight := _weight_among_numbers(path)) is not None:
-            self.schema = replace(self.schema, weight=numeric[weight])
+class SpssReader(SurveyReader):
+    format, title, function, time_formats = "spss", "SPSS", "read_sav", TIME_FORMATS
 
-
-def _weight_among_numbers(path: Path) -> int | None:
-    """How many numeric variables come before the weight. The header gives its slot, from 1."""
-    widths: list[int] = []
-    with open(path, "rb") as file:
-        header = file.read(_VARIABLES_AT)
-        order = "<" if header[_LAYOUT_AT] else ">"
-        (slot,) = struct.unpack_from(f"{order}i", header, _WEIGHT_AT)
-        while len(widths) < slot and file.read(4) == struct.pack(f"{order}i", _VARIABLE_RECORD):
-            width, has_label, missing_codes = struct.unpack(f"{order}3i16x", file.read(28))
-            label_bytes = struct.unpack(f"{order}I", file.read(4))[0] if has_label else 0
-            file.seek(label_bytes + -label_bytes % 4 + 8 * abs(missing_codes), io.SEEK_CUR)
-            widths.append(width)
-    return widths.count(0) - 1 if len(widths) == slot and widths[-1:] == [0] else None
+    def _describe(self, file: BinaryIO | None = None) -> tuple[Schema, int | None]:
+        """The header gives the weight's slot, from 1. Each slot has a record, with its width."""
+        (schema, rows), widths = super()._describe(), list[int]()
+        with open(self._path, "rb") as file:
+            header = file.read(_VARIABLES_AT)
+            order = "<" if header[_LAYOUT_AT] else ">"
+            (slot,) = struct.unpack_from(f"{order}i", header, _WEIGHT_AT)
+            while len(widths) < slot and file.read(4) == struct.pack(f"{order}i", _VARIABLE_RECORD):
+                width, has_label, missing_codes = struct.unpack(f"{order}3i16x", file.read(28))
+                label_bytes = struct.unpack(f"{order}I", file.read(4))[0] if has_label else 0
+                file.seek(label_bytes + -label_bytes % 4 + 8 * abs(missing_codes), io.SEEK_CUR)
+                widths.append(width)
+        if len(widths) != slot or widths[-1:] != [0]:
+            return schema, rows
+        numeric = [at for at, column in enumerate(schema.columns) if not is_string(column.type)]
+        return replace(schema, weight=numeric[widths.count(0) - 1]), rows
 
 
 def write_spss(table: EditedTable, path: Path, memory: int) -> list[str]:

@@ -9,12 +9,11 @@ import hashlib
 import io
 import re
 import struct
-from array import array
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import chain, product
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any, BinaryIO
 
 import numpy as np
 import pyarrow as pa
@@ -22,37 +21,25 @@ import pyarrow as pa
 from kyiv_ooc.formats.editing import EditedTable
 from kyiv_ooc.formats.reader import Workspace, unreadable
 from kyiv_ooc.formats.spool import Part
-from kyiv_ooc.formats.survey.reader import (
-    COPIES_OF_TEXT,
-    ChunkReader,
-    FixedRecords,
-    Format,
-    TextDecoder,
-)
+from kyiv_ooc.formats.survey.reader import COPIES_OF_TEXT, SurveyReader
 from kyiv_ooc.formats.survey.writer import Limit, Program, SurveyCopy, Variable, padded
-from kyiv_ooc.formats.typed import explaining
+from kyiv_ooc.system.files import read_at
 from kyiv_ooc.system.spool import Spool
 from kyiv_ooc.table.arrays import array_of, array_of_strings, flags_of, numbers_of
 from kyiv_ooc.table.objects import text_of
-from kyiv_ooc.table.schema import DAY_SECONDS, Block, Column, TimeScale
+from kyiv_ooc.table.schema import DAY_SECONDS, PERIODS_A_YEAR, Block, Column, TimeScale
 from kyiv_ooc.tuning import tuning
 
 _1960 = datetime.date(1960, 1, 1)
 _DATE = TimeScale("date", _1960)
 _DATETIME = TimeScale("datetime", _1960, 1000 * DAY_SECONDS)
 _CLOCK = TimeScale("time of day", _1960, 1000 * DAY_SECONDS)
-_PERIODS = ("week", "month", "quarter", "half-year")
-STATA = Format(
-    "stata",
-    "Stata",
-    "read_dta",
-    {
-        r"%-?t?d.*": _DATE,
-        r"%-?t[cC](HH|Hh|hH|hh|MM|mm|SS|ss|\.s+|[ap]\.?m\.?|[AP]\.?M\.?|!.|[-:._,])+": _CLOCK,
-        r"%-?t[cC].*": _DATETIME,
-        **{rf"%-?t{period[0]}.*": TimeScale(period, _1960) for period in _PERIODS},
-    },
-)
+_TIME_FORMATS = {
+    r"%-?t?d.*": _DATE,
+    r"%-?t[cC](HH|Hh|hH|hh|MM|mm|SS|ss|\.s+|[ap]\.?m\.?|[AP]\.?M\.?|!.|[-:._,])+": _CLOCK,
+    r"%-?t[cC].*": _DATETIME,
+    **{rf"%-?t{period[0]}.*": TimeScale(period, _1960) for period in PERIODS_A_YEAR},
+}
 _PROGRAM = Program(
     title="Stata",
     function="write_dta",
@@ -76,16 +63,18 @@ _PROGRAM = Program(
 
 _FIRST_IN_UTF8 = 118
 _HEADER = re.compile(
-    rb"<stata_dta><header><release>(\d{3})</release><byteorder>([LM])SF.*?</header><map>", re.DOTALL
+    rb"<stata_dta><header><release>(\d{3})</release><byteorder>([LM])SF.*?</header><map>(.{112})",
+    re.DOTALL,
 )
 _COPIES_OF_LABELS = 8
 _COLUMN_BYTES = {117: (4,), 118: (2,), 119: (3, 2)}
 """How much of a reference to a long string is its column. ReadStat writes 119 as if it were 118."""
 _COLUMN_BITS = 24
+_ENTRY = np.dtype([("key", "u8"), ("offset", "u8"), ("size", "u4"), ("kind", "u4")])
 _ENTRY_BYTES = 48
-"""A long string's place in the index, and as much again while that is sorted."""
-_CHECK_EVERY = 1 << 16
-_BINARY, _TEXT = 129, 130
+"""What a long string takes in the index while that grows and is sorted."""
+_TEXT = 130
+"""The kind of a long string that is not binary."""
 
 _MOST_COLUMNS_IN_STATA_14 = 32_767
 _MISSING = {pa.int32(): (0x7FFFFFE5, 1), pa.float64(): (0x7FE << 52, 1 << 40)}
@@ -101,31 +90,31 @@ _NARROW_TYPES = (pa.int8(), pa.int16(), pa.float32())
 _WIDENED = "The numbers of {} are the same, but are stored as long or double: `compress` undoes it."
 
 
-class _Map(NamedTuple):
-    """Where the rows and the long strings lie. Files from before Stata 13 have no map."""
+class StataReader(SurveyReader):
+    format, title, function, time_formats = "stata", "Stata", "read_dta", _TIME_FORMATS
 
-    version: int = 0
-    byte_order: str = "<"
-    rows: int = 0
-    long_strings: range = range(0)
-
-
-class StataReader(ChunkReader):
     def __init__(self, path: Path, name: str, encoding: str | None, workspace: Workspace) -> None:
-        with explaining(name, lambda: unreadable(name, STATA.title)):
-            self._map = _read_map(path)
-        if self._map.version:
-            size = _COPIES_OF_LABELS * (path.stat().st_size - self._map.long_strings.stop)
-            workspace.require(size, f"The list of value labels in {name}", "drop its labels")
-        usual = "utf-8" if self._map.version >= _FIRST_IN_UTF8 else "cp1252"
-        super().__init__(path, name, STATA, encoding or usual, workspace)
-        self.buffer_bytes += workspace.memory if self._map.long_strings else 0
+        self._version, self._long_strings = 0, range(0)
+        with open(path, "rb") as file:
+            found, size = _HEADER.match(file.read(1024)), file.seek(0, io.SEEK_END)
+        if found:  # files from before Stata 13 have neither this header nor long strings
+            self._version, self._order = int(found[1]), "<" if found[2] == b"L" else ">"
+            rows, strings, labels = struct.unpack(f"{self._order}14Q", found[3])[9:12]
+            if not rows < strings < labels < size:
+                raise unreadable(name, self.title)
+            self._rows_at = rows + len("<data>")
+            self._long_strings = range(strings + len("<strls>"), labels - len("</strls>"))
+            what = f"The list of value labels in {name}"
+            workspace.require(_COPIES_OF_LABELS * (size - labels), what, "drop its labels")
+        super().__init__(path, name, encoding, workspace)
+        self.buffer_bytes += workspace.memory if self._long_strings else 0
 
-    def _call(self, **arguments: Any) -> tuple[dict[str, list[Any]], Any]:
-        if not self._map.long_strings:
-            return super()._call(**arguments)
-        with _SkippingFile(self._path, self._map.long_strings) as file:
-            return self._library.read(file, **arguments)
+    def _usual_encoding(self) -> str:
+        return "utf-8" if self._version >= _FIRST_IN_UTF8 else "cp1252"
+
+    def _call(self, file: BinaryIO | None = None, **arguments: Any) -> tuple[dict[str, Any], Any]:
+        with _SkippingFile(self._path, self._long_strings) as file:
+            return super()._call(file if self._long_strings else None, **arguments)
 
     def _read(self, positions: Sequence[int]) -> Iterator[Block]:
         columns = self.schema.columns
@@ -133,31 +122,72 @@ class StataReader(ChunkReader):
         if not long:
             yield from super()._read(positions)
             return
-        widths, start = list(map(_cell_bytes, columns)), self._map.rows
+        widths, start = list(map(_cell_bytes, columns)), self._rows_at
         with open(self._path, "rb") as file:
-            strings = _LongStrings(file, self._map, self._name, self._workspace)
+            self._index_long_strings(file)
             for chunk in super()._read(positions):
-                records, done = FixedRecords(self._path, start, chunk.rows, widths), 0
+                records, done = self._records(start, chunk.rows, widths, long), 0
                 start += chunk.rows * sum(widths)
-                for references in records.cells(list(long)):
-                    for arrays in strings.of(references, self._decoder):
-                        block = chunk.slice(done, done := done + len(arrays[0]))
-                        filled = dict(zip(long.values(), arrays, strict=True))
-                        pairs = enumerate(block.columns)
-                        yield replace(block, columns=[filled.get(at, old) for at, old in pairs])
+                for arrays in chain.from_iterable(self._fetched(each, file) for each in records):
+                    block = chunk.slice(done, done := done + len(arrays[0]))
+                    filled = dict(zip(long.values(), arrays, strict=True))
+                    pairs = enumerate(block.columns)
+                    yield replace(block, columns=[filled.get(at, old) for at, old in pairs])
 
+    def _index_long_strings(self, file: BinaryIO) -> None:
+        """Each is known by the column and the row that first held it. The empty one by zeros."""
+        header = struct.Struct(self._order + ("3sIIBI" if self._version == 117 else "3sIQBI"))
+        entries, section = bytearray(_ENTRY.itemsize), self._long_strings
+        offset = section.start
+        while file.seek(offset) < section.stop:
+            tag, column, row, kind, size = header.unpack(file.read(header.size))
+            if tag != b"GSO" or row >> (64 - _COLUMN_BITS) or size > len(section):
+                raise ValueError("not a long string")
+            entries += struct.pack("=2Q2I", row << _COLUMN_BITS | column, file.tell(), size, kind)
+            offset += header.size + size
+            self._workspace.check()
+            if (
+                held := len(entries) // _ENTRY.itemsize * _ENTRY_BYTES
+            ) > self._workspace.largest_piece:
+                expected = held * len(section) // (offset - section.start)
+                what = f"The index of the long strings in {self._name}"
+                self._workspace.require(expected, what, "leave those columns out")
+        self._index = np.frombuffer(entries, _ENTRY)
+        self._index.sort(order="key")
+        self._keys, self._column_bytes = self._index["key"].copy(), _COLUMN_BYTES[self._version]
 
-def _read_map(path: Path) -> _Map:
-    with open(path, "rb") as file:
-        head = file.read(1024)
-    if (found := _HEADER.match(head)) is None:
-        return _Map()
-    order = "<" if found[2] == b"L" else ">"
-    rows, strings, labels = struct.unpack_from(f"{order}14Q", head, found.end())[9:12]
-    if not rows < strings < labels < path.stat().st_size:
-        raise ValueError("the map does not fit the file")
-    entries = range(strings + len("<strls>"), labels - len("</strls>"))
-    return _Map(int(found[1]), order, rows + len("<data>"), entries)
+    def _fetched(self, references: list[np.ndarray], file: BinaryIO) -> Iterator[list[pa.Array]]:
+        """The long strings of some columns, a few megabytes at a time. A reference is 8 bytes."""
+        entries = np.array(list(map(self._entries, references)))
+        sizes = self._index["size"][entries].sum(axis=0)
+        what = f"The longest row of {self._name}"
+        self._workspace.require(COPIES_OF_TEXT * int(sizes.max()), what, "leave its strings out")
+        cuts = np.flatnonzero(np.diff(np.cumsum(sizes) // tuning().typed_block_bytes)) + 1
+        for rows in np.split(entries, cuts, axis=1):
+            (distinct, places), texts = np.unique(rows, return_inverse=True), []
+            for _, offset, size, kind in self._index[distinct].tolist():
+                content = read_at(file, size, offset)
+                is_text = kind == _TEXT
+                texts.append(
+                    self._text(content.removesuffix(b"\0")) if is_text else text_of(content)
+                )
+            strings = array_of_strings([text or None for text in texts])
+            yield [strings.take(array_of(column)) for column in places.reshape(rows.shape)]
+
+    def _entries(self, references: np.ndarray) -> np.ndarray:
+        numbers = references.view(f"{self._order}u8").ravel().astype(np.uint64)
+        for size in self._column_bytes:
+            # The column comes first in the file, so it is the low or the high part of the number.
+            if self._order == "<":
+                rows, columns = np.divmod(numbers, np.uint64(1 << 8 * size))
+            else:
+                columns, rows = np.divmod(numbers, np.uint64(1 << 64 - 8 * size))
+            keys = rows << _COLUMN_BITS | columns
+            entries = np.searchsorted(self._keys, keys).clip(max=len(self._keys) - 1)
+            if (self._keys[entries] == keys).all():
+                self._column_bytes = (size,) if keys.any() else self._column_bytes
+                return entries
+        raise ValueError("a cell refers to no string")
 
 
 def _cell_bytes(column: Column) -> int:
@@ -177,76 +207,6 @@ class _SkippingFile(io.BufferedReader):
         if self.tell() == self._skipped.start:
             self.seek(self._skipped.stop)
         return super().read(size)
-
-
-class _LongStrings:
-    """An index of a file's long strings. Each is known by the column and row that first held it."""
-
-    def __init__(self, file: BinaryIO, layout: _Map, name: str, workspace: Workspace) -> None:
-        self._file, self._order, self._name = file, layout.byte_order, name
-        self._workspace, self._column_bytes = workspace, _COLUMN_BYTES[layout.version]
-        self._header = struct.Struct(
-            self._order + ("3sIIBI" if layout.version == 117 else "3sIQBI")
-        )
-        # An empty string has the reference 0, and is not stored.
-        keys, offsets, sizes = array("Q", [0]), array("Q", [0]), array("I", [0])
-        section = layout.long_strings
-        offset = section.start
-        while offset < section.stop:
-            file.seek(offset)
-            tag, column, row, _, size = self._header.unpack(file.read(self._header.size))
-            if tag != b"GSO" or row >> (64 - _COLUMN_BITS) or size > len(section):
-                raise ValueError("not a long string")
-            keys.append(row << _COLUMN_BITS | column)
-            offsets.append(offset)
-            sizes.append(size)
-            offset += self._header.size + size
-            if len(keys) % _CHECK_EVERY == 0:
-                workspace.check()
-                if (held := len(keys) * _ENTRY_BYTES) > workspace.largest_piece:
-                    expected = held * len(section) // (offset - section.start)
-                    what = f"The index of the long strings in {name}"
-                    workspace.require(expected, what, "leave those columns out")
-        order = np.argsort(keys)
-        self._keys, self._offsets, self._sizes = (
-            np.asarray(a)[order] for a in (keys, offsets, sizes)
-        )
-
-    def of(self, references: list[np.ndarray], decoder: TextDecoder) -> Iterator[list[pa.Array]]:
-        """The strings of some columns, a few megabytes at a time. A reference is 8 bytes."""
-        entries = np.array(list(map(self._entries, references)))
-        sizes = self._sizes[entries].sum(axis=0, dtype=np.int64)
-        what = f"The longest row of {self._name}"
-        self._workspace.require(COPIES_OF_TEXT * int(sizes.max()), what, "leave its strings out")
-        cuts = np.flatnonzero(np.diff(np.cumsum(sizes) // tuning().typed_block_bytes)) + 1
-        for rows in np.split(entries, cuts, axis=1):
-            distinct, places = np.unique(rows, return_inverse=True)
-            texts = array_of_strings([self._text(at, decoder) for at in self._offsets[distinct]])
-            yield [texts.take(array_of(column)) for column in places.reshape(rows.shape)]
-
-    def _entries(self, references: np.ndarray) -> np.ndarray:
-        numbers = references.view(f"{self._order}u8").ravel().astype(np.uint64)
-        for size in self._column_bytes:
-            # The column comes first in the file, so it is the low or the high part of the number.
-            if self._order == "<":
-                rows, columns = np.divmod(numbers, np.uint64(1 << 8 * size))
-            else:
-                columns, rows = np.divmod(numbers, np.uint64(1 << 64 - 8 * size))
-            keys = rows << _COLUMN_BITS | columns
-            entries = np.searchsorted(self._keys, keys).clip(max=len(self._keys) - 1)
-            if (self._keys[entries] == keys).all():
-                self._column_bytes = (size,) if keys.any() else self._column_bytes
-                return entries
-        raise ValueError("a cell refers to no string")
-
-    def _text(self, offset: int, decoder: TextDecoder) -> str | None:
-        if not offset:
-            return None
-        self._file.seek(offset)
-        *_, kind, size = self._header.unpack(self._file.read(self._header.size))
-        content = self._file.read(size)
-        text = text_of(content) if kind == _BINARY else decoder.text(content.removesuffix(b"\0"))
-        return text or None
 
 
 def write_stata(table: EditedTable, path: Path, memory: int) -> list[str]:

@@ -28,9 +28,9 @@ from kyiv_ooc.formats.editing import (
     MADE_TEXT,
     EditedColumn,
     EditedTable,
-    is_string,
+    in_natural_order,
+    number_in_band,
 )
-from kyiv_ooc.formats.numbers import in_natural_order, number_in_band
 from kyiv_ooc.formats.spool import Part
 from kyiv_ooc.system.budget import PANDAS_LIBRARY
 from kyiv_ooc.system.memory import format_size
@@ -43,7 +43,7 @@ from kyiv_ooc.table.arrays import (
 )
 from kyiv_ooc.table.columns import listed
 from kyiv_ooc.table.schema import DAY_SECONDS, PERIODS_A_YEAR, UNIX_EPOCH, Code, TimeScale
-from kyiv_ooc.table.texts import TICKS_A_SECOND
+from kyiv_ooc.table.texts import TICKS_A_SECOND, is_string
 from kyiv_ooc.tuning import tuning
 
 _LARGEST_LONG = 2_147_483_620
