@@ -48,7 +48,7 @@ _POSTCODE_NAME = re.compile(r"post ?code|postal|\b(zip|plz)")
 _CODE_NAME = re.compile(
     r"code|region|district|county|country|place|municip|occup|industr|diagnos|ethnic|educ|postal"
     r"|\b(id|caseid|seqn|no|nr|cd|zip|plz|state|area|town|city|ward|job|isco|icd|nace|type"
-    r"|group|cat|class)\b"
+    r"|occ|group|cat|class)\b"
 )
 _QUANTITY_NAME = re.compile(
     r"\b(rid)?age(?!n)|year|yrs|income|salary|wage|\bearn|hour|week|days|night|minute|weight"
