@@ -11,7 +11,7 @@ import pytest
 
 import kyiv_ooc
 from kyiv_ooc.events import Observer
-from kyiv_ooc.jobs.advice import advise
+from kyiv_ooc.jobs.reporting import advise
 from kyiv_ooc.jobs.run import Run
 from kyiv_ooc.results import suda as tally
 from kyiv_ooc.results.report import facts as attribution
@@ -136,7 +136,7 @@ def test_the_advice_is_what_mine_finds_with_that_flag(tmp_path, monkeypatch):
     rows = [[draw.randrange(18, 90), draw.randrange(1, 30), draw.random() * 50] for _ in range(300)]
     names = ["age", "job", "income"]
     findings = mined(tmp_path, names, rows, kmax=2)
-    advice = advise(findings, None, None, Observer())
+    advice = advise(findings, None, 8 << 30, Observer())
     assert advice.columns.keys() >= {"age:10", "income:5"}
     assert all("rare=" in flag for flag in advice.columns if flag.startswith("job"))
     found = [*advice.rows_at_risk.values(), advice.together]
@@ -144,8 +144,8 @@ def test_the_advice_is_what_mine_finds_with_that_flag(tmp_path, monkeypatch):
         again = mined(tmp_path / "again", names, rows, kmax=2, recode=flags, restart=True)
         assert again.summary["rows_at_risk"] == left
 
-    monkeypatch.setattr("kyiv_ooc.jobs.advice._MOST_SEARCHED", 100)
-    assert not advise(findings, None, None, Observer()).rows_at_risk
+    monkeypatch.setattr("kyiv_ooc.jobs.reporting._MOST_SEARCHED", 100)
+    assert not advise(findings, None, 8 << 30, Observer()).rows_at_risk
     least = mined(tmp_path / "less", names, rows, kmax=2, exclude="income").summary["rows_at_risk"]
     assert f"income:5 bands of 5≥ {least}" in words_of(page_of(findings, tmp_path))
 
