@@ -7,7 +7,7 @@ both, and a `Convention` picks one from what the column's other values show.
 import calendar
 import re
 from decimal import Decimal
-from typing import Generic, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 T = TypeVar("T")
 
@@ -49,46 +49,45 @@ class UnsettledError(Exception):
     """A value that reads in two ways, in a column that has not yet shown which is meant."""
 
 
-class Convention(Generic[T]):
+class Faults(NamedTuple):
+    """What an error says of a value, after its row and column."""
+
+    unreadable: str
+    mixed: str
+    unsettled: str
+
+
+NUMBER_FAULTS = Faults(
+    "is not a number",
+    "has another decimal mark than the rows above it. Use one mark throughout",
+    "has a comma that may mark decimals or thousands, and no other row shows which. Write the "
+    "column with decimal points, and no mark for thousands",
+)
+DATE_FAULTS = Faults(
+    "is not a date with a year of four digits. Write dates as YYYY-MM-DD",
+    "has another order of day and month than the rows above it. Write dates as YYYY-MM-DD",
+    "is ambiguous: it may have the day or the month first, and no other row shows the order. "
+    "Write dates as YYYY-MM-DD",
+)
+
+
+class Convention:
     """Which of two ways of writing a column follows. A value that fits only one settles it."""
 
-    def __init__(self, unreadable: str, mixed: str, unsettled: str) -> None:
-        self.way: int | None = None
-        self._unreadable, self._mixed, self._unsettled = unreadable, mixed, unsettled
+    way: int | None = None
 
-    def choose(self, readings: tuple[T | None, T | None]) -> T:
+    def choose(self, readings: tuple[T | None, T | None], faults: Faults) -> T:
         """Of a text's two readings, the one in the column's way of writing."""
         fitting = {way: value for way, value in enumerate(readings) if value is not None}
         if not fitting:
-            raise UnfitError(self._unreadable)
+            raise UnfitError(faults.unreadable)
         if len(fitting) == 1 and self.way is None:
             (self.way,) = fitting
-        if self.way is None:
-            if fitting[0] != fitting[1]:
-                raise UnsettledError(self._unsettled)
-            return fitting[0]
-        if self.way not in fitting:
-            raise UnfitError(self._mixed)
-        return fitting[self.way]
-
-
-def decimal_mark() -> Convention[Decimal]:
-    return Convention(
-        unreadable="is not a number",
-        mixed="has another decimal mark than the rows above it. Use one mark throughout",
-        unsettled="has a comma that may mark decimals or thousands, and no other row shows "
-        "which. Write the column with decimal points, and no mark for thousands",
-    )
-
-
-def date_order() -> Convention[Date]:
-    return Convention(
-        unreadable="is not a date with a year of four digits. Write dates as YYYY-MM-DD",
-        mixed="has another order of day and month than the rows above it. Write dates as "
-        "YYYY-MM-DD",
-        unsettled="is ambiguous: it may have the day or the month first, and no other row shows "
-        "the order. Write dates as YYYY-MM-DD",
-    )
+        if self.way is None and fitting[0] != fitting[1]:
+            raise UnsettledError(faults.unsettled)
+        if (self.way or 0) not in fitting:
+            raise UnfitError(faults.mixed)
+        return fitting[self.way or 0]
 
 
 def number_readings(text: str, decimal_comma: bool) -> tuple[Decimal | None, Decimal | None]:

@@ -24,15 +24,7 @@ from kyiv_ooc.table.encoding.values import ItemCells
 from kyiv_ooc.table.objects import laid_out
 from kyiv_ooc.table.recoding.hierarchy import load_hierarchies
 from kyiv_ooc.table.recoding.readings import UnfitError, UnsettledError
-from kyiv_ooc.table.recoding.rules import (
-    OTHER,
-    Climbing,
-    Merging,
-    Pooling,
-    RecodedColumn,
-    Step,
-    steps_for,
-)
+from kyiv_ooc.table.recoding.rules import OTHER, Merging, Pooling, RecodedColumn, Step, steps_for
 from kyiv_ooc.table.schema import Schema
 
 _MOST_LABELS = 100
@@ -133,7 +125,7 @@ class _Column:
         """Whether it was read with a value that one of its rules writes."""
         self.is_pooled = False
         """Whether `rare` finds (other) in it. To pool again would hide values that are rare."""
-        self._has_changed = self._has_fit = False
+        self._has_changed = self._has_numbers = False
         self._unfit: dict[str, InputError] = {}
 
     def result(self, step: Step, text: str, code: str, row: int) -> str:
@@ -146,7 +138,7 @@ class _Column:
             result = text
             self._unfit.setdefault(text, self.error(step, row, f"{fault}. {self._cures(row)}"))
         else:
-            self._has_fit |= step.convention is not None and bool(text.strip())
+            self._has_numbers |= any(map(str.isdigit, text))
         self._has_changed |= result != text
         if self._unfit and (self._has_changed or len(self._unfit) > _MOST_LABELS):
             raise next(iter(self._unfit.values()))
@@ -161,8 +153,8 @@ class _Column:
         """Raise the errors that had to wait for the last row, and yield any notices."""
         # Words among numbers are labels. A text with a digit may be a number written oddly.
         only_words = not any(letter.isdigit() for text in self._unfit for letter in text)
-        climbs = any(isinstance(step, Climbing) for step in self.steps)
-        are_labels = self.holds_results or (self._has_fit and only_words and not climbs)
+        climbs = self.steps[0].column.hierarchy is not None
+        are_labels = self.holds_results or (self._has_numbers and only_words and not climbs)
         if self._unfit and not are_labels:
             raise next(iter(self._unfit.values()))
         if isinstance(merging := self.steps[0], Merging) and merging.unseen:
@@ -205,8 +197,7 @@ class _Mapping:
     @property
     def doubt(self) -> InputError | None:
         """The error to raise if the column ends without showing how its values are to be read."""
-        convention = self.step.convention
-        return self._doubt if convention is not None and convention.way is None else None
+        return self._doubt if self.step.convention.way is None else None
 
     def of(self, items: ItemCells, first_row: int, chosen: np.ndarray | None = None) -> Cells:
         """The column's results, empty where a cell stays as it is or is not `chosen`.
@@ -278,68 +269,51 @@ def _mapped(
 def _pooled(
     blocks: Iterator[ItemCells], mappings: list[_Mapping], workspace: Workspace
 ) -> Iterator[ItemCells]:
-    """Apply `rare`. All blocks wait on disk until the values of these columns have been counted."""
-    places = [mapping.place for mapping in mappings]
-    counts = _RareCells(
-        [m.step.most_rows for m in mappings if isinstance(m.step, Pooling)], workspace
-    )
-    with contextlib.closing(counts.spill), Spool[ItemCells](workspace.folder) as held:
+    """Apply `rare`. All blocks wait on disk until the values of these columns have been counted.
+
+    They are counted as the encoder does it, so there may be more of them than memory holds.
+    """
+    places, memory = [mapping.place for mapping in mappings], workspace.memory // 2
+    spill = Spill(workspace.folder, len(places), memory, workspace.check)
+    dictionary = Dictionary(len(places), memory, keep_empty=False)
+    with contextlib.closing(spill), Spool[ItemCells](workspace.folder) as held:
         for items in blocks:
             workspace.check()
-            cells = _present_cells(items, places)
-            counts.add(cells)
             held.append(items)
+            cells = _present_cells(items, places)
+            if dictionary.count and not dictionary.has_room(cells):
+                spill.end_epoch(dictionary)
+                dictionary = Dictionary(len(places), memory, keep_empty=False)
+            spill.add_rows(dictionary.add(cells, np.arange(len(places), dtype=np.uint32)), None)
             for mapping, found in zip(mappings, _holds_other(cells), strict=True):
                 if found and not mapping.step.was_made(OTHER):
                     mapping.column.is_pooled = mapping.column.holds_results = True
         if not held:
             return
-        for items, rare in zip(held, counts.flags(), strict=True):
-            chosen = [
-                pair for pair in zip(mappings, rare.T, strict=True) if not pair[0].column.is_pooled
-            ]
+        spill.end_epoch(dictionary)
+        del dictionary
+        spill.merge()
+        limits = [0 if m.column.is_pooled else m.step.rule.most_rows or 1 for m in mappings]
+        for items, rare in zip(held, _rare_cells(spill, np.array(limits)), strict=True):
+            chosen = zip(mappings, rare.T, strict=True)
             yield _with_results(items, {m.place: m.of(items, 0, rows) for m, rows in chosen})
 
 
-class _RareCells:
-    """Finds the cells whose value few rows hold, however many values the columns have."""
-
-    def __init__(self, most_rows: list[int], workspace: Workspace) -> None:
-        self._most_rows, self._memory = np.array(most_rows), workspace.memory // 2
-        self._columns = np.arange(len(most_rows), dtype=np.uint32)
-        self.spill = Spill(workspace.folder, len(most_rows), self._memory, workspace.check)
-        self._dictionary = Dictionary(len(most_rows), self._memory, keep_empty=False)
-
-    def add(self, cells: Cells) -> None:
-        if self._dictionary.count and not self._dictionary.has_room(cells):
-            self._end_epoch()
-        self.spill.add_rows(self._dictionary.add(cells, self._columns), None)
-
-    def flags(self) -> Iterator[np.ndarray]:
-        """For each block that was added, whether each cell is rare, by row and column."""
-        self._end_epoch()
-        self.spill.merge()
-        column_start = bounds_of(self.spill.sizes, np.int64)
-        bits = self._rare_bits(column_start)
-        for codes, _ in self.spill.rows():
-            codes = codes.reshape(-1, len(self._columns))
-            values = np.where(codes, codes + column_start[:-1], 0)
-            yield (bits[values >> 3] >> (values & 7) & 1).astype(bool)
-
-    def _rare_bits(self, column_start: np.ndarray) -> np.ndarray:
-        """A bit for each value of each column, from 1 on. Bit 0 stands for a missing cell."""
-        bits, done = np.zeros(column_start[-1] // 8 + 1, np.uint8), 0
-        for piece in self.spill.values():
-            values = np.arange(done, done + len(piece.supports))
-            columns = np.searchsorted(column_start, values, side="right") - 1
-            rare = values[piece.supports <= self._most_rows[columns]] + 1
-            np.bitwise_or.at(bits, rare >> 3, (1 << (rare & 7)).astype(np.uint8))
-            done += len(values)
-        return bits
-
-    def _end_epoch(self) -> None:
-        self.spill.end_epoch(self._dictionary)
-        self._dictionary = Dictionary(len(self._columns), self._memory, keep_empty=False)
+def _rare_cells(spill: Spill, most_rows: np.ndarray) -> Iterator[np.ndarray]:
+    """For each block, whether so few rows hold each cell's value, by row and column."""
+    column_start = bounds_of(spill.sizes, np.int64)
+    # There is a bit for each value of each column, from 1 on. Bit 0 stands for a missing cell.
+    bits, done = np.zeros(column_start[-1] // 8 + 1, np.uint8), 0
+    for piece in spill.values():
+        values = np.arange(done, done + len(piece.supports))
+        columns = np.searchsorted(column_start, values, side="right") - 1
+        rare = values[piece.supports <= most_rows[columns]] + 1
+        np.bitwise_or.at(bits, rare >> 3, (1 << (rare & 7)).astype(np.uint8))
+        done += len(values)
+    for codes, _ in spill.rows():
+        codes = codes.reshape(-1, len(most_rows))
+        values = np.where(codes, codes + column_start[:-1], 0)
+        yield (bits[values >> 3] >> (values & 7) & 1).astype(bool)
 
 
 def _holds_other(cells: Cells) -> np.ndarray:

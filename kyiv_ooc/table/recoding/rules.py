@@ -8,33 +8,18 @@ import decimal
 import re
 from bisect import bisect_right
 from collections.abc import Sequence
-from dataclasses import dataclass
 from decimal import Decimal
 from functools import cached_property
+from itertools import takewhile
+from typing import Any, NamedTuple
 
 from kyiv_ooc.errors import InputError
-from kyiv_ooc.options.recoding import (
-    Bottom,
-    Breaks,
-    First,
-    Level,
-    Merge,
-    Period,
-    Rare,
-    Rule,
-    Top,
-    Width,
-)
+from kyiv_ooc.options import recoding
+from kyiv_ooc.options.recoding import Bottom, Breaks, First, Level, Merge, Rule, Top, Width
 from kyiv_ooc.table.columns import listed
+from kyiv_ooc.table.recoding import readings
 from kyiv_ooc.table.recoding.hierarchy import Hierarchy
-from kyiv_ooc.table.recoding.readings import (
-    Convention,
-    UnfitError,
-    date_order,
-    date_readings,
-    decimal_mark,
-    number_readings,
-)
+from kyiv_ooc.table.recoding.readings import Convention, UnfitError, number_readings
 
 OTHER = "(other)"
 
@@ -42,7 +27,9 @@ _EXACT = decimal.Context(prec=1200)  # binary floats would put 0.3 in the band b
 _EDGE = r"-?\d{1,1100}(?:\.\d{1,60})?"
 _BAND = re.compile(rf"\[({_EDGE}), ({_EDGE})\)|>=({_EDGE})|<({_EDGE})", re.ASCII)
 _PERIOD = re.compile(
-    r"(\d{4}|\d{5,6}(?=-))(?:-Q([1-4])|-(0[1-9]|1[0-2])|-(H[12]|W\d\d))?", re.ASCII
+    r"(?P<year>\d{4}|\d{5,6}(?=-))"
+    r"(?:-(?P<quarter>Q[1-4])|-(?P<month>0[1-9]|1[0-2])|-(?P<other>H[12]|W\d\d))?",
+    re.ASCII,
 )
 _TINY = Decimal("1e-70")
 _IN_LABEL = re.compile(r"\d{1,3}(?:[ ,]\d{3})+|\d+(?:\.\d+)?", re.ASCII)
@@ -59,38 +46,35 @@ Band = tuple[Decimal | None, Decimal | None]
 """From the first number up to the second, which is left out. None is an open end."""
 
 
-@dataclass
-class RecodedColumn:
+class RecodedColumn(NamedTuple):
     """What the rules need to know of a column."""
 
     name: str
-    decimal_comma: bool = False
+    decimal_comma: bool
     """Whether its file is of the kind that countries with decimal commas write."""
-    hierarchy: Hierarchy | None = None
+    hierarchy: Hierarchy | None
 
 
 class Step:
-    """One rule for one column."""
+    """One rule for one column, between the column's `earlier` and `later` steps."""
 
-    convention: Convention | None = None
+    earlier: Sequence["Step"] = ()
+    later: Sequence["Step"] = ()
     final = False
     """Whether later rules leave its results alone."""
+    takes_ancestors = False
 
-    def __init__(self, column: RecodedColumn) -> None:
-        self.column = column
-        self.flag = "--recode"
-        self.earlier: Sequence[Step] = ()
-        self.later: Sequence[Step] = ()
+    def __init__(self, column: RecodedColumn, rule: Any, flag: str = "--recode") -> None:
+        self.column, self.rule, self.flag = column, rule, flag
+        self.convention = Convention()
 
     def recode(self, text: str, code: str) -> str:
         """The value after the rule. `code` is the stored value if `text` is a label, else `text`.
 
         May raise `UnfitError` or `UnsettledError`.
         """
-        if not text.strip() or self._is_past(text):
-            return text
         try:
-            return self._recode(text, code)
+            return text if not text.strip() or self._is_past(text) else self._recode(text, code)
         except UnfitError:
             if any(isinstance(step, Merging) and step.gives(text) for step in self.earlier):
                 return text  # as "child" in age:child=0|1|2, followed by bands
@@ -109,24 +93,17 @@ class Step:
 
     def _is_past(self, text: str) -> bool:
         """Whether the text is final, or was made by a later rule or from the hierarchy."""
-        if any(step.gives(text) for step in self.later):
+        if any(step.gives(text) for step in (*self.later, *(s for s in self.earlier if s.final))):
             return True
-        made_by = [step for step in self.earlier if step.gives(text)]
-        if made_by:
-            return any(step.final for step in made_by)
-        return self._spares_ancestor(text)
-
-    def _spares_ancestor(self, text: str) -> bool:
-        hierarchy = self.column.hierarchy
-        return hierarchy is not None and bool(hierarchy.level_of(text))
+        hierarchy = None if self.takes_ancestors else self.column.hierarchy
+        return bool(hierarchy and hierarchy.level_of(text)) and not self.was_made(text)
 
 
 class Merging(Step):
     """All of a column's merges. An old value is named by its text, or by the code under a label."""
 
     def __init__(self, column: RecodedColumn, merges: Sequence[Merge]) -> None:
-        super().__init__(column)
-        self.flag = "--merge"
+        super().__init__(column, merges, "--merge")
         self._news = {merge.new for merge in merges}
         self._new_of = {new: new for new in self._news}
         for merge in merges:
@@ -145,7 +122,8 @@ class Merging(Step):
 
     def recode(self, text: str, code: str) -> str:
         names = [text.strip()]
-        if not (self.gives(text) or self._is_past(text) or _is_number(text)):
+        is_number = number_readings(names[0], decimal_comma=False) != (None, None)
+        if not (is_number or self.gives(text) or self._is_past(text)):
             names.append(code)
         for name in filter(self._new_of.__contains__, names):
             self.unseen = [old for old in self.unseen if old not in names]
@@ -155,27 +133,17 @@ class Merging(Step):
 
 
 class _Banding(Step):
-    """A width, breaks, or a top or bottom code. A labelled value is banded by its code, unless
-    the label is itself a number or a band."""
-
-    def __init__(self, column: RecodedColumn, rule: Width | Breaks | Top | Bottom) -> None:
-        super().__init__(column)
-        self.convention = self._mark = decimal_mark()
-        self.final = isinstance(rule, Top | Bottom)
-        self._rule = rule
+    """A width or breaks. It takes the code under a label, unless that is a number or a band."""
 
     def gives(self, text: str) -> bool:
         band = parsed_band(text)
         return band is not None and self._band_around(band) == band
 
-    def _is_past(self, text: str) -> bool:
-        return not (self.final and parsed_band(text)) and super()._is_past(text)
-
     def _recode(self, text: str, code: str) -> str:
-        readings = number_readings(text.strip(), self.column.decimal_comma)
+        numbers = number_readings(text.strip(), self.column.decimal_comma)
         stored = number_readings(code, decimal_comma=False)[0]
-        if readings != (None, None):
-            band = self._band_of(self._mark.choose(readings))
+        if numbers != (None, None):
+            band = self._band_of(self.convention.choose(numbers, readings.NUMBER_FAULTS))
         elif narrower := parsed_band(text):
             band = self._band_around(narrower)
         elif end := open_band(text, code):
@@ -183,9 +151,14 @@ class _Banding(Step):
             from_zero = end[0] is None and stored is not None and stored <= 0
             band = self._band_around((stored, end[1]) if from_zero else end)
             band = band or (None if self.final else end)
+        elif stored is None:
+            raise UnfitError(readings.NUMBER_FAULTS.unreadable)
         else:
-            band = self._band_of(self._mark.choose(readings) if stored is None else stored)
-        return text if band is None else _band_text(band)
+            band = self._band_of(stored)
+        if band is None:
+            return text
+        low, high = (None if edge is None else f"{_EXACT.normalize(edge):f}" for edge in band)
+        return f"<{high}" if low is None else f"[{low}, {high})" if high else f">={low}"
 
     def _band_around(self, narrower: Band) -> Band | None:
         """The rule's band that holds the whole of another, if there is one."""
@@ -196,73 +169,61 @@ class _Banding(Step):
         return band if band[1] is None or (high is not None and high <= band[1]) else None
 
     def _band_of(self, number: Decimal) -> Band | None:
-        """None for a number that stays as it is."""
-        match self._rule:
-            case Width(width):
-                steps, rest = _EXACT.divmod(number, width)
-                below = int(steps) - 1 if rest < 0 else int(steps)
-                return _EXACT.multiply(below, width), _EXACT.multiply(below + 1, width)
-            case Breaks(edges):
-                place, ends = bisect_right(edges, number), (None, *edges, None)
-                return ends[place], ends[place + 1]
-            case Top(edge):
-                return (edge, None) if number >= edge else None
-            case Bottom(edge):
-                return (None, edge) if number < edge else None
+        if isinstance(self.rule, Breaks):
+            place, ends = bisect_right(self.rule.edges, number), (None, *self.rule.edges, None)
+            return ends[place], ends[place + 1]
+        width = self.rule.width
+        steps, rest = _EXACT.divmod(number, width)
+        below = int(steps) - 1 if rest < 0 else int(steps)
+        return _EXACT.multiply(below, width), _EXACT.multiply(below + 1, width)
+
+
+class _Capping(_Banding):
+    """A top or bottom code. It takes in whole bands too, and leaves other numbers as they are."""
+
+    final = True
+
+    def _is_past(self, text: str) -> bool:
+        return not parsed_band(text) and super()._is_past(text)
+
+    def _band_of(self, number: Decimal) -> Band | None:
+        if isinstance(self.rule, Top):
+            return (self.rule.edge, None) if number >= self.rule.edge else None
+        return (None, self.rule.edge) if number < self.rule.edge else None
 
 
 class _Dating(Step):
     """`year`, `quarter` and `month`. A period that cannot be made into the unit stays as it is."""
 
-    def __init__(self, column: RecodedColumn, unit: str) -> None:
-        super().__init__(column)
-        self.convention = self._order = date_order()
-        self._unit = unit
-
     def gives(self, text: str) -> bool:
         period = _PERIOD.fullmatch(text)
-        if period is None or period[4]:
-            return False
-        return self._unit == ("quarter" if period[2] else "month" if period[3] else "year")
+        return period is not None and period.lastgroup == self.rule.unit
 
     def _recode(self, text: str, code: str) -> str:
         period = _PERIOD.fullmatch(text.strip())
         if period is None:
-            date = self._order.choose(date_readings(text.strip()))
-            return self._period_text(date.year, date.month)
-        year, _, month, _ = period.groups()
-        if month:
-            return self._period_text(int(year), int(month))
-        return year if self._unit == "year" else period[0]
-
-    def _period_text(self, year: int, month: int) -> str:
-        if self._unit == "month":
-            return f"{year:04}-{month:02}"
-        if self._unit == "quarter":
-            return f"{year:04}-Q{(month + 2) // 3}"
-        return f"{year:04}"
+            dates = readings.date_readings(text.strip())
+            year, month, _ = self.convention.choose(dates, readings.DATE_FAULTS)
+        elif period["month"]:
+            year, month = int(period["year"]), int(period["month"])
+        else:
+            return period["year"] if self.rule.unit == "year" else period[0]
+        endings = {"year": "", "quarter": f"-Q{(month + 2) // 3}", "month": f"-{month:02}"}
+        return f"{year:04}{endings[self.rule.unit]}"
 
 
 class _Shortening(Step):
     """`first`. It cuts the code of a labelled value, unless the label is a prefix already."""
 
-    def __init__(self, column: RecodedColumn, characters: int) -> None:
-        super().__init__(column)
-        self._characters = characters
-
     def _recode(self, text: str, code: str) -> str:
-        is_prefix = text.isdecimal() and len(text) <= self._characters
-        return text if is_prefix else code[: self._characters]
+        is_prefix = text.isdecimal() and len(text) <= self.rule.characters
+        return text if is_prefix else code[: self.rule.characters]
 
 
 class Pooling(Step):
-    """`rare`. It is given only the values that at most `most_rows` rows hold."""
+    """`rare`. It is given only the values that few enough rows hold."""
 
-    final = True
-
-    def __init__(self, column: RecodedColumn, most_rows: int) -> None:
-        super().__init__(column)
-        self.most_rows = most_rows
+    final = takes_ancestors = True
 
     def gives(self, text: str) -> bool:
         return text == OTHER
@@ -270,38 +231,29 @@ class Pooling(Step):
     def _recode(self, text: str, code: str) -> str:
         return OTHER
 
-    def _spares_ancestor(self, text: str) -> bool:
-        return False
 
-
-class Climbing(Step):
+class _Climbing(Step):
     """`level`. At level 0 it only checks that the hierarchy has the value."""
 
-    def __init__(self, column: RecodedColumn, level: int) -> None:
-        super().__init__(column)
-        name = listed([column.name])
+    takes_ancestors = True
+
+    def __init__(self, column: RecodedColumn, rule: Level, flag: str = "--recode") -> None:
+        super().__init__(column, rule, flag)
+        asked = f"--recode asks for level {rule.level} of {listed([column.name])}"
         if column.hierarchy is None:
-            raise InputError(
-                f"--recode with level={level} needs a hierarchy for {name}. Give it with "
-                "--hierarchy COLUMN=FILE."
-            )
-        if level > column.hierarchy.height:
-            raise InputError(
-                f"--recode asks for level {level} of {name}, but the top of its hierarchy is "
-                f"level {column.hierarchy.height}."
-            )
-        self._hierarchy, self._level = column.hierarchy, level
+            raise InputError(f"{asked}, which needs a hierarchy. Add --hierarchy COLUMN=FILE.")
+        if rule.level > (top := column.hierarchy.height):
+            raise InputError(f"{asked}, but the top of its hierarchy is level {top}.")
+        self._hierarchy, self._level = column.hierarchy, rule.level
 
     def gives(self, text: str) -> bool:
         return self._level > 0 and self._hierarchy.level_of(text) == self._level
 
     def _recode(self, text: str, code: str) -> str:
         for name in (text, code):
-            level = self._hierarchy.level_of(name)
-            if level is None:
-                continue
-            steps = self._level - level
-            return self._hierarchy.ancestors(name)[steps - 1] if steps > 0 else text
+            if (level := self._hierarchy.level_of(name)) is not None:
+                steps = self._level - level
+                return self._hierarchy.ancestors(name)[steps - 1] if steps > 0 else text
         if self._level == 0 and self._is_of_exact_values and self.was_made(text):
             return text
         raise UnfitError(
@@ -313,23 +265,22 @@ class Climbing(Step):
         """A folder of hierarchies may have one of exact ages for a column that is put in bands."""
         return not any(map(self.was_made, self._hierarchy.values))
 
-    def _spares_ancestor(self, text: str) -> bool:
-        return False
+
+_STEPS: dict[type, type[Step]] = {
+    **{Width: _Banding, Breaks: _Banding, Top: _Capping, Bottom: _Capping},
+    **{recoding.Period: _Dating, First: _Shortening, recoding.Rare: Pooling, Level: _Climbing},
+}
 
 
-def steps_for(
-    column: RecodedColumn, rules: Sequence[Rule], bin_width: Width | None = None
-) -> list[Step]:
+def steps_for(column: RecodedColumn, rules: Sequence[Rule], bins: Width | None) -> list[Step]:
     """The column's merges, its --recode rules, the check of its hierarchy, and then its --bin."""
     merges = [rule for rule in rules if isinstance(rule, Merge)]
     steps: list[Step] = [Merging(column, merges)] if merges else []
-    steps += [_step(column, rule) for rule in _ends_first(rules) if not isinstance(rule, Merge)]
+    steps += [_STEPS[type(rule)](column, rule) for rule in _ends_first(rules) if rule not in merges]
     if column.hierarchy and not any(isinstance(rule, Level | First) for rule in rules):
-        steps.append(Climbing(column, 0))
-        steps[-1].flag = "--hierarchy"
-    if bin_width is not None:
-        steps.append(_Banding(column, bin_width))
-        steps[-1].flag = "--bin"
+        steps.append(_Climbing(column, Level(0), "--hierarchy"))
+    if bins is not None:
+        steps.append(_Banding(column, bins, "--bin"))
     for place, step in enumerate(steps):
         step.earlier, step.later = steps[:place], steps[place + 1 :]
     return steps
@@ -340,28 +291,12 @@ def _ends_first(rules: Sequence[Rule]) -> list[Rule]:
 
     Of several top or bottom codes, the one that takes in the most comes first.
     """
-    numeric = (
-        at for at, rule in enumerate(rules) if isinstance(rule, Width | Breaks | Top | Bottom)
-    )
-    start = next(numeric, len(rules))
     ends = [rule for rule in rules if isinstance(rule, Top | Bottom)]
     ends.sort(key=lambda end: end.edge if isinstance(end, Top) else -end.edge)
-    return [*rules[:start], *ends, *(rule for rule in rules[start:] if rule not in ends)]
-
-
-def _step(column: RecodedColumn, rule: Rule) -> Step:
-    match rule:
-        case Period(unit):
-            return _Dating(column, unit)
-        case First(characters):
-            return _Shortening(column, characters)
-        case Rare(most_rows):
-            return Pooling(column, most_rows or 1)
-        case Level(level):
-            return Climbing(column, level)
-        case _:
-            assert not isinstance(rule, Merge)
-            return _Banding(column, rule)
+    before = list(
+        takewhile(lambda rule: not isinstance(rule, Width | Breaks | Top | Bottom), rules)
+    )
+    return [*before, *ends, *(rule for rule in rules[len(before) :] if rule not in ends)]
 
 
 def open_band(label: str, code: str) -> Band | None:
@@ -389,14 +324,3 @@ def parsed_band(text: str) -> Band | None:
         return None
     low, high = match[1] or match[3], match[2] or match[4]
     return Decimal(low) if low else None, Decimal(high) if high else None
-
-
-def _is_number(text: str) -> bool:
-    return number_readings(text.strip(), decimal_comma=False) != (None, None)
-
-
-def _band_text(band: Band) -> str:
-    low, high = (None if edge is None else f"{_EXACT.normalize(edge):f}" for edge in band)
-    if low is None:
-        return f"<{high}"
-    return f">={low}" if high is None else f"[{low}, {high})"

@@ -158,7 +158,7 @@ class ColumnRules:
         """Offer those of the rules that take every value, by applying them as `mine` would."""
         results = {}
         for rule in rules if len(self.items) <= _MOST_NAMED else ():
-            step = steps_for(self._column, [parse_rule(f"{self.name}:{rule}")[1]])[0]
+            step = steps_for(self._column, [parse_rule(f"{self.name}:{rule}")[1]], None)[0]
             with contextlib.suppress(UnfitError, UnsettledError):
                 texts = [step.recode(text, text) for text in self._values()]
                 numbers = {text: number for number, text in enumerate(texts)}
