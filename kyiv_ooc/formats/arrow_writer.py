@@ -4,6 +4,7 @@ Arrow has one type for each column, and no value labels or missing codes. A colu
 where that holds every cell of the copy, and is text otherwise.
 """
 
+import contextlib
 import datetime
 import json
 from collections.abc import Callable, Iterator, Sequence
@@ -15,13 +16,11 @@ import pyarrow.compute as pc
 
 from kyiv_ooc.formats.editing import (
     LABELS_FOR_CODES,
-    LOST_CODES,
     MADE_TEXT,
     EditedColumn,
     EditedTable,
     in_natural_order,
 )
-from kyiv_ooc.formats.edits import Losses
 from kyiv_ooc.formats.spool import Part
 from kyiv_ooc.formats.workbook.values import ErrorValue, Formatted
 from kyiv_ooc.table.arrays import (
@@ -37,7 +36,6 @@ from kyiv_ooc.table.texts import as_text, is_string, plain_type
 
 EXACT_IN_DOUBLE = 2**53
 _MICROSECONDS_A_DAY = 10**6 * DAY_SECONDS
-_UNFIT = (pa.ArrowException, OverflowError, TypeError, ValueError)
 _BATCH_BYTES = 8 << 20
 _VALUE_BYTES = 8
 _HARMLESS_KEYS = (b"label", b"description", b"comment", b"unit", b"units", b"PARQUET:field_id")
@@ -53,13 +51,13 @@ class Typed(NamedTuple):
     array: Callable[[Part], pa.Array]
 
 
-def typed(column: EditedColumn, losses: Losses) -> Typed:
+def typed(column: EditedColumn) -> Typed:
     """The column's own type if it can stay, and else text."""
     if is_string(column.type):
         return Typed(column.type, lambda part: column.text(part).cast(column.type))
     own = None
     if not column.has_texts and not column.has_bands and not _shows_labels(column):
-        own = (_of_objects if column.type is None else _of_arrays)(column, losses)
+        own = (_of_objects if column.type is None else _of_arrays)(column)
     return own or Typed(pa.string(), column.text)
 
 
@@ -76,20 +74,14 @@ def _shows_labels(column: EditedColumn) -> bool:
     )
 
 
-def _of_arrays(column: EditedColumn, losses: Losses) -> Typed | None:
+def _of_arrays(column: EditedColumn) -> Typed | None:
     """The stored values without missing codes. Numbers that count time become Arrow's times."""
-
-    def stored(part: Part) -> pa.Array:
-        if part.tags is not None and part.tags.any():
-            losses.add(LOST_CODES, column.name)
-        return column.values(part)
-
     if (scale := column.source.time_scale) is None:
-        return Typed(column.type, stored)
+        return Typed(column.type, column.values)
     whole_days = within_day = True
     for part in column.parts():
-        if not scale.holds(numbers := present_numbers(stored(part))):
-            losses.add(MADE_TEXT, column.name)
+        if not scale.holds(numbers := present_numbers(column.values(part))):
+            column.note(MADE_TEXT)
             return None
         days = numbers.astype(np.float64) / scale.ticks_per_day
         whole_days &= bool((days % 1 == 0).all())
@@ -103,13 +95,13 @@ def _of_arrays(column: EditedColumn, losses: Losses) -> Typed | None:
         kind, target = pa.timestamp("us"), TimeScale("datetime", UNIX_EPOCH, _MICROSECONDS_A_DAY)
 
     def times(part: Part) -> pa.Array:
-        ticks, valid = rescaled(stored(part).cast(pa.float64()), scale, target)
+        ticks, valid = rescaled(column.values(part).cast(pa.float64()), scale, target)
         return array_of(np.rint(ticks).astype(f"i{kind.byte_width}"), valid).view(kind)
 
     return Typed(kind, times)
 
 
-def _of_objects(column: EditedColumn, losses: Losses) -> Typed | None:
+def _of_objects(column: EditedColumn) -> Typed | None:
     """A type that holds every object exactly, if they are all of one kind."""
     classes: set[type] = set()
     for part in column.parts():
@@ -120,28 +112,24 @@ def _of_objects(column: EditedColumn, losses: Losses) -> Typed | None:
     if all(issubclass(each, str) for each in classes):
         return None
     if len(classes) == 1 or classes in ({int, float}, {datetime.date, datetime.datetime}):
-        try:
-            schemas = [pa.schema({"": _array(part, None).type}) for part in column.parts()]
+        with contextlib.suppress(pa.ArrowException, OverflowError, TypeError, ValueError):
+            schemas = [pa.schema({"": _array(part).type}) for part in column.parts()]
             kind = pa.unify_schemas(schemas, promote_options="permissive").types[0]
             for part in column.parts():
-                _array(part, kind)
-        except _UNFIT:
-            pass
-        else:
-            return Typed(kind, lambda part: _array(part, kind))
-    losses.add(MADE_TEXT, column.name)
+                _array(part).cast(kind)
+            return Typed(kind, lambda part: _array(part).cast(kind))
+    column.note(MADE_TEXT)
     return None
 
 
-def _array(part: Part, kind: pa.DataType | None) -> pa.Array:
+def _array(part: Part) -> pa.Array:
     objects = list(map(_bare, part.values))
     if any(isinstance(each, datetime.datetime) for each in objects):
         objects = [
             datetime.datetime(*each.timetuple()[:3]) if type(each) is datetime.date else each
             for each in objects
         ]
-    array = pa.array(objects)
-    return array if kind is None else array.cast(kind)
+    return pa.array(objects)
 
 
 def _bare(value: Any) -> Any:
@@ -163,7 +151,7 @@ class Batches:
     def __init__(self, table: EditedTable) -> None:
         for_parquet = table.format == "parquet"
         self._table = table
-        self._columns = [_ArrowColumn(each, for_parquet, table.losses) for each in table.columns]
+        self._columns = [_ArrowColumn(each, for_parquet) for each in table.columns]
         fields = [column.field for column in self._columns]
         self.schema = pa.schema(fields, _schema_metadata(table, self._columns))
 
@@ -193,27 +181,26 @@ class Batches:
 class _ArrowColumn:
     """The field of one column, with its dictionary if it has categories."""
 
-    def __init__(self, column: EditedColumn, for_parquet: bool, losses: Losses) -> None:
-        self.plain = typed(column, losses)
+    def __init__(self, column: EditedColumn, for_parquet: bool) -> None:
+        self.plain = typed(column)
         if for_parquet and not _fits_parquet(self.plain.type):
             self.plain = Typed(pa.string(), column.text)
-            losses.add(MADE_TEXT, column.name)
+            column.note(MADE_TEXT)
         if column.source.value_labels:
-            losses.add(LABELS_FOR_CODES, column.name)
+            column.note(LABELS_FOR_CODES)
         self.categories = new_categories(column, self.plain.type)
         kind, original = self.plain.type, column.source.type
         if column.has_bands:
             kind = pa.dictionary(pa.int32(), pa.string(), ordered=True)
         elif self.categories is not None and original is not None:
             fits = len(self.categories) < 2 ** (original.index_type.bit_width - 1)
-            values = original.value_type if plain_type(original) == kind else kind
-            values = kind if for_parquet else values
-            kind = pa.dictionary(
-                original.index_type if fits else pa.int32(), values, original.ordered
-            )
+            is_same = plain_type(original) == kind and not for_parquet
+            values = original.value_type if is_same else kind
+            indices = original.index_type if fits else pa.int32()
+            kind = pa.dictionary(indices, values, original.ordered)
         elif original in (pa.string_view(), pa.binary_view()) and plain_type(original) == kind:
             kind = original if not for_parquet or _fits_parquet(original) else kind
-        metadata = _field_metadata(column, self.categories, losses)
+        metadata = _field_metadata(column, self.categories)
         self.field = pa.field(
             column.name, kind, column.source.nullable or column.is_changed, metadata
         )
@@ -254,9 +241,7 @@ def new_categories(column: EditedColumn, kind: pa.DataType) -> pa.Array | None:
     return categories if is_ordered else categories.sort()
 
 
-def _field_metadata(
-    column: EditedColumn, categories: pa.Array | None, losses: Losses
-) -> dict[bytes, bytes] | None:
+def _field_metadata(column: EditedColumn, categories: pa.Array | None) -> dict[bytes, bytes] | None:
     """The source's, less any that could tell of a changed cell."""
     metadata = dict(column.source.metadata or {})
     if column.is_changed:
@@ -265,7 +250,7 @@ def _field_metadata(
             metadata.pop(_POLARS_CATEGORICAL, None)
         for key in metadata.keys() - {*_HARMLESS_KEYS, _POLARS_CATEGORICAL}:
             del metadata[key]
-            losses.add(_LOST_FIELD_METADATA, column.name)
+            column.note(_LOST_FIELD_METADATA)
         if is_enum and categories is not None:
             names = [name.encode() for name in categories.to_pylist()]
             metadata[_POLARS_ENUM] = b"".join(b"%d;%s" % (len(name), name) for name in names)

@@ -34,7 +34,7 @@ from kyiv_ooc.table.recoding.rules import parsed_band
 from kyiv_ooc.table.schema import Column, Values
 from kyiv_ooc.table.texts import ColumnText, as_text, is_number, is_string, plain_type
 
-LOST_CODES = "The copy cannot mark codes as missing, so those in {} are written as blanks."
+_LOST_CODES = "The copy cannot mark codes as missing, so those in {} are written as blanks."
 MADE_TEXT = "The copy holds {} as text, since no other type of its format fits every cell."
 LABELS_FOR_CODES = "The copy holds the value labels of {} in place of their codes."
 _HIDDEN = "The workbook hides {}, but the copy shows all columns. Leave any out with --drop."
@@ -209,6 +209,10 @@ class EditedColumn:
         self.type, self.spelling, self.categories = kind, ColumnText(self.source), None
         self.has_texts, self._is_converted = False, True
 
+    def note(self, sentence: str) -> None:
+        """Tell the user what the copy cannot keep of this column. `{}` stands for its name."""
+        self._table.losses.add(sentence, self.name)
+
     def parts(self) -> Iterator[Part]:
         parts = self._table.spool.column(self.place)
         return map(self._as_numbers, parts) if self._is_converted else parts
@@ -227,8 +231,10 @@ class EditedColumn:
         shown = shown if part.texts is None else pc.coalesce(part.texts, shown)
         return self._without_tokens(shown) if self.has_bands else shown
 
-    def values(self, part: Part) -> pa.Array:
-        """The stored values, for a format that cannot mark codes as missing."""
+    def values(self, part: Part, keeps_letters: str = "") -> pa.Array:
+        """The stored values without missing codes, for a format that has these letters at most."""
+        if part.tags is not None and not np.isin(part.tags, [0, *keeps_letters.encode()]).all():
+            self.note(_LOST_CODES)
         if not self.source.missing_ranges:
             return part.values
         return self._without_codes(part.values, self.spelling.of(part.values).missing)
@@ -272,7 +278,7 @@ class EditedColumn:
             values = self._written.converted(self._without_tokens(values))
         if part.texts is None or not self.limits:
             return Part(values, part.tags)
-        self._table.losses.add(_CAPPED, self.name)
+        self.note(_CAPPED)
         if isinstance(values, list):
             return Part(list(map(self.limits.get, part.texts.to_pylist(), values)))
         places = pc.index_in(part.texts, array_of_strings(list(self.limits)))
@@ -282,7 +288,7 @@ class EditedColumn:
         """Blank the missing codes, which would pass for values in a copy that cannot mark them."""
         if not (missing & flags_of(array.is_valid())).any():
             return array
-        self._table.losses.add(LOST_CODES, self.name)
+        self.note(_LOST_CODES)
         return with_nulls(array, missing)
 
     def _without_tokens(self, texts: pa.Array) -> pa.Array:

@@ -14,6 +14,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import chain, count
 from pathlib import Path
+from string import ascii_letters
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,7 +25,6 @@ from kyiv_ooc.errors import InputError, ResourceError
 from kyiv_ooc.formats.arrow_writer import EXACT_IN_DOUBLE, Typed, rescaled, typed
 from kyiv_ooc.formats.editing import (
     LABELS_FOR_CODES,
-    LOST_CODES,
     MADE_TEXT,
     EditedColumn,
     EditedTable,
@@ -205,7 +205,7 @@ class SurveyCopy:
             variable = self._with_new_codes(column, empty, column.text)
         elif variable is None:
             if column.source.value_labels:
-                self._losses.add(LABELS_FOR_CODES, column.name)
+                column.note(LABELS_FOR_CODES)
             variable = Variable(pa.string(), column.text)
         if variable.type == pa.string():
             codes = (len(str(code).encode()) for code in variable.value_labels)
@@ -219,7 +219,7 @@ class SurveyCopy:
         pairs = source.value_labels.items()
         labels = {c: label for c, label in pairs if column.spelling.code_text(c) not in vanished}
         if len(labels) < len(pairs):
-            self._losses.add(_VANISHED, column.name)
+            column.note(_VANISHED)
         if is_string(column.type):
             fits = all(len(str(low)) <= _MAX_MISSING_STRING for low, _ in source.missing_ranges)
             if self._is_stata or column.has_bands or not fits:
@@ -231,15 +231,12 @@ class SurveyCopy:
             labels |= {float(number): text for text, number in column.limits.items()}
         if self._is_stata and not all(map(_is_stata_code, labels)):
             return None
-        # Stata marks missing values by letters, and SPSS by ranges of codes. SAS also has `._`.
-        tags = (part.tags for part in column.parts() if part.tags is not None)
-        letters = {chr(tag) for each in tags for tag in np.unique(each).tolist() if tag}
-        if "_" in letters or (letters and not self._is_stata):
-            self._losses.add(LOST_CODES, column.name)
+        # Stata marks missing values by letters, and SPSS by ranges of codes.
         if not self._is_stata:
             labels = {code: label for code, label in labels.items() if not isinstance(code, str)}
         ranges = () if self._is_stata else source.missing_ranges
-        stored = Typed(column.type, column.values if self._is_stata else lambda part: part.values)
+        values = partial(column.values, keeps_letters=ascii_letters * self._is_stata)
+        stored = Typed(column.type, (lambda part: part.values) if ranges else values)
         same_program = self._table.source_format.replace("por", "spss") == self._table.format
         if source.time_scale and not same_program:
             variable = None if labels or ranges else self._times(column, stored, source.time_scale)
@@ -249,14 +246,15 @@ class SurveyCopy:
         if variable is None or not column.has_texts:
             return variable
         has_numbers = any(map(len, _present(column, stored)))
-        has_codes = source.value_labels or ranges or letters
+        has_letters = any(part.tags is not None and part.tags.any() for part in column.parts())
+        has_codes = source.value_labels or ranges or has_letters
         if (has_numbers and source.time_scale) or not (has_numbers or has_codes):
             return None
         variable.display_format = variable.display_format if has_numbers else None
         return self._with_new_codes(column, variable, _new_texts)
 
     def _of_arrow(self, column: EditedColumn) -> Variable | None:
-        kind, array = stored = typed(column, self._losses)
+        kind, array = stored = typed(column)
         if is_string(kind):
             return None
         if pa.types.is_boolean(kind):
@@ -266,7 +264,7 @@ class SurveyCopy:
         if (scale := _time_scale(kind)) is None:
             return self._numbers(column, stored)
         if getattr(kind, "tz", None):
-            self._losses.add(_IN_UTC, column.name)
+            column.note(_IN_UTC)
         ticks = pa.type_for_alias(f"int{kind.bit_width}")
         return self._times(column, Typed(ticks, lambda part: array(part).view(ticks)), scale)
 
@@ -285,7 +283,7 @@ class SurveyCopy:
                 is_long = is_whole and max(sizes, default=0) <= _LARGEST_LONG
                 target = pa.int32() if is_long else pa.float64()
                 return Variable(target, lambda part: array(part).cast(target))
-        self._losses.add(MADE_TEXT, column.name)
+        column.note(MADE_TEXT)
         return None
 
     def _times(self, column: EditedColumn, stored: Typed, scale: TimeScale) -> Variable | None:
@@ -294,12 +292,12 @@ class SurveyCopy:
             map(scale.holds, _present(column, stored))
         )
         if scale.kind not in self._program.times or not is_whole:
-            self._losses.add(MADE_TEXT, column.name)
+            column.note(MADE_TEXT)
             return None
         target, shown = self._program.times[scale.kind]
         millisecond = scale.ticks_per_day // (1000 * DAY_SECONDS)
         if millisecond > 1 and any((n % millisecond).any() for n in _present(column, stored)):
-            self._losses.add(_ROUNDED, column.name)
+            column.note(_ROUNDED)
         return Variable(
             pa.float64(),
             lambda part: array_of(*rescaled(stored.array(part), scale, target)),
@@ -310,7 +308,7 @@ class SurveyCopy:
         self, column: EditedColumn, old: Variable, texts: Callable[[Part], pa.Array]
     ) -> Variable:
         """The variable with a labelled code in each cell to which `texts` gives a text."""
-        self._losses.add(_NEW_CODES, column.name)
+        column.note(_NEW_CODES)
         codes = _codes_for(column.distinct(texts), column, old)
         known = array_of_strings(list(codes))
         numbers = array_of(np.array(list(codes.values()), np.float64)).cast(old.type)
@@ -329,12 +327,12 @@ class SurveyCopy:
                 "it is too long, or has a zero byte. Leave it out with --drop, or write Parquet."
             )
         if not self._is_stata and pc.ends_with(strings, " ").true_count:
-            self._losses.add(_TRIMMED, column.name)
+            column.note(_TRIMMED)
         return longest
 
     def _cut(self, label: str, limit: Limit, column: EditedColumn) -> str:
         if limit.cut(label) != label:
-            self._losses.add(_CUT_LABELS, column.name)
+            column.note(_CUT_LABELS)
         return limit.cut(label)
 
 
