@@ -66,8 +66,10 @@ def advise(findings: Findings, columns: int | None, budget: int, observer: Obser
         for place in np.argsort(-uses, kind="stable")[:_MOST_CONSIDERED].tolist():
             if uses[place] and len(groups) < (columns or _COLUMNS):
                 column = ColumnRules(table, findings.options, place, budget - held, observer.check)
-                if found := column.moderate_rule():
-                    advice.columns[found[0]], groups[place] = place, found[1]
+                if losses := column.single_rules():
+                    choice = min(losses, key=lambda each: _distance_from_moderate(losses[each]))
+                    advice.columns[column.rules(choice)[0]] = place
+                    groups[place] = column.groups(choice)
         if groups and columns is None and max(table.cells, summary["itemsets"]) > _MOST_SEARCHED:
             advice.shortfall = f"`report --advice {len(groups)}` searches for the exact figures."
             return advice
@@ -82,6 +84,11 @@ def advise(findings: Findings, columns: int | None, budget: int, observer: Obser
         lack = "memory or disk" if isinstance(error, ResourceError) else "the hierarchy files"
         advice.shortfall = f"Not every recoding could be tried, for lack of {lack}."
     return advice
+
+
+def _distance_from_moderate(loss: float) -> tuple[bool, float]:
+    """The advice is the rule that comes nearest to losing a tenth of its column's detail."""
+    return loss > 0.3, max(loss / 0.1, 0.1 / loss)
 
 
 def _search(findings: Findings, groups: dict[int, np.ndarray], budget: int, aside: Observer) -> int:

@@ -28,27 +28,31 @@ from kyiv_ooc.options.recipe import Recipe, recipe_text
 from kyiv_ooc.options.recoding import checked_rules, meaning, parse_rule
 from kyiv_ooc.protection import job
 from kyiv_ooc.protection.columns import Columns
-from kyiv_ooc.protection.source import read_again, rereadable
+from kyiv_ooc.protection.source import TableGrid, read_again, rereadable
 from kyiv_ooc.results.destination import open_output, write_all
 from kyiv_ooc.system.budget import protection_memory, reading_shares, rereading_memory
 from kyiv_ooc.system.files import private_folder
 from kyiv_ooc.system.scratch import scratch_folder
 from kyiv_ooc.table.columns import find_columns
-from kyiv_ooc.table.encoded import EncodedTable
-from kyiv_ooc.table.recoding.suggestion import BYTES_PER_VALUE, MOST_VALUES, Choice, ColumnRules
+from kyiv_ooc.table.encoded import EncodedTable, block_rows
+from kyiv_ooc.table.recoding import suggestion
+from kyiv_ooc.table.recoding.suggestion import Choice, ColumnRules, cell_losses
+from kyiv_ooc.wording import counted
 
-Recoding = tuple[Choice, ...]
-"""A choice for each key column."""
+Recoding = tuple[str, ...]
+"""An entry from each of the axes of each key column, in turn."""
 
 _TRIALS = 4
 """The most recodings that are protected for real, besides the table as it is."""
 _SAMPLE_CELLS, _SAMPLE_WORK, _FEWEST_ROWS = 1 << 21, 1 << 23, 1 << 11
 """A sample has at most so many cells, and so many rows times sets of columns to count."""
+_WORK, _WORK_FOR_A_CELL, _WORK_FOR_A_SET = 400_000_000, 200, 3000
+"""All estimates together count about so many rows, which takes a few runs of `protect`."""
 _SETS_FOR_A_COLUMN = 48
 _LEAST_GAIN = 0.003
 """A rule must save this share of the loss to be worth a line in the recipe."""
 _BLANK = 1 << 40
-_CELL_BYTES, _ROW_BYTES, _KEPT_BYTES_PER_VALUE = 20, 128, 24
+_CELL_BYTES, _ROW_BYTES, _VALUE_BYTES = 20, 128, 24
 
 
 def suggest(
@@ -77,192 +81,161 @@ def suggest(
             for notice in described.notices:
                 relay.notice(notice)
 
-            def trial(rules: list[str], number: int) -> tuple[float, float]:
+            def trial(rules: list[str]) -> tuple[float, float]:
                 options = replace(request.options, recode=(*request.options.recode, *rules))
-                aside = Aside(relay, f"trial {number}")
+                aside = Aside(relay, f"trying {counted(len(rules), 'rule')}")
                 return job.trial(source, request._replace(options=options), copying, aside)
 
-            without = trial([], 1)
-            estimator = _Estimator(EncodedTable(folder, described), columns, request, relay)
-            losses, scale = _try_recodings(estimator, without, trial)
-    best = min(losses, key=losses.__getitem__)
-    if estimator.rows < described.rows:
+            search = _Search(EncodedTable(folder, described), columns, request, relay)
+            best = search.run(trial)
+    loss, without = search.losses[best], search.losses[search.nothing]
+    if search.rows < described.rows:
         relay.notice(
-            f"The recodings were compared on a sample of {estimator.rows:,} of the "
+            f"The recodings were compared on a sample of {search.rows:,} of the "
             f"{described.rows:,} rows. Both losses are those of the whole table."
         )
     for key in recipe.keys() & {"columns", "exclude", "drop"}:  # "a,b" as typed becomes two names
         recipe[key] = [columns.names[at] for at in find_columns(columns.names, recipe[key], key)]
-    rules = dict(_comments(estimator, best, losses, scale))
-    outcome = f"the key columns lose {_percent(losses[best])} of their detail"
-    heading = f"No recoding helps. With this recipe {outcome}."
-    if rules:
-        recipe = recipe | {"recode": [*checked_rules(recipe.get("recode")), *rules]}
-        heading = f"With this recipe {outcome}, and without its new rules {_percent(without[0])}."
+    outcome = f"With this recipe the key columns lose {_percent(loss)} of their detail"
+    heading = f"No recoding helps. {outcome}."
+    if rules := dict(search.comments(best)):
+        recipe["recode"] = [*checked_rules(recipe.get("recode")), *rules]
+        heading = f"{outcome}, and without its new rules {_percent(without)}."
     text = f"# {heading}\n" + recipe_text(recipe, rules, Path(output or "-").parent)
     if output is not None:
         with open_output(os.fspath(output)) as out:
             write_all(out, text.encode())
-    return {
-        "recipe": recipe,
-        "text": text,
-        "rules": rules,
-        "loss": losses[best],
-        "loss_without": without[0],
-        "rows": described.rows,
-        "sample_rows": estimator.rows,
-        "notices": relay.notices,
-    }
+    found = {"recipe": recipe, "loss": loss, "loss_without": without, "rules": rules, "text": text}
+    return found | {"rows": described.rows, "sample_rows": search.rows, "notices": relay.notices}
 
 
-def _try_recodings(
-    estimator: "_Estimator",
-    without: tuple[float, float],
-    trial: Callable[[list[str], int], tuple[float, float]],
-) -> tuple[dict[Recoding, float], float]:
-    """The real loss of a few recodings, and the scale that makes the estimate fit the best one."""
-
-    def fitting(recoding: Recoding, loss: float, by_recoding: float) -> float:
-        blanks = estimator.blank_loss(recoding)
-        return min(max((loss - by_recoding) / blanks, 0.05), 20) if blanks else 1.0
-
-    best = estimator.nothing
-    losses, scale = {best: without[0]}, fitting(best, *without)
-    while without[0] > without[1] and len(losses) <= _TRIALS:
-        # Where the estimate's best has been tried, try what a slightly wrong scale would hide.
-        proposals = (estimator.best(scale * doubt, best) for doubt in (1, 0.6, 1.6))
-        recoding = next((each for each in proposals if each not in losses), None)
-        if recoding is None:
-            break
-        loss, by_recoding = trial(estimator.rules(recoding), len(losses) + 1)
-        if loss < losses[best] or best == estimator.nothing:
-            scale = fitting(recoding, loss, by_recoding)
-        losses[recoding] = loss
-        best = min(losses, key=losses.__getitem__)
-    return losses, scale
-
-
-def _comments(
-    estimator: "_Estimator", best: Recoding, losses: dict[Recoding, float], scale: float
-) -> Iterator[tuple[str, str]]:
-    """Each rule, with what it does and how much more would be lost without it."""
-    for place, choice in enumerate(best):
-        rules = iter(estimator.columns[place].rules(choice))
-        for axis, entry in enumerate(choice):
-            other = _with(best, place, _with(choice, axis, ""))
-            saved = estimator.loss(other, scale) - estimator.loss(best, scale)
-            saved = losses[other] - losses[best] if other in losses else saved
-            saving = f"about {_percent(saved)} of the detail" if saved > 0 else "little by itself"
-            for rule in islice(rules, len(entry.split())):
-                yield rule, f"{meaning(parse_rule(rule)[1])}; saves {saving}"
-
-
-class _Estimator:
-    """Estimates `protect`'s loss under any recoding, from a sample of the rows held in memory."""
+class _Search:
+    """The search among a table's recodings, with a sample of its rows held in memory."""
 
     def __init__(
         self, table: EncodedTable, columns: Columns, request: Request, observer: Observer
     ) -> None:
         self._table, self._observer = table, observer
-        options, settings, resources = request
-        width = len(table.columns)
-        self._least = max(
-            condition.least for condition in table.conditions(settings.tau, settings.l)
-        )
-        self._blanks_count = options.missing == "value"
+        (options, settings, resources), width = request, len(table.columns)
+        self._least = max(each.least for each in table.conditions(settings.tau, settings.l))
+        self._blanks_count, kmax = options.missing == "value", settings.kmax or width
         self._kept = [position in columns.kept for position in columns.keys]
-        self._sets = [
-            _sets_before(turn, settings.kmax or width, self._blanks_count) for turn in range(width)
-        ]
-        rows = min(_SAMPLE_CELLS // width, _SAMPLE_WORK // sum(map(len, self._sets)))
-        rows = min(max(rows, _FEWEST_ROWS), table.rows)
-        sizes = np.minimum(np.diff(table.column_start), MOST_VALUES)
+        self._sets = [_sets_before(turn, kmax, self._blanks_count) for turn in range(width)]
+        sets = sum(map(len, self._sets))
+        rows = min(max(min(_SAMPLE_CELLS // width, _SAMPLE_WORK // sets), _FEWEST_ROWS), table.rows)
+        work = _WORK + _WORK_FOR_A_CELL * table.cells
+        self._most_estimates = work // (sets * (rows + _WORK_FOR_A_SET))
+        sizes = np.minimum(np.diff(table.column_start), suggestion.MOST_VALUES)
         needed = rows * (_ROW_BYTES + _CELL_BYTES * width)
-        needed += int(BYTES_PER_VALUE * sizes.max() + _KEPT_BYTES_PER_VALUE * sizes.sum())
+        needed += int(suggestion.BYTES_PER_VALUE * sizes.max() + _VALUE_BYTES * sizes.sum())
         memory = protection_memory(resources.mem_budget, needed, "comparing recodings")
-        observer.stage("comparing recodings")
-        self.columns = [
-            ColumnRules(table, columns.options, place, memory, observer.check)
-            for place in range(width)
-        ]
         linked = {position for link in columns.links for position in link}
         settled = {*columns.kept, *columns.recoded, *columns.bins, *columns.renumbered, *linked}
-        for column, position in zip(self.columns, columns.keys, strict=True):
-            column.axes = [] if position in settled else column.axes
-        self.nothing: Recoding = tuple(("",) * len(column.axes) for column in self.columns)
+        self._columns, self._spans = [], []
+        self._axes: list[list[str]] = []
+        for place, position in enumerate(columns.keys):
+            column = ColumnRules(table, columns.options, place, memory, observer.check)
+            axes = [] if position in settled else column.axes
+            self._columns.append(column)
+            self._spans.append(slice(len(self._axes), len(self._axes) + len(axes)))
+            self._axes += axes
         self._grid, self._persons = _sample(table, rows, observer)
-        self.rows = self._grid.shape[1]
         self._cells = functools.lru_cache(width + 1)(self._recoded_cells)
         self._recoding_loss = functools.cache(self._column_loss)
-        self.blank_loss = functools.cache(self._blank_loss)
+        self._blank_loss = functools.cache(self._estimate_blanks)
+        self.rows = self._grid.shape[1]
+        self.nothing: Recoding = ("",) * len(self._axes)
+        self.losses: dict[Recoding, float] = {}
+        """The real loss of each recoding that was tried."""
+        self._scale = 1.0
+        """The real loss by blanks over the estimated one, near the best recoding so far."""
 
-    def rules(self, recoding: Recoding) -> list[str]:
-        pairs = zip(self.columns, recoding, strict=True)
-        return [rule for column, choice in pairs for rule in column.rules(choice)]
+    def run(self, trial: Callable[[list[str]], tuple[float, float]]) -> Recoding:
+        """The best recoding. `trial` gives the real loss with some rules, and the rules' part."""
+        best, recoding = self.nothing, self.nothing
+        while recoding not in self.losses and len(self.losses) <= _TRIALS:
+            loss, by_rules = trial(self._rules(recoding))
+            blanks = self._blank_loss(recoding)
+            if blanks and (best == self.nothing or loss < self.losses[best]):
+                self._scale = min(max((loss - by_rules) / blanks, 0.05), 20)
+            self.losses[recoding] = loss
+            best = min(self.losses, key=self.losses.__getitem__)
+            self._observer.stage("comparing recodings")
+            # With several fine columns, coarsening only one may spare no blank. So the first
+            # descents also start from bands or periods in all of them.
+            starts = [self._middling(), best] if best == self.nothing else [best]
+            # If the estimate's best has been tried, try what a slightly wrong scale would hide.
+            for doubt in (1, 0.6, 1.6):
+                if recoding in self.losses:
+                    recoding = min(self._descend(each, self._scale * doubt) for each in starts)[1]
+        return best
 
-    def loss(self, recoding: Recoding, scale: float, limit: float = math.inf) -> float:
-        """The blanks' part is multiplied by `scale`. It is left out once `limit` is passed."""
-        loss = sum(map(self._recoding_loss, range(len(recoding)), recoding))
-        loss = loss if loss >= limit else loss + scale * self.blank_loss(recoding)
-        return loss * (1 + _LEAST_GAIN * sum(bool(entry) for each in recoding for entry in each))
+    def comments(self, recoding: Recoding) -> Iterator[tuple[str, str]]:
+        """Each rule, with what it does and how much more would be lost without it."""
+        rules = iter(self._rules(recoding))
+        for axis, entry in enumerate(recoding):
+            other = _with(recoding, axis, "")
+            saved = self._estimate(other, self._scale) - self._estimate(recoding, self._scale)
+            if other in self.losses and recoding in self.losses:
+                saved = self.losses[other] - self.losses[recoding]
+            saving = f"about {_percent(saved)} of the detail" if saved > 0 else "little by itself"
+            for rule in islice(rules, len(entry.split())):
+                yield rule, f"{meaning(parse_rule(rule)[1])}; saves {saving}"
 
-    def best(self, scale: float, start: Recoding) -> Recoding:
-        """Change one rule at a time for as long as that lowers the estimate.
+    def _rules(self, recoding: Recoding) -> list[str]:
+        pairs = zip(self._columns, self._spans, strict=True)
+        return [rule for column, span in pairs for rule in column.rules(recoding[span])]
 
-        With several fine columns, coarsening only one may spare no blank. So the first search also
-        starts from a recoding with bands or periods in all of them.
-        """
-        starts = [start]
-        if start == self.nothing:
-            starts.append(tuple(map(self._middling, range(len(start)))))
-        ends = []
-        for current in dict.fromkeys(starts):
-            least, before = self.loss(current, scale), None
-            while current != before:
-                before = current
-                for place, column in enumerate(self.columns):
-                    for axis, entries in reversed(list(enumerate(column.axes))):
-                        for entry in entries:
-                            other = _with(current, place, _with(current[place], axis, entry))
-                            if (loss := self.loss(other, scale, least)) < least:
-                                current, least = other, loss
-            ends.append((least, current))
-        return min(ends)[1]
+    def _descend(self, current: Recoding, scale: float) -> tuple[float, Recoding]:
+        """Change one entry at a time for as long as that lowers the estimate."""
+        least, before = self._estimate(current, scale), None
+        while current != before:
+            before = current
+            for axis in reversed(range(len(current))):
+                if self._blank_loss.cache_info().misses > self._most_estimates:
+                    break
+                for other in [_with(current, axis, entry) for entry in self._axes[axis]]:
+                    if (loss := self._estimate(other, scale, least)) < least:
+                        least, current = loss, other
+        return least, current
 
-    def _middling(self, place: int) -> Choice:
-        """The widest bands or periods that lose under 7% of the column's detail."""
-        column, choice = self.columns[place], self.nothing[place]
-        entries = column.axes[-1] if column.axes and column.is_ordered else []
-        choices = (_with(choice, len(choice) - 1, entry) for entry in reversed(entries))
-        limit = 0.07 / len(self.columns)
-        return next((each for each in choices if self._recoding_loss(place, each) < limit), choice)
+    def _middling(self) -> Recoding:
+        """For each ordered column, the widest bands or periods that lose under 7% of its detail."""
+        recoding = self.nothing
+        for place, (column, span) in enumerate(zip(self._columns, self._spans, strict=True)):
+            for entry in column.axes[-1] if column.is_ordered and recoding[span] else ():
+                wider = _with(recoding, span.stop - 1, entry)
+                recoding = wider if self._recoding_loss(place, wider[span]) < 0.07 else recoding
+        return recoding
+
+    def _estimate(self, recoding: Recoding, scale: float, limit: float = math.inf) -> float:
+        """The loss, with the blanks' part times `scale`. That is left out past the `limit`."""
+        parts = [self._recoding_loss(at, recoding[span]) for at, span in enumerate(self._spans)]
+        loss = math.fsum(parts) / len(parts)
+        loss += scale * self._blank_loss(recoding) if loss < limit else 0
+        return loss * (1 + _LEAST_GAIN * sum(map(bool, recoding)))
 
     def _column_loss(self, place: int, choice: Choice) -> float:
-        """The column's part of the whole table's loss, before any blank."""
-        if not any(choice):
-            return 0.0
-        column = self.columns[place]
-        supports = self._table.supports(column.items.start, column.items.stop)
-        lost = (column.losses(column.groups(choice)) * supports).sum(dtype=np.float64)
-        return float(lost) / (self._table.rows * len(self.columns))
+        return self._columns[place].loss(choice) if any(choice) else 0.0
 
     def _recoded_cells(self, place: int, choice: Choice) -> tuple[np.ndarray, np.ndarray, float]:
         """The sample's hashed values, what a blank would lose, and how often two rows agree."""
-        column, values = self.columns[place], self._grid[place].astype(np.int64)
-        present = np.append(column.present, False)[values]
-        costs = np.ones(len(values), np.float32)
+        column, values = self._columns[place], self._grid[place]
+        present, costs = np.append(column.present, False)[values], np.ones(len(values), np.float32)
         if any(choice):
             groups = column.groups(choice)
-            values, costs = groups[values], 1 - column.losses(groups)[values]
-        hashes = _hashed(values + column.items.start) >> 2
+            values, costs = groups[values], 1 - cell_losses(groups)[values]
+        hashes = np.where(present, _hashed(values + column.items.start) >> 2, _BLANK)
         counts = np.bincount(hashes[present] & 0xFFFF)
-        hashes[~present] = _BLANK
         return hashes, costs, int(counts @ counts) / max(int(present.sum()), 1) ** 2
 
-    def _blank_loss(self, recoding: Recoding) -> float:
-        """A sample needs more blanks than its table. The fall from a quarter of the sample to all
-        of it is taken to go on at the same rate."""
-        self._observer.progress(None, f"{self.blank_loss.cache_info().misses:,} tried")
+    def _estimate_blanks(self, recoding: Recoding) -> float:
+        """The loss by blanks in the whole table.
+
+        A sample needs more blanks than its table. Their share falls from a quarter of the sample to
+        all of it, and is taken to go on falling at that rate.
+        """
+        self._observer.progress(None, f"{self._blank_loss.cache_info().misses:,} tried")
         loss = self._protect_roughly(recoding, self.rows)
         if loss and self.rows < self._table.rows:
             fall = loss / max(self._protect_roughly(recoding, self.rows // 4), loss)
@@ -275,24 +248,23 @@ class _Estimator:
         A cell is blanked if it makes a rare combination with earlier cells of its row. Combinations
         are counted by the sum of their values' hashes, and collisions are ignored.
         """
-        cells = [self._cells(place, choice) for place, choice in enumerate(recoding)]
+        cells = [self._cells(place, recoding[span]) for place, span in enumerate(self._spans)]
         order = sorted(range(len(cells)), key=lambda at: (not self._kept[at], -cells[at][2]))
         shown = [cells[place][0][:rows].copy() for place in order]
-        slots_count, lost = 4 << rows.bit_length(), 0.0
+        size, lost = 4 << rows.bit_length(), 0.0
         for place, own, sets in zip(order, shown, self._sets, strict=True):
             self._observer.check()
             for earlier in sets:
                 slots = sum((shown[turn] for turn in earlier), own)
                 if self._blanks_count:
-                    slots = (slots + (slots >> 20)) & slots_count - 1
+                    slots = (slots + (slots >> 20)) & size - 1
                 else:  # combinations with a blank share one slot past the end
-                    slots = np.minimum(slots & (-_BLANK | slots_count - 1), slots_count)
-                counted = slots
+                    slots = np.minimum(slots & (-_BLANK | size - 1), size)
+                holders = slots
                 if self._persons is not None:  # a person's rows are neighbours in the sample
-                    is_new = np.diff(slots + (self._persons[:rows] << 32), prepend=-1) != 0
-                    counted = slots[is_new]
-                rare = np.flatnonzero(np.bincount(counted)[slots] < self._least)
-                rare = rare[(slots[rare] < slots_count) & (own[rare] != _BLANK)]
+                    holders = slots[np.diff(slots + (self._persons[:rows] << 32), prepend=-1) != 0]
+                rare = np.flatnonzero(np.bincount(holders)[slots] < self._least)
+                rare = rare[(slots[rare] < size) & (own[rare] != _BLANK)]
                 own[rare] = _BLANK
                 lost += float(cells[place][1][rare].sum(dtype=np.float64))
         return lost / (max(rows, 1) * len(cells))
@@ -303,14 +275,10 @@ def _sets_before(turn: int, kmax: int, blanks_count: bool) -> list[tuple[int, ..
 
     Where blanks are values, a rare combination stays rare in any larger one, so one size will do.
     """
-    largest = min(kmax - 1, turn)
-    sizes = [largest] if blanks_count else sorted({*range(min(largest, 4)), largest})
-    earlier = range(turn - 1, -1, -1)
-    sets: list[tuple[int, ...]] = []
-    for size in sizes:
-        room = _SETS_FOR_A_COLUMN // (1 if size == largest else 4)
-        sets += islice(combinations(earlier, size), room)
-    return sets
+    largest, earlier = min(kmax - 1, turn), range(turn - 1, -1, -1)
+    room = {} if blanks_count else dict.fromkeys(range(min(largest, 4)), _SETS_FOR_A_COLUMN // 4)
+    room[largest] = _SETS_FOR_A_COLUMN
+    return [each for size in room for each in islice(combinations(earlier, size), room[size])]
 
 
 def _sample(
@@ -320,18 +288,13 @@ def _sample(
 
     The values are by column and row, numbered within each column. A missing cell is -1.
     """
-    grids, owners = [], []
-    for first, offsets, items in table.blocks():
+    grid, grids, owners, step = TableGrid(table), [], [], block_rows(len(table.columns))
+    for start in range(0, table.rows, step):
         observer.check()
-        numbers = np.arange(first, first + len(offsets) - 1)
-        owner = _hashed(table.person.read(first, numbers[-1] + 1) if table.person else numbers)
-        grid = np.full((len(table.columns), len(numbers)), -1, np.int32)
-        places = table.column_of(items)
-        grid[places, np.repeat(numbers - first, np.diff(offsets))] = (
-            items - table.column_start[places]
-        )
+        stop = min(start + step, table.rows)
+        owner = _hashed(table.person.read(start, stop) if table.person else np.arange(start, stop))
         chosen = owner * table.rows < rows << 32
-        grids.append(grid[:, chosen])
+        grids.append(np.stack([grid.read(at, start, stop)[chosen] for at in grid.positions]))
         owners.append(owner[chosen])
     owner = np.concatenate(owners)
     order = np.argsort(owner, kind="stable")[: 2 * rows]
@@ -350,5 +313,5 @@ def _percent(part: float) -> str:
     return np.format_float_positional(100 * part, 2, fractional=False, trim="-") + "%"
 
 
-def _with(entries: tuple[Any, ...], place: int, entry: Any) -> tuple[Any, ...]:
-    return (*entries[:place], entry, *entries[place + 1 :])
+def _with(recoding: Recoding, axis: int, entry: str) -> Recoding:
+    return (*recoding[:axis], entry, *recoding[axis + 1 :])

@@ -39,7 +39,6 @@ _MOST_NAMED = 1 << 16
 """Rules that must be applied to each value's text are tried on no more values than this."""
 _POOLED_SHARE, _FEW_ROWS = 0.15, 20
 """Values are pooled if together they are such a share of the rows, or if each has so few."""
-_MODERATE_LOSS = 0.1
 _TAILS = (0.002, 0.01, 0.03, 0.08)
 """The shares of the rows that a top or bottom code may take in."""
 _MONTHS = {"month": 1, "quarter": 3, "year": 12, "year 2": 24, "year 5": 60, "year 10": 120}
@@ -109,28 +108,17 @@ class ColumnRules:
             groups[self.present] = groups[self.present][first][inverse]
         return groups
 
-    def losses(self, groups: np.ndarray) -> np.ndarray:
-        """What a cell of each item loses by these groups, from 0 to 1, as `protect` measures it."""
-        return ((np.bincount(groups) - 1) / max(len(groups) - 1, 1)).astype(np.float32)[groups]
+    def loss(self, choice: Choice) -> float:
+        """What the choice loses of the column's detail, from 0 to 1."""
+        lost = cell_losses(self.groups(choice))[self.present] * self._supports
+        return float(lost.sum(dtype=np.float64)) / self._table.rows
 
-    def single_rules(self) -> Iterator[tuple[str, np.ndarray, float]]:
-        """Each choice of just one rule that joins values: its flag, groups and mean loss."""
-        for number, axis in enumerate(self.axes):
-            for entry in axis[1:]:
-                choice = tuple(entry * (at == number) for at in range(len(self.axes)))
-                groups = self.groups(choice)
-                loss = np.average(self.losses(groups)[self.present], weights=self._supports)
-                if loss and " " not in entry:
-                    yield self.rules(choice)[0], groups, float(loss)
-
-    def moderate_rule(self) -> tuple[str, np.ndarray] | None:
-        """The flag and groups of the rule that comes nearest to losing a tenth of the detail."""
-
-        def distance(found: tuple[str, np.ndarray, float]) -> float:
-            return abs(np.log(found[2] / _MODERATE_LOSS)) + 10 * (found[2] > 3 * _MODERATE_LOSS)
-
-        found = min(self.single_rules(), key=distance, default=None)
-        return found and found[:2]
+    def single_rules(self) -> dict[Choice, float]:
+        """The loss of each choice of just one rule, if it joins any values."""
+        empty = ("",) * len(self.axes)
+        entries = ((at, entry) for at, axis in enumerate(self.axes) for entry in axis[1:])
+        choices = ((*empty[:at], each, *empty[at + 1 :]) for at, each in entries if " " not in each)
+        return {choice: loss for choice in choices if (loss := self.loss(choice))}
 
     def _find_axes(self, labelled: bool, nominal: bool) -> None:
         """Set `axes`, and `_labels`, which gives equal labels to the values that rules join."""
@@ -260,6 +248,11 @@ class ColumnRules:
                 yield from piece.slice(start, 4096).to_pylist()
 
 
+def cell_losses(groups: np.ndarray) -> np.ndarray:
+    """What a cell of each item loses by these groups, from 0 to 1, as `protect` measures it."""
+    return ((np.bincount(groups) - 1) / max(len(groups) - 1, 1)).astype(np.float32)[groups]
+
+
 def remedy(
     table: EncodedTable,
     options: ReadOptions,
@@ -278,20 +271,21 @@ def remedy(
     if not column.axes:
         return []
     supports = table.supports(column.items.start, column.items.stop).astype(np.int64)
-    own = np.array([at for at in np.subtract(items, column.items.start) if column.present[at]], int)
-    wanted = np.maximum(3 * supports[own], tau + 1)
-    helpful = [
-        (loss, flag)
-        for flag, groups, loss in column.single_rules()
-        if 4 * supports[own] @ (np.bincount(groups, supports)[groups[own]] >= wanted)
-        > 3 * supports[own].sum()
-    ]
+    own = np.intersect1d(np.subtract(items, column.items.start), np.flatnonzero(column.present))
     if not (column.earlier or column.is_ordered) and 0 < len(own) <= 4:
-        others = [at for at in np.argsort(supports, kind="stable")[:8] if column.present[at]]
-        joined = sorted([*own, *(at for at in others if at not in own)][: max(len(own), 2)])
+        smallest = (at for at in np.argsort(supports, kind="stable") if column.present[at])
+        joined = (
+            own if len(own) > 1 else sorted([*own, next(at for at in smallest if at != own[0])])
+        )
         olds = tuple(table.take_values(np.add(joined, column.items.start)).to_pylist())
         return ["--merge", merge_text(column.name, Merge(" or ".join(olds), olds, optional=False))]
-    return ["--recode", min(helpful)[1]] if helpful else []
+    losses, rows = column.single_rules(), supports[own]
+    for choice in sorted(losses, key=losses.__getitem__):
+        groups = column.groups(choice)
+        grown = np.bincount(groups, supports)[groups[own]] >= np.maximum(3 * rows, tau + 1)
+        if rows[grown].sum() > 0.75 * rows.sum():
+            return ["--recode", *column.rules(choice)]
+    return []
 
 
 def _is_quantity(name: str, numbers: np.ndarray, counts: np.ndarray) -> bool:
