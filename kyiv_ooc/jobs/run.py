@@ -143,18 +143,9 @@ class Run:
 
         `advice` is the number of columns to try a recoding on.
         """
-        from kyiv_ooc.jobs.advice import advise
-        from kyiv_ooc.results.report import write_report
+        from kyiv_ooc.jobs.reporting import write_report
 
-        findings, options = self._findings, ReportOptions(redact, advice)
-        file = result_file(output, findings.off_limits, ["html"])
+        options = ReportOptions(redact, advice, score)
+        file = result_file(output, self._findings.off_limits, ["html"])
         with observing(self._observer) as observer:
-            write_report(
-                findings,
-                file,
-                lambda: advise(findings, options.advice, mem_budget, observer),
-                observer,
-                redact=redact,
-                score=score,
-                mem_budget=mem_budget,
-            )
+            write_report(self._findings, file, options, score, mem_budget, observer)
