@@ -33,7 +33,7 @@ def plan(source: Any, request: Request, observer: Observer) -> dict[str, Any]:
 
 
 def _forecast(job: Job, observer: Observer, seconds: float | None = None) -> dict[str, Any]:
-    ahead = forecast(job.coordinator(), job.journal, job.executor, observer, seconds)
+    ahead = forecast(job.coordinator(), job.journal, observer, seconds)
     return planned_summary(job.findings().summary, job.journal, ahead)
 
 

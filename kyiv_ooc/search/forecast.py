@@ -6,15 +6,15 @@ For a large table that is done on three samples of its rows, and the figures are
 import math
 import time
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from kyiv_ooc.events import Observer
 from kyiv_ooc.search.coordinator import Coordinator
-from kyiv_ooc.search.planner import Decision, Estimate, first_look, refine
+from kyiv_ooc.search.planner import Decision, Estimate, Planner
 from kyiv_ooc.search.sorting import USUAL_BATCH_BYTES
-from kyiv_ooc.search.work import LOOKUP_BYTES_PER_ENTRY, Capacity, Executor, PassSpec
+from kyiv_ooc.search.work import LOOKUP_BYTES, Capacity, PassSpec
 from kyiv_ooc.store.journal import Journal
 from kyiv_ooc.system.memory import format_size, peak_resident_bytes
 
@@ -34,136 +34,104 @@ _STEEPEST_FALL = 0.15
 _BYTES_PER_CELL = 4
 
 
-class SizeForecast(NamedTuple):
-    """None stands for a figure that cannot be known."""
-
-    size: int
-    mode: str | None = None
-    candidates: int | None = None
-    itemsets: int | None = None
-    seconds: float | None = None
-    disk_bytes: int | None = None
-    memory_bytes: int | None = None
-
-
 def forecast(
-    coordinator: Coordinator,
-    journal: Journal,
-    executor: Executor,
-    observer: Observer,
-    seconds: float | None = None,
-) -> list[SizeForecast]:
-    """Estimates for the sizes that are not in the journal when this returns.
+    coordinator: Coordinator, journal: Journal, observer: Observer, seconds: float | None = None
+) -> list[Plan]:
+    """Run passes for about `seconds`, and give a level's figures for each size that is left."""
 
-    Passes are run for about `seconds`.
-    """
+    def finishes(decision: Decision, expected: float, deadline: float) -> bool:
+        """Run a pass if it is expected to end in time, and give up if it is far from it."""
+        if time.monotonic() + expected > deadline:
+            return False
+        steps = coordinator.carry_out(decision)
+        return all(time.monotonic() < deadline + 2 * _RUNNING_SECONDS for _ in steps)
+
     deadline = time.monotonic() + (_RUNNING_SECONDS if seconds is None else seconds)
     while (decision := coordinator.next_pass()) is not None:
-        estimate = decision.estimate or first_look(executor, [decision.spec], observer)[0]
-        expected = estimate.seconds / executor.slots
-        if _finishes(coordinator, decision, expected, deadline):
+        planner, spec = coordinator.planner, decision.spec
+        expected = planner.first_look([spec])[0].seconds / planner.executor.slots
+        if finishes(decision, expected, deadline):
             continue
         observer.stage("estimating")
-        sizes = _sampled(decision.spec, journal, coordinator.capacity(), executor, observer)
+        levels = _sampled(planner, spec, journal.manifest.last_size())
         # One more stored level shows a size further, and has less work below each leaf.
-        unsure = decision.spec.stores and any(size.itemsets is None for size in sizes)
-        if unsure and _finishes(coordinator, decision, expected, deadline + _UNSURE_SECONDS):
-            continue
-        if decision.reason and decision.reason not in journal.manifest.decisions:
-            journal.manifest.decisions.append(decision.reason)
-        return sizes
+        unsure = spec.stores and any(level["itemsets"] is None for level in levels)
+        if not (unsure and finishes(decision, expected, deadline + _UNSURE_SECONDS)):
+            if decision.reason and decision.reason not in journal.manifest.decisions:
+                journal.manifest.decisions.append(decision.reason)
+            return levels
     return []
 
 
-def _finishes(
-    coordinator: Coordinator, decision: Decision, expected: float, deadline: float
-) -> bool:
-    """Run a pass if it is expected to end in time, and give up if it is far from it."""
-    if time.monotonic() + expected > deadline:
-        return False
-    steps = coordinator.carry_out(decision)
-    return all(time.monotonic() < deadline + 2 * _RUNNING_SECONDS for _ in steps)
-
-
-def _sampled(
-    spec: PassSpec, journal: Journal, capacity: Capacity, executor: Executor, observer: Observer
-) -> list[SizeForecast]:
-    last_size = min(journal.manifest.size_limit, journal.manifest.largest_possible())
-    specs = [spec]
-    if spec.stores:
-        specs.append(
-            PassSpec(spec.levels, spec.first_size, last_size, False, not capacity.holds_all_rows)
-        )
-    estimates = first_look(executor, specs, observer)
+def _sampled(planner: Planner, spec: PassSpec, last_size: int) -> list[Plan]:
+    further = [planner.skipping(spec.levels, spec.first_size, last_size)] * spec.stores
+    estimates = planner.first_look([spec, *further])
     for seconds in (_SAMPLING_SECONDS / 10, _SAMPLING_SECONDS):
-        estimates = refine(executor, estimates, seconds, _STRATA, observer)
-    sizes = _by_size(estimates[0], capacity, executor.slots)
-    if len(estimates) > 1:
-        sizes += _after_storing(estimates[0], estimates[1], capacity, executor.slots)
-    return sizes + [SizeForecast(size) for size in range(sizes[-1].size + 1, last_size + 1)]
+        estimates = planner.refine(estimates, seconds, _STRATA)
+    levels = _by_size(planner, estimates[0])
+    if further:
+        levels += _after_storing(planner, estimates[0], estimates[1])
+    return levels + [_level(size) for size in range(levels[-1]["size"] + 1, last_size + 1)]
 
 
-def _by_size(estimate: Estimate, capacity: Capacity, slots: int) -> list[SizeForecast]:
-    spec = estimate.spec
+def _level(size: int, **figures: Any) -> Plan:
+    """The figures that are not given are None, which says that they cannot be known."""
+    names = ("mode", "candidates", "itemsets", "seconds", "disk_bytes", "memory_bytes")
+    return {"size": size} | dict.fromkeys(names) | figures | {"estimated": True}
+
+
+def _by_size(planner: Planner, estimate: Estimate) -> list[Plan]:
+    spec, memory = estimate.spec, _memory(estimate.spec.lookup_bytes, planner.capacity)
     mode = "stored" if spec.stores else "skipped" if spec.skips else "last"
     sizes = range(spec.base + 1, spec.last_size + 1)
-    memory = _memory(spec.lookup_bytes, capacity)
+    levels = [_level(size, mode=mode, memory_bytes=memory) for size in sizes]
     too_few = estimate.leaves_tried < min(_FEWEST_LEAVES, spec.leaves)
     if too_few or estimate.cut_share > _MOST_CUT_SHARE:
-        return [SizeForecast(size, mode, memory_bytes=memory) for size in sizes]
+        return levels
     candidates = sum(counters.candidates for counters in estimate.counters) + 1
     itemsets = sum(counters.itemsets for counters in estimate.counters) + 1
-    return [
-        SizeForecast(
-            size,
-            mode,
-            counters.candidates,
-            counters.itemsets,
-            estimate.seconds * counters.candidates / candidates / slots,
-            estimate.found_bytes * counters.itemsets // itemsets + estimate.level_bytes,
-            memory,
+    for level, counters in zip(levels, estimate.counters, strict=True):
+        level.update(
+            candidates=counters.candidates,
+            itemsets=counters.itemsets,
+            seconds=estimate.seconds * counters.candidates / candidates / planner.executor.slots,
+            disk_bytes=estimate.found_bytes * counters.itemsets // itemsets + estimate.level_bytes,
         )
-        for size, counters in zip(sizes, estimate.counters, strict=True)
-    ]
+    return levels
 
 
-def _after_storing(
-    store: Estimate, skip: Estimate, capacity: Capacity, slots: int
-) -> list[SizeForecast]:
+def _after_storing(planner: Planner, store: Estimate, skip: Estimate) -> list[Plan]:
     """The sizes beyond the next stored level. Only a skipping trial can see that far, so its
-    counts are used; its times hold unless storing on, at the present pace, would be quicker.
+    counts are used. Its times hold unless storing on, at the present pace, would be quicker.
     Storing saves the proofs of minimality, but not the counting."""
-    sizes, entries = _by_size(skip, capacity, slots)[1:], store.level_entries
+    levels, entries = _by_size(planner, skip)[1:], store.level_entries
     nodes, storing = store.counters[0].frequent, True
-    for at, (size, counters) in enumerate(zip(sizes, skip.counters[1:], strict=True)):
-        last = size.size == skip.spec.last_size
-        pace = store.seconds / max(1, store.counters[0].frequent + store.spec.leaves)
-        counting = (size.seconds or 0) * (1 - sum(skip.proof_shares))
-        seconds = max(counting, pace * (nodes + counters.frequent) / slots)
-        memory = _memory(entries * LOOKUP_BYTES_PER_ENTRY, capacity)
-        sizes[at] = size = size._replace(memory_bytes=memory)
-        storing = storing and size.seconds is not None and seconds < size.seconds
-        if storing and size.disk_bytes is not None:
-            growth = counters.frequent / max(1, store.counters[0].frequent)
+    pace = store.seconds / max(1, nodes + store.spec.leaves) / planner.executor.slots
+    for level, counters in zip(levels, skip.counters[1:], strict=True):
+        counting = (level["seconds"] or 0) * (1 - sum(skip.proof_shares))
+        seconds, nodes = max(counting, pace * (nodes + counters.frequent)), counters.frequent
+        level["memory_bytes"] = _memory(entries * LOOKUP_BYTES, planner.capacity)
+        if storing := storing and seconds < (level["seconds"] or 0):
+            growth = nodes / max(1, store.counters[0].frequent)
             entries += round(store.level_entries * growth)
-            disk_bytes = size.disk_bytes + round(store.level_bytes * growth)
-            mode = "last" if last else "stored"
-            sizes[at] = size._replace(mode=mode, seconds=seconds, disk_bytes=disk_bytes)
-            storing = entries * LOOKUP_BYTES_PER_ENTRY < capacity.cache_bytes
-        nodes = counters.frequent
-    return sizes
+            level["disk_bytes"] += round(store.level_bytes * growth)
+            level.update(mode="last" if level is levels[-1] else "stored", seconds=seconds)
+            storing = entries * LOOKUP_BYTES < planner.capacity.cache_bytes
+    return levels
 
 
 def _memory(lookup_bytes: int, capacity: Capacity) -> int:
     return capacity.memory_bytes + min(2 * lookup_bytes, capacity.cache_bytes)
 
 
-def planned_summary(
-    summary: dict[str, Any], journal: Journal, ahead: list[SizeForecast]
-) -> dict[str, Any]:
+def _total(levels: list[Plan], key: str, beside: float = 0) -> Any:
+    parts = [level[key] for level in levels]
+    return None if None in parts else sum(parts) + beside
+
+
+def planned_summary(summary: Plan, journal: Journal, ahead: list[Plan]) -> Plan:
     """The summary of the part that was run, continued with the estimates for the rest."""
-    manifest, peak = journal.manifest, peak_resident_bytes()
-    levels = summary["levels"]
+    manifest, peak, levels = journal.manifest, peak_resident_bytes(), summary["levels"]
     for level in levels:
         source = manifest.source_of(level["size"])
         assert source is not None
@@ -171,27 +139,21 @@ def planned_summary(
         together = sum(size.itemsets for task in source.tasks for size in task.counters)
         share = level["itemsets"] / together if together else level["size"] == source.first_size
         level.update(disk_bytes=round(written * share), memory_bytes=peak, estimated=False)
-    levels += [{**size._asdict(), "estimated": True} for size in ahead]
-
-    def total(name: str, so_far: float) -> Any:
-        parts = [getattr(size, name) for size in ahead]
-        return None if None in parts else so_far + sum(parts)
-
+    levels += ahead
     unfinished = [task for each in manifest.passes if not each.complete for task in each.tasks]
     on_disk = summary["disk_bytes"] - sum(file.size for task in unfinished for file in task.files())
-    skipped = [level["size"] for level in levels if level["mode"] == "skipped"]
     for name in ("run_dir", "state", "progress", "itemsets_by_column", "rows_at_risk_by_size"):
         summary.pop(name, None)
     summary.update(
         complete=False,
-        itemsets=total("itemsets", summary["itemsets"]),
+        itemsets=_total(ahead, "itemsets", summary["itemsets"]),
         rows_at_risk=None if ahead else summary["rows_at_risk"],
-        seconds=total("seconds", summary["seconds"]),
-        disk_bytes=total("disk_bytes", on_disk),
-        peak_rss_bytes=max([peak, *(size.memory_bytes or 0 for size in ahead)]),
-        skip_after=skipped[0] - 1 if skipped else None,
+        seconds=_total(ahead, "seconds", summary["seconds"]),
+        disk_bytes=_total(ahead, "disk_bytes", on_disk),
+        peak_rss_bytes=max([peak, *(level["memory_bytes"] or 0 for level in ahead)]),
+        skip_after=next((each["size"] - 1 for each in levels if each["mode"] == "skipped"), None),
     )
-    summary["itemsets_by_size"] |= {str(size.size): size.itemsets for size in ahead}
+    summary["itemsets_by_size"] |= {str(level["size"]): level["itemsets"] for level in ahead}
     if (summary["disk_bytes"] or 0) > journal.disk_budget:
         summary["decisions"].append(
             f"That is more than the disk budget of {format_size(journal.disk_budget)}; "
@@ -213,54 +175,42 @@ def extrapolate(plans: Sequence[Plan], rows: int) -> Plan:
     memory = min(memory, last["mem_budget"])
     levels = []
     for level in last["levels"]:
-        same = [_level_of(plan, level["size"]) for plan in plans]
+        same = [each for plan in plans for each in plan["levels"] if each["size"] == level["size"]]
         growth = {
-            key: _growth(sizes, [each.get(key) for each in same], rows)
+            key: _growth(sizes, [each[key] for each in same], rows)
             for key in ("itemsets", "candidates", "disk_bytes")
         }
         # The work lies partly in the candidates, and partly in the rows.
         growth["seconds"] = math.sqrt(max(growth["candidates"], 1) * scale)
-        figures = {key: _times(level[key], factor) for key, factor in growth.items()}
-        known = {"size": level["size"], "mode": level["mode"], "memory_bytes": memory}
-        levels.append(known | figures | {"estimated": True})
-
-    def total(key: str, beside_levels: float = 0) -> Any:
-        parts: list[Any] = [level[key] for level in levels]
-        return None if None in parts else sum(parts) + beside_levels
-
+        figures = {key: level[key] and type(level[key])(level[key] * growth[key]) for key in growth}
+        levels.append(_level(level["size"], mode=level["mode"], memory_bytes=memory, **figures))
     more_rows = max(1, last["rows"] - middle["rows"])
     preparing = max(0, _beside_levels(last, "seconds") - _beside_levels(middle, "seconds"))
     return last | {
         "rows": rows,
         "sample_rows": last["rows"],
         "levels": levels,
-        "itemsets": total("itemsets"),
+        "itemsets": _total(levels, "itemsets"),
         "itemsets_by_size": {str(level["size"]): level["itemsets"] for level in levels},
         "rows_at_risk": None,
         "exhausted": False,
-        "seconds": total("seconds", preparing / more_rows * rows),
-        "disk_bytes": total("disk_bytes", round(_beside_levels(last, "disk_bytes") * scale)),
+        "seconds": _total(levels, "seconds", preparing / more_rows * rows),
+        "disk_bytes": _total(
+            levels, "disk_bytes", round(_beside_levels(last, "disk_bytes") * scale)
+        ),
         "peak_rss_bytes": memory,
         "decisions": [],
     }
 
 
-def _level_of(plan: Plan, size: int) -> dict[str, Any]:
-    return next((level for level in plan["levels"] if level["size"] == size), {})
-
-
 def _beside_levels(plan: Plan, key: str) -> float:
-    return 0 if plan[key] is None else plan[key] - sum(level[key] for level in plan["levels"])
-
-
-def _times(figure: float | None, factor: float) -> float | None:
-    return None if figure is None else type(figure)(figure * factor)
+    return 0 if plan[key] is None else plan[key] - _total(plan["levels"], key)
 
 
 def _growth(sizes: list[int], figures: list[Any], rows: int) -> float:
     """How many times the last figure the whole table would give."""
     places = np.log(sizes)
-    if None in figures or not np.diff(places).all():
+    if None in figures or len(figures) < len(sizes) or not np.diff(places).all():
         return rows / sizes[-1]
     powers = np.diff(np.log1p(figures)) / np.diff(places)
     middles = (places[1:] + places[:-1]) / 2

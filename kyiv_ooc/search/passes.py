@@ -4,25 +4,25 @@ import bisect
 import contextlib
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from typing import Any
 
 import numpy as np
 
 from kyiv_ooc.events import Observer
-from kyiv_ooc.search.work import Assignment, Executor, Outcome, PassSpec
+from kyiv_ooc.search.planner import Planner
+from kyiv_ooc.search.work import Assignment, Outcome, PassSpec
 from kyiv_ooc.store.journal import Journal
-from kyiv_ooc.store.manifest import Pass, Position
+from kyiv_ooc.store.manifest import Position
 from kyiv_ooc.system.memory import format_size
 from kyiv_ooc.tuning import tuning
 
-UNKNOWN_PACE = 1e-5
-"""Seconds for a leaf, until a trial or a task has shown better."""
 _SHORTEST_TASK = 0.04
 """Seconds. Below this, writing a task's shards would be much of its cost."""
 _SAMPLE_PAYS = 16
 """A sample is taken only if the time left is so many times what the sample would cost."""
+_MOST_PACES = 128
 _POLL_SECONDS = 0.1
 _PARTING_SECONDS = 0.8
 """How long an interrupted pass waits for running tasks to hand in what they have."""
@@ -81,6 +81,8 @@ class Backlog:
             seconds = max(outcome.seconds - outcome.setup_seconds, 1e-6)
             self.sampled |= bool(self._gaps) and self._gaps[0][0] < start
             self._paces[(start[0] + stop[0]) // 2] = outcome.kernel_seconds / outcome.leaves
+            if len(self._paces) > _MOST_PACES:
+                del self._paces[min(self._paces)]
             self._kernel_seconds += outcome.kernel_seconds
             self._setup = max(outcome.setup_seconds, self._setup / 2)
             self.spent += seconds
@@ -120,50 +122,37 @@ class Backlog:
 
 
 class OutOfRoom(Exception):
-    """The pass cannot go on as it is. Its finished tasks are committed."""
+    """The pass has outgrown the budget that is named, and its finished tasks are committed."""
 
 
 class PassRunner:
-    """Keeps the workers supplied from a backlog, and reports how far the pass has come."""
+    """Keeps the workers supplied with tasks of the journal's current pass."""
 
-    def __init__(
-        self,
-        journal: Journal,
-        executor: Executor,
-        current: Pass,
-        backlog: Backlog,
-        observer: Observer,
-        in_order: bool,
-    ) -> None:
-        """`in_order` queues no task ahead, since the rest of one that ends early would then need
-        a window of rows that has just been given up.
-        """
-        self._spare = 0 if in_order else executor.spare
-        self._journal, self._executor, self._pass = journal, executor, current
-        self._backlog, self._observer = backlog, observer
+    def __init__(self, journal: Journal, planner: Planner, spec: PassSpec, observer: Observer):
+        assert journal.current is not None
+        self._journal, self._pass, self._spec = journal, journal.current, spec
+        self._planner, self._executor, self._observer = planner, planner.executor, observer
         self._running: dict[Future[Outcome], Assignment] = {}
         self._busy: dict[str, float] = defaultdict(float)
-        self._fraction = self._first_fraction = current.fraction
-        self._itemsets = sum(size.itemsets for task in current.tasks for size in task.counters)
+        self._fraction = self._first_fraction = self._pass.fraction
+        self._itemsets = sum(size.itemsets for task in self._pass.tasks for size in task.counters)
         self._found_bytes, self._warned = 0, False
         self._left = self._estimated_at = 0.0
-        self._clock, self._uncommitted = time.monotonic(), False
+        self._clock, self._committed = time.monotonic(), len(self._pass.tasks)
 
-    def run(self, too_large: Callable[[], bool]) -> Iterator[None]:
-        """Work the backlog off, yielding after each commit."""
+    def run(self, pace: float) -> Iterator[None]:
+        """Finish the pass, yielding after each commit. `pace` is a first guess at a leaf's time."""
+        self._backlog = Backlog(self._spec, self._pass.gaps(), pace)
         try:
             while self._backlog or self._running:
-                self._observer.check()
                 self._fill()
-                for future in wait(self._running, _POLL_SECONDS, FIRST_COMPLETED).done:
-                    assignment, outcome = self._running.pop(future), future.result()
-                    self._backlog.finish(assignment, outcome)
-                    if not self._accept(outcome) or too_large():
-                        self._collect(None)
-                        raise OutOfRoom
-                    self._estimate()
+                if lacking := self._collect():
+                    while self._running:
+                        self._collect()
+                    raise OutOfRoom(lacking)
                 self._fill()  # before the commit, which the workers need not wait for
-                if self._uncommitted and time.monotonic() - self._clock >= tuning().commit_seconds:
+                is_due = time.monotonic() - self._clock >= tuning().commit_seconds
+                if is_due and len(self._pass.tasks) > self._committed:
                     self._commit()
                     yield
                 self._report()
@@ -173,34 +162,43 @@ class PassRunner:
         except BaseException:
             self._executor.interrupt()
             with contextlib.suppress(Exception):  # the first failure is the one to report
-                self._collect(_PARTING_SECONDS)
+                for future in wait(self._running, _PARTING_SECONDS).done:
+                    if not future.cancelled() and future.exception() is None:
+                        self._accept(future.result())
                 self._commit()
             raise
         self._commit()
         yield
 
     def _fill(self) -> None:
+        """With windows of rows no task is queued ahead, since the rest of one that ends early
+        would then need a window that has just been given up."""
         slots = self._executor.slots
-        most = slots + self._spare
+        most = slots + self._executor.spare * self._planner.capacity.holds_all_rows
         while self._backlog and len(self._running) < most:
             assignment = self._backlog.take(slots, slots - len(self._running))
             assignment = assignment._replace(most_bytes=self._journal.disk_room // (2 * most))
             self._running[self._executor.submit(assignment)] = assignment
 
+    def _collect(self) -> str | None:
+        """Take in the tasks that end within a moment. Returns a budget that is outgrown, if any."""
+        self._observer.check()
+        for future in wait(self._running, _POLL_SECONDS, FIRST_COMPLETED).done:
+            self._backlog.finish(self._running.pop(future), future.result())
+            if not self._accept(future.result()):
+                return "disk"
+            if self._pass.stores and self._planner.outgrows_memory(self._pass):
+                return "memory"
+            self._estimate()
+        return None
+
     def _accept(self, outcome: Outcome) -> bool:
         """False if the task would pass the disk budget."""
-        journal, task = self._journal, outcome.task
+        task = outcome.task
         self._busy[outcome.worker] += outcome.seconds
-        if task.stop == task.start:
-            return True
-        if sum(file.size for file in task.files()) > max(0, journal.disk_room):
-            journal.discard(task.files())
-            return False
-        journal.add(self._pass, task)
         self._itemsets += sum(size.itemsets for size in task.counters)
         self._found_bytes += task.found.size if task.found else 0
-        self._uncommitted = True
-        return True
+        return task.stop == task.start or self._journal.add(self._pass, task)
 
     def _estimate(self) -> None:
         """Work out the time that the pass still needs, and foresee a full disk."""
@@ -230,20 +228,9 @@ class PassRunner:
         self._fraction = max(self._fraction, fraction)
         self._observer.progress(self._fraction, f"{self._itemsets:,} itemsets")
 
-    def _collect(self, seconds: float | None) -> None:
-        """Take in the running tasks that end within that time."""
-        deadline = None if seconds is None else time.monotonic() + seconds
-        while self._running and (deadline is None or time.monotonic() < deadline):
-            if deadline is None:
-                self._observer.check()
-            for future in wait(self._running, _POLL_SECONDS, FIRST_COMPLETED).done:
-                del self._running[future]
-                if not future.cancelled() and future.exception() is None:
-                    self._accept(future.result())
-
     def _commit(self) -> None:
         now = time.monotonic()
         self._pass.seconds += now - self._clock
         self._pass.worker_seconds = [round(busy, 3) for _, busy in sorted(self._busy.items())]
-        self._clock, self._uncommitted = now, False
+        self._clock, self._committed = now, len(self._pass.tasks)
         self._journal.commit()

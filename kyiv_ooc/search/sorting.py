@@ -9,7 +9,6 @@ as they merge, both steps run on every thread, and a killed job must keep the fi
 """
 
 import math
-import threading
 from collections.abc import Iterator
 from typing import Any
 
@@ -24,7 +23,7 @@ from kyiv_ooc.search.prefix_tree import new_nodes, read_nodes
 from kyiv_ooc.store.journal import Journal
 from kyiv_ooc.store.manifest import reached, shard_name
 from kyiv_ooc.store.shard import Shard, ShardBuilder, narrowest
-from kyiv_ooc.system.files import FileRecord, verify
+from kyiv_ooc.system.files import FileRecord
 from kyiv_ooc.system.memory import MEGABYTE, to_fill, untouched
 from kyiv_ooc.system.threads import Workers
 from kyiv_ooc.table.encoded import EncodedTable
@@ -58,7 +57,6 @@ class Sorter:
             bool(each.column) for each in self._conditions
         )
         self._table_bytes = self._batch_bytes(table.rows, int(items.support.sum()) + table.rows)
-        self._local = threading.local()
         least = LEAST_THREAD_BYTES + 8 * len(items)
         self._threads = max(1, min(journal.manifest.threads, memory // least))
         room = memory // self._threads - _BUFFER_BYTES - 8 * len(items)
@@ -104,7 +102,7 @@ class Sorter:
             if batch and self._batch_bytes(batch.count, batch.filled) > self._room:
                 files.append(self._write(batch))
                 batch = None
-            batch = batch or self._empty_batch(len(rows), most_cells)
+            batch = batch or self._new_batch(len(rows), most_cells)
             add_table_rows(block, batch)
         assert batch is not None
         return [*files, self._write(batch)]
@@ -113,8 +111,7 @@ class Sorter:
         """For each piece: its run, its first node, its end, and its rows and cells."""
         pieces, heads = [], []
         for number, run in enumerate(self._journal.manifest.tree.runs):
-            verify(self._journal.run_dir, run.file)
-            with self._open(number) as shard:
+            with Shard(self._journal.run_dir, run.file) as shard:
                 listed = shard.read("piece").reshape(-1, 4)
                 pieces.append(np.insert(listed, 0, number, axis=1))
                 heads.append(shard.read("head").reshape(len(listed), -1))
@@ -129,27 +126,16 @@ class Sorter:
         return [batch for batch in np.split(pieces[start:], cuts) if len(batch)]
 
     def _merge(self, pieces: np.ndarray) -> FileRecord:
-        batch = self._empty_batch(*pieces[:, 3:].sum(axis=0).tolist())
+        batch = self._new_batch(*pieces[:, 3:].sum(axis=0).tolist())
         weight = np.empty(self._widest, np.int32)
         for run in sorted(set(pieces[:, 0].tolist())):
             spans = np.sort(pieces[pieces[:, 0] == run, 1:3], axis=0)
-            with self._open(run) as shard:
+            file = self._journal.manifest.tree.runs[run].file
+            with Shard(self._journal.run_dir, file, verified=True) as shard:
                 for begin, end in _joined(spans.tolist()):
                     nodes = read_nodes(shard, begin, end, np.empty(self._widest, np.int32))
                     add_tree_rows(nodes, batch, weight.data)
         return self._write(batch)
-
-    def _open(self, run: int) -> Shard:
-        return Shard(self._journal.run_dir, self._journal.manifest.tree.runs[run].file, True)
-
-    def _empty_batch(self, rows: int, cells: int) -> Batch:
-        """A thread keeps its batch, since fresh memory is slow to touch."""
-        kept = getattr(self._local, "batch", None)
-        if kept is None or len(kept.tag) < rows or len(kept.cells) < cells + _HEAD_ITEMS:
-            kept = self._local.batch = None
-            kept = self._local.batch = self._new_batch(rows + rows // 8, cells + cells // 8)
-        kept.update(count=0, filled=0)
-        return kept
 
     def _new_batch(self, rows: int, cells: int) -> Batch:
         conditions = new_conditions(self._conditions, self._table.rows)

@@ -14,8 +14,8 @@ from kyiv_ooc.tuning import Tuning
 Levels = tuple[tuple[LevelPart, ...], ...]
 """The parts of each stored level, from level 1."""
 
-LOOKUP_BYTES_PER_ENTRY = 12
-"""What the support test sweeps again and again: a level's entries and their offsets."""
+LOOKUP_BYTES = 12
+"""For each entry of a level, what the support test sweeps again and again."""
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class PassSpec:
 
     @property
     def lookup_bytes(self) -> int:
-        return LOOKUP_BYTES_PER_ENTRY * sum(part.entries for parts in self.levels for part in parts)
+        return LOOKUP_BYTES * sum(part.entries for parts in self.levels for part in parts)
 
     @property
     def skips(self) -> bool:

@@ -1,4 +1,4 @@
-"""Owning a run directory: making it, locking it, and removing files that are ours."""
+"""Owning a run directory: locking it, committing finished work, and removing what is stale."""
 
 import contextlib
 import os
@@ -47,6 +47,7 @@ if TYPE_CHECKING:
 READING_CHECKPOINT = "reading.json"
 """In the folder of a table that is not yet whole."""
 
+_SHARE_OF_FREE_DISK = 0.9
 _TABLE_FOLDER = re.compile(r"table-[0-9a-f]{16}")
 _SHARD_FILE = re.compile(r"[a-z0-9]+-[0-9a-f]{16}\.(h5|json|bin)")
 _TABLE_FILE = re.compile(r"[a-z]+-[0-9]{6,}\.h5|\.input-.+\.partial|reading\.json")
@@ -71,7 +72,18 @@ def owning(run_dir: Path) -> Iterator[None]:
         private_folder(run_dir)
         lock = Lock(run_dir / LOCK)
     with contextlib.closing(lock):
-        _acquire(lock, run_dir)
+        try:
+            acquired = lock.acquire()
+        except OSError as error:
+            raise RunError(
+                f"Cannot lock {run_dir}: {error.strerror}. Use a --run-dir on a file system that "
+                "supports locks."
+            ) from error
+        if not acquired:
+            raise RunError(
+                f"{run_dir} is locked: another process is working on it. Wait for that to end, or "
+                "use another --run-dir."
+            )
         try:
             with writing_to(run_dir):
                 (run_dir / SHARDS).mkdir(mode=0o700, exist_ok=True)
@@ -81,21 +93,6 @@ def owning(run_dir: Path) -> Iterator[None]:
         finally:
             if not (run_dir / MANIFEST).exists() and unfinished_table_folder(run_dir) is None:
                 _clear_away(run_dir, lock, made_by_us=names is None)
-
-
-def _acquire(lock: Lock, run_dir: Path) -> None:
-    try:
-        acquired = lock.acquire()
-    except OSError as error:
-        raise RunError(
-            f"Cannot lock {run_dir}: {error.strerror}. Use a --run-dir on a file system that "
-            "supports locks."
-        ) from error
-    if not acquired:
-        raise RunError(
-            f"{run_dir} is locked: another process is working on it. Wait for that to end, or use "
-            "another --run-dir."
-        )
 
 
 def is_owned(run_dir: Path) -> bool:
@@ -150,11 +147,6 @@ def _clear_away(run_dir: Path, lock: Lock, made_by_us: bool) -> None:
                 run_dir.rmdir()
 
 
-# The owner's side of a run: checking what is there, and committing what is new.
-
-_SHARE_OF_FREE_DISK = 0.9
-
-
 class Journal:
     """The manifest of a locked run, with the totals that follow from its tasks."""
 
@@ -182,7 +174,7 @@ class Journal:
     def recover(self, check: Callable[[], None], notice: Callable[[str], None]) -> None:
         """Verify the search's files, and put any damaged task back on the list of work."""
 
-        def sound(file: FileRecord) -> bool:
+        def is_sound(file: FileRecord) -> bool:
             check()
             try:
                 verify(self.run_dir, file)
@@ -192,22 +184,29 @@ class Journal:
             return True
 
         manifest = self.manifest
-        if manifest.items and not sound(manifest.items.file):
+        if manifest.items and not is_sound(manifest.items.file):
             manifest.items = None
-        if not all(map(sound, manifest.tree.files())):
+        if not all(is_sound(part.file) for part in manifest.tree.runs + manifest.tree.parts):
             manifest.tree = Tree()
         for each in manifest.passes:
-            if not all(map(sound, each.join.files())):
+            if not all(is_sound(part.file) for part in each.join.keys + each.join.answers):
                 each.join = Join()
-            tasks = [task for task in each.tasks if all(map(sound, task.files()))]
+            tasks = [task for task in each.tasks if all(map(is_sound, task.files()))]
             self.keep_only(each, tasks, check)
 
-    def add(self, into: Pass, task: Task) -> None:
-        """Take in a task whose files are on the disk. It is safe after the next `commit`."""
+    def add(self, into: Pass, task: Task) -> bool:
+        """Take in a task whose files are on the disk. It is safe after the next `commit`.
+
+        Returns False, and deletes the files, if they would pass the disk budget.
+        """
+        size = sum(file.size for file in task.files())
+        if size > max(0, self.disk_room):
+            self._delete(task.files())
+            return False
         self._count(into, task)
         into.tasks.append(task)
-        self.manifest.concluded = False
-        self.disk_bytes += sum(file.size for file in task.files())
+        self.disk_bytes, self.manifest.concluded = self.disk_bytes + size, False
+        return True
 
     def add_parts(self, parts: list[Part], files: list[FileRecord], stop: int) -> None:
         """Take in the next files of a step that writes them in order."""
@@ -230,14 +229,13 @@ class Journal:
     def keep_only(self, into: Pass, tasks: list[Task], check: Callable[[], None]) -> None:
         """Put the other tasks of a pass back on the list of work."""
         if len(tasks) < len(into.tasks):
-            into.replace_tasks(tasks)
-            into.join = Join()
+            into.tasks, into.ledgers, into.join = tasks, [], Join()
         into.involvement = {}
         for task in tasks:
             check()
             self._count(into, task)
 
-    def discard(self, files: list[FileRecord]) -> None:
+    def _delete(self, files: list[FileRecord]) -> None:
         for file in files:
             with contextlib.suppress(OSError):
                 (self.run_dir / file.name).unlink()
@@ -263,7 +261,7 @@ class Journal:
         manifest.peak_rss_bytes = max(manifest.peak_rss_bytes, peak_resident_bytes())
         manifest.rows_at_risk = np.trim_zeros(self._rows_by_size[1:], "b").tolist()
         write_manifest(self.run_dir, manifest)
-        self.discard(self._stale)
+        self._delete(self._stale)
         self._stale = []
 
     def conclude(self, person: "CodedColumn | None") -> None:

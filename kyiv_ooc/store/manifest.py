@@ -3,9 +3,10 @@
 import json
 import secrets
 import zlib
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from types import UnionType
+from typing import Any, NamedTuple, get_args, get_origin
 
 from kyiv_ooc.errors import DamagedFileError, InputError, RunError
 from kyiv_ooc.options.reading import ReadOptions
@@ -25,7 +26,7 @@ Position = tuple[int, ...]
 
 
 class Counters(NamedTuple):
-    """What became of the candidates of one size. Only `itemsets` includes twins."""
+    """What became of the candidates of one size. Only `itemsets` counts equivalent items apart."""
 
     candidates: int = 0
     pruned_by_support: int = 0
@@ -44,10 +45,6 @@ class LevelPart(NamedTuple):
     nodes: int
     largest_support: int
 
-    @classmethod
-    def parse(cls, part: list[Any]) -> Self:
-        return cls(FileRecord(*part[0]), *part[1:])
-
 
 class Part(NamedTuple):
     """One of the files that a step writes in order."""
@@ -61,10 +58,6 @@ def reached(parts: list[Part]) -> int:
     return parts[-1].stop if parts else 0
 
 
-def _parts(listed: list[Any]) -> list[Part]:
-    return [Part(FileRecord(*file), stop) for file, stop in listed]
-
-
 @dataclass
 class Tree:
     """The prefix tree of the rows: sorted `runs`, until they are merged into `parts`."""
@@ -72,13 +65,6 @@ class Tree:
     runs: list[Part] = field(default_factory=list)
     parts: list[Part] = field(default_factory=list)
     complete: bool = False
-
-    @classmethod
-    def parse(cls, runs: list[Any], parts: list[Any], complete: bool) -> Self:
-        return cls(_parts(runs), _parts(parts), complete)
-
-    def files(self) -> list[FileRecord]:
-        return [part.file for part in self.runs + self.parts]
 
 
 @dataclass
@@ -88,13 +74,6 @@ class Join:
     partition_bits: int = 0
     keys: list[Part] = field(default_factory=list)
     answers: list[Part] = field(default_factory=list)
-
-    @classmethod
-    def parse(cls, partition_bits: int, keys: list[Any], answers: list[Any]) -> Self:
-        return cls(partition_bits, _parts(keys), _parts(answers))
-
-    def files(self) -> list[FileRecord]:
-        return [part.file for part in self.keys + self.answers]
 
 
 class Task(NamedTuple):
@@ -108,21 +87,6 @@ class Task(NamedTuple):
     level: LevelPart | None = None
     unverified: bool = False
     """Whether its itemsets still lack the test of the subset without their first item."""
-
-    @classmethod
-    def parse(cls, task: list[Any]) -> Self:
-        start, stop, counters, found, level, *unverified = task
-        return cls(
-            tuple(start),
-            tuple(stop),
-            tuple(Counters(*size) for size in counters),
-            found and FileRecord(*found),
-            level and LevelPart.parse(level),
-            *unverified,
-        )
-
-    def saved(self) -> tuple[Any, ...]:
-        return self if self.unverified else self[:-1]
 
     def files(self) -> list[FileRecord]:
         return [file for file in (self.found, self.level and self.level.file) if file]
@@ -143,7 +107,7 @@ class Pass:
     seconds: float = 0.0
     worker_seconds: list[float] = field(default_factory=list)
     involvement: dict[str, list[int]] = field(default_factory=dict)
-    """By size and column, the itemsets that use that column."""
+    """By size: how many itemsets use each column, and then how many fail each condition."""
     tasks: list[Task] = field(default_factory=list)
     ledgers: list[Part] = field(default_factory=list)
     """Files that list the first tasks, so that the manifest stays small and commits cheap."""
@@ -176,13 +140,10 @@ class Pass:
         by_task = (task.counters[size - self.base - 1] for task in self.tasks)
         return Counters(*map(sum, zip(*by_task, strict=True)))
 
-    def replace_tasks(self, tasks: list[Task]) -> None:
-        self.tasks, self.ledgers = tasks, []
-
     def stop_storing(self) -> None:
         """Give up the level, and keep the itemsets that were found along with it."""
-        self.stores = False
-        self.replace_tasks([task._replace(level=None) for task in self.tasks])
+        self.stores, self.ledgers = False, []
+        self.tasks = [task._replace(level=None) for task in self.tasks]
 
 
 @dataclass
@@ -250,18 +211,17 @@ class Manifest:
         """No itemset is larger than this, as far as the search has shown."""
         largest = min(self.largest_size, max(1, self.table.widest))
         for each in self.passes:
-            if (
-                each.base
-                and each.complete
-                and each.stores
-                and not each.total(each.last_size).frequent
-            ):
+            if each.stores and each.complete and not each.total(each.last_size).frequent:
                 largest = min(largest, each.last_size)
         return min(largest, max(1, self.items.nodes)) if self.items else largest
 
+    def last_size(self) -> int:
+        """The largest size that the search has to cover."""
+        return min(self.size_limit, self.largest_possible())
+
     def next_size(self) -> int | None:
         """The smallest size that is still to be found."""
-        sizes = range(1, min(self.size_limit, self.largest_possible()) + 1)
+        sizes = range(1, self.last_size() + 1)
         # Sizes from 2 are written in item numbers, and mean nothing without the list of items.
         missing = (
             size for size in sizes if not self.source_of(size) or (size > 1 and not self.items)
@@ -275,12 +235,11 @@ class Manifest:
         ]
 
     def files(self) -> list[FileRecord]:
-        found = self.table_files() + ([self.items.file] if self.items else [])
-        found += self.tree.files()
+        found, parts = self.table_files(), [self.items, *self.tree.runs, *self.tree.parts]
         for each in self.passes:
-            found += [ledger.file for ledger in each.ledgers] + each.join.files()
+            parts += [*each.ledgers, *each.join.keys, *each.join.answers]
             found += [file for task in each.tasks for file in task.files()]
-        return found
+        return found + [part.file for part in parts if part]
 
     def disk_bytes(self) -> int:
         return sum(file.size for file in self.files())
@@ -293,60 +252,65 @@ def shard_name(kind: str, suffix: str = ".h5") -> str:
 
 def write_manifest(run_dir: Path, manifest: Manifest) -> None:
     """Commit: once this returns, every file that the manifest names counts as finished."""
-    body = {item.name: getattr(manifest, item.name) for item in fields(manifest)}
+    body: dict[str, Any] = vars(manifest) | {"table": manifest.table.to_saved(), "passes": []}
     body.update(options=manifest.options.saved(), settings=manifest.settings.saved())
-    body.update(table=manifest.table.to_saved(), tree=vars(manifest.tree), passes=[])
     batch = tuning().ledger_tasks
     for each in manifest.passes:
-        tasks = [task.saved() for task in each.tasks[reached(each.ledgers) :]]
+        saved = dict(vars(each))
+        tasks = saved.pop("tasks")[reached(each.ledgers) :]
         while len(tasks) >= batch:
             content, tasks = json.dumps(tasks[:batch]).encode(), tasks[batch:]
             ledger = write_file(run_dir, shard_name("ledger", ".json"), content)
             each.ledgers.append(Part(ledger, reached(each.ledgers) + batch))
-        saved = {"units": tasks, "ledgers": [ledger.file for ledger in each.ledgers]}
-        body["passes"].append(vars(each) | saved | {"join": vars(each.join)})
-        del body["passes"][-1]["tasks"]
+        body["passes"].append(saved | {"units": tasks, "ledgers": [at.file for at in each.ledgers]})
     write_file(run_dir, MANIFEST, _serialised(body, FORMAT_VERSION))
 
 
 def read_manifest(run_dir: Path, repair: bool = False) -> Manifest:
     """With `repair`, the tasks in a damaged ledger count as not yet done."""
     version, body = _checked_body(run_dir)
-    passes = [_read_pass(run_dir, saved, repair) for saved in body["passes"]]
-    items = body["items"] and LevelPart.parse(body["items"])
+    for saved in body["passes"]:
+        _read_ledgers(run_dir, saved, repair)
     try:
-        options, settings = ReadOptions(**body["options"]), Settings(**body["settings"])
-        table = TableDescription.from_saved(body["table"])
-    except TypeError:
+        body.update(options=ReadOptions(**body["options"]), settings=Settings(**body["settings"]))
+        manifest = _built(Manifest, body | {"table": TableDescription.from_saved(body["table"])})
+    except (KeyError, TypeError):
         raise NewerFormatError(
             f"{run_dir} was made with a flag that this kyiv-ooc does not have. Upgrade kyiv-ooc, "
             "or use another --run-dir."
         ) from None
-    body.update(options=options, settings=settings, table=table, passes=passes, items=items)
-    body["tree"] = Tree.parse(**body["tree"]) if "tree" in body else Tree()
-    manifest = Manifest(**body)
     if any(Path(file.name).is_absolute() or ".." in file.name for file in manifest.files()):
         raise _damaged(run_dir, "names a file outside the run")
     return manifest if version == FORMAT_VERSION else _upgraded(manifest)
 
 
-def _read_pass(run_dir: Path, saved: dict[str, Any], repair: bool) -> Pass:
-    saved["tasks"] = saved.pop("units")
-    each, listed = Pass(**saved), []
-    each.ledgers, each.join = [], Join.parse(**saved["join"]) if "join" in saved else Join()
-    for ledger in (FileRecord(*file) for file in saved["ledgers"]):
+def _read_ledgers(run_dir: Path, saved: dict[str, Any], repair: bool) -> None:
+    """Give a saved pass all its tasks, and note with each ledger how many end there."""
+    ledgers, saved["ledgers"], saved["tasks"] = saved["ledgers"], [], []
+    for ledger in (FileRecord(*file) for file in ledgers):
         try:
             verify(run_dir, ledger)
+            saved["tasks"] += json.loads((run_dir / ledger.name).read_bytes())
+            saved["ledgers"].append(Part(ledger, len(saved["tasks"])))
         except DamagedFileError:
             if not repair:
                 raise
-            continue
-        listed += json.loads((run_dir / ledger.name).read_bytes())
-        each.ledgers.append(Part(ledger, len(listed)))
-    if len(each.ledgers) < len(saved["ledgers"]):
-        each.join = Join()
-    each.tasks = [Task.parse(task) for task in listed + saved["tasks"]]
-    return each
+            saved["join"] = Join()
+    saved["tasks"] += saved.pop("units")
+
+
+def _built(kind: Any, saved: Any) -> Any:
+    """A value of this type, from the lists and dictionaries that JSON has made of it."""
+    if isinstance(kind, UnionType):
+        kind = get_args(kind)[0]
+    if not isinstance(saved, list | dict) or get_origin(kind) is dict:
+        return saved
+    if container := get_origin(kind):
+        return container(_built(get_args(kind)[0], each) for each in saved)
+    types = kind.__annotations__
+    if isinstance(saved, list):
+        return kind(*map(_built, types.values(), saved))
+    return kind(**{name: _built(types[name], each) for name, each in saved.items()})
 
 
 def _upgraded(manifest: Manifest) -> Manifest:
@@ -367,9 +331,9 @@ def _upgraded(manifest: Manifest) -> Manifest:
 
 
 def _serialised(body: dict[str, Any], version: int) -> bytes:
-    crc32 = zlib.crc32(json.dumps(body).encode())
-    whole = {"format": FORMAT_NAME, "version": version, "crc32": crc32, "run": body}
-    return json.dumps(whole).encode() + b"\n"
+    run = json.dumps(body, default=vars)
+    head = {"format": FORMAT_NAME, "version": version, "crc32": zlib.crc32(run.encode())}
+    return f'{json.dumps(head)[:-1]}, "run": {run}}}\n'.encode()
 
 
 def _checked_body(run_dir: Path) -> tuple[int, dict[str, Any]]:

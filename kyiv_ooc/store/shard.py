@@ -34,40 +34,30 @@ def narrowest(largest: int) -> np.dtype:
 
 
 class _Column:
-    """One array under construction: its compressed chunks and the values not yet in one."""
+    """One array under construction: its compressed chunks, and the values not yet in one."""
 
     def __init__(self, dtype: np.dtype, chunk_bytes: int, row_length: int) -> None:
-        self.dtype = dtype
-        self._row_length = row_length
+        self.dtype, self._row_length = dtype, row_length
         self.chunk = max(1, chunk_bytes // dtype.itemsize)
         self.length = self.compressed_bytes = 0
         self.frames: list[bytes] = []
-        self._buffer = np.empty(0, dtype)
-
-    @property
-    def tail(self) -> np.ndarray:
-        return self._buffer[: self.length % self.chunk]
+        self.tail = bytearray()
 
     def append(self, values: np.ndarray) -> None:
         while len(values):
-            filled = self.length % self.chunk
-            piece, values = values[: self.chunk - filled], values[self.chunk - filled :]
-            if filled + len(piece) > len(self._buffer):  # it grows, since most arrays stay short
-                room = min(self.chunk, 4 * (filled + len(piece)))
-                self._buffer = np.concatenate([self.tail, np.empty(room - filled, self.dtype)])
-            self._buffer[filled : filled + len(piece)] = piece
+            room = self.chunk - self.length % self.chunk
+            piece, values = np.ascontiguousarray(values[:room], self.dtype), values[room:]
+            self.tail += piece.data
             self.length += len(piece)
-            if self.length % self.chunk == 0:
-                self.frames.append(_compress(self._buffer, self._row_length))
+            if len(piece) == room:
+                self.frames += self.last_frame()
                 self.compressed_bytes += len(self.frames[-1])
+                self.tail = bytearray()
 
     def last_frame(self) -> list[bytes]:
         """The tail, if any. hdf5plugin misreads a short chunk without an error, so it is padded."""
-        if not len(self.tail):
-            return []
-        values = np.zeros(min(self.chunk, self.length), self.dtype)
-        values[: len(self.tail)] = self.tail
-        return [_compress(values, self._row_length)]
+        padded = self.tail.ljust(min(self.chunk, self.length) * self.dtype.itemsize, b"\0")
+        return [_compress(np.frombuffer(padded, self.dtype), self._row_length)] if self.tail else []
 
     def store(self, file: h5py.File, name: str) -> None:
         if not self.length:
@@ -148,7 +138,7 @@ class ShardBuilder:
     @property
     def nbytes(self) -> int:
         """The memory held now. Writing needs as much again for a moment."""
-        return sum(each.compressed_bytes + each.tail.nbytes for each in self._columns.values())
+        return sum(each.compressed_bytes + len(each.tail) for each in self._columns.values())
 
     def written_size(self) -> int:
         """About how large the arrays would be on disk, without writing them."""

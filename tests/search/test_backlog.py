@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from kyiv_ooc.search.passes import UNKNOWN_PACE, Backlog
+from kyiv_ooc.search.passes import Backlog
 from kyiv_ooc.search.work import Outcome
 from kyiv_ooc.store.manifest import Task
 
@@ -19,7 +19,7 @@ PACES = {
 @pytest.mark.parametrize("name", PACES)
 def test_from_a_tenth_of_a_pass_the_time_left_is_within_a_factor_of_two(name):
     clock = np.cumsum([0, *PACES[name]]) * 300 / PACES[name].sum()
-    backlog, covered = Backlog(None, [((0,), (LEAVES,))], UNKNOWN_PACE), 0
+    backlog, covered = Backlog(None, [((0,), (LEAVES,))], 1e-5), 0
     while backlog:
         if 30 < backlog.spent < 295:
             assert 0.5 < sum(backlog.unclaimed_seconds()) / (300 - backlog.spent) < 2

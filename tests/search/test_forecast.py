@@ -24,8 +24,8 @@ def single_items_are_too_heavy_to_sample(monkeypatch):
         estimates = real(*arguments)
         return [each._replace(cut_share=1.0 * (each.spec.base == 1)) for each in estimates]
 
-    real = forecast.refine
-    monkeypatch.setattr(forecast, "refine", refine)
+    real = forecast.Planner.refine
+    monkeypatch.setattr(forecast.Planner, "refine", refine)
     monkeypatch.setattr(forecast, "_RUNNING_SECONDS", 0)
 
 

@@ -67,7 +67,7 @@ def test_a_table_of_an_earlier_reader_is_read_again(tmp_path, monkeypatch):
     path = save(tmp_path, [["(name)", "(years)"], *records])
     with monkeypatch.context() as earlier:
         earlier.setattr(opening, "READER_EDITION", 0)
-        earlier.setattr(header, "count_subheader_rows", lambda *_: 0)
+        earlier.setattr(header, "_count_header_rows", lambda *_: 1)
         assert mine(path, tmp_path / "run").summary["rows"] == 6
     with pytest.raises(InputError, match="the table now differs"):
         mine(path, tmp_path / "run")
