@@ -113,6 +113,10 @@ class Tuning:
     # Results
     decoded_numbers: int = 1 << 19
     """A batch of decoded itemsets holds this many items, and this many rows."""
+    column_lookup_bits: int = 16
+    """The report finds an item's column in a table of at most 2 ** column_lookup_bits entries."""
+    report_queue_bytes: int = 48 << 20
+    """The report attributes itemsets on a second thread if it has twice this to spare."""
 
     # Writing a copy
     shuffle_bytes: int = 8 << 20
