@@ -8,7 +8,6 @@ import kyiv_ooc
 from kyiv_ooc.cli.console import console
 from kyiv_ooc.cli.flags import Input, Json, Quiet, taking
 from kyiv_ooc.cli.printing import show
-from kyiv_ooc.cli.summary import Summary, paragraphs, wrapped
 from kyiv_ooc.jobs.request import REQUEST_OPTIONS
 from kyiv_ooc.options.protection import CopyOptions, ReleaseReport
 from kyiv_ooc.options.running import Cluster, Formatting, Gate, Placement
@@ -40,17 +39,11 @@ def suggest(
     output = None if output == "-" else output
     console.show_progress(quiet)
     found = kyiv_ooc.suggest(source, output=output, observer=console, **flags)
-    show(found, lambda found: _describe(found, source, output), json)
+    show(found, lambda found: _describe(found["text"], source, output), json)
 
 
-def _describe(found: Summary, source: str, output: str | None) -> str:
+def _describe(recipe: str, source: str, output: str | None) -> str:
     if output is None:
-        return found["text"].removesuffix("\n")
-    rules = [printable(f"  {rule}  {comment}") for rule, comment in found["rules"].items()]
+        return recipe.removesuffix("\n")
     command = command_line("protect", path_argument(source), "--recipe", path_argument(output))
-    outcome = found["text"].partition("\n")[0].removeprefix("# ")
-    return paragraphs(
-        [printable(f"Wrote {output}."), *wrapped(outcome)],
-        rules,
-        [printable(f"Write the copy:  {command} -o COPY")],
-    )
+    return f"Wrote {printable(output)}:\n\n{recipe}\nWrite the copy:  {printable(command)} -o COPY"

@@ -13,7 +13,6 @@ from kyiv_ooc.wording import counted
 
 PERIODS = ("year", "quarter", "month")
 _MAX_EXPONENT = 30
-_MAX_COUNT_DIGITS = 10
 _MERGE = re.compile(r"((?:\\.|[^\\:])+):((?:\\.|(?>[<>]=?)|[^\\=<>])+?)(\??)=(.*)", re.DOTALL)
 _MERGED_VALUE = re.compile(r"(?:^|\|)((?:\\.?|[^\\|])*)", re.DOTALL)
 
@@ -123,8 +122,7 @@ def parse_merge(text: str) -> tuple[str, Merge]:
     def plain(part: str) -> str:
         return re.sub(r"\\([\\:?=|<>])", r"\1", part).strip()
 
-    match = _MERGE.fullmatch(text)
-    if match:
+    if match := _MERGE.fullmatch(text):
         new, olds = plain(match[2]), tuple(map(plain, _MERGED_VALUE.findall(match[4])))
         if new and all(olds) and not match[4].startswith("|"):
             return plain(match[1]), Merge(new, olds, optional=bool(match[3]))
@@ -200,45 +198,29 @@ def _rules_in(given: Any) -> list[str]:
 
 def _rule(text: str) -> Rule:
     name, equals, argument = (part.strip() for part in text.partition("="))
-    if name in PERIODS and not equals:
-        return Period(name)
-    if name == "rare":
-        return Rare(_count(name, argument, least=1) if equals else None)
-    if name == "first":
-        return First(_count(name, argument, least=1))
-    if name == "level":
-        return Level(_count(name, argument, least=0))
+    if name in (*PERIODS, "rare") and not equals:
+        return Period(name) if name in PERIODS else Rare(None)
+    if kind := {"rare": Rare, "first": First, "level": Level}.get(name):
+        least = int(kind is not Level)
+        if not re.fullmatch(r"\d{1,10}", argument) or int(argument) < least:
+            raise ValueError(f"{name} takes a whole number of {least} or more, as in {name}=2")
+        return kind(int(argument))
     if name in ("top", "bottom"):
-        edge = _number(argument)
-        if edge is None:
+        if (edge := _number(argument)) is None:
             raise ValueError(f"{name} takes a number, as in {name}=50")
         return Top(edge) if name == "top" else Bottom(edge)
-    if "," in text:
-        return Breaks(_edges(text))
-    width = _number(text)
-    if width is None:
+    if "," in text:  # a final comma tells a single break from a width
+        parts = text.removesuffix(",").split(",")
+        edges = tuple(edge for edge in map(_number, parts) if edge is not None)
+        if len(edges) < len(parts) or any(low >= high for low, high in pairwise(edges)):
+            raise ValueError("breaks are numbers in rising order, as in 18,40,65")
+        return Breaks(edges)
+    if (width := _number(text)) is None or width <= 0:
         raise ValueError(
-            "the rules are a width (10), breaks (18,40,65), top=N, bottom=N, year, quarter, "
-            "month, first=N, rare, rare=N and level=N"
+            "the rules are a width above 0 (10), breaks (18,40,65), top=N, bottom=N, year, "
+            "quarter, month, first=N, rare, rare=N and level=N"
         )
-    if width <= 0:
-        raise ValueError("a width must be above 0")
     return Width(width)
-
-
-def _edges(text: str) -> tuple[Decimal, ...]:
-    """A final comma is allowed, since it tells a single break from a width."""
-    parts = text.removesuffix(",").split(",")
-    edges = tuple(edge for edge in map(_number, parts) if edge is not None)
-    if len(edges) < len(parts) or any(low >= high for low, high in pairwise(edges)):
-        raise ValueError("breaks are numbers in rising order, as in 18,40,65")
-    return edges
-
-
-def _count(name: str, text: str, least: int) -> int:
-    if not text.isdecimal() or len(text) > _MAX_COUNT_DIGITS or int(text) < least:
-        raise ValueError(f"{name} takes a whole number of {least} or more, as in {name}=2")
-    return int(text)
 
 
 def _number(text: str) -> Decimal | None:

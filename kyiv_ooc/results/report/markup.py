@@ -15,8 +15,8 @@ import numpy as np
 from kyiv_ooc.wording import counted, printable, share
 
 LONGEST_TEXT = 80
-BAND_EDGES = [(digit, power) for power in range(-307, 308) for digit in (1, 2, 5)]
-"""The bars of a histogram start at digit * 10 ** power."""
+BAND_STARTS = [float(f"{digit}e{power}") for power in range(-307, 308) for digit in (1, 2, 5)]
+"""Where the bars of a histogram start."""
 _MOST_BANDS = 10
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
@@ -154,7 +154,7 @@ def histogram(bands: np.ndarray) -> Html:
         step = step // 3 * 3 + 3
     starts = range(low - low % step, high + 1, step)
     counts = [int(bands[start : start + step].sum()) for start in starts]
-    edges = [_edge(start) for start in [*starts, starts[-1] + step]]
+    edges = [brief(BAND_STARTS[min(at, len(bands) - 1)]) for at in [*starts, starts[-1] + step]]
     width = min(88 / len(counts), 22)
     left = 50 - width * len(counts) / 2
     base, shapes = 150, []
@@ -163,15 +163,8 @@ def histogram(bands: np.ndarray) -> Html:
         x = left + index * width
         box = {"x": f"{x + 0.3:.2f}%", "width": f"{width - 0.6:.2f}%"}
         shapes.append(tag("rect.mark", **box, y=base - height, height=height, rx=2))
-        middle = f"{x + width / 2:.2f}%"
-        shapes.append(
-            tag(
-                "text.count",
-                brief(count, 10 ** (4 if len(counts) > 6 else 6)),
-                x=middle,
-                y=base - height - 6,
-            )
-        )
+        figure = brief(count, 10 ** (4 if len(counts) > 6 else 6))
+        shapes.append(tag("text.count", figure, x=f"{x + width / 2:.2f}%", y=base - height - 6))
     crowded = sum(map(len, edges)) > 34
     for index, edge in enumerate(edges):
         name = "text.minor" if crowded and index % 2 else "text"
@@ -183,8 +176,3 @@ def histogram(bands: np.ndarray) -> Html:
         for count, start, stop in zip(counts, edges, edges[1:], strict=False)
     )
     return tag("svg.histogram", shapes, height=base + 46, role="img", aria_label=label)
-
-
-def _edge(band: int) -> str:
-    digit, power = BAND_EDGES[min(band, len(BAND_EDGES) - 1)]
-    return brief(float(f"{digit}e{power}"))

@@ -5,7 +5,7 @@ import csv
 import hashlib
 import io
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from kyiv_ooc.errors import InputError, ResourceError
@@ -33,23 +33,16 @@ class Hierarchy:
             self._add(number, names)
         if not self._above:
             raise _broken(path, "it is empty")
-
-    @property
-    def nbytes(self) -> int:
-        """About how much memory it holds."""
-        return sum(_BYTES_PER_LINE + len(name) for names in self._above for name in names)
-
-    @property
-    def values(self) -> Iterable[str]:
-        return self._above[0].keys()
+        self.values = self._above[0].keys()
+        self.nbytes = sum(_BYTES_PER_LINE + len(name) for names in self._above for name in names)
 
     def level_of(self, name: str) -> int | None:
-        """None if the hierarchy lacks the name. Spaces around it do not count."""
+        """The name's level, or None if the hierarchy lacks it. Spaces around it do not count."""
         name = name.strip()
         return next((level for level, names in enumerate(self._above) if name in names), None)
 
     def ancestors(self, name: str) -> tuple[str, ...]:
-        """Nearest first, and the top last. A name that the hierarchy lacks has only the top."""
+        """The names above this one, nearest first. A name that is lacking has only the top."""
         level = self.level_of(name)
         return (TOP,) if level is None else self._above[level][name.strip()]
 
@@ -111,7 +104,7 @@ def hierarchy_files(flags: Sequence[str]) -> list[Path]:
 
 
 def hierarchies_digest(flags: Sequence[str]) -> str:
-    """Changes when the content of any of the files does."""
+    """A checksum of all the files that these flags stand for."""
     digest = hashlib.sha256()
     for path in hierarchy_files(flags):
         digest.update(path.name.encode(errors="replace"))
@@ -120,7 +113,7 @@ def hierarchies_digest(flags: Sequence[str]) -> str:
 
 
 def _column_and_path(flag: str) -> tuple[str | None, Path]:
-    """The column is None for a folder. Both a name and a path may hold an equals sign."""
+    """What one flag names. A folder has no column. A name or a path may hold an equals sign."""
     if flag and Path(flag).is_dir():
         return None, Path(flag)
     for equals in re.finditer("=", flag):
@@ -154,28 +147,26 @@ def _in_folder(folder: Path, names: list[str], positions: Sequence[int]) -> dict
 
 def _lines(path: Path, memory: int) -> Iterator[tuple[int, list[str]]]:
     """The number and the fields of each line that is not blank."""
-    content = _content(path) if path.stat().st_size < memory else None
-    if content is None or _memory_for(content) > memory:
+    size = path.stat().st_size * _BYTES_PER_LETTER
+    if size > memory or size + (content := _content(path)).count(b"\n") * _BYTES_PER_LINE > memory:
         raise ResourceError(
             f"The hierarchy {path} is too large for the memory budget. Raise --mem-budget, or "
             "leave out the lines of values that the table does not hold."
         )
-    text = _decoded(content)
-    first_line = re.split("[\r\n]", text.lstrip(), maxsplit=1)[0]
-    end = _END_OF_LINE.search(first_line)
+    is_wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        text = content.decode("utf-16", "replace") if is_wide else content.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        text = content.decode("cp1252", "replace")
+    end = _END_OF_LINE.search(re.split("[\r\n]", text.lstrip(), maxsplit=1)[0])
     delimiter = end[1] if end else ";"
     records = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
     try:
         for fields in records:
-            names = [field.strip() for field in fields]
-            if any(names):
+            if any(names := [field.strip() for field in fields]):
                 yield records.line_num, names
     except csv.Error:
         raise _broken(path, f"line {records.line_num:,} is not delimited text") from None
-
-
-def _memory_for(content: bytes) -> int:
-    return len(content) * _BYTES_PER_LETTER + content.count(b"\n") * _BYTES_PER_LINE
 
 
 def _content(path: Path) -> bytes:
@@ -183,15 +174,6 @@ def _content(path: Path) -> bytes:
         return path.read_bytes()
     except OSError as error:
         raise InputError(f"The hierarchy {path} cannot be read: {error.strerror}.") from None
-
-
-def _decoded(content: bytes) -> str:
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return content.decode("utf-16", "replace")
-    try:
-        return content.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return content.decode("cp1252", "replace")
 
 
 def _broken(path: Path, fault: str) -> InputError:
