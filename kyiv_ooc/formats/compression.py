@@ -32,7 +32,7 @@ _UNIX = 3
 
 
 class Unpacker:
-    """The content of bzip2, xz or zstd archives that lie end to end in a `streams.Stream`.
+    """The content of bzip2, xz or zstd archives that lie end to end in a `sources.Stream`.
 
     The standard library's file objects would take a damaged later archive for the end of the data.
     """

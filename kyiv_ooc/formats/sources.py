@@ -1,18 +1,34 @@
-"""Opening a source with the reader that its content calls for."""
+"""Opening a source: reading its bytes once, unpacking them, and choosing the reader by content."""
 
 import contextlib
+import gzip
+import io
 import os
 import re
-from collections.abc import Iterator
+import sys
+import tempfile
+import zipfile
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from kyiv_ooc.errors import InputError
+from kyiv_ooc.formats.compression import DAMAGE, Unpacker
 from kyiv_ooc.formats.digest import unchanged
 from kyiv_ooc.formats.reader import Reader, Workspace
-from kyiv_ooc.formats.streams import Input
-from kyiv_ooc.options.reading import ReadOptions, is_path
+from kyiv_ooc.options.reading import COMPRESSION_SUFFIXES, ReadOptions, is_path
+from kyiv_ooc.system.files import writing_to
+from kyiv_ooc.system.pipes import is_regular_file, open_input
 
+_COMPRESSIONS = {
+    "gzip": rb"\x1f\x8b",
+    "bzip2": rb"BZh[1-9](1AY&SY|\x17rE8P)",
+    "xz": rb"\xfd7zXZ\x00",
+    "zstd": rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18",
+    "zip": rb"PK(\x03\x04|\x05\x06)",
+}
+_MAX_LAYERS = 3
+_NO_CONTENT = r"/$|^__MACOSX/|\.DS_Store$"
 _SIGNATURES = {
     "parquet": rb"PAR1[\x00-\x08\x0e-\x1f]",
     "arrow": rb"ARROW1\x00\x00|\xff\xff\xff\xff...\x00",
@@ -61,6 +77,152 @@ def open_source(source: Any, options: ReadOptions, workspace: Workspace) -> Iter
             yield _open_file(Input(os.fspath(source), workspace, stack), options, workspace, stack)
 
 
+class Stream:
+    """Bytes that can be looked at before they are read."""
+
+    def __init__(self, read: Callable[[int], bytes]) -> None:
+        self._read, self.ahead = read, b""
+
+    def peek(self, size: int) -> bytes:
+        while len(self.ahead) < size and (more := self._read(size - len(self.ahead))):
+            self.ahead += more
+        return self.ahead[:size]
+
+    def read(self, size: int = 1 << 19) -> bytes:
+        """`size` bytes, or fewer at the end, however a pipe happens to deliver them."""
+        piece = self.peek(size)
+        self.ahead = self.ahead[size:]
+        return piece
+
+
+class Input:
+    """An opened file or pipe. `stream` is its content."""
+
+    def __init__(self, source: str, workspace: Workspace, stack: contextlib.ExitStack) -> None:
+        self.name = "Standard input" if source == "-" else source
+        self.compression: list[str] = []
+        self.is_workbook = False
+        self.buffer_bytes = 0
+        """What unpacking may hold in memory."""
+        self._workspace, self._stack, self._inner_name = workspace, stack, source.lower()
+        if source == "-" and (sys.stdin is None or sys.stdin.isatty()):
+            raise InputError("Nothing is piped to standard input. Pipe a table, or name a file.")
+        with self._reading():
+            self._file: Any = stack.enter_context(open_input(source, workspace.check))
+        self._path = Path(source) if is_regular_file(self._file) and source != "-" else None
+        self.stream = Stream(self._read_file)
+        while not self.is_workbook and (kind := _marked(_COMPRESSIONS, self.stream.peek(10))):
+            self._unpack(kind)
+        self._size = os.fstat(self._file.fileno()).st_size if is_regular_file(self._file) else 0
+
+    @property
+    def suffix(self) -> str:
+        """The content's file ending, under those of any compression."""
+        stem, suffix = os.path.splitext(self._inner_name)
+        while suffix in COMPRESSION_SUFFIXES:
+            stem, suffix = os.path.splitext(stem)
+        return suffix
+
+    @property
+    def fraction(self) -> float | None:
+        return min(1.0, self._file.tell() / self._size) if self._size else None
+
+    @property
+    def can_seek(self) -> bool:
+        """Whether the content is that of a regular file, as it lies on disk."""
+        return self._path is not None and not self.compression
+
+    def seek(self, offset: int) -> None:
+        self._file.seek(offset)
+        self.stream.ahead = b""
+
+    def as_file(self) -> Path:
+        """The content as a file, for formats that cannot be read from front to back."""
+        if self._path is None:
+            with writing_to(self._workspace.folder):
+                descriptor, name = tempfile.mkstemp(".partial", ".input-", self._workspace.folder)
+                self._path = Path(name)
+                self._stack.callback(self._path.unlink, missing_ok=True)
+                with open(descriptor, "wb") as copy:
+                    while piece := self.stream.read():
+                        copy.write(piece)
+        return self._path
+
+    def _read_file(self, size: int) -> bytes:
+        self._workspace.check()
+        with self._reading():
+            return self._file.read(size)
+
+    @contextlib.contextmanager
+    def _reading(self) -> Iterator[None]:
+        try:
+            yield
+        except FileNotFoundError:
+            raise InputError(
+                f"There is no file {self.name}. Check the path, or pass - to read standard input."
+            ) from None
+        except (OSError, ValueError) as error:
+            cause = getattr(error, "strerror", None) or error
+            raise InputError(
+                f"{self.name} cannot be read: {cause}. Check the path and permissions."
+            ) from None
+
+    def _unpack(self, kind: str) -> None:
+        if len(self.compression) == _MAX_LAYERS:
+            raise InputError(f"{self.name} is an archive of archives. Unpack it first.")
+        faults = (*DAMAGE, zipfile.BadZipFile, NotImplementedError)
+        damaged = InputError(
+            f"{self.name} is cut off or damaged: its {kind} data does not unpack to the end. "
+            "Copy or download it again."
+        )
+        try:
+            if kind == "zip":
+                unpacked = self._zip_member()
+            elif kind == "gzip":
+                unpacked = gzip.GzipFile(fileobj=cast(Any, self.stream), mode="rb")
+            else:
+                unpacked = Unpacker(kind, self.stream, self._workspace.memory)
+                self.buffer_bytes += unpacked.held
+        except faults:
+            raise damaged from None
+        if unpacked is None:
+            self.is_workbook = True
+            return
+
+        def read(size: int) -> bytes:
+            self._workspace.check()
+            try:
+                return unpacked.read(size)
+            except faults:
+                raise damaged from None
+
+        self._stack.callback(unpacked.close)
+        self.compression.append(kind)
+        self.stream, self._path = Stream(read), None
+
+    def _zip_member(self) -> Any:
+        """The one file in a zip archive, or None if the archive is a workbook."""
+        from kyiv_ooc.formats.workbook.book import zipped_format
+
+        self._file = self._stack.enter_context(io.FileIO(self.as_file()))
+        archive = zipfile.ZipFile(self._file)
+        if zipped_format(archive):
+            return None
+        members = [name for name in archive.namelist() if not re.search(_NO_CONTENT, name)]
+        if len(members) != 1:
+            raise InputError(
+                f"{self.name} holds {len(members)} files, and a zip archive must hold one. "
+                "Unpack it and name the table, or pipe it in with `unzip -p`."
+            )
+        self._inner_name = members[0].lower()
+        try:
+            return archive.open(members[0])
+        except RuntimeError:
+            raise InputError(
+                f"{self.name} is encrypted, or packed by an unusual method. Unpack it first."
+            ) from None
+
+
 def _open_file(
     opened: Input, options: ReadOptions, workspace: Workspace, stack: contextlib.ExitStack
 ) -> Reader:
@@ -102,8 +264,11 @@ def _signed_format(opened: Input) -> str:
 
         if is_portable(start):
             return "por"
-    signed = (kind for kind, mark in _SIGNATURES.items() if re.match(mark, start, re.DOTALL))
-    return next(signed, "csv")
+    return _marked(_SIGNATURES, start) or "csv"
+
+
+def _marked(marks: dict[str, bytes], start: bytes) -> str | None:
+    return next((kind for kind, mark in marks.items() if re.match(mark, start, re.DOTALL)), None)
 
 
 def _check_flags(kind: str, options: ReadOptions) -> None:

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from kyiv_ooc.errors import InputError
-from kyiv_ooc.formats.streams import Stream
+from kyiv_ooc.formats.sources import Stream
 from kyiv_ooc.table.cells import MAX_ROW_BYTES
 from kyiv_ooc.tuning import tuning
 

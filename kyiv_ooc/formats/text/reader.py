@@ -1,33 +1,50 @@
 """The reader of delimited tables and transactions: which records are rows of data, and their cells.
 
+The delimiter is the one that gives the most even rows. Text that no delimiter splits is one column,
+or transactions. Where two readings are as likely, the file is refused with the flags to choose by.
 The job's own thread reads the bytes and keeps count of lines. All threads split them into cells.
 """
 
-from collections import deque
+import re
+from collections import Counter, deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from kyiv_ooc.errors import InputError
-from kyiv_ooc.formats.headers import SAMPLE_ROWS, count_footer
+from kyiv_ooc.formats.headers import MOST_NOTES, SAMPLE_ROWS, Layout, count_footer, find_layout
 from kyiv_ooc.formats.reader import TextReader
-from kyiv_ooc.formats.streams import Input
+from kyiv_ooc.formats.sources import Input
+from kyiv_ooc.formats.text import records as splitting
 from kyiv_ooc.formats.text.decoding import Text
-from kyiv_ooc.formats.text.dialect import find_dialect
-from kyiv_ooc.formats.text.records import QUOTE, Records, read_records
+from kyiv_ooc.formats.text.records import Records, Syntax, read_records, refuse, split
 from kyiv_ooc.options.reading import DELIMITER_NAMES, ReadOptions
 from kyiv_ooc.system.memory import MEGABYTE
 from kyiv_ooc.system.threads import Workers
-from kyiv_ooc.table.cells import MAX_COLUMNS, Cells, bounds_of, strings_of
+from kyiv_ooc.table.cells import MAX_COLUMNS, MAX_ROW_BYTES, Cells, bounds_of, strings_of
+from kyiv_ooc.table.columns import check_width
 from kyiv_ooc.wording import counted
 
 _JUDGED_BYTES = MEGABYTE // 2
 _MOST_FOOTER_BYTES = 8 * MEGABYTE
 _KEPT_PLACES = 1024
 """More than the blocks that can be on their way from the reader to the table."""
+_CANDIDATES = "\t;|,"
+_TRANSACTION_SUFFIXES = (".dat", ".fimi", ".basket", ".baskets")
+_FIRST_WINDOW = 1 << 16
+_WINDOWS = {_FIRST_WINDOW: MOST_NOTES + 10, 1 << 18: MOST_NOTES + 10, 1 << 20: 2, MAX_ROW_BYTES: 2}
+"""The bytes that are sampled, in turn, until they hold so many rows."""
+_SAMPLED_CELL_BYTES = 1 << 16
+SEP_LINE = re.compile(rb'"?sep=([^\r\n"])"?[,;\t]*(?=[\r\n])', re.IGNORECASE)
+_QUOTED_NAMES = re.compile(rb'"[^"\r\n]*"( "[^"\r\n]*")+[\r\n]')
+"""The first line from R's write.table."""
+_MARKUP = re.compile(
+    rb'\s*(\[\s*)?\{\s*"[^"\n]*"\s*:|\s*<(\?xml|!doctype|html|table)[\s>]|%PDF-', re.IGNORECASE
+)
 
 
 @dataclass
@@ -80,7 +97,7 @@ class RecordBlock(NamedTuple):
 class TextFileReader(TextReader):
     def __init__(self, opened: Input, options: ReadOptions, workers: Workers) -> None:
         self.text = Text(opened.stream, options.encoding, opened.name)
-        self.syntax, self.layout, first_rows = find_dialect(self.text, options, opened.suffix)
+        self.syntax, self.layout, first_rows = _find_dialect(self.text, options, opened.suffix)
         super().__init__(self.layout.names, decimal_comma=self.syntax.delimiter == ";")
         self.transactions, self.first_rows = not self.names, first_rows
         self.notices += self.layout.notices
@@ -214,7 +231,7 @@ class TextFileReader(TextReader):
         line = self.tally.line + int(records.lines[doubtful[0]])
         first_bytes = np.frombuffer(records.content, np.uint8).take(records.raw_starts, mode="clip")
         is_long = len(self.names) > 2 and spans[doubtful].max() > 2
-        if is_long or np.count_nonzero(first_bytes == QUOTE) <= 2 * len(doubtful):
+        if is_long or np.count_nonzero(first_bytes == splitting.QUOTE) <= 2 * len(doubtful):
             raise InputError(
                 f"{self.text.name}, line {line:,}, opens a quote that runs over lines which look "
                 "like rows of their own. If quotes are ordinary characters add --quoting none, and "
@@ -295,3 +312,198 @@ def _last_rows(held: deque[RecordBlock]) -> list[list[str]]:
             cells, stop, follows_gap = cells + len(rows[-1]), at, False
         follows_gap |= stop > 0
     return rows[::-1]
+
+
+class _Sample:
+    """The first records that are not blank, as one syntax splits them."""
+
+    def __init__(self, text: Text, syntax: Syntax) -> None:
+        self.syntax, self.delimiter, self._text = syntax, syntax.delimiter or " ", text
+        for window, enough in _WINDOWS.items():
+            self._window = window
+            records, filled = self._split()
+            self.faulty = records.outcome in (splitting.STRAY_QUOTE, splitting.FULL)
+            if self.faulty or len(text.pending) <= self._window or len(filled) >= enough:
+                break
+        self.widths: list[int] = np.diff(records.offsets)[filled].tolist()
+        self.lines: list[int] = records.lines[filled].tolist()
+        several = Counter(width for width in self.widths if width > 1)
+        self.width = several.most_common(1)[0][0] if several else 1
+
+    def rows(self) -> list[list[str]]:
+        records, filled = self._split()  # again, so that rival samples do not each hold the text
+        if not self.widths and records.outcome:
+            refuse(self._text.name, self._text.line, records)
+        if self.widths and self.syntax.delimiter:
+            check_width(self.widths[0])
+        ends = np.minimum(records.ends, records.starts + _SAMPLED_CELL_BYTES)
+        rows: list[list[str]] = []
+        for start, width in zip(records.offsets[filled].tolist(), self.widths, strict=True):
+            cells = slice(start, start + min(width, MAX_COLUMNS + 1))
+            rows.append(strings_of(records.text, records.starts[cells], ends[cells]))
+            if sum(map(len, rows)) > 2 * MAX_COLUMNS:
+                break
+        return rows
+
+    def _split(self) -> tuple[Records, np.ndarray]:
+        records = split(self._text.lines_ahead(self._window), self.syntax)
+        return records, np.flatnonzero(records.filled)[:SAMPLE_ROWS]
+
+    def splits_a_table(self) -> bool:
+        """Whether the delimiter is in the first row, or in most rows below a title."""
+        top = next((row for row, width in enumerate(self.widths) if width > 1), None)
+        if top is None or top > MOST_NOTES:
+            return False
+        table = self.widths[top:]
+        return top == 0 or (len(table) > 1 and 2 * sum(width > 1 for width in table) > len(table))
+
+    def misfits(self, rows: int) -> int:
+        return sum(width != self.width for width in self.widths[:rows]) + self.faulty
+
+
+def _find_dialect(
+    text: Text, options: ReadOptions, suffix: str
+) -> tuple[Syntax, Layout, list[list[str]]]:
+    """How the text is split, where its table starts, and some rows of data.
+
+    It leaves `text` at the header or, if there is none, at the first row.
+    """
+    deque(text.take_lines(options.skip_rows or 0), maxlen=0)
+    text.fill(_FIRST_WINDOW)
+    if options.input_format is None and _MARKUP.match(text.pending):
+        raise InputError(
+            f"{text.name} looks like JSON, XML, HTML or PDF. Export the table as CSV or Parquet, "
+            "or add --input-format csv if it is delimited text."
+        )
+    notices: list[str] = []
+    if (sample := _table_sample(text, options, suffix, notices)) is None:
+        if options.columns or options.exclude or options.bins:
+            raise InputError(
+                f"{text.name} is read as transactions, which have no columns for --columns, "
+                "--exclude or --bin. If it is a table with spaces between its cells, add "
+                "--delimiter space."
+            )
+        remarks = [] if options.input_format else ["--input-format csv overrides"]
+        layout = Layout(
+            0, options.header_rows or int(bool(options.header)), [], 0, remarks, notices
+        )
+        return Syntax(options.delimiter, options.quoting or "double"), layout, []
+    rows = sample.rows()
+    if not rows:
+        below = " below the lines that --skip-rows leaves out" if options.skip_rows else ""
+        raise InputError(f"{text.name} is empty{below}. Give a table with at least one row.")
+    layout = find_layout(rows, options)
+    layout.notices.extend(notices)
+    deque(text.take_lines(sample.lines[layout.titles]), maxlen=0)
+    return sample.syntax, layout, rows[layout.titles + layout.header_rows :]
+
+
+def _table_sample(
+    text: Text, options: ReadOptions, suffix: str, notices: list[str]
+) -> _Sample | None:
+    """The first rows as the delimiter splits them, or None for transactions."""
+    if options.input_format == "transactions":
+        return None
+    delimiter = options.delimiter
+    if declared := SEP_LINE.match(text.pending):
+        delimiter = delimiter or declared[1].decode()
+        next(text.take_lines(1))
+    if delimiter or _QUOTED_NAMES.match(text.pending):
+        return _sample_for(text, delimiter or " ", options)
+    if sample := _best_sample(text, options):
+        return sample
+    is_baskets = not options.input_format and _looks_like_transactions(
+        text, options, suffix, notices
+    )
+    return None if is_baskets else _sample_for(text, ",", options)
+
+
+def _sample_for(text: Text, delimiter: str, options: ReadOptions) -> _Sample:
+    """The sample for a delimiter, with the quoting and the padding that the lines show."""
+    sample = _Sample(text, Syntax(delimiter, options.quoting or "double"))
+    if options.quoting is None and text.pending.find(b'\\"', 0, _FIRST_WINDOW) >= 0:
+        rival = _Sample(text, sample.syntax._replace(quoting="backslash"))
+        if sample.faulty and not rival.faulty:
+            sample = rival
+    if delimiter == " ":
+        rival = _Sample(text, sample.syntax._replace(aligned=True))
+        ours, theirs = (each.misfits(SAMPLE_ROWS) for each in (sample, rival))
+        if theirs < ours or (theirs == ours and rival.width < sample.width):
+            sample = rival
+    return sample
+
+
+def _best_sample(text: Text, options: ReadOptions) -> _Sample | None:
+    """The delimiter that gives the most even rows, or None if no delimiter gives a table."""
+    samples = [_sample_for(text, mark, options) for mark in _CANDIDATES]
+    samples = [sample for sample in samples if sample.splits_a_table()]
+    if not samples:
+        return None
+    rows = min(len(sample.widths) for sample in samples)
+    least = min(sample.misfits(rows) for sample in samples)
+    samples = [sample for sample in samples if sample.misfits(rows) == least]
+    if len(samples) == 1:
+        return samples[0]
+    if samples[0].delimiter == "\t":  # text seldom holds tabs, except as padding
+        cells, rival = samples[0].rows()[-1], samples[1]
+        if not any(cell.startswith(rival.delimiter) for cell in cells[1:]):
+            return rival if cells[0].endswith(rival.delimiter) else samples[0]
+    elif len(samples) == 2 and samples[1].delimiter == ",":
+        cells = [cell for row in samples[0].rows()[1:] for cell in row if "," in cell]
+        if all(re.fullmatch(r"[-+]?[\d. ]*,\d+\D*", cell) for cell in cells):  # decimal commas
+            return samples[0]
+    samples.sort(key=lambda sample: -sample.width)
+    if samples[0].width >= 2 * samples[1].width:
+        return samples[0]
+    first, second = (DELIMITER_NAMES[sample.delimiter] for sample in samples[:2])
+    raise InputError(
+        f"{text.name} splits as evenly at each {first} as at each {second}. Say which with "
+        f"--delimiter {first} or --delimiter {second}."
+    )
+
+
+def _looks_like_transactions(
+    text: Text, options: ReadOptions, suffix: str, notices: list[str]
+) -> bool:
+    """Tell transactions from a single column, given that no delimiter splits the lines."""
+    rows = [[token for token in row if token] for row in _Sample(text, Syntax(None)).rows()]
+    lengths = Counter(map(len, rows))
+    named = suffix in _TRANSACTION_SUFFIXES
+    numbers = [all(token.isdigit() for token in row) for row in rows]
+    if not rows or max(lengths) == 1:
+        return named and all(numbers) and options.header is None
+    if any(token.startswith('"') for row in rows for token in row[:1]) and not named:
+        return False
+    spaced = 2 * lengths[1] < len(rows)
+    even = len(lengths) == 1 and len(rows) > 1
+    # Where a token stands in two positions, sets would merge what columns keep apart.
+    columns = [set(column) for column in zip(*rows, strict=False)]
+    position_matters = even and sum(map(len, columns)) > len(set().union(*columns))
+    if all(numbers):
+        ascend = all((len(a), a) < (len(b), b) for row in rows for a, b in pairwise(row))
+        unclear = position_matters and not (named and ascend)
+    else:
+        digits = [any(token[-1].isdigit() for token in row) for row in rows]
+        unclear = even and all(digits[1:]) and not digits[0]
+        if not named and options.header is None and not options.columns:
+            words = len(rows[0])
+            unclear |= (even and words > 2) if suffix == ".csv" else (spaced and words > 1)
+    if unclear:
+        raise InputError(
+            f"The lines of {text.name} have no delimiter but spaces. Add --delimiter space if "
+            "they hold columns, --input-format transactions if each is a set of items, or "
+            "--input-format csv if each is one value."
+        )
+    if options.header is not True and (named or all(numbers)):
+        if position_matters:
+            notices.append(
+                "Each line was read as a set of items, though all are equally long. If they hold "
+                "columns, add --delimiter space."
+            )
+        return True
+    if spaced:
+        notices.append(
+            "Each line was read as one value, spaces included. For sets of items add "
+            "--input-format transactions, and for columns --delimiter space."
+        )
+    return False

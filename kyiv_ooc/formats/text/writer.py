@@ -24,12 +24,10 @@ from kyiv_ooc.formats.editing import LABELS_FOR_CODES, EditedTable
 from kyiv_ooc.formats.edits import Edits, Written, really_changed
 from kyiv_ooc.formats.headers import is_note
 from kyiv_ooc.formats.reader import Workspace
-from kyiv_ooc.formats.sources import open_source
+from kyiv_ooc.formats.sources import Input, open_source
 from kyiv_ooc.formats.spool import Part, Spool
-from kyiv_ooc.formats.streams import Input
 from kyiv_ooc.formats.text.decoding import Text
-from kyiv_ooc.formats.text.dialect import SEP_LINE
-from kyiv_ooc.formats.text.reader import RecordBlock, TextFileReader
+from kyiv_ooc.formats.text.reader import SEP_LINE, RecordBlock, TextFileReader
 from kyiv_ooc.formats.text.records import Records
 from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.system.memory import MEGABYTE

@@ -40,12 +40,8 @@ class Merge(NamedTuple):
     last_column: int
 
 
-class HiddenColumns(NamedTuple):
-    first: int
-    last: int
-
-
-Record: TypeAlias = Row | Merge | HiddenColumns
+Record: TypeAlias = Row | Merge | range
+"""A range is a run of hidden columns."""
 
 
 class Book(ABC):

@@ -16,7 +16,7 @@ import numpy as np
 
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.formats.workbook import book, values
-from kyiv_ooc.formats.workbook.book import Book, HiddenColumns, Merge, Package, Record, Row
+from kyiv_ooc.formats.workbook.book import Book, Merge, Package, Record, Row
 from kyiv_ooc.formats.workbook.values import GENERAL, RICH_VALUE, ErrorValue, Value
 from kyiv_ooc.system.spool import Spool
 from kyiv_ooc.table.cells import MAX_ROW_BYTES
@@ -47,12 +47,10 @@ _CALC_FLAGS_AT = 24
 def open_excel(package: Package, scratch: Path, stack: ExitStack) -> Book:
     """The parser for the package's main part, wherever that lies."""
     usual = "xl/workbook.bin" if "xl/workbook.bin" in package else "xl/workbook.xml"
-    main = {link.kind: link.part for link in package.links("").values()}.get(
-        "officeDocument", usual
-    )
-    return (_XlsbBook if main.lower().endswith(".bin") else _XlsxBook)(
-        package, main, scratch, stack
-    )
+    roots = {link.kind: link.part for link in package.links("").values()}
+    main = roots.get("officeDocument", usual)
+    kind = _XlsbBook if main.lower().endswith(".bin") else _XlsxBook
+    return kind(package, main, scratch, stack)
 
 
 class _ExcelBook(Book):
@@ -148,7 +146,7 @@ class _XlsxBook(_ExcelBook):
             elif name == "mergeCell":
                 yield _merge(element.attrib["ref"])
             elif name == "col" and element.get("hidden") in _TRUE:
-                yield HiddenColumns(int(element.attrib["min"]) - 1, int(element.attrib["max"]) - 1)
+                yield range(int(element.attrib["min"]) - 1, int(element.attrib["max"]))
 
     def _row(self, number: int, element: Element) -> Row:
         row = Row(number, {}, [])
@@ -287,7 +285,7 @@ class _XlsbBook(_ExcelBook):
             elif kind == _COL_INFO:
                 first, last, flags = struct.unpack_from("<II8xH", body)
                 if flags & 1:
-                    yield HiddenColumns(first, last)
+                    yield range(first, last + 1)
             before = kind
         if row is not None:
             raise ValueError("the rows have no end")

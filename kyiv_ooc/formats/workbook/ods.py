@@ -6,7 +6,7 @@ from xml.etree.ElementTree import Element
 
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.formats.workbook import book
-from kyiv_ooc.formats.workbook.book import Book, HiddenColumns, Merge, Package, Record, Row
+from kyiv_ooc.formats.workbook.book import Book, Merge, Package, Record, Row
 from kyiv_ooc.formats.workbook.values import ErrorValue, Formatted, Value, from_iso
 from kyiv_ooc.table.cells import MAX_ROW_BYTES
 
@@ -52,7 +52,7 @@ class OdsBook(Book):
             if table == wanted and kind == "table-column":
                 repeats = _count(element, "number-columns-repeated")
                 if element.get(f"{_TABLE}visibility", "visible") != "visible":
-                    yield HiddenColumns(column, column + repeats - 1)
+                    yield range(column, column + repeats)
                 column += repeats
             elif table == wanted and kind == "table-row":
                 yield from _rows(element, number)

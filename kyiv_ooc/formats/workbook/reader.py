@@ -9,7 +9,7 @@ from array import array
 from collections import Counter, defaultdict, deque
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
-from itertools import islice, pairwise
+from itertools import chain, islice, pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,17 +18,8 @@ import numpy as np
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.formats.headers import SAMPLE_ROWS, Layout, count_footer, find_layout
 from kyiv_ooc.formats.reader import Reader, Workspace, unreadable
-from kyiv_ooc.formats.workbook.book import (
-    MAX_SHEET_COLUMNS,
-    MAX_SHEET_ROWS,
-    Book,
-    HiddenColumns,
-    Merge,
-    Package,
-    Row,
-    row_too_large,
-    zipped_format,
-)
+from kyiv_ooc.formats.workbook import book as books
+from kyiv_ooc.formats.workbook.book import MAX_SHEET_COLUMNS, MAX_SHEET_ROWS, Book, Merge, Row
 from kyiv_ooc.formats.workbook.excel import open_excel
 from kyiv_ooc.formats.workbook.ods import OdsBook
 from kyiv_ooc.formats.workbook.values import RICH_VALUE, ErrorValue, Value, cell_text
@@ -271,17 +262,18 @@ class _Sheet:
         """By column, the kinds of error that its cells hold."""
         self.formula_rows: dict[int, range] = {}
         """By column, from its first formula to its last."""
-        self.row_count = self._last_column = 0
+        self.row_count = self.merge_bytes = self._last_column = 0
         self._merges = array("i")
-        self._spool, self._workspace = spool, workspace
+        self._spool, self._check = spool, workspace.check
         batch: list[tuple[int, dict[int, Value]]] = []
         size, last = 0, -1
         with_results, without_values = set(), set()
         for record in book.records(name):
-            if isinstance(record, HiddenColumns):
-                self.hidden[record.first : record.last + 1] = True
+            if isinstance(record, range):
+                self.hidden[record.start : record.stop] = True
             elif isinstance(record, Merge):
                 self._merges.extend(record)
+                self.merge_bytes += _MERGE_BYTES
                 workspace.require(self.merge_bytes, "The list of merged cells", "unmerge them")
             elif record.cells or record.formulas:
                 if not last < record.number < MAX_SHEET_ROWS:
@@ -305,25 +297,22 @@ class _Sheet:
         self.uncalculated = without_values | doubted
         """The columns whose formulas store no results, or only what stands in for them."""
 
-    @property
-    def merge_bytes(self) -> int:
-        return _MERGE_BYTES * len(self._merges) // len(Merge._fields)
-
     def rows(self, span: range) -> Iterator[_SheetRow]:
         """The rows that hold a value of their own. One that only continues merged cells is none."""
-        waiting = self._merges_by_row()
+        merges = np.array(self._merges, np.int32).reshape(-1, len(Merge._fields))
+        waiting = (Merge(*merges[at].tolist()) for at in np.argsort(merges[:, 0], kind="stable"))
         upcoming = next(waiting, None)
         open_merges: list[tuple[Merge, Value]] = []
-        for number, cells in self._stored_rows():
+        for number, cells in chain.from_iterable(self._spool):
+            self._check()
             while upcoming is not None and upcoming.first_row <= number:
                 if upcoming.first_row == number and upcoming.first_column in cells:
                     open_merges.append((upcoming, cells[upcoming.first_column]))
                 upcoming = next(waiting, None)
             open_merges = [pair for pair in open_merges if pair[0].last_row >= number]
             for merge, value in open_merges:
-                for column in range(
-                    merge.first_column, min(merge.last_column, self._last_column) + 1
-                ):
+                last = min(merge.last_column, self._last_column)
+                for column in range(merge.first_column, last + 1):
                     cells.setdefault(column, value)
             if number in span:
                 yield _SheetRow(number, cells, [merge for merge, _ in open_merges])
@@ -341,7 +330,7 @@ class _Sheet:
                 if len(self.errors[column]) > _MAX_ERROR_KINDS:
                     raise ValueError("there are not so many errors")
         if letters > MAX_ROW_BYTES:
-            raise row_too_large()
+            raise books.row_too_large()
         if max(row.cells) >= MAX_SHEET_COLUMNS:
             raise ValueError("no such column")
         cells = {column: value for column, value in row.cells.items() if value != ""}
@@ -349,15 +338,6 @@ class _Sheet:
         self.row_count += 1
         batch.append((row.number, cells))
         return _CELL_BYTES * (len(cells) + 2) + 2 * letters
-
-    def _merges_by_row(self) -> Iterator[Merge]:
-        merges = np.array(self._merges, np.int32).reshape(-1, len(Merge._fields))
-        return (Merge(*merges[at].tolist()) for at in np.argsort(merges[:, 0], kind="stable"))
-
-    def _stored_rows(self) -> Iterator[tuple[int, dict[int, Value]]]:
-        for batch in self._spool:
-            self._workspace.check()
-            yield from batch
 
 
 def _holds_anything(row: Row) -> bool:
@@ -376,8 +356,8 @@ def _open_book(path: Path, name: str, workspace: Workspace, stack: ExitStack) ->
         if file.read(2) != b"PK":
             return XlsBook(path, name, workspace)
     archive = stack.enter_context(zipfile.ZipFile(path))
-    package = Package(archive, workspace.check)
-    is_ods = zipped_format(archive) == "ods"
+    package = books.Package(archive, workspace.check)
+    is_ods = books.zipped_format(archive) == "ods"
     return OdsBook(package, name) if is_ods else open_excel(package, workspace.folder, stack)
 
 
@@ -425,10 +405,8 @@ def _height(top: _SheetRow, sample: list[_SheetRow]) -> int:
 
 
 def _is_one_cell(row: _SheetRow) -> bool:
-    if len(row.merges) != 1:
-        return False
-    merge = row.merges[0]
-    return all(merge.first_column <= column <= merge.last_column for column in row.cells)
+    inside = (m.first_column <= at <= m.last_column for m in row.merges for at in row.cells)
+    return len(row.merges) == 1 and all(inside)
 
 
 def _table_columns(sample: list[_SheetRow]) -> list[int]:

@@ -1,9 +1,11 @@
 """Writing an .xlsx workbook of one sheet, through XlsxWriter."""
 
 import datetime
+import functools
 import math
 import re
 import zipfile
+from collections.abc import Iterator, Sequence
 from decimal import Decimal
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -18,24 +20,14 @@ from kyiv_ooc.formats.compression import zip_member
 from kyiv_ooc.formats.editing import EditedColumn, EditedTable
 from kyiv_ooc.formats.spool import Part
 from kyiv_ooc.formats.text.writer import note_lost_labels
+from kyiv_ooc.formats.workbook import values
 from kyiv_ooc.formats.workbook.book import MAX_SHEET_COLUMNS
-from kyiv_ooc.formats.workbook.values import (
-    DAY,
-    EPOCH_1900,
-    FALSE_LEAP_DAY,
-    ErrorValue,
-    Formatted,
-    Value,
-    cell_text,
-    formatted,
-    from_iso,
-)
+from kyiv_ooc.formats.workbook.values import DAY, EPOCH_1900, Formatted, Value, cell_text
 from kyiv_ooc.table.columns import listed
 
 _MAX_ROWS = 1 << 20
 _MAX_LETTERS = 32_767
 _MAX_WHOLE_NUMBER = 10**15
-_PIECE = 1 << 18
 _KEPT_FORMS = 1 << 16
 _CREATED = datetime.datetime(1980, 1, 1)
 _CELLS_MADE_TEXT = "Excel cannot hold some values of {} exactly, so those cells are text."
@@ -71,71 +63,59 @@ def write_workbook(table: EditedTable, folder: Path, out: BinaryIO) -> None:
     if table.source_format == "excel":
         table.losses.add(_ONE_SHEET)
     draft = folder / "draft.xlsx"
-    book = xlsxwriter.Workbook(
-        draft, {"constant_memory": True, "tmpdir": folder, "use_zip64": True}
-    )
+    flags = {"constant_memory": True, "tmpdir": folder, "use_zip64": True}
+    book = xlsxwriter.Workbook(draft, flags)
     book.set_properties({"created": _CREATED})
-    writer = _SheetWriter(book, table)
+    name = re.sub(r"[][:*?/\\]", "_", table.sheet or "")[:31].strip("'")
+    sheet = book.add_worksheet(name or None, _Worksheet)
+    style = functools.cache(lambda format: book.add_format({"num_format": format}))
     try:
-        writer.write()
+        for row, cells in enumerate(_rows(table)):
+            filled = [pair for pair in enumerate(cells) if pair[1] not in (None, "")]
+            for place, value in filled or [(0, "")]:  # a row without a cell is no row
+                if isinstance(value, bool):
+                    sheet.write_boolean(row, place, value)
+                elif isinstance(value, values.ErrorValue):
+                    sheet.write_formula(row, place, "=NA()", None, value.text)
+                elif not isinstance(value, str) and (number := _number_of(value)) is not None:
+                    shown = style(value.format) if isinstance(value, Formatted) else None
+                    sheet.write_number(row, place, number, shown)
+                else:
+                    sheet.write_string(row, place, _text(value, table, table.columns[place].name))
         book.close()
     except FileCreateError as error:
         raise error.args[0] from None
     finally:
-        writer.sheet.row_data_fh.close()
+        sheet.row_data_fh.close()
     _repack(draft, out)
 
 
-class _SheetWriter:
-    def __init__(self, book: xlsxwriter.Workbook, table: EditedTable) -> None:
-        self._book, self._table = book, table
-        name = re.sub(r"[][:*?/\\]", "_", table.sheet or "")[:31].strip("'")
-        self.sheet = book.add_worksheet(name or None, _Worksheet)
-        self._styles: dict[str, Any] = {}
+def _rows(table: EditedTable) -> Iterator[Sequence[Any]]:
+    """The names, and then the rows, in which equal values of a key column have their first form.
 
-    def write(self) -> None:
-        columns = self._table.columns
-        for place, column in enumerate(columns):
-            self._write_cell(0, place, column.name)
-        forms: dict[int, dict[str, Any]] = {at: {} for at, c in enumerate(columns) if c.is_key}
-        number = 1
-        for parts in self._table.pieces():
-            cells = [_cells(column, part) for column, part in zip(columns, parts, strict=True)]
-            for place, seen in forms.items():
-                cells[place] = [
-                    _alike(value, seen, _KEPT_FORMS // len(forms)) for value in cells[place]
-                ]
-            for row in zip(*cells, strict=True):
-                filled = [pair for pair in enumerate(row) if pair[1] not in (None, "")]
-                for place, value in filled or [(0, "")]:  # a row without a cell is no row
-                    self._write_cell(number, place, value)
-                number += 1
+    The number 1, the text "1" and 1.00 count as one value, and would tell their rows apart.
+    """
+    yield [column.name for column in table.columns]
+    forms = {at: dict[str, Any]() for at, column in enumerate(table.columns) if column.is_key}
+    for parts in table.pieces():
+        columns = list(map(_cells, table.columns, parts))
+        for place, seen in forms.items():
+            for row, value in enumerate(columns[place]):
+                if len(text := cell_text(value)) < 100 and len(seen) * len(forms) < _KEPT_FORMS:
+                    seen.setdefault(text, value)
+                columns[place][row] = seen.get(text, value)
+        yield from zip(*columns, strict=True)
 
-    def _write_cell(self, row: int, place: int, value: Value) -> None:
-        if isinstance(value, str):
-            if len(value) > _MAX_LETTERS:
-                raise InputError(
-                    f"Column {listed([self._table.columns[place].name])} has a cell of over "
-                    f"{_MAX_LETTERS:,} characters, which Excel cannot hold. Leave it out with "
-                    "--drop, or write another format."
-                )
-            self.sheet.write_string(row, place, value)
-        elif isinstance(value, bool):
-            self.sheet.write_boolean(row, place, value)
-        elif isinstance(value, ErrorValue):
-            self.sheet.write_formula(row, place, "=NA()", None, value.text)
-        elif (number := _number_of(value)) is not None:
-            self.sheet.write_number(row, place, number, self._style(value))
-        else:
-            self._table.losses.add(_CELLS_MADE_TEXT, self._table.columns[place].name)
-            self._write_cell(row, place, cell_text(value))
 
-    def _style(self, value: Value) -> Any:
-        if not isinstance(value, Formatted):
-            return None
-        if value.format not in self._styles:
-            self._styles[value.format] = self._book.add_format({"num_format": value.format})
-        return self._styles[value.format]
+def _text(value: Value, table: EditedTable, column: str) -> str:
+    if not isinstance(value, str):
+        table.losses.add(_CELLS_MADE_TEXT, column)
+    elif len(value) > _MAX_LETTERS:
+        raise InputError(
+            f"Column {listed([column])} has a cell of over {_MAX_LETTERS:,} characters, which "
+            "Excel cannot hold. Leave it out with --drop, or write another format."
+        )
+    return cell_text(value)
 
 
 def _cells(column: EditedColumn, part: Part) -> list[Value | None]:
@@ -149,17 +129,6 @@ def _cells(column: EditedColumn, part: Part) -> list[Value | None]:
         text if text is None or text != code else _as_cell(value, text)
         for value, text, code in zip(_objects(column, part), texts, codes, strict=True)
     ]
-
-
-def _alike(value: Value | None, seen: dict[str, Any], room: int) -> Value | None:
-    """The first cell of a key column that reads as this one does.
-
-    The number 1, the text "1" and 1.00 count as one value, and would tell their rows apart.
-    """
-    text = cell_text(value)
-    if len(seen) < room and len(text) < 100:
-        seen.setdefault(text, value)
-    return seen.get(text, value)
 
 
 def _objects(column: EditedColumn, part: Part) -> list[Any]:
@@ -176,7 +145,7 @@ def _objects(column: EditedColumn, part: Part) -> list[Any]:
 
 def _as_cell(value: Any, text: str) -> Value:
     if isinstance(value, datetime.date | datetime.time | datetime.timedelta):
-        moment = from_iso(text)
+        moment = values.from_iso(text)
         return moment if cell_text(moment) == text else text
     if isinstance(value, Decimal):
         return float(value) if Decimal(repr(float(value))) == value else text
@@ -195,9 +164,9 @@ def _number_of(value: float | Formatted) -> float | None:
         number = plain / DAY
     else:
         number = (plain - EPOCH_1900) / DAY
-        if number < FALSE_LEAP_DAY + 1:
+        if number < values.FALSE_LEAP_DAY + 1:
             number -= 1
-    return number if formatted(number, value.format, EPOCH_1900) == value else None
+    return number if values.formatted(number, value.format, EPOCH_1900) == value else None
 
 
 def _repack(draft: Path, out: BinaryIO) -> None:
@@ -207,5 +176,5 @@ def _repack(draft: Path, out: BinaryIO) -> None:
             is_large = entry.file_size > zipfile.ZIP64_LIMIT // 2
             member = zip_member(entry.filename)
             with old.open(entry) as part, new.open(member, "w", force_zip64=is_large) as copy:
-                while piece := part.read(_PIECE):
+                while piece := part.read(1 << 18):
                     copy.write(piece.replace(b"\r", b""))

@@ -16,7 +16,7 @@ from typing import Any
 from kyiv_ooc.errors import InputError, KyivError
 from kyiv_ooc.formats.reader import Workspace
 from kyiv_ooc.formats.workbook import values
-from kyiv_ooc.formats.workbook.book import Book, HiddenColumns, Merge, Record, Row, has_password
+from kyiv_ooc.formats.workbook.book import Book, Merge, Record, Row, has_password
 from kyiv_ooc.system.shell import import_extra
 
 # Kinds of record, as Microsoft's [MS-XLS] names them.
@@ -58,7 +58,7 @@ class XlsBook(Book):
         with self._loading(self._sheet_bytes[start]):
             grid = self._book.sheet_by_index(index)
         self._book.unload_sheet(index)
-        yield from (HiddenColumns(at, at) for at, about in grid.colinfo_map.items() if about.hidden)
+        yield from (range(at, at + 1) for at, about in grid.colinfo_map.items() if about.hidden)
         for top, bottom, left, right in grid.merged_cells:
             yield Merge(top, bottom - 1, left, right - 1)
         empty = (self._xlrd.XL_CELL_EMPTY, self._xlrd.XL_CELL_BLANK)
