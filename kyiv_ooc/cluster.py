@@ -345,9 +345,6 @@ class ClusterExecutor:
         return self._client.submit(_serve, function, *futures, key=key, workers=[worker.address])
 
 
-connect = ClusterExecutor
-
-
 def _in_background(function: Callable[..., Result], *arguments: Any) -> Future[Result]:
     """Unlike a thread pool, this does not keep the process from ending while a call hangs."""
     future: Future[Result] = Future()

@@ -1,68 +1,75 @@
 """Measure how often the leak test of `compare` raises an alarm, with and without a leak.
 
-    python -m tools.calibrate_leak_test adult.csv --exclude c3,c5,c12 --seeds 100
+    python -m tools.calibrate_leak_test adult.csv --rows 5000 --seeds 100
 
-For each seed the table is split at random into REAL, CONTROL and a third part. A synthesiser
-makes OTHER from the third part, and some rows of REAL then replace as many of OTHER's.
+For each seed the table is split at random into REAL, CONTROL and a third part. OTHER is then made
+in each of the ways that `CASES` lists: by an honest synthesiser, or from the third part with some
+rows of REAL put in.
 """
 
 import itertools
 import statistics
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any
 
 import numpy as np
-import pyarrow as pa
+import pandas as pd
 import typer
-from pyarrow import csv
 
 import kyiv_ooc
 
 Random = np.random.Generator
+Change = Callable[[pd.DataFrame, pd.DataFrame, Random], pd.DataFrame]
+"""Takes copies of some of REAL's rows, and REAL."""
 
 
-class Leak(NamedTuple):
-    share: float
-    changed_cells: int
+def shuffled(real: pd.DataFrame, random: Random) -> pd.DataFrame:
+    """Each column by itself, which keeps REAL's values and loses every correlation."""
+    return _picked(real, [random.permutation(len(real)) for _ in real])
 
 
-LEAKS = (Leak(0, 0), Leak(0.02, 0), Leak(0.05, 2))
+def copula(real: pd.DataFrame, random: Random) -> pd.DataFrame:
+    """REAL's values, arranged by normal numbers that have the correlations of their ranks."""
+    codes = _codes(real)
+    correlations = np.corrcoef((codes + random.random(codes.shape)).argsort(1).argsort(1))
+    normal = random.multivariate_normal(np.zeros(len(codes)), correlations, len(real)).T
+    ranks = normal.argsort(1).argsort(1)
+    return _picked(real, list(np.take_along_axis(codes.argsort(1), ranks, 1)))
 
 
-def shuffled(rows: np.ndarray, random: Random) -> np.ndarray:
-    """Each column by itself, which loses every correlation."""
-    return random.permuted(rows, axis=0)
+def tree(real: pd.DataFrame, random: Random) -> pd.DataFrame:
+    """Chow and Liu's tree: a column is shuffled among the rows that agree on its closest one.
+
+    A column of more than 20 values is cut into 20 ranges, and a value is drawn afresh within its
+    range. Otherwise the tree would learn whole rows by heart.
+    """
+    codes = np.stack([each * min(20, each.max() + 1) // (each.max() + 1) for each in _codes(real)])
+    sources = [random.permutation(len(real)) for _ in real]
+    for parent, child in _spanning_tree(codes):
+        ours = np.lexsort((random.random(len(real)), codes[parent][sources[parent]]))
+        sources[child][ours] = np.lexsort((random.random(len(real)), codes[parent]))
+    for ranges, rows in zip(codes, sources, strict=True):
+        ours = np.lexsort((random.random(len(real)), ranges[rows]))
+        rows[ours] = np.lexsort((random.random(len(real)), ranges))
+    return _picked(real, sources)
 
 
-def tree(rows: np.ndarray, random: Random) -> np.ndarray:
-    """Chow and Liu's tree: a column is shuffled among the rows that agree on its closest one."""
-    made = shuffled(rows, random)
-    for parent, child in _spanning_tree(rows):
-        ours = np.lexsort((random.random(len(rows)), made[:, parent]))
-        theirs = np.lexsort((random.random(len(rows)), rows[:, parent]))
-        made[ours, child] = rows[theirs, child]
-    return made
+def _picked(real: pd.DataFrame, sources: list[np.ndarray]) -> pd.DataFrame:
+    columns = zip(real, sources, strict=True)
+    return pd.DataFrame({name: real[name].array.take(rows) for name, rows in columns})
 
 
-def fresh(rows: np.ndarray, _random: Random) -> np.ndarray:
-    """The perfect synthesiser: other people of the same population."""
-    return rows.copy()
+def _codes(table: pd.DataFrame) -> np.ndarray:
+    return np.stack([pd.factorize(table[name], sort=True)[0] + 1 for name in table])
 
 
-SYNTHESISERS: dict[str, Callable[[np.ndarray, Random], np.ndarray]] = {
-    "shuffled": shuffled,
-    "tree": tree,
-    "fresh": fresh,
-}
-
-
-def _spanning_tree(rows: np.ndarray) -> Iterator[tuple[int, int]]:
+def _spanning_tree(columns: np.ndarray) -> Iterator[tuple[int, int]]:
     def entropy(codes: np.ndarray) -> float:
         shares = np.unique(codes, return_counts=True)[1] / len(codes)
         return -float(shares @ np.log(shares))
 
-    columns = rows.T.astype(np.int64)
     information = {
         (a, b): entropy(one) + entropy(other) - entropy(one << 32 | other)
         for (a, one), (b, other) in itertools.permutations(enumerate(columns), 2)
@@ -75,57 +82,89 @@ def _spanning_tree(rows: np.ndarray) -> Iterator[tuple[int, int]]:
         yield parent, child
 
 
-def leaked(other: np.ndarray, real: np.ndarray, leak: Leak, random: Random) -> np.ndarray:
+def whole(copies: pd.DataFrame, _real: pd.DataFrame, _random: Random) -> pd.DataFrame:
+    return copies
+
+
+def two_cells_changed(copies: pd.DataFrame, real: pd.DataFrame, random: Random) -> pd.DataFrame:
     """A changed cell gets another row's value, and always a different one."""
-    copies = real[random.choice(len(real), round(leak.share * len(real)), replace=False)]
-    for row in copies:
-        for column in random.choice(len(row), leak.changed_cells, replace=False):
-            row[column] = random.choice(real[real[:, column] != row[column], column])
-    return random.permutation(np.concatenate([copies, other[len(copies) :]]))
+    codes, sources = _codes(real), np.tile(copies.index, (real.shape[1], 1))
+    for number, row in enumerate(copies.index):
+        for column in random.choice(len(codes), 2, replace=False):
+            sources[column, number] = random.choice(
+                np.flatnonzero(codes[column] != codes[column, row])
+            )
+    return _picked(real, list(sources))
 
 
-def read_codes(path: Path, exclude: list[str]) -> np.ndarray:
-    table = csv.read_csv(path).drop_columns(exclude)
-    encoded = (column.combine_chunks().dictionary_encode("encode") for column in table.columns)
-    return np.stack([column.indices.to_numpy() for column in encoded], axis=1)
+def noisy(copies: pd.DataFrame, real: pd.DataFrame, random: Random) -> pd.DataFrame:
+    """Numbers get noise of 1% of their standard deviation, and dates move by up to 3 days."""
+    copies = copies.copy()
+    for name in real.select_dtypes("number"):
+        copies[name] = copies[name] + random.normal(0, real[name].std() / 100, len(copies))
+    for name in real.select_dtypes("datetime"):
+        copies[name] += pd.to_timedelta(random.choice([-3, -2, -1, 1, 2, 3], len(copies)), "D")
+    return copies
 
 
-def as_table(rows: np.ndarray) -> pa.Table:
-    return pa.table({f"c{number}": column for number, column in enumerate(rows.T)})
+def leaked(
+    share: float, change: Change, real: pd.DataFrame, honest: pd.DataFrame, random: Random
+) -> pd.DataFrame:
+    """The honest table, with changed copies of a share of REAL's rows in place of its first."""
+    copies = change(real.sample(frac=share, random_state=random), real, random)
+    return pd.concat([copies, honest[len(copies) :]], ignore_index=True)
+
+
+CASES: dict[str, Callable[[pd.DataFrame, pd.DataFrame, Random], pd.DataFrame]] = {
+    "fresh": lambda _real, third, _random: third,
+    "shuffled": lambda real, _third, random: shuffled(real, random),
+    "copula": lambda real, _third, random: copula(real, random),
+    "tree": lambda real, _third, random: tree(real, random),
+    "2% whole": partial(leaked, 0.02, whole),
+    "5% changed": partial(leaked, 0.05, two_cells_changed),
+    "2% noisy": partial(leaked, 0.02, noisy),
+    "all noisy": partial(leaked, 1, noisy),
+}
+
+
+def read(path: Path, columns: list[str], dates: list[str]) -> pd.DataFrame:
+    readers = {".dta": partial(pd.read_stata, convert_categoricals=False), ".sas7bdat": pd.read_sas}
+    table = readers.get(path.suffix, pd.read_csv)(path)
+    table = table.assign(**{name: pd.to_datetime(table[name]) for name in dates})
+    return table[columns] if columns else table
 
 
 def main(
-    table: Annotated[Path, typer.Argument(help="A CSV file with a header.")],
-    exclude: Annotated[str, typer.Option(help="Columns to leave out, as in a,b.")] = "",
-    synthesiser: Annotated[str, typer.Option(help=", ".join(SYNTHESISERS))] = "shuffled",
-    from_real: Annotated[bool, typer.Option(help="Make OTHER from REAL itself.")] = False,
-    rows: Annotated[int | None, typer.Option(help="In REAL. Default: a third.")] = None,
-    control_rows: Annotated[int | None, typer.Option(help="Default: as many as REAL.")] = None,
+    path: Annotated[Path, typer.Argument(help="A CSV, Stata or SAS file.")],
+    columns: Annotated[str, typer.Option(help="As in a,b. Default: all.")] = "",
+    dates: Annotated[str, typer.Option(help="The columns that hold dates.")] = "",
+    cases: Annotated[str, typer.Option(help="Default: all.")] = ",".join(CASES),
+    rows: Annotated[int | None, typer.Option(help="In each table. Default: a third.")] = None,
     seeds: int = 100,
-    kmax: int = 3,
 ) -> None:
-    """Print, for each kind of leak, the alarms and how well the leak's size was estimated."""
-    codes = read_codes(table, exclude.split(",") if exclude else [])
-    rows = rows or len(codes) // 3
-    results: dict[Leak, list[dict[str, Any]]] = {leak: [] for leak in LEAKS}
-    for seed in range(seeds):
-        random = np.random.default_rng(seed)
-        real, third, rest = np.split(random.permutation(codes), [rows, 2 * rows])
-        control = as_table(rest[: control_rows or rows])
-        other = SYNTHESISERS[synthesiser](real if from_real else third, random)
-        for leak in LEAKS:
-            tables = as_table(real), as_table(leaked(other, real, leak, random))
+    """Print, for each case, the verdicts and the median estimate of the share that leaked."""
+    table = read(path, *([name for name in names.split(",") if name] for names in (columns, dates)))
+    rows = rows or len(table) // 3
+    for case in cases.split(","):
+        found: list[dict[str, Any]] = []
+        for seed in range(seeds):
+            random = np.random.default_rng(seed)
+            drawn = table.sample(3 * rows, random_state=random)
+            real, control, third = (drawn[at::3].reset_index(drop=True) for at in range(3))
+            other = CASES[case](real, third, random)
+            # The test only needs some rows to be at risk, and this is the quickest such search.
             summary = kyiv_ooc.compare(
-                *tables, control=control, kmax=kmax, threads=1, observer=kyiv_ooc.Observer()
+                real, other, control, kmax=1, tau=rows, threads=1, observer=kyiv_ooc.Observer()
             )
-            results[leak].append(summary["leak"])
-    for leak, found in results.items():
-        alarms = sum(each["detected"] for each in found)
-        covered = sum(each["low"] <= leak.share <= each["high"] for each in found)
-        estimate = statistics.median(each["estimate"] for each in found)
+            found.append(summary["leak"])
+        verdicts = [each["verdict"] for each in found]
+        estimate, detectable = (
+            statistics.median(each[key] for each in found) for key in ("estimate", "detectable")
+        )
         print(
-            f"{leak.share:.0%} leaked, {leak.changed_cells} cells changed: {alarms} alarms in "
-            f"{seeds} seeds, median estimate {estimate:.2%}, {covered} intervals hold the truth"
+            f"{case}: {verdicts.count('leak')} alarms and {verdicts.count('inconclusive')} "
+            f"inconclusive in {seeds} seeds, estimate {estimate:.1%}, detectable {detectable:.1%}",
+            flush=True,
         )
 
 

@@ -7,15 +7,14 @@ from typer import Argument, Option
 import kyiv_ooc
 from kyiv_ooc.cli.console import console
 from kyiv_ooc.cli.flags import Json, Quiet, taking
-from kyiv_ooc.cli.gate import Gate
 from kyiv_ooc.cli.printing import show, start_writing
 from kyiv_ooc.cli.summary import Summary, combination, paragraphs, rarity, what_was_read, wrapped
-from kyiv_ooc.cli.text import printable, share, table
+from kyiv_ooc.cli.text import table
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.jobs.request import REQUEST_OPTIONS
-from kyiv_ooc.options.running import Cluster, Formatting, Placement
+from kyiv_ooc.options.running import Cluster, Formatting, Gate, Placement
 from kyiv_ooc.system.pipes import BROKEN_PIPE_STATUS
-from kyiv_ooc.wording import counted
+from kyiv_ooc.wording import counted, printable, share
 
 Real = Annotated[str, Argument(metavar="REAL", help="The real table, in any format of `mine`.")]
 Other = Annotated[str, Argument(metavar="OTHER", help="A synthetic table, or an earlier release.")]
@@ -23,14 +22,23 @@ Control = Annotated[
     str | None,
     Option("--control", metavar="FILE", help="Real rows that OTHER was not made from."),
 ]
-FailOnLeak = Annotated[bool, Option("--fail-on-leak", help="Exit 1 when a leak is detected.")]
+FailOnLeak = Annotated[
+    bool, Option("--fail-on-leak", help="Exit 1 on a leak, or if the test is inconclusive.")
+]
 Output = Annotated[
     str | None,
     Option("--output", "-o", metavar="FILE", help="Write the reproduced itemsets; - is stdout."),
 ]
 
 
-@taking(*REQUEST_OPTIONS, Formatting, Cluster, Placement, hidden=(Gate,))
+@taking(
+    *REQUEST_OPTIONS,
+    Formatting,
+    Cluster,
+    Placement,
+    hidden=(Gate,),
+    unused=("count_only", "household"),
+)
 def compare(
     real: Real,
     other: Other,
@@ -59,7 +67,9 @@ def compare(
     summary = kyiv_ooc.compare(
         real, other, control=control, output=output, observer=console, **flags
     )
-    status = console.status_if_unread = int(fail_on_leak and summary["leak"]["detected"])
+    status = console.status_if_unread = int(
+        fail_on_leak and summary["leak"]["verdict"] != "none found"
+    )
     show(summary, describe_comparison, json, on_stderr=streaming)
     return status
 
@@ -75,7 +85,13 @@ def describe_comparison(summary: Summary) -> str:
         f"A row is at risk when it holds {combination(summary)} that {rarity(summary)}. It is "
         "exposed when OTHER reproduces such an itemset, and copied when OTHER has its whole key."
     )
-    return paragraphs(tables, wrapped(meaning), _figures(summary), wrapped(_verdict(summary)))
+    return paragraphs(
+        tables,
+        wrapped(meaning),
+        _figures(summary),
+        wrapped(_distortion(summary)),
+        wrapped(_verdict(summary)),
+    )
 
 
 def _figures(summary: Summary) -> list[str]:
@@ -93,6 +109,22 @@ def _figures(summary: Summary) -> list[str]:
     return table(list(zip(labels, *columns, strict=True)), "<" + ">" * len(columns))
 
 
+def _distortion(summary: Summary) -> str:
+    if (found := summary["distortion"]) is None:
+        return ""
+
+    def both(distortion: Summary) -> str:
+        single, pairs = share(distortion["columns"], 1), share(distortion["pairs"], 1)
+        return f"{single} for columns and {pairs} for pairs"
+
+    text = f"The distortion, or how far OTHER's shares are from REAL's, is {both(found)}."
+    if "control" in summary:
+        text += f" CONTROL's, the best to hope for, is {both(summary['control']['distortion'])}."
+    worst = sorted(found["by_column"].items(), key=lambda column: -column[1])[:3]
+    named = ", ".join(f"{name} ({share(distance, 1)})" for name, distance in worst if distance)
+    return printable(f"{text} The worst columns are {named}.") if named else text
+
+
 def _verdict(summary: Summary) -> str:
     if "leak" not in summary:
         return (
@@ -100,13 +132,23 @@ def _verdict(summary: Summary) -> str:
             "chance, give --control: real rows that OTHER was not made from."
         )
     leak = summary["leak"]
-    estimate, low, high = (share(leak[key], 1) for key in ("estimate", "low", "high"))
+    if leak["verdict"] == "inconclusive":
+        return f"The leak test is inconclusive. {leak['reason']}"
+    estimate, low, high, detectable = (
+        share(leak[key], 1) for key in ("estimate", "low", "high", "detectable")
+    )
+    whose = f"of REAL's {leak['unit']}s"
     if leak["detected"]:
         return (
-            f"Leak detected: about {estimate} of REAL's rows ({low} to {high}) are in OTHER, whole "
-            "or with a few cells changed."
+            f"Leak detected: about {estimate} {whose} are in OTHER, whole or with a little noise "
+            f"or a few cells changed. The share of such copies is between {low} and {high}."
         )
+    changed = (
+        f" Copies with a little noise or a few cells changed could make up as much as {high}."
+        if summary["columns"]
+        else ""
+    )
     return (
-        f"No leak detected. Up to {high} of REAL's rows could have leaked without showing: no "
-        "alarm is no proof of privacy."
+        f"No leak detected. Whole copies of {detectable} {whose} would have shown.{changed} Rows "
+        "that were changed more are not seen at all: no alarm is no proof of privacy."
     )

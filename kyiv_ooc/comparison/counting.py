@@ -1,134 +1,278 @@
-"""How many rows of the other table hold each itemset of a run.
+"""Counting the rows of OTHER that hold each itemset of a run, and the real rows that this exposes.
 
-The other table is taken in parts that fit in memory, and each part meets every itemset. Between
-parts, the counts wait on disk.
+OTHER is taken in parts that fit in memory, and each part meets every itemset. Between parts, the
+counts wait on disk.
+
+Items are known here by their rank in the mined table, 0 for the most frequent. With its rarest item
+first, an itemset mostly shares its prefix with the one before. One pass over the rows of a prefix
+then gives the rows of all its extensions, as in Uno's "occurrence deliver".
 """
 
-import collections
+import contextlib
 import itertools
-import threading
-from collections.abc import Iterator
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from collections.abc import Generator, Iterable, Iterator
+from functools import partial
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from kyiv_ooc.comparison import kernels
-from kyiv_ooc.comparison.distances import CloseRows
-from kyiv_ooc.comparison.values import Matching
-from kyiv_ooc.events import Observer
+from kyiv_ooc.comparison.values import Lookups
+from kyiv_ooc.jit import inlined, kernel, step
+from kyiv_ooc.jobs.request import Delivery
+from kyiv_ooc.results.export import Header, write_itemsets
 from kyiv_ooc.results.findings import Findings, Itemsets, observed, sizes_found
-from kyiv_ooc.system.budget import ComparisonShares
-from kyiv_ooc.system.spool import ArraySpool
-from kyiv_ooc.table.cells import bounds_of
-from kyiv_ooc.table.encoded import ROW_BLOCK_CELLS, RowBlock
+from kyiv_ooc.results.groups import Grouping, Members, row_keys
+from kyiv_ooc.system.budget import ComparisonShares, comparison_memory, comparison_shares
+from kyiv_ooc.system.resources import Resources
+from kyiv_ooc.system.spool import Spool
+from kyiv_ooc.system.threads import Workers
+from kyiv_ooc.table.encoded import EncodedTable, RowBlock
+from kyiv_ooc.tuning import tuning
 
-_FRAME_WORDS = 1 << 20
-_INNER_FRAME_WORDS = 1 << 16
-_BITSET_WORDS = 1 << 12
-_CHECK_SECONDS = 0.2
-
-Counted = tuple[Itemsets, np.ndarray]
-"""Itemsets, and for each the number of other rows that hold it."""
+_MOST_ENTRIES = 1 << 20
+"""In the linked lists of one thread."""
 
 
-class SupportCounter:
-    def __init__(
-        self, findings: Findings, matching: Matching, close: CloseRows, observer: Observer
-    ) -> None:
-        self._findings, self._matching, self._close = findings, matching, close
-        self._observer = observer
-        table = findings.table
-        supports = table.supports(0, table.items)
-        # The search's own order, so that its itemsets come prefix by prefix.
-        self._rank_of = np.full(table.items + 1, table.items, np.uint32)
-        self._rank_of[np.argsort(supports, kind="stable")] = np.arange(table.items)[::-1]
-        self._frame_words = max(_FRAME_WORDS, int(np.count_nonzero(supports > 1)))
-        self._thread = threading.local()
+class _Part(NamedTuple):
+    """Consecutive rows of OTHER: the ranks in each row and the rows of each rank, ascending."""
 
-    def counted(self, shares: ComparisonShares, scratch: Path) -> Iterator[Counted]:
-        """Every itemset in the order of an export, with its count over the whole other table."""
-        blocks, rows, earlier = self._matching.blocks(), 0, None
-        for number in itertools.count():
-            part = self._next_part(blocks, shares.part)
-            first, rows = rows, rows + len(part.row_start) - 1
-            self._observer.stage(f"comparing with rows {first + 1:,} to {rows:,}")
-            counted = self._count(part, earlier, shares.threads)
+    row_start: np.ndarray
+    ranks: np.ndarray
+    rank_start: np.ndarray
+    rows: np.ndarray
+
+
+class _Lists(NamedTuple):
+    """Linked lists of rows, with entries that count from 1. Each prefix's follow its parent's."""
+
+    row: np.ndarray
+    following: np.ndarray
+    heads: np.ndarray
+    """By depth and rank, the first entry of the prefix extended by that item. At the last depth,
+    where no list is needed, the number of its rows."""
+    ends: np.ndarray
+    """By depth, the last entry that the shorter prefixes use."""
+
+
+def reproduction(
+    findings: Findings,
+    other: Lookups,
+    role: str,
+    resources: Resources,
+    scratch: Path,
+    delivery: Delivery | None,
+) -> dict[str, Any]:
+    """The summary's figures for the mined table, whose `role` is REAL or CONTROL.
+
+    The itemsets that OTHER reproduces are written to `delivery`, each with its `other_count`.
+    """
+    table, summary, observer = findings.table, findings.summary, other.observer
+    is_exposed = np.zeros(table.rows, np.bool_)
+    by_size = dict.fromkeys(summary["itemsets_by_size"], 0)
+    memory = comparison_memory(resources.mem_budget, table.items, 0, table.rows)
+    shares = comparison_shares(memory, resources.threads, delivery is not None)
+
+    def reproduced() -> Generator[Itemsets, None, None]:
+        for batch, counts in _counted(findings, other, role, shares, scratch):
+            found = batch._replace(other_count=counts).keep(counts > 0)
+            by_size[str(batch.size)] += len(found.support)
+            is_exposed[found.rows] = True
+            yield found
+
+    def exposed_rows() -> Iterator[Members]:
+        for block in table.blocks():
+            keys = row_keys(block)
+            yield Members(keys[is_exposed[block.first_row :][: len(keys)]])
+
+    with contextlib.closing(reproduced()) as batches:
+        if delivery is not None:
+            header, (file, raw) = Header.of(findings, "other_count"), delivery
+            write_itemsets(table, batches, header, file, raw=raw, memory=shares.writing)
+        for _ in batches:
+            pass
+    # A copy of a row at risk reproduces its itemsets, so only exposed rows are looked for.
+    observer.stage(f"looking for copied rows of {role}")
+    exposed = int(np.count_nonzero(is_exposed))
+    grouping = Grouping(exposed, comparison_memory(resources.mem_budget, 0, 0, 0), observer)
+    groups = grouping.groups(
+        exposed_rows, lambda: map(Members, map(row_keys, other.blocks_in(role)))
+    )
+    return {
+        "itemsets_by_size": summary["itemsets_by_size"],
+        "reproduced_by_size": by_size,
+        "rows_at_risk": summary["rows_at_risk"],
+        "rows_exposed": exposed,
+        "rows_copied": sum(int(np.count_nonzero(block.sizes)) for block in groups)
+        if exposed
+        else 0,
+    }
+
+
+def _counted(
+    findings: Findings, other: Lookups, role: str, shares: ComparisonShares, scratch: Path
+) -> Iterator[tuple[Itemsets, np.ndarray]]:
+    """Every itemset in the order of an export, with the number of OTHER's rows that hold it."""
+    table, observer, blocks = findings.table, other.observer, other.blocks_in(role)
+    # The search's own order, so that its itemsets come prefix by prefix. The last is for the rest.
+    rank_of = np.full(table.items + 1, table.items, np.uint32)
+    rank_of[np.argsort(table.supports(0, table.items), kind="stable")[::-1]] = np.arange(
+        table.items
+    )
+    with Workers(shares.threads, observer.check) as workers, contextlib.ExitStack() as spools:
+        earlier: Iterable[Any] = itertools.repeat(0)
+        rows, room = 0, min(shares.part, tuning().counted_bytes)
+        while True:
+            part = _next_part(other.table, blocks, rank_of, room)
+            rows += len(part.row_start) - 1
+            observer.stage(f"counting the itemsets of {role} in OTHER, up to row {rows:,}")
+            batches = zip(
+                observed(findings, sizes_found(findings), observer), earlier, strict=False
+            )
+            counted = workers.map(partial(_count, part, rank_of, other.table.widest), batches)
             del part
-            if rows == self._matching.other.rows:
+            if rows == other.table.rows:
                 yield from counted
                 return
-            earlier = ArraySpool(
-                scratch / f"counts-{number % 2}", (counts for _, counts in counted)
-            )
+            earlier = Spool(scratch, (counts for _, counts in counted))
+            spools.close()
+            spools.enter_context(earlier)
 
-    def _next_part(self, blocks: Iterator[RowBlock], room: int) -> kernels.OtherRows:
-        """At least one block, and more until they take `room` bytes."""
-        other, width = self._matching.other, self._close.width
-        # Pages that are never touched cost nothing.
-        most_cells = min(other.cells, room // 8 + ROW_BLOCK_CELLS + other.widest)
-        most_rows = min(other.rows, room // (4 + width) + ROW_BLOCK_CELLS)
-        ranks, row_start = np.empty(most_cells, np.uint32), np.zeros(most_rows + 1, np.uint32)
-        cells = np.empty((most_rows, width), np.uint8)
-        rows = used = 0
-        for block in blocks:
-            end = rows + len(block.offsets) - 1
-            ranks[used : used + len(block.items)] = self._rank_of.take(block.items)
-            row_start[rows : end + 1] = used + block.offsets
-            self._close.fill_cells(block, cells[rows:end])
-            rows, used = end, used + len(block.items)
-            if 8 * used + (4 + width) * rows >= room:
+
+def _next_part(
+    other: EncodedTable, blocks: Iterator[RowBlock], rank_of: np.ndarray, room: int
+) -> _Part:
+    """At least one block, and more until they take `room` bytes."""
+    block_cells = tuning().row_block_cells
+    # Pages that are never touched cost nothing.
+    ranks = np.empty(min(other.cells, room // 8 + block_cells + other.widest), np.uint32)
+    row_start = np.zeros(min(other.rows, room // 4 + block_cells) + 1, np.uint32)
+    rows = used = 0
+    for block in blocks:
+        ranks[used : used + len(block.items)] = rank_of.take(block.items)
+        row_start[rows:][: len(block.offsets)] = used + block.offsets
+        rows, used = rows + len(block.offsets) - 1, used + len(block.items)
+        if 8 * used + 4 * rows >= room:
+            break
+    rank_start = np.zeros(len(rank_of) + 1, np.uint32)
+    part = _Part(row_start[: rows + 1], ranks[:used], rank_start, np.empty(used, np.uint32))
+    _transpose(part.row_start, part.ranks, rank_start, part.rows)
+    part.row_start[:] = 0
+    _transpose(rank_start, part.rows, part.row_start, part.ranks)  # which sorts each row
+    return part
+
+
+def _count(
+    part: _Part, rank_of: np.ndarray, widest: int, given: tuple[Itemsets, Any]
+) -> tuple[Itemsets, np.ndarray]:
+    """Add the part's rows to the earlier counts of a batch of itemsets."""
+    batch, earlier = given
+    counts = earlier + np.zeros(len(batch.items), np.uint32)
+    ranks = np.ascontiguousarray(np.sort(rank_of.take(batch.items), axis=1)[:, ::-1])
+    entries_per_row = 1 + widest * max(0, batch.size - 2)
+    rows = max(1, min(tuning().counted_rows, _MOST_ENTRIES // entries_per_row))
+    row, following = np.empty((2, 1 + rows * entries_per_row), np.uint32)
+    heads = np.empty((batch.size - 1, 1 + ranks[:, 1:].max(initial=0)), np.uint32)
+    lists = _Lists(row, following, heads, np.empty(batch.size, np.int64))
+    _count_holders(part, ranks, np.argsort(ranks[:, 0], kind="stable"), rows, lists, counts)
+    return batch, counts
+
+
+@kernel
+def _transpose(starts: np.ndarray, cells: np.ndarray, ends: np.ndarray, owners: np.ndarray) -> None:
+    """List i is cells[starts[i]:starts[i + 1]]. Fill in the lists that hold each number j, as
+    owners[ends[j]:ends[j + 1]]. `ends` must be all 0.
+    """
+    for cell in range(len(cells)):
+        ends[cells[cell] + 1] += 1
+    total = 0
+    for number in range(1, len(ends)):
+        total, ends[number] = total + ends[number], total
+    for owner in range(len(starts) - 1):
+        for cell in range(starts[owner], starts[owner + 1]):
+            owners[ends[cells[cell] + 1]] = owner
+            ends[cells[cell] + 1] += 1
+
+
+@kernel
+def _count_holders(
+    part: _Part,
+    ranks: np.ndarray,
+    order: np.ndarray,
+    most_rows: int,
+    lists: _Lists,
+    counts: np.ndarray,
+) -> None:
+    """`ranks` has the itemsets, rarest item first. `order` has those of one first item together."""
+    start = 0
+    while start < len(order):
+        first, stop = ranks[order[start], 0], start + 1
+        while stop < len(order) and ranks[order[stop], 0] == first:
+            stop += 1
+        rows = part.rows[part.rank_start[first] : part.rank_start[first + 1]]
+        if ranks.shape[1] == 1:
+            counts[order[start]] += len(rows)
+        else:
+            for skipped in range(0, len(rows), most_rows):
+                some = rows[skipped : skipped + most_rows]
+                _count_among(part, some, ranks, order[start:stop], lists, counts)
+        start = stop
+
+
+@step
+def _count_among(
+    part: _Part,
+    rows: np.ndarray,
+    ranks: np.ndarray,
+    itemsets: np.ndarray,
+    lists: _Lists,
+    counts: np.ndarray,
+) -> None:
+    """For itemsets that begin with one item, which all these rows hold."""
+    last = ranks.shape[1] - 1
+    for at in range(len(rows)):
+        lists.row[at + 1], lists.following[at + 1] = rows[at], at
+    lists.ends[0] = len(rows)
+    for at in range(len(itemsets)):
+        itemset = ranks[itemsets[at]]
+        shared = _shared_items(itemset, ranks[itemsets[at - 1]], last) if at else 0
+        for depth in range(shared, last):
+            # Only the heads that the coming itemsets will read are cleared.
+            highest, later = 0, at
+            while later < len(itemsets):
+                sibling = ranks[itemsets[later]]
+                if _shared_items(itemset, sibling, depth + 1) <= depth:
+                    break
+                lists.heads[depth, sibling[depth + 1]] = 0
+                highest, later = max(highest, int(sibling[depth + 1])), later + 1
+            entry = int(lists.heads[depth - 1, itemset[depth]]) if depth else len(rows)
+            _extend(part, lists, depth, entry, highest)
+        counts[itemsets[at]] += lists.heads[last - 1, itemset[last]]
+
+
+@inlined
+def _extend(part: _Part, lists: _Lists, depth: int, entry: int, highest: int) -> None:
+    """Deal the rows of the list that begins at `entry` to their items, up to the `highest` rank."""
+    heads, used, is_last = lists.heads[depth], lists.ends[depth], depth == len(lists.heads) - 1
+    while entry:
+        row = lists.row[entry]
+        for cell in range(part.row_start[row], part.row_start[row + 1]):
+            rank = part.ranks[np.uint64(cell)]
+            if rank > highest:
                 break
-        part = kernels.OtherRows(
-            row_start=row_start[: rows + 1],
-            ranks=ranks[:used],
-            item_start=np.zeros(len(self._rank_of) + 1, np.uint32),
-            rows=np.empty(used, np.uint32),
-            cells=cells[:rows],
-        )
-        kernels.list_rows(part)
-        return part
+            if is_last:
+                heads[rank] += 1
+            else:
+                used += 1
+                lists.row[used], lists.following[used] = row, heads[rank]
+                heads[rank] = used
+        entry = int(lists.following[entry])
+    lists.ends[depth + 1] = used
 
-    def _count(
-        self, part: kernels.OtherRows, earlier: ArraySpool | None, threads: int
-    ) -> Iterator[Counted]:
-        counts_so_far = iter(earlier or ())
-        running: collections.deque[Future[Counted]] = collections.deque()
-        with ThreadPoolExecutor(threads) as pool:
-            for batch in observed(self._findings, sizes_found(self._findings), self._observer):
-                counts = next(counts_so_far) if earlier else np.zeros(len(batch.items), np.uint32)
-                running.append(pool.submit(self._count_batch, part, batch, counts))
-                if len(running) == 2 * threads - 1:
-                    yield self._result(running.popleft())
-            while running:
-                yield self._result(running.popleft())
 
-    def _result(self, task: Future[Counted]) -> Counted:
-        while wait([task], _CHECK_SECONDS).not_done:
-            self._observer.check()
-        return task.result()
-
-    def _count_batch(
-        self, part: kernels.OtherRows, itemsets: Itemsets, counts: np.ndarray
-    ) -> Counted:
-        ranks = np.empty(itemsets.items.shape, np.uint32)
-        kernels.rank_itemsets(itemsets.items, self._rank_of, ranks)
-        order = np.argsort(ranks[:, 0], kind="stable")
-        batch = kernels.SoughtItemsets(
-            ranks, order, bounds_of(itemsets.support), itemsets.rows, counts
-        )
-        kernels.count_holders(part, batch, self._close.distances, self._workspace())
-        return itemsets, counts
-
-    def _workspace(self) -> kernels.CountBuffers:
-        if not hasattr(self._thread, "workspace"):
-            depths = max(sizes_found(self._findings))
-            self._thread.workspace = kernels.CountBuffers(
-                frame=np.zeros(self._frame_words, np.int64),
-                inner_frame=np.zeros(_INNER_FRAME_WORDS, np.int64),
-                inner_rows=np.empty(64 * _BITSET_WORDS, np.uint32),
-                places=np.empty((depths, _BITSET_WORDS), np.uint32),
-                words=np.empty((depths, _BITSET_WORDS), np.int64),
-                lengths=np.empty(depths, np.int64),
-            )
-        return self._thread.workspace
+@inlined
+def _shared_items(one: np.ndarray, other: np.ndarray, most: int) -> int:
+    shared = 0
+    while shared < most and one[shared] == other[shared]:
+        shared += 1
+    return shared

@@ -1,18 +1,36 @@
-"""The leak test: is the other table closer to the real rows than to the control's?
+"""The leak test: are more rows of REAL than of CONTROL close to a row of OTHER?
 
 docs/compare.md gives the reasoning and the measured rates.
 """
 
+import bisect
 import math
+from collections.abc import Iterable
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kyiv_ooc.comparison.closeness import Closeness
+from kyiv_ooc.results.groups import row_keys
+from kyiv_ooc.table.encoded import RowBlock
 
 FALSE_ALARMS = 0.01
-"""The chance of an alarm with nothing leaked, shared out among the distances."""
+"""The chance of an alarm with nothing leaked, shared out among the thresholds."""
+_FALSE_DOUBTS = 0.001
+"""The chance that a sound control is taken for an unsound one, for each of the reasons."""
+_ALLOWED_RATIO = 1.1
+"""An honest synthesiser fits the table that it learnt from a little better than the control. So
+REAL's share of close rows may be this many times CONTROL's."""
+_POWER = 0.9
+"""A leak is detectable when it raises an alarm with this chance."""
+LEAST_ROWS = 100
+_MOST_DETECTABLE = 0.5
+_MOST_HASHES = 1 << 21
 
 
 class Share(NamedTuple):
-    """Of a table's rows at risk, those that are within some distance of an other row."""
+    """Of the rows or persons of one table, those that are close to a row of OTHER."""
 
     close: int
     rows: int
@@ -28,61 +46,152 @@ class Share(NamedTuple):
         return self.value - middle + radius, middle + radius - self.value
 
 
-class Leak(NamedTuple):
-    """The share of the real rows that leaked."""
+class Threshold(NamedTuple):
+    """What one meaning of "close" finds."""
 
-    estimate: float
-    low: float
-    high: float
-    detected: bool
+    real: Share
+    control: Share
+    if_copied: float
+    """The share of REAL's rows that would be close if OTHER held a copy of each."""
+
+    @property
+    def room(self) -> float:
+        """The excess of REAL's share over CONTROL's that a leak of every row would make."""
+        return self.if_copied - self.control.value
+
+    def surprise(self, real_close: int) -> float:
+        """How unlikely so many close rows of REAL are without a leak, in standard errors."""
+        odds = _ALLOWED_RATIO * self.real.rows / self.control.rows
+        return _surprise(real_close, self.control.close, odds / (1 + odds))
+
+    def leaked(self, z: float) -> tuple[float, float, float]:
+        """The share of rows that leaked, with Newcombe's interval: low, estimate and high."""
+        (real_down, real_up), (down, up) = self.real.margins(z), self.control.margins(z)
+        excess = self.real.value - self.control.value
+        low, high = excess - math.hypot(real_down, up), excess + math.hypot(real_up, down)
+        return low / self.room, excess / self.room, high / self.room
+
+    def detectable(self, z: float) -> float:
+        """The least share of whole copies that would pass `z` with the chance `_POWER`."""
+        alarming = bisect.bisect_left(range(self.real.rows + 1), z, key=self.surprise)
+        by_chance = self.control.value * self.real.rows
+        spread = math.sqrt(alarming + by_chance * self.real.rows / self.control.rows)
+        needed = alarming + NormalDist().inv_cdf(_POWER) * spread - by_chance
+        return needed / self.real.rows / self.room
 
 
-def estimate_leak(real: list[Share], control: list[Share]) -> Leak:
-    """From the shares at the distances 0, 1, 2, …"""
-    z = NormalDist().inv_cdf(1 - FALSE_ALARMS / len(real))
-    # A distance within which the whole control lies can show no excess.
-    bounds = {
-        distance: _excess(ours, theirs, z)
-        for distance, (ours, theirs) in enumerate(zip(real, control, strict=True))
-        if ours.rows and theirs.close < theirs.rows
+def thresholds(real: Closeness, control: Closeness) -> list[Threshold]:
+    """For each score, from strict to loose: at most 0, 1, 3, 7, … and half of CONTROL is close."""
+
+    def share(scores: np.ndarray, limit: int) -> Share:
+        return Share(int(np.count_nonzero(scores > limit)), len(scores))
+
+    if not (real.found.size and control.found.size):
+        return []
+    found, half = [], control.found.shape[1] // 2
+    ranks = [2**power - 1 for power in range(half.bit_length())] + [half]
+    for ours, if_copied, theirs in zip(*real, control.found, strict=True):
+        for limit in np.unique(np.sort(theirs)[::-1][ranks])[::-1]:
+            reach = share(if_copied, limit).value
+            found.append(Threshold(share(ours, limit), share(theirs, limit), reach))
+    return found
+
+
+def verdict(real: Closeness, control: Closeness, blind: str | None, unit: str) -> dict[str, Any]:
+    """The summary's `leak` and `close_rows`. `unit` is "row" or "person".
+
+    `blind` is the reason, if one is already known, for which the test can say nothing.
+    """
+    every = thresholds(real, control)
+    z = _critical(FALSE_ALARMS, every)
+    useful = [each for each in every if each.room > 0]
+    detected = not blind and _has_excess(useful, z)
+    detectable = min([1.0, *(each.detectable(z) for each in useful)])
+    low, estimate, high = 0.0, 0.0, 1.0
+    if useful and not blind:
+        low, estimate, high = max(each.leaked(z) for each in useful)
+        high = max(high, useful[-1].leaked(z)[2])  # the loosest also bounds copies with changes
+    reason = None if detected else blind or _doubt(real, control, detectable, unit)
+    leak = {
+        "verdict": "leak" if detected else "inconclusive" if reason else "none found",
+        "detected": detected,
+        "reason": reason,
+        "estimate": _tidy(estimate),
+        "low": _tidy(low if detected else 0),
+        "high": _tidy(1 if reason else high),
+        "detectable": _tidy(1 if blind else detectable),
+        "unit": unit,
     }
-    if not bounds:
-        return Leak(estimate=0.0, low=0.0, high=1.0, detected=False)
-    best = max(bounds, key=lambda distance: bounds[distance].low)
-    estimate, low, _ = bounds[best]
-    high = max(bounds[each].high for each in bounds if each == best or control[each].value <= 0.5)
-    return Leak(_tidy(estimate), _tidy(low), _tidy(high), detected=low > 0)
+    close_rows = [
+        {"distance": distance, "real": each.real._asdict(), "control": each.control._asdict()}
+        for distance, each in enumerate(every)
+    ]
+    return {"leak": leak, "close_rows": close_rows}
 
 
-def caveats(real: list[Share], control: list[Share]) -> list[str]:
-    if not real[0].rows or not control[0].rows:
-        return [
-            "The leak test needs rows at risk in both REAL and CONTROL, so it can show nothing "
-            "here. Try a larger --kmax."
-        ]
-    if estimate_leak(control, real).detected:
-        return [
+def shares_rows(real: Iterable[RowBlock], control: Iterable[RowBlock], rows: int) -> bool:
+    """Whether REAL and CONTROL have more rows in common than a random split would give them.
+
+    Rows of different people can be equal. But of the rows that occur exactly twice in all, a random
+    split puts at most half in different tables. If there are many `rows` in all, only those with
+    low hashes are taken.
+    """
+    highest = (1 << 64) // math.ceil(rows / _MOST_HASHES) - 1
+    real_keys, control_keys = (
+        np.concatenate([keys[keys <= highest] for keys in map(row_keys, blocks)])
+        for blocks in (real, control)
+    )
+    keys = np.sort(np.concatenate([real_keys >> 1 << 1, control_keys | 1]))
+    same = np.concatenate([[False], keys[1:] >> 1 == keys[:-1] >> 1, [False]])
+    firsts = np.flatnonzero(same[1:-1] & ~same[:-2] & ~same[2:])
+    parted = int(np.count_nonzero(keys[firsts] != keys[firsts + 1]))
+    chance = 2 * len(real_keys) * len(control_keys) / len(keys) ** 2
+    return _surprise(parted, len(firsts) - parted, chance) > _critical(_FALSE_DOUBTS, [])
+
+
+def _doubt(real: Closeness, control: Closeness, detectable: float, unit: str) -> str | None:
+    """Why the lack of an alarm says little, and what to change."""
+    reverse = thresholds(control, real)
+    if _has_excess(reverse, _critical(_FALSE_DOUBTS, reverse)):
+        return (
             "OTHER is closer to CONTROL than to REAL, which can hide a leak. Check that OTHER was "
             "not made from CONTROL, and that the two are a random split of one table."
-        ]
-    return []
+        )
+    if (fewest := min(real.found.shape[1], control.found.shape[1])) < LEAST_ROWS:
+        return (
+            f"There are too few {unit}s to test: REAL and CONTROL need at least {LEAST_ROWS} each, "
+            f"and one has {fewest}. Give larger tables."
+        )
+    if detectable > _MOST_DETECTABLE:
+        return (
+            f"Even copies of half of REAL's {unit}s could pass for chance, since too few are "
+            "rare, or OTHER is as close to CONTROL's. Give more key columns or larger tables, and "
+            "check that OTHER was not made from CONTROL as well."
+        )
+    return None
 
 
-class _Excess(NamedTuple):
-    estimate: float
-    low: float
-    high: float
+def _has_excess(among: list[Threshold], z: float) -> bool:
+    return any(each.surprise(each.real.close) >= z for each in among)
 
 
-def _excess(real: Share, control: Share, z: float) -> _Excess:
-    """Newcombe's interval for the difference, as a share of the rows that chance leaves far."""
-    (real_down, real_up), (control_down, control_up) = real.margins(z), control.margins(z)
-    difference, far = real.value - control.value, 1 - control.value
-    return _Excess(
-        estimate=difference / far,
-        low=(difference - math.hypot(real_down, control_up)) / far,
-        high=(difference + math.hypot(real_up, control_down)) / far,
+def _critical(chance: float, among: list[Threshold]) -> float:
+    return NormalDist().inv_cdf(1 - chance / max(1, len(among)))
+
+
+def _surprise(hits: int, misses: int, chance: float) -> float:
+    """The binomial tail of at least so many hits, as a normal deviate; 0 if they are not many.
+
+    This is the root of the likelihood ratio, with a continuity correction. Unlike the usual normal
+    approximation, it holds for counts of a handful.
+    """
+    trials, more, fewer = hits + misses, hits - 0.5, misses + 0.5
+    if more <= trials * chance:
+        return 0.0
+    ratio = more * math.log(more / trials / chance) + fewer * math.log(
+        fewer / trials / (1 - chance)
     )
+    return math.sqrt(2 * max(ratio, 0))
 
 
 def _tidy(share: float) -> float:

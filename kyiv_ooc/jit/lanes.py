@@ -332,3 +332,36 @@ def marks_at(text: Bytes, at: int, *wanted: int) -> int:
     """One bit for each of the next VECTOR_BYTES bytes: whether it is one of `wanted`."""
     piece = bytes(text[at : at + VECTOR_BYTES])
     return signed(sum(1 << place for place, byte in enumerate(piece) if byte in wanted))
+
+
+def _emit_larger(builder: Any, left: Any, right: Any) -> Any:
+    return builder.select(builder.icmp_signed(">", left, right), left, right)
+
+
+@compiled_as(_COUNTS, _emit_larger)
+def larger(left: Counts, right: Counts) -> Counts:
+    return list(map(max, left, right))
+
+
+def _emit_distances(builder: Any, array: Any, at: Any, value: Any) -> Any:
+    numbers = builder.zext(_load(builder, array, at), _COUNTS.vector)
+    differences = builder.sub(numbers, _splat(builder, value, LANES))
+    return _emit_larger(builder, differences, builder.neg(differences))
+
+
+@compiled_as(_COUNTS, _emit_distances)
+def distances(array: Any, at: int, value: int) -> Counts:
+    """How far each of LANES unsigned 16-bit numbers is from `value`."""
+    return [abs(int(number) - int(value)) for number in array[at : at + LANES]]
+
+
+def _emit_remainders(builder: Any, value: Any, amounts: Any, shift: Any) -> Any:
+    taken = builder.lshr(amounts, _splat(builder, shift, LANES))
+    left = builder.sub(_splat(builder, value, LANES), taken)
+    return _emit_larger(builder, left, ir.Constant(left.type, None))
+
+
+@compiled_as(_COUNTS, _emit_remainders)
+def remainders(value: int, amounts: Counts, shift: int) -> Counts:
+    """What is left of `value`, or else 0, when each amount is shifted down and taken from it."""
+    return [max(0, int(value) - (amount >> shift)) for amount in amounts]

@@ -173,7 +173,8 @@ class _Combinations:
 
     def __init__(self, most: int) -> None:
         """Repeated combinations are merged whenever `most` more have been added."""
-        self._keys, self._counts = [np.empty(0, np.uint64)], [np.empty((2, 0))]
+        self._keys = [np.empty(0, np.uint64)]
+        self._counts: list[np.ndarray] = [np.empty((2, 0))]
         self._most, self._added = most, 0
 
     def add(self, side: int, keys: np.ndarray, weights: np.ndarray) -> None:

@@ -8,9 +8,6 @@ import pyarrow as pa
 import pytest
 
 import kyiv_ooc
-from kyiv_ooc.comparison import counting, sides, values
-from kyiv_ooc.system.budget import ComparisonShares
-from kyiv_ooc.table import encoded
 from tests.oracle import minimal_infrequent, table_baskets
 from tests.results.runs import random_baskets, random_table
 
@@ -66,19 +63,15 @@ def other_counts(path):
     return {key: line["other_count"] for key, line in zip(keys, lines, strict=True)}
 
 
-def use_little_memory(monkeypatch):
-    """Many parts of a few blocks, frames of 64 rows, and a few values at a time."""
-    monkeypatch.setattr(encoded, "ROW_BLOCK_CELLS", 512)
-    monkeypatch.setattr(counting, "_BITSET_WORDS", 1)
-    monkeypatch.setattr(values, "_ITEMS_AT_A_TIME", 2)
-    monkeypatch.setattr(sides, "comparison_memory", lambda *_: 2000)
-    monkeypatch.setattr(sides, "comparison_shares", lambda *_: ComparisonShares(2, 9000, 1 << 20))
+def use_little_memory(tune):
+    """Many parts of a few blocks, whose rows are counted a few at a time."""
+    tune(row_block_cells=512, counted_bytes=9000, counted_rows=7, compared_cells=900)
 
 
 @pytest.mark.parametrize("seed", range(8))
-def test_counts_match_brute_force(tmp_path, monkeypatch, seed):
+def test_counts_match_brute_force(tmp_path, tune, seed):
     if seed % 2:
-        use_little_memory(monkeypatch)
+        use_little_memory(tune)
     names, rows = random_table(seed)
     rng = random.Random(seed)
     other, control = mixed(rows, 700 if seed % 2 else 60, rng), mixed(rows, len(rows), rng)
@@ -95,38 +88,21 @@ def test_counts_match_brute_force(tmp_path, monkeypatch, seed):
     other = table_baskets(names, other)
     figures, counts = brute_force(table_baskets(names, rows), other, kmax, tau)
     assert {key: summary[key] for key in figures} == figures
+    del summary["control"]["distortion"]
     assert summary["control"] == brute_force(table_baskets(names, control), other, kmax, tau)[0]
     assert other_counts(tmp_path / "out.jsonl") == counts
     assert [path.name for path in tmp_path.iterdir()] == ["out.jsonl"]
 
 
-def test_prefixes_with_many_itemsets_are_counted_in_frames_of_their_own(tmp_path):
-    """Each pair of the first two columns goes with 200 values of the third."""
-    names, rng = ["a", "b", "c"], random.Random(1)
-    rows = [[f"{a}", f"{b}", f"{c}"] for a in range(3) for b in range(2) for c in range(200)]
-    # Rows that make every value of the third column the most frequent.
-    other = [
-        [f"{rng.randrange(3)}", f"{rng.randrange(2)}", f"{rng.randrange(900)}"] for _ in range(900)
-    ]
-    rows += [["", "", f"{c}"] for c in range(200)] * 600
-    other += [[f"{a}", "", ""] for a in range(3)] * 9000
-    rng.shuffle(other)
-    kyiv_ooc.compare(as_table(names, rows), as_table(names, other), output="out.jsonl")
-    held = [
-        frozenset(zip(names, row, strict=True)) for row in other if row[1] and int(row[2]) < 200
-    ]
-    assert other_counts(tmp_path / "out.jsonl") == {key: held.count(key) for key in held}
-
-
-def test_results_do_not_follow_the_memory(tmp_path, monkeypatch):
+def test_results_do_not_follow_the_memory(tmp_path, tune):
     names, rows = random_table(5)
     rng = random.Random(0)
     real, other, control = (as_table(names, mixed(rows, count, rng)) for count in (200, 900, 200))
     results = []
     for name in ("roomy.csv", "tight.csv"):
         summary = kyiv_ooc.compare(real, other, control=control, output=name)
-        results.append((summary["leak"], summary["close_rows"], (tmp_path / name).read_bytes()))
-        use_little_memory(monkeypatch)
+        results.append((summary["leak"], summary["distortion"], (tmp_path / name).read_bytes()))
+        use_little_memory(tune)
     assert results[0] == results[1]
     with open(tmp_path / "roomy.csv", newline="", encoding="utf-8") as file:
         assert next(csv.reader(file))[:4] == ["size", "count", "other_count", "rows"]

@@ -4,8 +4,10 @@ import itertools
 from collections import Counter
 
 import numpy as np
+import pandas as pd
 import pytest
 
+import kyiv_ooc
 from kyiv_ooc.results import distortion as module
 from kyiv_ooc.results.distortion import CodedRows, CodedTable, distortion
 
@@ -57,3 +59,31 @@ def test_a_wide_table_has_some_of_its_pairs_measured(monkeypatch):
     monkeypatch.setattr(module, "MOST_PAIRS", 10)
     ones = np.ones((9, 30), int)
     assert distortion(in_blocks(ones), in_blocks(2 * ones), [2] * 30).pairs == 1
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_compare_cuts_numbers_at_the_deciles_of_real(tmp_path, monkeypatch, weighted):
+    monkeypatch.chdir(tmp_path)
+    random = np.random.default_rng(2)
+    tables = [
+        pd.DataFrame(
+            {
+                "job": random.choice(["a", "b", None, f"only {rows}"], rows),
+                "age": random.integers(0, 40, rows),
+                "pay": random.normal(rows, 99, rows).round(2),
+                "w": 1 + weighted * random.random(rows),
+            }
+        )
+        for rows in (203, 150, 260)
+    ]
+    edges = [-np.inf, *tables[0]["pay"].quantile(np.arange(1, 10) / 10), np.inf]
+    cut = [each.assign(pay=pd.cut(each["pay"], edges, labels=False) + 1) for each in tables]
+    cells = [each.assign(age=each["age"] + 1).fillna("").to_numpy() for each in cut]
+    flags = {"weight": "w"} if weighted else {"exclude": "w"}
+    summary = kyiv_ooc.compare(tables[0], tables[1].iloc[:, ::-1], tables[2], kmax=1, **flags)
+    for found, side in ((summary["distortion"], 1), (summary["control"]["distortion"], 2)):
+        given = [cells[0], cells[side]], [tables[0]["w"], tables[side]["w"]]
+        columns = [naive_distance(*given, [column]) for column in range(3)]
+        pairs = [naive_distance(*given, pair) for pair in itertools.combinations(range(3), 2)]
+        assert list(found["by_column"].values()) == pytest.approx(columns, abs=1e-6)
+        assert found["pairs"] == pytest.approx(np.mean(pairs), abs=1e-6)

@@ -88,3 +88,18 @@ def test_a_run_directory_is_the_run_of_real(tmp_path):
             "real.csv", "other.parquet", control="other.parquet", run_dir="run", delimiter=","
         )
         assert summary["rows_copied"] == kyiv_ooc.open_run("run").summary["rows_at_risk"] == 2
+
+
+def test_numbers_are_refused_only_in_another_range():
+    noisy = compare(REAL | {"age": [age + 0.01 for age in AGES]})
+    assert any("measures their distance" in notice for notice in noisy["notices"])
+    with pytest.raises(InputError, match="'age' barely overlap"):
+        compare(REAL | {"age": [age * 12 for age in AGES]})
+
+
+def test_other_needs_neither_every_merged_value_nor_the_other_columns():
+    real = REAL | {"pay": list(range(60)), "w": [2] * 60}
+    flags = {"columns": "sex,age", "merge": "age:old=39|71", "recode": "pay:10", "weight": "w"}
+    summary = compare(REAL | {"age": [*AGES[:-1], 39]}, real, **flags)
+    assert summary["rows_copied"] == 2
+    assert any("unweighted" in notice for notice in summary["notices"])
