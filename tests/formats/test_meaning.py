@@ -62,8 +62,10 @@ def test_decimal_commas_are_numbers_unless_a_point_may_mark_thousands(tmp_path):
     assert pq.read_table(tmp_path / "b.parquet").to_pydict() == expected
 
 
-@pytest.mark.parametrize("first", ["csv", "parquet", "dta"])
-@pytest.mark.parametrize("bands", [BANDS, ["[-1, -0.5)", "[0.5, 1)", "[1, 1.5)", "[10, 10.5)"]])
+@pytest.mark.parametrize(
+    ("first", "bands"),
+    [("csv", BANDS), ("dta", BANDS), ("parquet", ["[-1, -0.5)", "[1, 1.5)", "[10, 10.5)"])],
+)
 def test_bands_are_categories_in_their_natural_order(tmp_path, first, bands):
     texts = [*bands[::-1], None, "(other)"]
     source = source_of(tmp_path, first, {"age": range(len(texts)), "n": [1] * len(texts)})

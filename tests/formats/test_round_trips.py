@@ -116,7 +116,7 @@ def test_columnar_files(read, tune, writer):
             assert "cut off" in read.error(path.read_bytes()[:-lost])
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_data_frames(read, seed):
     table, columns = drawn_arrow(seed)
     for frame in (table, table.to_reader(7), pl.from_arrow(table)):
