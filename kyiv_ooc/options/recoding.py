@@ -200,11 +200,12 @@ def _rule(text: str) -> Rule:
     name, equals, argument = (part.strip() for part in text.partition("="))
     if name in (*PERIODS, "rare") and not equals:
         return Period(name) if name in PERIODS else Rare(None)
-    if kind := {"rare": Rare, "first": First, "level": Level}.get(name):
-        least = int(kind is not Level)
+    if name in ("rare", "first", "level"):
+        least = int(name != "level")
         if not re.fullmatch(r"\d{1,10}", argument) or int(argument) < least:
             raise ValueError(f"{name} takes a whole number of {least} or more, as in {name}=2")
-        return kind(int(argument))
+        count = int(argument)
+        return Rare(count) if name == "rare" else First(count) if least else Level(count)
     if name in ("top", "bottom"):
         if (edge := _number(argument)) is None:
             raise ValueError(f"{name} takes a number, as in {name}=50")

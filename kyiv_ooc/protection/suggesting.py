@@ -37,7 +37,6 @@ from kyiv_ooc.table.columns import find_columns
 from kyiv_ooc.table.encoded import EncodedTable, block_rows
 from kyiv_ooc.table.recoding import suggestion
 from kyiv_ooc.table.recoding.suggestion import Choice, ColumnRules, cell_losses
-from kyiv_ooc.wording import counted
 
 Recoding = tuple[str, ...]
 """An entry from each of the axes of each key column, in turn."""
@@ -49,8 +48,6 @@ _SAMPLE_CELLS, _SAMPLE_WORK, _FEWEST_ROWS = 1 << 21, 1 << 23, 1 << 11
 _WORK, _WORK_FOR_A_CELL, _WORK_FOR_A_SET = 400_000_000, 200, 3000
 """All estimates together count about so many rows, which takes a few runs of `protect`."""
 _SETS_FOR_A_COLUMN = 48
-_LEAST_GAIN = 0.003
-"""A rule must save this share of the loss to be worth a line in the recipe."""
 _BLANK = 1 << 40
 _CELL_BYTES, _ROW_BYTES, _VALUE_BYTES = 20, 128, 24
 
@@ -83,7 +80,7 @@ def suggest(
 
             def trial(rules: list[str]) -> tuple[float, float]:
                 options = replace(request.options, recode=(*request.options.recode, *rules))
-                aside = Aside(relay, f"trying {counted(len(rules), 'rule')}")
+                aside = Aside(relay, f"trial {len(search.losses) + 1}")
                 return job.trial(source, request._replace(options=options), copying, aside)
 
             search = _Search(EncodedTable(folder, described), columns, request, relay)
@@ -159,7 +156,7 @@ class _Search:
             if blanks and (best == self.nothing or loss < self.losses[best]):
                 self._scale = min(max((loss - by_rules) / blanks, 0.05), 20)
             self.losses[recoding] = loss
-            best = min(self.losses, key=self.losses.__getitem__)
+            best = min(self.losses, key=lambda each: self.losses[each] * _penalty(each))
             self._observer.stage("comparing recodings")
             # With several fine columns, coarsening only one may spare no blank. So the first
             # descents also start from bands or periods in all of them.
@@ -171,16 +168,17 @@ class _Search:
         return best
 
     def comments(self, recoding: Recoding) -> Iterator[tuple[str, str]]:
-        """Each rule, with what it does and how much more would be lost without it."""
+        """Each rule of a recoding that was tried, with what it does and the loss without it."""
         rules = iter(self._rules(recoding))
         for axis, entry in enumerate(recoding):
             other = _with(recoding, axis, "")
-            saved = self._estimate(other, self._scale) - self._estimate(recoding, self._scale)
-            if other in self.losses and recoding in self.losses:
-                saved = self.losses[other] - self.losses[recoding]
-            saving = f"about {_percent(saved)} of the detail" if saved > 0 else "little by itself"
+            with_it, without = (
+                self._estimate(each, self._scale) / _penalty(each) for each in (recoding, other)
+            )
+            loss = self.losses.get(other, self.losses[recoding] + max(without - with_it, 0))
+            saving = f"without it the loss is about {_percent(loss)}"
             for rule in islice(rules, len(entry.split())):
-                yield rule, f"{meaning(parse_rule(rule)[1])}; saves {saving}"
+                yield rule, f"{meaning(parse_rule(rule)[1])}; {saving}"
 
     def _rules(self, recoding: Recoding) -> list[str]:
         pairs = zip(self._columns, self._spans, strict=True)
@@ -213,7 +211,7 @@ class _Search:
         parts = [self._recoding_loss(at, recoding[span]) for at, span in enumerate(self._spans)]
         loss = math.fsum(parts) / len(parts)
         loss += scale * self._blank_loss(recoding) if loss < limit else 0
-        return loss * (1 + _LEAST_GAIN * sum(map(bool, recoding)))
+        return loss * _penalty(recoding)
 
     def _column_loss(self, place: int, choice: Choice) -> float:
         return self._columns[place].loss(choice) if any(choice) else 0.0
@@ -308,9 +306,15 @@ def _hashed(numbers: np.ndarray) -> np.ndarray:
     return (mixed >> 32).astype(np.int64)
 
 
+def _penalty(recoding: Recoding) -> float:
+    """A factor on the loss. To be worth its line in the recipe, a width or a period must save 0.5%
+    of the loss, and any other rule 2%."""
+    return 1 + sum(0.02 if "=" in entry else 0.005 for entry in recoding if entry)
+
+
 def _percent(part: float) -> str:
-    """Two digits, however small: the loss of a tall table may be 0.0031%."""
-    return np.format_float_positional(100 * part, 2, fractional=False, trim="-") + "%"
+    """Three digits, however small: the loss of a tall table may be 0.00312%."""
+    return np.format_float_positional(100 * part, 3, fractional=False, trim="-") + "%"
 
 
 def _with(recoding: Recoding, axis: int, entry: str) -> Recoding:

@@ -16,16 +16,14 @@ from kyiv_ooc.results import suda
 from kyiv_ooc.results.export import ItemsetFilter, select
 from kyiv_ooc.results.findings import Findings, Itemsets, sizes_found
 from kyiv_ooc.results.report.markup import BAND_STARTS, LONGEST_TEXT
-from kyiv_ooc.system.memory import MEGABYTE
 from kyiv_ooc.system.resources import available_cpus
 from kyiv_ooc.system.threads import Workers
+from kyiv_ooc.tuning import tuning
 
 PAIRED_COLUMNS = 1024
 """Pairs are tallied among this many columns, those that the most itemsets use."""
 _WORST, _EXAMPLES_A_ROW = 10, 3
-_LOOKUP_BITS = 16
 _UNSEEN = -1
-_QUEUE_BYTES = 48 * MEGABYTE
 
 
 class Example(NamedTuple):
@@ -103,10 +101,11 @@ def gather(
         _attribute(batch.items, batch.support, batch.rows, weight, used, columns, rows)
 
     # A second thread attributes each batch while the next is read, if there is room for a queue.
-    spare = min(findings.summary["threads"], available_cpus()) > 1 and memory > 2 * _QUEUE_BYTES
+    queue = tuning().report_queue_bytes
+    spare = min(findings.summary["threads"], available_cpus()) > 1 and memory > 2 * queue
     row_bytes = suda.ROW_BYTES + 4 * (depth + 1)
     with Workers(1 + spare) as workers:
-        for window in suda.windows(table.rows, row_bytes, memory - spare * _QUEUE_BYTES):
+        for window in suda.windows(table.rows, row_bytes, memory - spare * queue):
             observer.stage("scoring")
             common = np.empty((len(window), depth), np.uint32)
             rows = _Rows(window.start, common, np.full(len(window), _UNSEEN, np.int32))
@@ -181,7 +180,7 @@ def _empty_columns(findings: Findings) -> _Columns:
     chosen = np.sort(np.argsort(-uses, kind="stable")[:PAIRED_COLUMNS])
     paired = np.full(len(uses), len(chosen), np.int64)
     paired[chosen] = np.arange(len(chosen))
-    shift = max(0, table.items.bit_length() - _LOOKUP_BITS)
+    shift = max(0, table.items.bit_length() - tuning().column_lookup_bits)
     near = table.column_of(np.arange(0, table.items, 1 << shift)).astype(np.uint32)
     pairs = np.zeros((len(chosen) + 1,) * 2)
     return _Columns(np.zeros(len(uses)), pairs, paired, table.column_start, near, shift)

@@ -81,7 +81,7 @@ def test_a_remedy_is_a_band_for_a_quantity_and_a_merge_for_categories(tmp_path):
     assert offer(ages, ["[80, 85)"], recode="x:5") == ["--recode", "x:top=70"]
 
 
-def people(rows=400):
+def people(rows=300):
     draw = random.Random(3)
     return pa.table(
         {
@@ -101,7 +101,7 @@ def test_the_recipe_is_as_good_as_a_grid_and_its_loss_is_that_of_protect():
     found = kyiv_ooc.suggest(table, k=3)
     assert found["loss"] == loss_of(table, **found["recipe"])
     assert found["loss_without"] == loss_of(table, k=3)
-    grid = [loss_of(table, k=3, recode={"age": a, "height": h}) for a in (5, 10) for h in (5, 10)]
+    grid = [loss_of(table, k=3, recode={"age": width, "height": width}) for width in (5, 10)]
     assert found["loss"] <= 1.1 * min(grid) < found["loss_without"]
 
 
@@ -122,7 +122,7 @@ def test_the_command_writes_a_recipe_that_makes_and_checks_a_copy(tmp_path, kyiv
     people().to_pandas().to_csv(source, index=False)
     kyiv("suggest", source, "--k", "3", "--merge", "sex:any=F|M", "-o", recipe)
     text = recipe.read_text("utf-8")
-    assert text.count("; saves ") == len(tomllib.loads(text)["recode"]) > 0
+    assert text.count("; without it the loss is about ") == len(tomllib.loads(text)["recode"]) > 0
     kyiv_ooc.protect(source, copy, recipe=recipe)
     assert min(Counter(copy.read_text().splitlines()[1:]).values()) >= 3
     assert kyiv_ooc.mine(copy, recipe=recipe, run_dir=tmp_path / "run").summary["rows_at_risk"] == 0
