@@ -13,7 +13,7 @@ import numpy as np
 
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.formats.text.decoding import Text, count_lines
-from kyiv_ooc.jit import kernel, step
+from kyiv_ooc.jit import inlined, kernel
 from kyiv_ooc.jit.lanes import VECTOR_BYTES, marks_at
 from kyiv_ooc.jit.words import lowest, popcount, shift_down, shift_up, without_lowest
 from kyiv_ooc.system.threads import Workers
@@ -191,13 +191,13 @@ def split_records(
                 if escape == BACKSLASH and _is_escaped(text, at):
                     continue
                 after = _past_spaces(text, at + 1, stop, delimiter)
-                if text[at + 1] != QUOTE and not _ends_cell(text[after], delimiter):
+                if not _ends_cell(text[np.uint64(after)], delimiter) and text[at + 1] != QUOTE:
                     outcome = STRAY_QUOTE
                     continue
                 closed = at + 1
             elif at != closed:  # else it is the second of a doubled quote
                 before = _before_spaces(text, 0, at, delimiter)
-                if before and not _ends_cell(text[before - 1], delimiter):
+                if before and not _ends_cell(text[np.uint64(before - 1)], delimiter):
                     continue  # in the middle of a cell it is an ordinary character
                 opened = at
             quoted = not quoted
@@ -251,44 +251,42 @@ def clean_cells(
             continue
         size, quoted = np.int64(0), 0
         for cell in range(np.uint64(first), np.uint64(stop)):
-            start, end = np.int64(starts[cell]), np.int64(ends[cell])
-            if start < end and (
-                _may_need_cleaning(text[np.uint64(start)])
-                | _may_need_cleaning(text[np.uint64(end - 1)])
-            ):
-                start = _past_spaces(text, start, end, 0)
-                end = _before_spaces(text, start, end, 0)
-                if escape and start < end and text[start] == QUOTE:
-                    start += 1
-                    source, last, end = start, end - 1, start
-                    while source < last:
-                        escapes = (text[source] == QUOTE) | (text[source] == escape)
-                        if escapes and text[source + 1] == QUOTE and source + 1 < last:
-                            source += 1
-                        text[end] = text[source]
+            start = _past_spaces(text, np.int64(starts[cell]), np.int64(ends[cell]), 0)
+            end = _before_spaces(text, start, np.int64(ends[cell]), 0)
+            if escape and start < end and text[np.uint64(start)] == QUOTE:
+                start += 1
+                source, last, end = start, end - 1, start
+                while source < last:
+                    byte = text[np.uint64(source)]
+                    source += 1
+                    escapes = (byte == QUOTE) | (byte == escape)
+                    if escapes and text[source] == QUOTE and source < last:
+                        byte = text[source]
                         source += 1
-                        end += 1
-                    quoted += 1
-                starts[cell], ends[cell] = start, end
+                    text[np.uint64(end)] = byte
+                    end += 1
+                quoted += 1
+            starts[cell], ends[cell] = start, end
             size += end - start
         # A lone "" is how writers tell a row whose cells are all missing from a blank line.
         # Where every cell is quoted, the quotes say nothing.
         filled[record] = size > 0 or 0 < quoted < max(2, int(stop - first))
 
 
-@step
-def _may_need_cleaning(byte: int) -> bool:
-    return (byte <= QUOTE) | (byte >= _NO_BREAK_TRAIL)
+@inlined
+def _may_be_space(byte: int, delimiter: int) -> bool:
+    return ((byte <= SPACE) | (byte >= _NO_BREAK_TRAIL)) & (byte != delimiter)
 
 
-@step
+@inlined
 def _ends_cell(byte: int, delimiter: int) -> bool:
     return (byte == delimiter) | (byte == LF) | (byte == CR)
 
 
-@step
+@inlined
 def _past_spaces(text: np.ndarray, at: Any, stop: Any, delimiter: int) -> Any:
-    while at < stop and text[at] != delimiter:
+    """The first place from `at` on that is no space, tab or no-break space, or is the delimiter."""
+    while at < stop and _may_be_space(text[np.uint64(at)], delimiter):
         if text[at] == SPACE or text[at] == TAB:
             at += 1
         elif text[at] == _NO_BREAK_LEAD and text[at + 1] == _NO_BREAK_TRAIL:
@@ -298,9 +296,9 @@ def _past_spaces(text: np.ndarray, at: Any, stop: Any, delimiter: int) -> Any:
     return at
 
 
-@step
+@inlined
 def _before_spaces(text: np.ndarray, start: Any, at: Any, delimiter: int) -> Any:
-    while at > start and text[at - 1] != delimiter:
+    while at > start and _may_be_space(text[np.uint64(at - 1)], delimiter):
         if text[at - 1] == SPACE or text[at - 1] == TAB:
             at -= 1
         elif text[at - 1] == _NO_BREAK_TRAIL and text[at - 2] == _NO_BREAK_LEAD:
@@ -310,7 +308,7 @@ def _before_spaces(text: np.ndarray, start: Any, at: Any, delimiter: int) -> Any
     return at
 
 
-@step
+@inlined
 def _is_escaped(text: np.ndarray, at: Any) -> bool:
     """Whether an odd number of backslashes stands before this byte of a quoted cell."""
     first = at
