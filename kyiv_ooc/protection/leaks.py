@@ -374,12 +374,13 @@ def _sortable(texts: pa.Array) -> pa.Array:
 
 
 def _parts(ids: pa.Array) -> Iterator[tuple[str, pa.Array]]:
-    """Ever longer starts and ends of the ids, for as long as rows share them."""
+    """Ever longer starts and ends of the ids, for as long as different ids share them."""
+    whole = len(ids.unique())
     for subject, texts in (("The start of {}", ids), ("The end of {}", pc.utf8_reverse(ids))):
         shorter = 1
         for length in range(1, pc.max(pc.utf8_length(texts)).as_py() or 0):
             part = pc.utf8_slice_codeunits(texts, 0, length)
-            if (distinct := len(part.unique())) > 0.9 * len(part):
+            if (distinct := len(part.unique())) > 0.75 * whole:
                 break
             if distinct > shorter:
                 yield subject, part

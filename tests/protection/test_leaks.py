@@ -93,7 +93,7 @@ def test_the_other_rows_of_a_household_and_their_number_are_counted(sampled, mon
     for by, count in counts.items():
         assert found[by, "home"]["cells"] == pytest.approx(count, rel=0.25 * sampled)
         assert ("about" in found[by, "home"]["message"]) == sampled
-    assert "--household home" in found["value", "home"]["message"]
+    assert len(found) == 2 and "--household home" in found["value", "home"]["message"]
 
 
 def test_households_that_change_as_one_give_nothing_back():
