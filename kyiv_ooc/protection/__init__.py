@@ -1,4 +1,1 @@
-"""A copy of a table, with few cells blanked or coarsened, in which the search finds nothing.
-
-job.py has the steps in order.
-"""
+"""A copy of a table in which the search finds nothing. job.py has the steps in order."""

@@ -3,18 +3,29 @@
 import contextlib
 import math
 import secrets
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from kyiv_ooc.errors import InputError
 from kyiv_ooc.formats.edits import Changed, Edits
+from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.protection.changes import Changes
 from kyiv_ooc.protection.columns import Columns
-from kyiv_ooc.protection.source import MISSING, Rewritten, TableGrid
+from kyiv_ooc.protection.source import MISSING, NO_ROLES, NO_RULES, TableGrid
+from kyiv_ooc.protection.values import Ancestors, ColumnValues, ValueTrees, covered_values
 from kyiv_ooc.table.arrays import array_of, flags_of
+from kyiv_ooc.table.columns import listed
+from kyiv_ooc.table.encoded import EncodedTable
 from kyiv_ooc.table.encoding.values import missing_tokens
+from kyiv_ooc.table.recoding.hierarchy import TOP, Hierarchy, load_hierarchies
+from kyiv_ooc.table.schema import Column
+from kyiv_ooc.table.texts import ColumnText
 
 _ROUNDS, _LEAST_SIDE = 24, 16
 
@@ -54,24 +65,68 @@ class Renumbering:
 
 
 class Editor:
-    """Gives the changes to a range of rows. Columns are positions among all of the input's."""
+    """Knows the cells that rules rewrite, and adds the changes to the keys once those are chosen.
 
-    def __init__(self, changes: Changes, columns: Columns, rewritten: Rewritten) -> None:
-        self._changes, self._columns, self.rewritten = changes, columns, rewritten
+    Columns are positions among all of the input's.
+    """
+
+    def __init__(
+        self, columns: Columns, encode: Callable[[ReadOptions], EncodedTable], memory: int
+    ) -> None:
+        """`encode` reads the input with other options. `memory` is for the hierarchies."""
+        self._columns, options = columns, columns.options
+        positions = sorted({*columns.keys, *columns.side, *columns.recoded})
+        self._hierarchies = load_hierarchies(options.hierarchy, columns.names, positions, memory)
+        if both := columns.renumbered & self._hierarchies.keys():
+            raise InputError(
+                f"--renumber and --hierarchy both name {listed(columns.named(both))}. Change one "
+                "of the flags."
+            )
+
+        def read(positions: Iterable[int], **changes: Any) -> TableGrid | None:
+            if not (names := columns.named(positions)):
+                return None
+            own = replace(options, columns=names, exclude=(), bins=(), **NO_ROLES, **changes)
+            return TableGrid(encode(own))
+
+        recoded = columns.recoded
+        files = {at: self._hierarchies[at].path for at in recoded & self._hierarchies.keys()}
+        flags = tuple(f"{columns.names[at]}={path}" for at, path in sorted(files.items()))
+        self._cells = read(recoded | columns.renumbered, missing="skip", hierarchy=flags)
+        """The columns that are recoded or renumbered, after their rules."""
+        self.exact = read(recoded & set(columns.keys), **NO_RULES)
+        """The recoded keys, before their rules."""
+        causes = recoded & {cause for cause, _ in columns.links}
+        self._causes = read(causes, missing="skip", **NO_RULES)
+        """The recoded columns that --linked starts with, before their rules."""
         self._numbers = {}
         for position in columns.renumbered:
-            assert rewritten.cells is not None
-            (tokens,) = missing_tokens(columns.names, [position], columns.options)
-            count = rewritten.cells.count_values(position)
+            assert self._cells is not None
+            (tokens,) = missing_tokens(columns.names, [position], options)
+            count = self._cells.count_values(position)
             self._numbers[position] = Renumbering(count, {*tokens, columns.copying.blank or ""})
 
-    def edits(self) -> Edits:
+    def values(self, searched: EncodedTable) -> ValueTrees:
+        """The values that the key cells of the copy can take."""
+        columns, known = self._columns, {}
+        covered = covered_values(searched, self.exact.table) if self.exact else {}
+        for place, position in enumerate(columns.keys):
+            # An ancestor could not be banded again by whoever mines the copy with that --bin.
+            hierarchy = None if position in columns.bins else self._hierarchies.get(position)
+            ancestors = (
+                _ancestors(hierarchy, columns.schema.columns[position]) if hierarchy else None
+            )
+            known[place] = ColumnValues(ancestors, covered.get(place))
+        blanks_count = columns.options.missing == "value" and bool(columns.keys)
+        return ValueTrees(searched, known, (columns.copying.blank or "") if blanks_count else None)
+
+    def edits(self, changes: Changes) -> Edits:
         columns, blank = self._columns, self._columns.copying.blank
-        counts = zip(columns.keys, self._changes.coarsened, strict=False)
+        counts = zip(columns.keys, changes.coarsened, strict=False)
         coarsened = {position for position, count in counts if count}
         changing = [*columns.keys, *(linked for _, linked in columns.links)]
         return Edits(
-            changes=self.changes,
+            changes=partial(self.changes, changes),
             rewritten=frozenset({*columns.recoded, *coarsened}),
             banded=columns.banded,
             capped=columns.capped - coarsened,
@@ -82,10 +137,9 @@ class Editor:
         )
 
     def changes(
-        self, start: int, stop: int, wanted: Iterable[int] | None = None
+        self, changes: Changes, start: int, stop: int, wanted: Iterable[int] | None = None
     ) -> Mapping[int, Changed]:
-        """The changes to the `wanted` columns, or to all."""
-        changes = self._changes
+        """The new cells of these rows, in the `wanted` columns or in all."""
         before, after = changes.original.read(start, stop), changes.copy.read(start, stop)
         if changes.copy.table.transactions:
             cells = np.flatnonzero(before.items != after.items)
@@ -107,29 +161,32 @@ class Editor:
         return found
 
     def _rewrite(self, position: int, start: int, stop: int) -> Changed:
-        cells = self.rewritten.cells
-        assert cells is not None
-        if position not in self._numbers:
-            return _texts(cells, position, start, stop)
-        values = cells.read(position, start, stop)
+        assert self._cells is not None
+        values = self._cells.read(position, start, stop)
         rows = np.flatnonzero(values != MISSING)
-        return Changed(rows, array_of(self._numbers[position](values[rows])).cast(pa.string()))
+        if position in self._numbers:
+            return Changed(rows, array_of(self._numbers[position](values[rows])).cast(pa.string()))
+        return Changed(rows, self._cells.texts(position, values[rows]))
 
     def _is_recoded(self, position: int, start: int, stop: int) -> np.ndarray:
         """Whether a rule has changed each cell of a column that --linked starts with."""
         flags = np.zeros(stop - start, bool)
-        if position in self._columns.recoded:
-            assert self.rewritten.causes is not None
-            rows, old = _texts(self.rewritten.causes, position, start, stop)
-            flags[rows] = flags_of(pc.not_equal(old, self._rewrite(position, start, stop).texts))
+        if self._causes and position in self._causes.positions:
+            rows, new = self._rewrite(position, start, stop)
+            old = self._causes.texts(position, self._causes.read(position, start, stop)[rows])
+            flags[rows] = flags_of(pc.not_equal(old, new))
         return flags
 
 
-def _texts(cells: TableGrid, position: int, start: int, stop: int) -> Changed:
-    """The cells that are not missing."""
-    values = cells.read(position, start, stop)
-    rows = np.flatnonzero(values != MISSING)
-    return Changed(rows, cells.texts(position, values[rows]))
+def _ancestors(hierarchy: Hierarchy, column: Column) -> Ancestors:
+    """A hierarchy may list a labelled value by its label or by its code."""
+    codes = ColumnText(column).code_of_shown
+
+    def ancestors(name: str) -> tuple[str, ...]:
+        listed = name if hierarchy.level_of(name) is not None else codes.get(name, name)
+        return tuple(each for each in hierarchy.ancestors(listed) if each != TOP)
+
+    return ancestors
 
 
 def _merged(layers: list[Changed], first_row: int) -> Changed:

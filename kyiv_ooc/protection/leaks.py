@@ -14,6 +14,7 @@ for changed cells too. A mere correlation is not reported, since it is what the 
 import contextlib
 import math
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,6 +42,7 @@ _ROWS_IN_A_RUN, _LETTERS_KEPT = 64, 64
 _RELIABLE, _RELIABLE_ORDER = 0.9, 2 / 3
 """How far from chance to certainty the guesses must be. The second is for the order of ids."""
 _FALSE_ALARMS = 1e-3
+"""The chance of any alarm on a table without a leak, in which each column has some 4 clues."""
 _LARGEST_USUAL_HOUSEHOLD = 8
 _DATE = r"^\d{4}-\d\d-\d\d"
 
@@ -48,6 +50,7 @@ Opener = Callable[[], contextlib.AbstractContextManager[Reader]]
 
 
 class _Clue(NamedTuple):
+    keys: "_Keys"
     kind: str
     """`value`, `part` (of an id), `order` or `group size`."""
     position: int | None
@@ -68,6 +71,8 @@ class _Keys:
     """The key cells of some rows. A recoded key comes twice: as recoded, and with exact values."""
 
     def __init__(self, rows: np.ndarray, changes: Changes, exact: TableGrid | None) -> None:
+        width = len(changes.table.description.source.columns)
+        self._least_surprise = math.log(4 * width * changes.copy.width / _FALSE_ALARMS)
         values, keys = changes.values, changes.copy.positions
         self.rows, self.positions = rows, [*keys, *(exact.positions if exact else ())]
         pieces = []
@@ -100,9 +105,8 @@ class _Keys:
         # Rows with the same clue come in a random order, or the file's order would pass for it.
         self._mixed = np.random.RandomState(0).permutation(len(rows))
 
-    def reliable(self, clue: _Clue, tests: int) -> tuple[np.ndarray, np.ndarray]:
-        """The rows as the clue sorts them, and the columns that it predicts. Of so many `tests`
-        on a table without a leak, hardly any passes by chance."""
+    def reliable(self, clue: _Clue) -> tuple[np.ndarray, np.ndarray]:
+        """The rows as the clue sorts them, and the columns that it predicts far beyond chance."""
         rows = self._mixed[clue.ranks[self._mixed] != MISSING]
         rows = rows[np.argsort(clue.ranks[rows], kind="stable")]
         is_first = np.diff(clue.ranks[rows], prepend=MISSING) != 0
@@ -114,15 +118,14 @@ class _Keys:
             guess, actual = truth[:-1][~is_first[1:]], truth[1:][~is_first[1:]]
         guess[actual == MISSING] = MISSING
         guesses = np.maximum((guess != MISSING).sum(axis=0), 1)
-        right = (((guess == actual) & (guess != MISSING)).sum(axis=0) / guesses).clip(
-            1e-9, 1 - 1e-9
-        )
+        right = ((guess == actual) & (guess != MISSING)).sum(axis=0) / guesses
+        right = right.clip(1e-9, 1 - 1e-9)
         chance = (self._shares[guess].sum(axis=0) / guesses).clip(1e-9, 1 - 1e-9)
         # By Chernoff's bound, chance does so well with a probability of exp(-surprise) at most.
         surprise = right * np.log(right / chance) + (1 - right) * np.log((1 - right) / (1 - chance))
         least = _RELIABLE_ORDER if clue.is_of_id and clue.kind == "order" else _RELIABLE
         passed = right - chance >= least * (1 - chance)
-        return rows, columns[passed & (guesses * surprise > math.log(tests / _FALSE_ALARMS))]
+        return rows, columns[passed & (guesses * surprise > self._least_surprise)]
 
     def given_back(self, clue: _Clue, rows: np.ndarray, column: int) -> int:
         """About how many changed cells of the whole table are guessed, for the sorted `rows`."""
@@ -164,12 +167,10 @@ class _LeakCheck:
         self, open_input: Opener, columns: Columns, changes: Changes, editor: Editor
     ) -> None:
         self._open_input, self._columns, self._changes = open_input, columns, changes
-        self._editor, self._exact = editor, editor.rewritten.exact
-        width = len(columns.copied)
+        self._editor, self._exact = editor, editor.exact
         cells = min(_MOST_CELLS, _MOST_GUESSES // len(columns.keys))
-        self._size = min(_MOST_ROWS, max(cells // width, 8 * _ROWS_IN_A_RUN))
+        self._size = min(_MOST_ROWS, max(cells // len(columns.copied), 8 * _ROWS_IN_A_RUN))
         self._is_sample = changes.table.rows > self._size
-        self._tests = 4 * width * len(columns.keys)
         rows = self._sampled_rows()
         self._keys = _Keys(rows, changes, self._exact)
         self._texts = self._read(columns.unchecked, rows) if columns.unchecked else {}
@@ -184,8 +185,8 @@ class _LeakCheck:
         """As the summary has them, those that give most cells back first. Of the clues that
         have the same cure, only the strongest is kept."""
         found: dict[tuple[int | None, str], dict[str, Any]] = {}
-        for clue, keys in self._clues() if self._keys.hidden.any() else ():
-            rows, columns = keys.reliable(clue, self._tests)
+        for clue in self._clues() if self._keys.hidden.any() else ():
+            keys, (rows, columns) = clue.keys, clue.keys.reliable(clue)
             counts = {
                 keys.positions[column]: (count, int(keys.hidden_in_all[column]))
                 for column in columns.tolist()
@@ -198,32 +199,25 @@ class _LeakCheck:
                 found[same] = max(found.get(same, leak), leak, key=lambda each: each["cells"])
         return sorted(found.values(), key=lambda leak: -leak["cells"])
 
-    def _clues(self) -> Iterator[tuple[_Clue, _Keys]]:
-        keys, columns = self._keys, self._columns
+    def _clues(self) -> Iterator[_Clue]:
+        columns, clue = self._columns, partial(_Clue, self._keys)
         if not columns.copying.shuffle:
-            yield (
-                _Clue("order", None, np.arange(len(keys.rows)), False, "The order of the rows"),
-                keys,
-            )
-        for position, cells in zip(columns.keys, keys.released.T, strict=True):
-            yield _Clue("value", position, cells, position not in columns.renumbered), keys
+            yield clue("order", None, self._keys.rows, False, "The order of the rows")
+        for position, cells in zip(columns.keys, self._keys.released.T, strict=True):
+            yield clue("value", position, cells, position not in columns.renumbered)
         for position, texts in self._texts.items():
-            by_value = _Clue("value", position, _ranks(texts), self._has_meaning(position, texts))
+            by_value = clue("value", position, _ranks(texts), self._has_meaning(position, texts))
             is_id = not by_value.has_meaning and columns.names[position] in self.identifiers
             if by_value.has_meaning:
-                yield by_value, keys
-            elif len(keys.reliable(by_value, self._tests)[1]):
+                yield by_value
+            elif len(self._keys.reliable(by_value)[1]):
                 is_id = True
-                yield from self._clues_of_groups(by_value)
+                yield from self._clues_of_groups(position, by_value)
             if position in columns.renumbered:
                 continue
-            yield (
-                _Clue("order", position, _ranks(_sortable(texts)), not is_id, "The order of {}"),
-                keys,
-            )
+            yield clue("order", position, _ranks(_sortable(texts)), not is_id, "The order of {}")
             for subject, part in _parts(texts) if is_id else ():
-                has_meaning = self._has_meaning(None, part)
-                yield _Clue("part", position, _ranks(part), has_meaning, subject), keys
+                yield clue("part", position, _ranks(part), self._has_meaning(None, part), subject)
 
     def _has_meaning(self, position: int | None, texts: pa.Array) -> bool:
         """Whether the column's values are labels, codes or dates, and not the marks of groups."""
@@ -235,24 +229,24 @@ class _LeakCheck:
         is_date = pc.all(pc.match_substring_regex(filled, _DATE)).as_py()
         return bool(like_a_key or is_date or distinct * _LARGEST_USUAL_HOUSEHOLD < len(filled))
 
-    def _clues_of_groups(self, by_value: _Clue) -> Iterator[tuple[_Clue, _Keys]]:
+    def _clues_of_groups(self, position: int, clue: _Clue) -> Iterator[_Clue]:
         """For a column that marks households or persons. Its groups must be sampled whole."""
-        keys, position = self._keys, by_value.position
-        assert position is not None
         if self._is_sample:
-            changed = keys.hidden[:, : len(self._columns.keys)].any(axis=1)
+            changed = clue.keys.hidden[:, : len(self._columns.keys)].any(axis=1)
             changed[:: _ROWS_IN_A_RUN // 4] = True
             wanted = self._texts[position].filter(array_of(changed)).drop_null().unique()
             blocks = self._blocks([position])
             found = [rows[flags_of(pc.is_in(texts, wanted))] for rows, (texts,) in blocks]
             rows = np.concatenate(found)[: 4 * self._size]
-            keys = _Keys(rows, self._changes, self._exact)
-            by_value = by_value._replace(ranks=_ranks(self._read([position], rows)[position]))
-        yield by_value, keys
-        sizes = np.bincount(by_value.ranks + 1)
+            ranks = _ranks(self._read([position], rows)[position])
+            clue = _Clue(_Keys(rows, self._changes, self._exact), "value", position, ranks)
+        yield clue
+        sizes = np.bincount(clue.ranks + 1)
         if 4 * len(np.unique(sizes[1:])) <= np.count_nonzero(sizes[1:]):  # or a size names a group
-            ranks = np.where(by_value.ranks == MISSING, MISSING, sizes[by_value.ranks + 1])
-            yield _Clue("group size", position, ranks, True, "Counting the rows of each {}"), keys
+            ranks = np.where(clue.ranks == MISSING, MISSING, sizes[clue.ranks + 1])
+            yield _Clue(
+                clue.keys, "group size", position, ranks, True, "Counting the rows of each {}"
+            )
 
     def _described(self, clue: _Clue, counts: dict[int, tuple[int, int]]) -> dict[str, Any]:
         """`counts` has the cells that are given back, and all changed cells, by key position."""
@@ -326,11 +320,11 @@ class _LeakCheck:
                 chosen = np.arange(start, stop) if rows is None else _between(rows, start, stop)
                 cells = zip(spellings, block.columns, tokens, strict=True)
                 texts = [_texts(*each, chosen - start) for each in cells]
-                for position, new in self._editor.changes(start, stop, edited).items():
-                    at, place = (
-                        pc.index_in(array_of(chosen), array_of(new.rows)),
-                        positions.index(position),
-                    )
+                for position, new in self._editor.changes(
+                    self._changes, start, stop, edited
+                ).items():
+                    place = positions.index(position)
+                    at = pc.index_in(array_of(chosen), array_of(new.rows))
                     texts[place] = pc.if_else(at.is_valid(), pc.take(new.texts, at), texts[place])
                 yield chosen, [pc.utf8_slice_codeunits(each, 0, _LETTERS_KEPT) for each in texts]
 
@@ -340,11 +334,9 @@ def _between(rows: np.ndarray, start: int, stop: int) -> np.ndarray:
 
 
 def _texts(spelling: ColumnText, values: Values, tokens: set[str], rows: np.ndarray) -> pa.Array:
+    """The text of these rows. Numbers are taken first, since they are slow to spell."""
     if not isinstance(values, list) and pa.types.is_primitive(values.type):
-        values, rows = (
-            values.take(array_of(rows)),
-            np.arange(len(rows)),
-        )  # numbers are slow to spell
+        values, rows = values.take(array_of(rows)), np.arange(len(rows))
     try:
         shown, _, missing = spelling.of(values)
     except InputError:  # a type that has no text, such as a list

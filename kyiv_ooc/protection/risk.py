@@ -9,7 +9,8 @@ import numpy as np
 from kyiv_ooc.events import Aside, Observer
 from kyiv_ooc.jobs.mining import Job, open_job
 from kyiv_ooc.jobs.request import Request
-from kyiv_ooc.results.groups import IndividualRisks, failing_keys
+from kyiv_ooc.results.groups import failing_keys
+from kyiv_ooc.results.risk import IndividualRisks
 from kyiv_ooc.system.budget import LEAST_RESULTS, protection_memory
 from kyiv_ooc.table.arrays import numbers_of
 

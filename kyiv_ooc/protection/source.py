@@ -1,14 +1,10 @@
-"""The input, which `protect` reads several times.
-
-The search reads only the key columns, as recoded. `Rewritten` reads what else the copy needs.
-"""
+"""The input, which `protect` reads several times, and which must be the same each time."""
 
 import contextlib
 import hashlib
 import os
 import shutil
-from collections.abc import Callable, Iterable, Iterator, Sized
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sized
 from pathlib import Path
 from typing import Any
 
@@ -22,20 +18,14 @@ from kyiv_ooc.formats.digest import source_digest
 from kyiv_ooc.formats.edits import Edits
 from kyiv_ooc.formats.reader import Workspace
 from kyiv_ooc.options.reading import ReadOptions, is_path
-from kyiv_ooc.protection.columns import Columns
-from kyiv_ooc.protection.values import Ancestors, ColumnValues, ValueTrees, covered_values
 from kyiv_ooc.store.table_description import ROLES, TableDescription
-from kyiv_ooc.system.budget import reading_shares, rereading_memory
-from kyiv_ooc.system.files import private_folder, writing_to
+from kyiv_ooc.system.budget import rereading_memory
+from kyiv_ooc.system.files import writing_to
 from kyiv_ooc.system.pipes import is_stream, open_input
 from kyiv_ooc.system.resources import Resources
 from kyiv_ooc.table.arrays import array_of
-from kyiv_ooc.table.columns import listed
 from kyiv_ooc.table.encoded import EncodedTable
 from kyiv_ooc.table.encoding.encode import encode
-from kyiv_ooc.table.recoding.hierarchy import TOP, Hierarchy, load_hierarchies
-from kyiv_ooc.table.schema import Column
-from kyiv_ooc.table.texts import ColumnText
 
 MISSING = -1
 NO_ROLES: dict[str, Any] = dict.fromkeys(ROLES)
@@ -121,64 +111,3 @@ class TableGrid:
         self._first, self._block = start, np.full((rows, len(self.positions)), MISSING, np.int32)
         owners = np.repeat(np.arange(rows), np.diff(offsets))
         self._block[owners, places] = items - self.table.column_start[places]
-
-
-class Rewritten:
-    """What --recode, --merge, --renumber and --hierarchy mean for the copy."""
-
-    def __init__(
-        self, source: Any, columns: Columns, resources: Resources, scratch: Path, observer: Observer
-    ) -> None:
-        self._columns, options = columns, columns.options
-        memory = reading_shares(rereading_memory(resources.mem_budget)).largest_piece
-        positions = sorted({*columns.keys, *columns.side, *columns.recoded})
-        self._hierarchies = load_hierarchies(options.hierarchy, columns.names, positions, memory)
-        if both := columns.renumbered & self._hierarchies.keys():
-            raise InputError(
-                f"--renumber and --hierarchy both name {listed(columns.named(both))}. Change one "
-                "of the flags."
-            )
-
-        def read(name: str, positions: Iterable[int], **changes: Any) -> TableGrid | None:
-            if not (names := columns.named(positions)):
-                return None
-            private_folder(folder := scratch / name)
-            own = replace(options, columns=names, exclude=(), bins=(), **NO_ROLES, **changes)
-            table = read_again(source, own, resources, folder, observer)
-            return TableGrid(EncodedTable(folder, table))
-
-        recoded = columns.recoded
-        files = {at: self._hierarchies[at].path for at in recoded & self._hierarchies.keys()}
-        flags = tuple(f"{columns.names[at]}={path}" for at, path in sorted(files.items()))
-        self.cells = read("new", recoded | columns.renumbered, missing="skip", hierarchy=flags)
-        """The columns that are recoded or renumbered, after their rules."""
-        self.exact = read("exact", recoded & set(columns.keys), **NO_RULES)
-        """The recoded keys, before their rules."""
-        causes = recoded & {cause for cause, _ in columns.links}
-        self.causes = read("causes", causes, missing="skip", **NO_RULES)
-        """The recoded columns that --linked starts with, before their rules."""
-
-    def values(self, searched: EncodedTable) -> ValueTrees:
-        """The values that the key cells of the copy can take."""
-        columns, known = self._columns, {}
-        covered = covered_values(searched, self.exact.table) if self.exact else {}
-        for place, position in enumerate(columns.keys):
-            # An ancestor could not be banded again by whoever mines the copy with that --bin.
-            hierarchy = None if position in columns.bins else self._hierarchies.get(position)
-            ancestors = (
-                _ancestors(hierarchy, columns.schema.columns[position]) if hierarchy else None
-            )
-            known[place] = ColumnValues(ancestors, covered.get(place))
-        blanks_count = columns.options.missing == "value" and bool(columns.keys)
-        return ValueTrees(searched, known, (columns.copying.blank or "") if blanks_count else None)
-
-
-def _ancestors(hierarchy: Hierarchy, column: Column) -> Ancestors:
-    """A hierarchy may list a labelled value by its label or by its code."""
-    codes = ColumnText(column).code_of_shown
-
-    def ancestors(name: str) -> tuple[str, ...]:
-        listed = name if hierarchy.level_of(name) is not None else codes.get(name, name)
-        return tuple(each for each in hierarchy.ancestors(listed) if each != TOP)
-
-    return ancestors

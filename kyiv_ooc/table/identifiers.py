@@ -4,18 +4,16 @@ No search of the key columns can find these, so `protect` and the gate of `mine`
 """
 
 import contextlib
-import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from itertools import islice
 
 from kyiv_ooc.errors import KyivError
-from kyiv_ooc.formats.reader import TextReader, Workspace
+from kyiv_ooc.formats.reader import Workspace
 from kyiv_ooc.formats.sources import open_source
 from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.store.table_description import TableDescription
 from kyiv_ooc.system.pipes import is_stream
-from kyiv_ooc.table.cells import strings_of
 
 _NAME = re.compile(
     r"\b((first|last|full|given|family|user|sur|fore|nick)?name|e?mail|(tele)?phone|mobile|tel"
@@ -50,39 +48,23 @@ def left_out_identifiers(
 ) -> list[str]:
     """The columns of a mined input that were not searched, and look like identifiers.
 
-    The first rows of a file are read again. Those of a pipe were judged while it was read, and an
-    input that is gone is judged by its names.
+    The first rows of text and of a workbook were judged while they were read, since a pipe cannot
+    be read again. Those of other files are read here.
     """
     source, path = table.source, table.source_path
     searched = {*source.key_positions, *(column.position for column in table.side_columns)}
-    left_out = [at for at in range(len(source.columns)) if at not in searched]
-    cells: Mapping[int, Sequence[str | None]] = {}
-    if left_out and path and os.path.exists(path) and not is_stream(path):
-        with contextlib.suppress(KyivError, StopIteration):
-            cells = _first_cells(path, source.columns, left_out, options, workspace)
-    seen = source.details.get("likely_identifiers", ())
-    names = {at: source.columns[at] for at in left_out}
-    return [
-        n for at, n in names.items() if n in seen or looks_like_identifier(n, cells.get(at, ()))
-    ]
-
-
-def _first_cells(
-    path: str, names: list[str], positions: list[int], options: ReadOptions, workspace: Workspace
-) -> dict[int, list[str | None]]:
-    cells: dict[int, list[str | None]] = {}
-    with open_source(path, options, workspace) as reader:
-        if reader.names != names:  # the file has been replaced
-            return cells
-        if isinstance(reader, TextReader):  # this spares importing Arrow
-            text, starts, ends, *_ = next(reader.cells(positions))
-            some = slice(JUDGED_CELLS * len(positions))
-            texts = strings_of(text, starts[some], ends[some])
-            return {at: [*texts[place :: len(positions)]] for place, at in enumerate(positions)}
+    left_out = {at: name for at, name in enumerate(source.columns) if at not in searched}
+    likely = {*source.details.get("likely_identifiers", ())}
+    likely.update(name for name in left_out.values() if looks_like_identifier(name, ()))
+    if left_out and path and source.format not in ("csv", "excel") and not is_stream(path):
         from kyiv_ooc.table.texts import ColumnText
 
-        for at, values in zip(positions, next(reader.blocks(positions)).columns, strict=True):
-            with contextlib.suppress(KyivError):  # a type that has no text, such as a list
-                spelling = ColumnText(reader.schema.columns[at])
-                cells[at] = spelling.of(values[:JUDGED_CELLS]).shown.to_pylist()
-    return cells
+        with contextlib.suppress(KyivError), open_source(path, options, workspace) as reader:
+            positions = [at for at, name in enumerate(reader.names) if left_out.get(at) == name]
+            for block in islice(reader.blocks(positions), 1 if positions else 0):
+                for at, values in zip(positions, block.columns, strict=True):
+                    with contextlib.suppress(KyivError):  # a type without text, such as a list
+                        texts = ColumnText(reader.schema.columns[at]).of(values[:JUDGED_CELLS])
+                        if looks_like_identifier(left_out[at], texts.shown.to_pylist()):
+                            likely.add(left_out[at])
+    return [name for name in left_out.values() if name in likely]

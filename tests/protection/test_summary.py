@@ -16,7 +16,7 @@ KEYS = ["town", "job", "age"]
 NAMES = [*KEYS, "weight", "home"]
 
 
-def survey(rows=700):
+def survey(rows=400):
     rng = random.Random(3)
     return [
         [
@@ -85,14 +85,14 @@ def test_a_category_that_loses_most_of_its_cells_gets_an_offer_that_helps():
 
 def test_the_page_is_offline_and_users_text_stays_text(folder):
     flags = {"columns": KEYS, "weight": "weight", "merge": "town:<i>far=<b>t7|<b>t8"}
-    summary, _ = protect(NAMES, survey(300), report="page.html", **flags)
+    summary, _ = protect(NAMES, survey(80), report="page.html", **flags)
     page = (folder / "page.html").read_text("utf-8")
     assert "&lt;b&gt;t0" in page and not re.search("<b>|<i>|<script|https?:", page)
     assert hashlib.sha256((folder / "out.csv").read_bytes()).hexdigest() in page
     assert summary["input_sha256"] in page and "Individual risk" in page
-    protect(NAMES, survey(300), report="page.html", threads=1, mem_budget="3G", **flags)
+    protect(NAMES, survey(80), report="page.html", threads=1, mem_budget="3G", **flags)
     assert (folder / "page.html").read_text("utf-8") == page
-    protect(NAMES, survey(300), report="page.html", redact=True, **flags)
+    protect(NAMES, survey(80), report="page.html", redact=True, **flags)
     assert not re.search(r"&gt;(t\d|far)|\bj\d", (folder / "page.html").read_text("utf-8"))
 
 
