@@ -7,6 +7,7 @@ import time
 
 import pytest
 
+import kyiv_ooc
 from tests.platforms import LEAST_BUDGET, posix_only
 
 TEXT = "town,age\nKyiv,30\nKyiv,30\nLviv,30\n"
@@ -31,14 +32,14 @@ def test_a_fault_in_a_pipe_names_no_scratch_file(kyiv, tmp_path):
     assert names_in(tmp_path) == []
 
 
-def test_runs_of_the_user_are_reused_only_when_named_and_never_lost(kyiv, tmp_path):
+def test_runs_of_the_user_are_reused_only_when_named_and_never_lost(tmp_path):
     (tmp_path / "t.csv").write_text(TEXT)
-    kyiv("mine", "t.csv", "--tau", "2")
-    kyiv("protect", "t.csv", "-o", "safe.csv")
-    refusal = kyiv("protect", "t.csv", "-o", "safe.csv", "--run-dir", "t.kyiv", status=2).stderr
-    assert "--tau was 2" in refusal
-    kyiv("protect", "t.csv", "-o", "safe.csv", "--run-dir", "t.kyiv", "--tau", "2")
-    assert kyiv.json("status", "t.kyiv")["rows_at_risk"] == 3
+    kyiv_ooc.mine("t.csv", tau=2)
+    kyiv_ooc.protect("t.csv", "safe.csv")
+    with pytest.raises(kyiv_ooc.InputError, match="--tau was 2"):
+        kyiv_ooc.protect("t.csv", "safe.csv", run_dir="t.kyiv")
+    kyiv_ooc.protect("t.csv", "safe.csv", run_dir="t.kyiv", tau=2)
+    assert kyiv_ooc.open_run("t.kyiv").summary["rows_at_risk"] == 3
     assert names_in(tmp_path) == ["safe.csv", "t.csv", "t.kyiv"]
 
 
@@ -53,11 +54,11 @@ def test_scratch_does_not_outlast_the_next_job(name, kyiv, tmp_path):
                 assert waiting.poll() is None
                 time.sleep(0.02)
             if number == signal.SIGKILL:
-                kyiv("protect", "t.csv", "-o", "safe.csv")
+                kyiv_ooc.protect("t.csv", "safe.csv")
                 assert locks[0].exists()
         finally:
             waiting.send_signal(number)
             waiting.wait()
     if number == signal.SIGKILL:
-        kyiv("protect", "t.csv", "-o", "safe.csv")
+        kyiv_ooc.protect("t.csv", "safe.csv")
     assert set(names_in(tmp_path)) <= {"t.csv", "safe.csv"}

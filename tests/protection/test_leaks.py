@@ -33,7 +33,8 @@ def release(rows, others, **flags):
     """The leaks by their kind and column, and the copy's rows."""
     names = [*KEYS, *others]
     table = [[row[name] for name in names] for row in rows]
-    summary, copy = protect(names, table, **{"columns": KEYS, "kmax": 2, "fewest_blanks": True} | flags)
+    flags = {"columns": KEYS, "kmax": 2, "fewest_blanks": True} | flags
+    summary, copy = protect(names, table, **flags)
     assert all(leak["message"] in summary["notices"] for leak in summary["leaks"])
     found = {(leak["by"], leak["column"]): leak for leak in summary["leaks"]}
     return found, [dict(zip(names, row, strict=True)) for row in copy]
