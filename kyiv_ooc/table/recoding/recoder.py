@@ -130,7 +130,7 @@ class _Column:
 
     def result(self, step: Step, text: str, code: str, row: int) -> str:
         """What the step makes of a value that is in this row. May raise `UnsettledError`."""
-        if step is self.steps[0] and not (self.holds_results or text.isdecimal()):
+        if step is self.steps[0] and not (self.holds_results or text.replace(".", "").isdecimal()):
             self.holds_results = any(each.gives(text) for each in self.steps)
         try:
             result = step.recode(text, code)
@@ -138,7 +138,7 @@ class _Column:
             result = text
             self._unfit.setdefault(text, self.error(step, row, f"{fault}. {self._cures(row)}"))
         else:
-            self._has_numbers |= any(map(str.isdigit, text))
+            self._has_numbers = self._has_numbers or any(map(str.isdigit, text))
         self._has_changed |= result != text
         if self._unfit and (self._has_changed or len(self._unfit) > _MOST_LABELS):
             raise next(iter(self._unfit.values()))

@@ -56,10 +56,11 @@ class RecodedColumn(NamedTuple):
 
 
 class Step:
-    """One rule for one column, between the column's `earlier` and `later` steps."""
+    """One rule for one column, which comes after the column's `earlier` steps."""
 
     earlier: Sequence["Step"] = ()
-    later: Sequence["Step"] = ()
+    spared: Sequence["Step"] = ()
+    """The steps whose results it leaves alone: the later ones, and the earlier that are final."""
     final = False
     """Whether later rules leave its results alone."""
     takes_ancestors = False
@@ -93,8 +94,9 @@ class Step:
 
     def _is_past(self, text: str) -> bool:
         """Whether the text is final, or was made by a later rule or from the hierarchy."""
-        if any(step.gives(text) for step in (*self.later, *(s for s in self.earlier if s.final))):
-            return True
+        for step in self.spared:
+            if step.gives(text):
+                return True
         hierarchy = None if self.takes_ancestors else self.column.hierarchy
         return bool(hierarchy and hierarchy.level_of(text)) and not self.was_made(text)
 
@@ -141,7 +143,7 @@ class _Banding(Step):
 
     def _recode(self, text: str, code: str) -> str:
         numbers = number_readings(text.strip(), self.column.decimal_comma)
-        stored = number_readings(code, decimal_comma=False)[0]
+        stored = numbers[0] if code == text else number_readings(code, decimal_comma=False)[0]
         if numbers != (None, None):
             band = self._band_of(self.convention.choose(numbers, readings.NUMBER_FAULTS))
         elif narrower := parsed_band(text):
@@ -282,7 +284,8 @@ def steps_for(column: RecodedColumn, rules: Sequence[Rule], bins: Width | None) 
     if bins is not None:
         steps.append(_Banding(column, bins, "--bin"))
     for place, step in enumerate(steps):
-        step.earlier, step.later = steps[:place], steps[place + 1 :]
+        step.earlier = steps[:place]
+        step.spared = [each for each in step.earlier if each.final] + steps[place + 1 :]
     return steps
 
 
