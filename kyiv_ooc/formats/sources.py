@@ -51,10 +51,6 @@ _NOT_READ = {
 """Files that would otherwise be taken for damaged ones: what each is, and what to do."""
 
 
-class SharedOptions(ReadOptions):
-    """Options for several tables at once. Each takes those that apply to its format."""
-
-
 @contextlib.contextmanager
 def open_source(source: Any, options: ReadOptions, workspace: Workspace) -> Iterator[Reader]:
     """The reader of a file, pipe, folder or table in memory.
@@ -273,7 +269,7 @@ def _marked(marks: dict[str, bytes], start: bytes) -> str | None:
 
 def _check_flags(kind: str, options: ReadOptions) -> None:
     """Refuse a flag that would be ignored, since its user expects something of it."""
-    if options.any_format or isinstance(options, SharedOptions):
+    if options.any_format:
         return
     text = ("csv", "transactions")
     flags = {
