@@ -67,9 +67,6 @@ class Aside(Relay):
         pass
 
 
-Recording = Relay
-
-
 @contextlib.contextmanager
 def observing(observer: Observer | None) -> Iterator[Observer]:
     """The observer of a job that runs kernels. It is told once if any must be compiled."""

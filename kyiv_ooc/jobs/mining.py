@@ -147,8 +147,6 @@ def _executor(resources: Resources, scheduler: Any, observer: Observer) -> Execu
 
 # To be deleted once their callers use the above.
 
-open_encoded = open_job
-
 
 @contextlib.contextmanager
 def open_mining(

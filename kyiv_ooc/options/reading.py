@@ -246,11 +246,6 @@ class ReadOptions(Options):
         if self.header is False and self.header_rows is not None:
             raise InputError("--header-rows contradicts --no-header. Leave one of them out.")
 
-    @property
-    def counted_column(self) -> str | None:
-        """The column whose distinct values are counted in place of rows, if any."""
-        return next(iter(self.sensitive), None) if self.person is None else self.person
-
 
 def is_path(source: object) -> bool:
     """Whether a source names a file, pipe or folder, and is not a table in memory."""

@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from kyiv_ooc.table.encoded import string_array
+from kyiv_ooc.wording import printable
 
 # Control characters, line separators, and the marks that reorder the text around them.
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
@@ -77,17 +78,12 @@ class Escaping(NamedTuple):
         return Strings(np.concatenate([[0], np.cumsum(lengths)]), np.frombuffer(result, np.uint8))
 
 
-def visible(text: str) -> str:
-    r"""Control characters written out, such as \x1b."""
-    return _CONTROL.sub(lambda match: match[0].encode("unicode_escape").decode(), text)
-
-
 def csv_escaping(raw: bool, terminal: bool) -> Escaping:
     def escape(text: str) -> str:
         if not raw and _FORMULA.match(text) and not _PLAIN_NUMBER.fullmatch(text):
             text = "'" + text
         if terminal:
-            text = visible(text)
+            text = printable(text)
         return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
 
     anywhere = b'",;\t\r\n' + (_CONTROL_FIRST_BYTES if terminal else b"")

@@ -313,11 +313,3 @@ def _fewest_rows(table: EncodedTable, memory: int, observer: Observer) -> int:
         return smallest
     every_block = Grouping(table.rows, memory, observer).groups(rows)
     return min(int(block.sizes.min()) for block in every_block)
-
-
-def __getattr__(name: str) -> Any:  # to be deleted: IndividualRisks is in risk.py
-    if name != "IndividualRisks":
-        raise AttributeError(name)
-    from kyiv_ooc.results.risk import IndividualRisks
-
-    return IndividualRisks

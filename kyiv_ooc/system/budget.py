@@ -41,7 +41,6 @@ READING_FIXED = 100 * MEGABYTE
 """Loading the kernels, and the blocks and shards on their way through."""
 READING_THREAD = 24 * MEGABYTE
 """The blocks that each further thread has in hand."""
-MOST_READER = 0  # to be deleted
 LEAST_DICTIONARY = 32 * MEGABYTE
 ARROW_LIBRARY = 40 * MEGABYTE
 """Arrow's own code and pools, which a typed reader counts among its buffers."""

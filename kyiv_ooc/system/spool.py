@@ -139,18 +139,3 @@ def external_sort(
             halves = [np.split(head, np.searchsorted(head, limit, side="right")) for head in heads]
             heads = [later for _, later in halves]
             yield np.sort(np.concatenate([ready for ready, _ in halves]), kind="stable")
-
-
-# To be deleted once their callers use the above.
-
-MERGE_BYTES = 8 << 20
-
-
-def ArraySpool(path: Path, blocks: Iterable[np.ndarray]) -> Any:
-    return Spool(path.parent, blocks)
-
-
-def sorted_records(blocks: Any, file: Any, check: Any) -> Any:
-    from kyiv_ooc.system.scratch import temporary_folder
-
-    return external_sort(blocks, temporary_folder(), check)

@@ -8,7 +8,8 @@ from types import SimpleNamespace
 import pyarrow as pa
 
 from kyiv_ooc.events import Observer
-from kyiv_ooc.jobs.mining import open_mining
+from kyiv_ooc.jobs.mining import open_job
+from kyiv_ooc.jobs.request import Request
 from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.options.search import Settings
 from kyiv_ooc.results.export import Header, write_itemsets
@@ -18,7 +19,8 @@ from kyiv_ooc.system.resources import Resources
 def mining(folder, source, options=None, threads=1, **settings):
     resources = Resources(8 << 30, None, threads)
     options = options or ReadOptions()
-    return open_mining(source, options, Settings(**settings), resources, folder / "run", Observer())
+    request = Request(options, Settings(**settings), resources)
+    return open_job(source, request, folder / "run", Observer())
 
 
 def mine_table(folder, names, rows, missing="skip", **settings):
