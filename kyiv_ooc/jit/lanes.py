@@ -8,6 +8,7 @@ import functools
 import operator
 from typing import Any, TypeAlias
 
+import numpy as np
 from llvmlite import ir
 from numba.core import types
 from numba.extending import models, register_model
@@ -235,15 +236,29 @@ def transposed(masks: Counts) -> Counts:
     return [as_int32(int("".join(bits), 2)) for bits in reversed(list(zip(*text, strict=True)))]
 
 
-def _emit_add_popcounts(builder: Any, counts: Any, masks: Any) -> Any:
-    return builder.add(counts, call_llvm(builder, "llvm.ctpop.v32i32", masks.type, masks))
+def _emit_add_byte_counts(builder: Any, counts: Any, masks: Any) -> Any:
+    as_bytes = builder.bitcast(masks, ir.VectorType(ir.IntType(8), 4 * LANES))
+    added = call_llvm(builder, "llvm.ctpop.v128i8", as_bytes.type, as_bytes)
+    return builder.add(counts, builder.bitcast(added, counts.type))
 
 
-@compiled_as(_COUNTS, _emit_add_popcounts)
-def add_popcounts(counts: Counts, masks: Counts) -> Counts:
-    return [
-        count + (mask & 0xFFFFFFFF).bit_count() for count, mask in zip(counts, masks, strict=True)
-    ]
+@compiled_as(_COUNTS, _emit_add_byte_counts)
+def add_byte_counts(counts: Counts, masks: Counts) -> Counts:
+    """Count the bits of each byte in that byte, which has room for 31 such additions."""
+    added = np.bitwise_count(np.array(masks, np.int32).view(np.uint8)).view(np.int32)
+    return (np.array(counts, np.int32) + added).tolist()
+
+
+def _emit_byte_sums(builder: Any, sums: Any) -> Any:
+    for width, halves in ((8, 0x00FF00FF), (16, 0xFFFF)):
+        mask, high = sums.type([halves] * LANES), builder.lshr(sums, sums.type([width] * LANES))
+        sums = builder.add(builder.and_(sums, mask), builder.and_(high, mask))
+    return sums
+
+
+@compiled_as(_COUNTS, _emit_byte_sums)
+def byte_sums(counts: Counts) -> Counts:
+    return [sum(count.to_bytes(4, "little", signed=True)) for count in counts]
 
 
 def _emit_without_lowest(builder: Any, masks: Any) -> Any:

@@ -29,12 +29,14 @@ from kyiv_ooc.search.kernels.tables import list_rows, require
 # each MASKS words of it. Counting supports costs more than finding the frequent candidates.
 _ENTRY_COST = 32
 _CHUNK_COST = 12
-_CHUNK_COUNT_COST = 32
+_CHUNK_COUNT_COST = 16
+_LISTING_COST = 150
 _ROW_COST = 20
 _WORDS_COST = 6
 _WORD_COUNT_COST = 8
 _CODE_COST = 15
 
+_FEW_ITEMS = 2
 _CHUNKS_BEFORE_A_LOOK = 4
 _DENSE_CHUNK = 2
 """With more rows than this in a chunk, it pays to leave out by column those that are not needed."""
@@ -97,41 +99,64 @@ def _repeats_by_column(search: Search, rows: Selection, entry: int) -> None:
     search.stack.work += _ENTRY_COST + (at - rows.begin) * _CHUNK_COST
 
 
-@inlined
+@step
 def _count_by_column(
     search: Search, rows: Selection, entry: int, exact: bool, into: Int32s
 ) -> None:
     """Unless the counts must be `exact`, the loop ends once all the entry's items are frequent."""
-    cells, marks, tau = search.tables.cells, rows.marks, search.task.tau
-    own, columns = sibling_column(search, rows, entry), columns_of(search, rows, block_of(entry))
+    cells, marks, word = search.tables.cells, rows.marks, word_of(search, rows, block_of(entry))
+    own, columns = sibling_column(search, rows, entry), rows.columns + word * rows.stride
     singles = weights = lanes.counts_of(0)
-    word, at, end, added, frequent = (
-        word_of(search, rows, block_of(entry)),
-        rows.begin,
-        rows.end,
-        0,
-        0,
-    )
-    stretch = end if exact else _CHUNKS_BEFORE_A_LOOK
-    while at < end and entry & MASK & ~frequent:
-        look, stretch = min(at + stretch, end), 2 * stretch
+    at, end, stretch, work, frequent = rows.begin, rows.end, _CHUNKS_BEFORE_A_LOOK, _ENTRY_COST, 0
+    while at < end and (exact or entry & MASK & ~frequent):
+        look, stretch = min(at + (31 if exact else stretch), end), min(2 * stretch, 31)
+        by_byte = lanes.counts_of(0)
         while at < look:
             chunk, mask = sibling_rows(search, own, at)
             merged, at = mask & cells[marks + 2 * chunk], at + 1
-            singles = lanes.add_popcounts(singles, holders(search, columns, chunk, mask & ~merged))
-            if not exact:
+            if mask != merged:
+                by_byte = lanes.add_byte_counts(
+                    by_byte, holders(search, columns, chunk, mask ^ merged)
+                )
+            if merged and not exact:
                 weights = lanes.either(weights, holders(search, columns, chunk, merged))
-            while exact and merged:
+            while merged and exact:
                 row = row_at(rows, chunk, lowest(merged))
                 weights = lanes.add_where(weights, cells[row + word], -cells[row])
-                merged, added = without_lowest(merged), added + 1
-        frequent = ~lanes.at_most(singles, tau) | lanes.not_empty(weights)
+                merged, work = without_lowest(merged), work + _WORD_COUNT_COST
+        singles = lanes.plus(singles, lanes.byte_sums(by_byte))
+        frequent = ~lanes.at_most(singles, search.task.tau) | lanes.not_empty(weights)
     slot = slot_of(search, rows, entry)
     search.counter.in_single[slot] = as_int32(lanes.not_empty(singles))
     search.counter.frequent[slot] = as_int32(frequent)
     lanes.store(lanes.plus(singles, weights), into, slot * LANES)
-    work = _ENTRY_COST + (at - rows.begin) * _CHUNK_COUNT_COST + added * _WORD_COUNT_COST
-    search.stack.work += work
+    search.stack.work += work + (at - rows.begin) * _CHUNK_COUNT_COST
+
+
+@inlined
+def _count_one_by_one(search: Search, rows: Selection, entry: int, into: Int32s) -> None:
+    """Count each of an entry's few items alone, until it is frequent."""
+    cells, marks, tau, slot = (
+        search.tables.cells,
+        rows.marks,
+        search.task.tau,
+        slot_of(search, rows, entry),
+    )
+    own, columns = sibling_column(search, rows, entry), columns_of(search, rows, block_of(entry))
+    left, present, frequent = entry & MASK, 0, 0
+    while left:
+        bit, left, at, support = lowest(left), without_lowest(left), rows.begin, 0
+        while at < rows.end and support <= tau:
+            chunk, mask = sibling_rows(search, own, at)
+            mask, at = mask & cells[columns + chunk * LANES + bit], at + 1
+            support += tau + 1 if mask & cells[marks + 2 * chunk] else popcount(mask)
+        present, frequent = present | int(support > 0) << bit, frequent | int(support > tau) << bit
+        into[slot * LANES + bit] = min(support, tau)
+        search.stack.work += _ENTRY_COST // 2 + (at - rows.begin) * _CHUNK_COST // 3
+    search.counter.in_single[slot], search.counter.frequent[slot] = (
+        as_int32(present),
+        as_int32(frequent),
+    )
 
 
 # By row
@@ -346,7 +371,9 @@ def _choose_by_row(
     """The siblings with so small a share of their prefix's rows that those are quicker to sweep."""
     stack, chunks = search.stack, rows.end - rows.begin
     chunk_cost = _CHUNK_COUNT_COST if exact or search.task.tau > 1 else _CHUNK_COST
-    by_column = entries * (_ENTRY_COST + chunks * chunk_cost)
+    by_column = entries * (_ENTRY_COST + chunks * chunk_cost) - _LISTING_COST
+    if by_column < 0 or is_witnessed(search, depth):
+        return 0
     by_row = popcount(having) * (_ROW_COST + rows.width // MASKS * _WORDS_COST)
     by_row += exact * (popcount(having) * _ROW_COST + entries * _WORD_COUNT_COST)
     share = min(1.0, by_column / (by_row * rows.count + 1))
@@ -384,7 +411,9 @@ def find_frequent(
     for at in range(entries if rows.by_row != having else 0):
         if rows.by_row >> lane_of(listed[at]) & 1:
             continue
-        if exact or search.task.tau > 1:
+        if not exact and popcount(listed[at] & MASK) <= _FEW_ITEMS + 2 * (search.task.tau > 1):
+            _count_one_by_one(search, rows, listed[at], into)
+        elif exact or search.task.tau > 1:
             _count_by_column(search, rows, listed[at], exact, into)
         else:
             _repeats_by_column(search, rows, listed[at])

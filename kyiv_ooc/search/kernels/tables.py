@@ -21,12 +21,12 @@ from kyiv_ooc.search.kernels.state import MASK, ROOT, SECOND_ROOT, Search, Selec
 
 # Costs in clock cycles.
 _ROOT_ROW_COST = 50
-_ROW_COST = 10
-_WORD_COST = 4
+_ROW_COST = 16
+_WORD_COST = 6
 _CHUNK_COST = 3
 _LISTING_COST = 3
 _VISIT_COST = 5
-_PAIR_COST = 10
+_PAIR_COST = 16
 _TABLE_COST = 100
 
 _AHEAD = 16
@@ -134,7 +134,9 @@ def _fill_root(search: Search, table: int, root: int, depth: int, entries: int, 
             lanes.store(lanes.counts_of(0), holders, (children[at] >> 32) * LANES)
         first, bit, holders[root] = row, 1, -1
         while bit <= MASK and node < end:
-            prefetch(window.cells, window.path[min(node + _AHEAD, end - 1)] * window.cell_width)
+            ahead = window.path[min(node + _AHEAD, end - 1)] * window.cell_width
+            prefetch(window.cells, ahead)
+            prefetch(window.cells, ahead + 40)
             cell = window.path[node]
             item = cell_item(window, cell)
             while item < root:
