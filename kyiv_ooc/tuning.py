@@ -28,7 +28,7 @@ class Tuning:
     # Caps below what the memory budget allows.
     batch_bytes: int = 1 << 62
     window_bytes: int = 1 << 62
-    frame_bytes: int = 1 << 62
+    table_bytes: int = 1 << 62
     cache_bytes: int = 1 << 62
     item_range: int = 1 << 19
     """The table's items are prepared this many at a time."""

@@ -6,6 +6,7 @@ AVX-512, AVX2 or NEON, or plain words. Lanes have 32 bits.
 
 import functools
 import operator
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -13,6 +14,7 @@ from llvmlite import ir
 from numba.core import types
 from numba.extending import models, register_model
 
+from kyiv_ooc.jit import inlined
 from kyiv_ooc.jit.struct import Bytes, Int32s, Int64s
 from kyiv_ooc.jit.words import WORD, as_int32, call_llvm, compiled_as, signed, word_at
 
@@ -73,14 +75,29 @@ def _lanes_of(builder: Any, mask: Any) -> Any:
     return builder.sext(chosen, _COUNTS.vector)
 
 
-def _add_where(builder: Any, vector: Any, mask: Any, value: Any) -> Any:
-    return builder.add(
-        vector, builder.and_(_lanes_of(builder, mask), _splat(builder, value, LANES))
-    )
-
-
 def _bits_of(flags: list[bool]) -> int:
     return sum(1 << lane for lane, flag in enumerate(flags) if flag)
+
+
+def _lane_by_lane(emit: Callable[..., Any], operation: Callable[[int, int], int]) -> Any:
+    """An operation on two vectors of one length: its LLVM code, and its meaning for one lane."""
+
+    def apply(left: list[int], right: list[int]) -> list[int]:
+        return [as_int32(operation(a, b)) for a, b in zip(left, right, strict=True)]
+
+    return compiled_as(None, emit)(apply)
+
+
+def _emit_larger(builder: Any, left: Any, right: Any) -> Any:
+    return builder.select(builder.icmp_signed(">", left, right), left, right)
+
+
+either = _lane_by_lane(ir.IRBuilder.or_, operator.or_)
+both = _lane_by_lane(ir.IRBuilder.and_, operator.and_)
+differing = _lane_by_lane(ir.IRBuilder.xor, operator.xor)
+without = _lane_by_lane(lambda builder, a, b: builder.and_(a, builder.not_(b)), lambda a, b: a & ~b)
+plus = _lane_by_lane(ir.IRBuilder.add, operator.add)
+larger = _lane_by_lane(_emit_larger, max)
 
 
 @compiled_as(_COUNTS, lambda builder, value: _splat(builder, value, LANES))
@@ -105,10 +122,10 @@ def lanes_of(mask: int) -> Counts:
     return [-(mask >> lane & 1) for lane in range(LANES)]
 
 
-@compiled_as(_COUNTS, _add_where)
+@inlined
 def add_where(counts: Counts, mask: int, value: int) -> Counts:
     """Add `value` in the lanes of `mask`."""
-    return [count + value * (mask >> lane & 1) for lane, count in enumerate(counts)]
+    return plus(counts, both(lanes_of(mask), counts_of(value)))
 
 
 @compiled_as(types.int64, lambda builder, left, right: _compare(builder, "<", left, right))
@@ -117,13 +134,10 @@ def less(left: Counts, right: Counts) -> int:
     return _bits_of([a < b for a, b in zip(left, right, strict=True)])
 
 
-def _emit_at_most(builder: Any, counts: Any, limit: Any) -> Any:
-    return _compare(builder, "<=", counts, _splat(builder, limit, LANES))
-
-
-@compiled_as(types.int64, _emit_at_most)
+@inlined
 def at_most(counts: Counts, limit: int) -> int:
-    return _bits_of([count <= limit for count in counts])
+    """The mask of the lanes that do not exceed `limit`."""
+    return less(counts_of(limit), counts) ^ 0xFFFFFFFF
 
 
 def _emit_add_above(builder: Any, counts: Any, values: Any, limit: Any) -> Any:
@@ -135,15 +149,6 @@ def _emit_add_above(builder: Any, counts: Any, values: Any, limit: Any) -> Any:
 def add_above(counts: Counts, values: Counts, limit: int) -> Counts:
     """Add 1 in the lanes whose value is above `limit`."""
     return [count + (value > limit) for count, value in zip(counts, values, strict=True)]
-
-
-def _emit_negative(builder: Any, values: Any) -> Any:
-    return _compare(builder, "<", values, ir.Constant(values.type, None))
-
-
-@compiled_as(types.int64, _emit_negative)
-def negative(values: Counts) -> int:
-    return _bits_of([value < 0 for value in values])
 
 
 def _emit_gather(builder: Any, array: Any, at: Any, stride: Any) -> Any:
@@ -261,15 +266,6 @@ def byte_sums(counts: Counts) -> Counts:
     return [sum(count.to_bytes(4, "little", signed=True)) for count in counts]
 
 
-def _emit_without_lowest(builder: Any, masks: Any) -> Any:
-    return builder.and_(masks, builder.add(masks, ir.Constant(masks.type, [-1] * LANES)))
-
-
-@compiled_as(_COUNTS, _emit_without_lowest)
-def without_lowest(masks: Counts) -> Counts:
-    return [as_int32(mask & (mask - 1)) for mask in masks]
-
-
 def _emit_union(builder: Any, masks: Any) -> Any:
     return builder.zext(call_llvm(builder, "llvm.vector.reduce.or.v32i32", _LANE, masks), WORD)
 
@@ -289,46 +285,7 @@ def load_masks(array: Int32s, at: int) -> Masks:
     return [array[at + lane] for lane in range(MASKS)]
 
 
-@compiled_as(None, lambda builder, left, right: builder.or_(left, right))
-def either(left: Masks, right: Masks) -> Masks:
-    return [a | b for a, b in zip(left, right, strict=True)]
-
-
-@compiled_as(None, lambda builder, left, right: builder.and_(left, right))
-def both(left: Masks, right: Masks) -> Masks:
-    return [a & b for a, b in zip(left, right, strict=True)]
-
-
-@compiled_as(None, lambda builder, left, right: builder.and_(left, builder.not_(right)))
-def without(left: Masks, right: Masks) -> Masks:
-    return [a & ~b for a, b in zip(left, right, strict=True)]
-
-
-@compiled_as(None, lambda builder, left, right: builder.xor(left, right))
-def differing(left: Masks, right: Masks) -> Masks:
-    return [a ^ b for a, b in zip(left, right, strict=True)]
-
-
-@compiled_as(None, lambda builder, left, right: builder.add(left, right))
-def plus(left: Counts, right: Counts) -> Counts:
-    return [as_int32(a + b) for a, b in zip(left, right, strict=True)]
-
-
-def _emit_least(builder: Any, left: Any, right: Any) -> Any:
-    return builder.select(builder.icmp_unsigned("<", left, right), left, right)
-
-
-@compiled_as(None, _emit_least)
-def least(left: Counts, right: Counts) -> Counts:
-    """Of two masks, the one that is the smaller number. It is empty if either is."""
-    return [min(a, b, key=lambda mask: mask & 0xFFFFFFFF) for a, b in zip(left, right, strict=True)]
-
-
-def _emit_not_empty(builder: Any, masks: Any) -> Any:
-    return _compare(builder, "!=", masks, ir.Constant(masks.type, None))
-
-
-@compiled_as(types.int64, _emit_not_empty)
+@compiled_as(types.int64, lambda builder, masks: _compare(builder, "!=", masks, masks.type(None)))
 def not_empty(masks: Masks) -> int:
     """One bit for each mask: whether it holds any item."""
     return _bits_of([mask != 0 for mask in masks])
@@ -347,15 +304,6 @@ def marks_at(text: Bytes, at: int, *wanted: int) -> int:
     """One bit for each of the next VECTOR_BYTES bytes: whether it is one of `wanted`."""
     piece = bytes(text[at : at + VECTOR_BYTES])
     return signed(sum(1 << place for place, byte in enumerate(piece) if byte in wanted))
-
-
-def _emit_larger(builder: Any, left: Any, right: Any) -> Any:
-    return builder.select(builder.icmp_signed(">", left, right), left, right)
-
-
-@compiled_as(_COUNTS, _emit_larger)
-def larger(left: Counts, right: Counts) -> Counts:
-    return list(map(max, left, right))
 
 
 def _emit_distances(builder: Any, array: Any, at: Any, value: Any) -> Any:

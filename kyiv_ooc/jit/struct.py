@@ -2,13 +2,12 @@
 
 A kernel receives one pointer however many fields there are, which keeps calls and compiling
 cheap. It may assign to the fields marked Changing; LLVM is told that the others stay put during a
-call. Arrays appear to it as bare pointers. With the JIT off they are memoryviews, so that pass of
-the tests checks every index.
+call. Arrays appear to it as bare pointers. With the JIT off every index is checked.
 """
 
 import inspect
 import zlib
-from typing import Annotated, Any, ClassVar, TypeAlias
+from typing import Annotated, Any, ClassVar, Self, TypeAlias
 
 import numpy as np
 from llvmlite import ir
@@ -22,6 +21,9 @@ from numba.extending import (
     register_model,
     unbox,
 )
+
+from kyiv_ooc.jit import DISABLED
+from kyiv_ooc.system.memory import untouched
 
 Changing: TypeAlias = Annotated[int, "kernels assign to it"]
 Bytes: TypeAlias = Annotated[Any, types.uint8]
@@ -56,6 +58,14 @@ class Struct:
         vars(self).update(_slots=slots.data, _address=slots.ctypes.data)
         self.update(**fields)
 
+    @classmethod
+    def zeros(cls, length: int, **fields: Any) -> Self:
+        """A struct with new arrays, of `length` unless `fields` gives an array's own length."""
+        for name, kind in cls._numba_type_.fields.items():
+            if isinstance(kind, types.CPointer):
+                fields[name] = untouched(fields.get(name, length), kind.dtype.name)
+        return cls(**fields)
+
     def update(self, **fields: Any) -> None:
         for name, value in fields.items():
             setattr(self, name, value)
@@ -68,10 +78,32 @@ class Struct:
         if isinstance(kind, types.CPointer):
             if value.dtype.name != kind.dtype.name or not value.flags.c_contiguous:
                 raise TypeError(f"{name} must be a contiguous array of {kind.dtype}")
-            vars(self)[name], value = value.data, value.ctypes.data
+            vars(self)[name], value = (
+                _Checked(value.data) if DISABLED else value.data,
+                value.ctypes.data,
+            )
         elif isinstance(kind, _StructType):
             vars(self)[name], value = value, value._address
         self._slots[self._index[name]] = int(value)
+
+
+class _Checked:
+    """An array that refuses a negative index, since compiled code would not count from the end."""
+
+    def __init__(self, view: memoryview) -> None:
+        self._view = view
+
+    def __len__(self) -> int:
+        return len(self._view)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self._view, dtype, copy=copy)
+
+    def __getitem__(self, at: Any) -> Any:
+        return self._view[at if isinstance(at, slice) or at >= 0 else len(self._view)]
+
+    def __setitem__(self, at: Any, value: Any) -> None:
+        self._view[at if isinstance(at, slice) or at >= 0 else len(self._view)] = value
 
 
 def _field_type(annotation: Any) -> types.Type:

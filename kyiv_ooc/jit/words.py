@@ -118,6 +118,12 @@ def likely(value: int) -> bool:
     return bool(value)
 
 
+@compiled_as(types.void, lambda builder, value: None)
+def assume(value: int) -> None:
+    """What a kernel relies on. It costs nothing when compiled, and is checked with the JIT off."""
+    assert value
+
+
 def _emit_steady(builder: Any, array: Any, index: Any) -> Any:
     value = builder.load(builder.gep(array, [index]))
     value.set_metadata("invariant.load", builder.module.add_metadata([]))

@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import cached_property
 
 from kyiv_ooc.events import Observer
-from kyiv_ooc.search import items, minimality, rare, sorting
+from kyiv_ooc.search import items, minimality, sorting
 from kyiv_ooc.search.passes import OutOfRoom, PassRunner
 from kyiv_ooc.search.planner import Decision, Planner, describe_sizes
 from kyiv_ooc.search.work import Context, Executor, Levels, PassSpec
@@ -138,14 +138,21 @@ class Coordinator:
         current = next((each for each in self._manifest.passes if each.base == 0), None)
         if current is None:
             self._manifest.passes.append(current := Pass(0, table.items, 1, 1, False))
-        least = rare.least_bytes(table)
+        least = items.least_bytes(table)
         spare = self._memory(least, "a table of this many rows") - least
-        most_rows = max(spare // rare.BYTES_PER_ROW, _FEWEST_RARE_ROWS)
+        most_rows = max(spare // items.BYTES_PER_RARE_ROW, _FEWEST_RARE_ROWS)
         most_rows = min(most_rows, _MOST_RARE_ROWS, tuning().task_leaves)
-        finder = rare.RareItems(table, self._settings, journal.run_dir, self._observer.check)
         while gaps := current.gaps():
             (start,), (stop,) = gaps[0]
-            if not journal.add(current, finder.find(start, stop, most_rows, tuning().chunk_bytes)):
+            task = items.find_rare_items(
+                table,
+                self._settings,
+                journal.run_dir,
+                (start, stop),
+                most_rows,
+                self._observer.check,
+            )
+            if not journal.add(current, task):
                 raise journal.out_of_disk()
             journal.commit()
             self._observer.progress(current.fraction)

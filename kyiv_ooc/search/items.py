@@ -1,6 +1,10 @@
-"""Pre-processing (paper, section 4.1): which items are searched, their twins and their order."""
+"""Pre-processing (the paper's section 4.1): the items that are rare alone, and those to search.
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+An item that fails a condition is reported as an itemset of size 1, and one that every row holds is
+left out. Of *equivalent* items, which have the same rows, only the first is searched: their leader.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -9,18 +13,25 @@ from typing import Self
 import numpy as np
 
 from kyiv_ooc.jit.lanes import LANES
-from kyiv_ooc.search.kernels.scans import TableRows, add_row_hashes, check_twins, note_codes
-from kyiv_ooc.store.manifest import LevelPart, shard_name
+from kyiv_ooc.options.search import Settings
+from kyiv_ooc.search.kernels.scans import (
+    TableRows,
+    add_row_hashes,
+    check_equivalent,
+    count_listed_codes,
+    list_rows,
+    note_codes,
+)
+from kyiv_ooc.store.found import ExposureWriter, is_dense
+from kyiv_ooc.store.manifest import Counters, LevelPart, Task, shard_name
 from kyiv_ooc.store.shard import Shard, ShardBuilder
 from kyiv_ooc.table.encoded import Condition, EncodedTable
+from kyiv_ooc.tuning import tuning
 
 BYTES_PER_ITEM = 80
 """The most that preparing takes, for each item of support above tau."""
-
-_RANGE = 1 << 19
-_BLOCKS_FOR_TWINS = 8
-_MOST_CODES_NOTED = 1 << 22
-_ITEMS_AT_ONCE = 1 << 16
+BYTES_PER_RARE_ROW = 72
+"""The most that a task of size 1 takes for each row that it lists."""
 
 
 def item_failures(
@@ -31,10 +42,10 @@ def item_failures(
     """
     largest = min(max(each.least for each in conditions), table.rows)
     while first < table.items:
-        support = table.supports(first, first + _RANGE).astype(np.int64)
+        support = table.supports(first, first + tuning().item_range).astype(np.int64)
         if table.counted:
             noted = np.cumsum(np.minimum(support, largest))
-            support = support[: np.searchsorted(noted, _MOST_CODES_NOTED) + 1]
+            support = support[: np.searchsorted(noted, 8 * tuning().item_range) + 1]
         fails, column = np.zeros(len(support), np.int32), 0
         for bit, condition in enumerate(conditions):
             known = support
@@ -93,7 +104,7 @@ class Scanner:
 
 @dataclass(frozen=True)
 class Items:
-    """The paper's list L, numbered from its end. Each stands for a class of twins."""
+    """The paper's list L, numbered from its end. Each stands for a class of equivalent items."""
 
     support: np.ndarray
     member_start: np.ndarray
@@ -112,12 +123,12 @@ class Items:
         return self.members[self.member_start[:-1]]
 
     def by_column(self, by_item: np.ndarray, table: EncodedTable) -> np.ndarray:
-        """Add up itemsets by column. Twins share their class's itemsets equally."""
-        totals = np.zeros(len(table.columns), np.int64)
-        for at in range(0, len(self), _ITEMS_AT_ONCE):
-            bounds = self.member_start[at : at + _ITEMS_AT_ONCE + 1]
-            twins = np.diff(bounds)
-            shares = np.repeat(by_item[at : at + len(twins)] // twins, twins)
+        """Add up itemsets by column. A class's members share its itemsets equally."""
+        totals, length = np.zeros(len(table.columns), np.int64), tuning().item_range // 8 + 1
+        for at in range(0, len(self), length):
+            bounds = self.member_start[at : at + length + 1]
+            sizes = np.diff(bounds)
+            shares = np.repeat(by_item[at : at + len(sizes)] // sizes, sizes)
             np.add.at(totals, table.column_of(self.members[bounds[0] : bounds[-1]]), shares)
         return totals
 
@@ -143,66 +154,121 @@ class Items:
 
 def count_searched(table: EncodedTable, tau: int) -> int:
     """At most this many items are searched."""
-    ranges = (table.supports(first, first + _RANGE) for first in range(0, table.items, _RANGE))
+    length = tuning().item_range
+    ranges = (table.supports(first, first + length) for first in range(0, table.items, length))
     return sum(int((supports > tau).sum()) for supports in ranges)
 
 
 def prepare_items(
     table: EncodedTable, conditions: Sequence[Condition], order: str, check: Callable[[], None]
 ) -> Items:
-    """Leave out rare and uniform items, join twins, and sort the rest."""
+    """Leave out rare and uniform items, join equivalent ones, and sort the rest."""
     found = [np.empty((2, 0), np.int64)]
     for first, supports, fails in item_failures(table, conditions, check):
         at = np.flatnonzero((fails == 0) & (supports < table.rows))
         found.append(np.stack([first + at, supports[at]]))
     table_items, support = np.concatenate(found, axis=1)
     del found
-    twin_of = _find_twins(table, table_items, support, check)
-    leaders = np.flatnonzero(twin_of == np.arange(len(twin_of)))
+    leader_of = _find_leaders(table, table_items, support, check)
+    leaders = np.flatnonzero(leader_of == np.arange(len(leader_of)))
     # The table numbers items by column and first row, which is how the paper breaks ties.
     leaders = leaders[np.argsort(support[leaders], kind="stable")]
     if order == "ascending":
         leaders = leaders[::-1]
     elif order == "random":  # RandomState's stream is frozen across numpy versions
         leaders = np.random.RandomState(0).permutation(leaders)
-    number = np.empty(len(twin_of), np.int64)
+    number = np.empty(len(leader_of), np.int64)
     number[leaders] = np.arange(len(leaders))
-    number = number[twin_of]
+    number = number[leader_of]
     member_start = np.concatenate([[0], np.cumsum(np.bincount(number))]).astype(np.int64)
     return Items(support[leaders], member_start, table_items[np.argsort(number, kind="stable")])
 
 
-def _find_twins(
+def _find_leaders(
     table: EncodedTable, table_items: np.ndarray, support: np.ndarray, check: Callable[[], None]
 ) -> np.ndarray:
-    """For each item, the first item with the same rows. Hashes propose, and a scan confirms."""
-    scanner = Scanner(table, table_items, np.arange(len(support), dtype=np.int32))
-    # The first rows mostly tell the others apart.
-    proposed = _proposed_twins(islice(scanner.blocks(check), _BLOCKS_FOR_TWINS), support)
-    twin_of = _confirmed_twins(table, table_items, proposed, check)
-    if np.array_equal(twin_of, proposed):
-        return twin_of
-    proposed = _proposed_twins(scanner.blocks(check), support)
-    return _confirmed_twins(table, table_items, proposed, check)
+    """For each item, find the first item with the same rows.
+
+    The first with the same support and the same hash of its rows is proposed, and a scan confirms
+    that. The first blocks mostly tell the items apart, so all are hashed only if that scan fails.
+    """
+    places = np.arange(len(support), dtype=np.int32)
+    for most_blocks in (tuning().hashed_blocks, None):
+        hashes = np.zeros(len(support), np.int64)
+        for block in islice(Scanner(table, table_items, places).blocks(check), most_blocks):
+            add_row_hashes(block, hashes.data)
+        ranked, proposed = np.lexsort((hashes, support)), np.empty_like(places)
+        leads = (np.diff(hashes[ranked], prepend=-1) | np.diff(support[ranked], prepend=-1)) != 0
+        proposed[ranked] = ranked[np.maximum.accumulate(np.where(leads, places, 0))]
+        del hashes, ranked, leads
+        leader, last_row = proposed.copy(), np.full_like(places, -1)
+        paired = np.flatnonzero(np.bincount(proposed)[proposed] > 1)
+        for block in (
+            Scanner(table, table_items[paired], paired).blocks(check) if len(paired) else ()
+        ):
+            check_equivalent(block, leader.data, last_row.data)
+        if np.array_equal(leader, proposed):
+            break
+    return leader
 
 
-def _proposed_twins(blocks: Iterable[TableRows], support: np.ndarray) -> np.ndarray:
-    """For each item, the first with the same support and the same hash of these rows."""
-    hashes = np.zeros(len(support), np.int64)
-    for block in blocks:
-        add_row_hashes(block, hashes.data)
-    ranked, places = np.lexsort((hashes, support)), np.arange(len(support), dtype=np.int32)
-    leads = (np.diff(hashes[ranked], prepend=-1) | np.diff(support[ranked], prepend=-1)) != 0
-    first = np.empty_like(places)
-    first[ranked] = ranked[np.maximum.accumulate(np.where(leads, places, 0))]
-    return first
+def least_bytes(table: EncodedTable) -> int:
+    """What a task of size 1 needs in any case: its marks of rows at risk, and the scanner's map."""
+    return table.rows * is_dense(table.rows) + table.items // 4
 
 
-def _confirmed_twins(
-    table: EncodedTable, table_items: np.ndarray, proposed: np.ndarray, check: Callable[[], None]
-) -> np.ndarray:
-    twin_of, last_row = proposed.copy(), np.full(len(proposed), -1, np.int32)
-    paired = np.flatnonzero(np.bincount(proposed)[proposed] > 1)
-    for block in Scanner(table, table_items[paired], paired).blocks(check) if len(paired) else ():
-        check_twins(block, twin_of.data, last_row.data)
-    return twin_of
+def find_rare_items(
+    table: EncodedTable,
+    settings: Settings,
+    run_dir: Path,
+    span: tuple[int, int],
+    most_rows: int,
+    check: Callable[[], None],
+) -> Task:
+    """Report the rare items in a span of the table's, or as many as hold `most_rows` rows."""
+    conditions, found, listed = table.conditions(settings.tau, settings.l), [], 0
+    start, stop = span
+    for first, support, fails in item_failures(table, conditions, check, start):
+        at = np.flatnonzero(((support > 0) & (fails != 0))[: stop - first])
+        fitting = np.searchsorted(listed + np.cumsum(support[at]), most_rows) + 1
+        if fitting < len(at):
+            stop, at = first + int(at[fitting]), at[:fitting]
+        found.append(np.stack([first + at, support[at], fails[at]]))
+        listed += int(support[at].sum())
+        if first + len(support) >= stop:
+            break
+    items, support, fails = np.concatenate(found, axis=1)
+    del found
+    tested = stop - start
+    counters = (Counters(tested, frequent=tested - len(items), itemsets=len(items)),)
+    if not len(items):
+        return Task((start,), (stop,), counters)
+
+    shard, length = ShardBuilder(tuning().chunk_bytes), tuning().piece_length
+    rows, cursor = np.empty(support.sum(), np.int32), np.cumsum(support) - support
+    codes = np.empty(len(rows) if table.counted else 0, np.int32)
+    for block in Scanner(table, items, np.arange(len(items))).blocks(check):
+        list_rows(block, cursor.data, rows.data, codes.data)
+    exposure = ExposureWriter(shard, table.rows)
+    for piece in np.split(rows, range(length, len(rows), length)):
+        exposure.add(piece, np.ones(len(piece), np.uint8))
+    exposure.finish()
+    if table.columns:
+        by_column = np.bincount(table.column_of(items), minlength=len(table.columns))
+        shard.append("involvement", by_column.astype(np.uint64))
+    if several := len(conditions) > 1:
+        failures = [np.count_nonzero(fails >> bit & 1) for bit in range(len(conditions))]
+        shard.append("involvement", np.array(failures, np.uint64))
+    if not settings.count_only:
+        shard.append("1/shared", np.zeros(len(items), np.uint8))
+        shard.append("1/items", items.astype(np.uint32))
+        shard.append("1/rows", rows.view(np.uint32))
+        if settings.tau > 1 or table.counted:
+            shard.append("1/support", support.astype(np.uint32))
+        if table.counted:
+            distinct = np.zeros(len(items), np.int32)
+            count_listed_codes(codes.data, cursor.data, len(items), distinct.data)
+            shard.append("1/distinct", np.maximum(distinct, 1).view(np.uint32))
+        if several:
+            shard.append("1/fails", fails.astype(np.uint32))
+    return Task((start,), (stop,), counters, shard.write(run_dir, shard_name("found")))

@@ -88,9 +88,11 @@ class PageCache:
 
         If all the levels fit they are read at once, which spares the kernel its tests for pages.
         """
-        for page in range(len(self._present) if self.holds_all else 0):
-            check()
-            self.load(page)
+        for waits in (False, True) if self.holds_all else ():  # the threads share the reading
+            for page in range(len(self._present)):
+                check()
+                if waits or page not in self._claimed:
+                    self.load(page)
         unused = [0] * ARRAYS
         widths = [array.dtype.itemsize for array in self._arrays]
         return Trie(
@@ -118,49 +120,32 @@ class PageCache:
                 self._idle.notify_all()
 
     def load(self, page: int, may_evict: bool = True) -> None:
-        """Threads load side by side. One that must wait for a page loads the next meanwhile."""
-        while (claimed := self._claim(page, may_evict)) is not None:
-            try:
-                number = bisect.bisect_right(self._first_page, claimed) - 1
-                array = self._arrays[number]
-                self._space.commit(claimed << self._shift, self._page + _OVERREAD)
-                values = self._memory[claimed << self._shift :][: self._page].view(array.dtype)
-                self._read(array, (claimed - self._first_page[number]) * len(values), values)
-                with self._loading, self._idle:
-                    self._loaded.append(claimed)
-                    self._present[claimed] = 1
-            finally:
-                with self._loading:
-                    self._claimed.remove(claimed)
-                    self._loading.notify_all()
-            if claimed == page:
+        """Make a page present. Threads load different pages side by side."""
+        with self._loading:
+            self._loading.wait_for(lambda: page not in self._claimed)
+            if self._present[page]:
                 return
+            is_full = len(self._loaded) + len(self._claimed) >= self.capacity
+            if is_full and may_evict and self._loaded:
+                self._evict()
+            self._claimed.add(page)
+        try:
+            number = bisect.bisect_right(self._first_page, page) - 1
+            array = self._arrays[number]
+            self._space.commit(page << self._shift, self._page + _OVERREAD)
+            values = self._memory[page << self._shift :][: self._page].view(array.dtype)
+            self._read(array, (page - self._first_page[number]) * len(values), values)
+            with self._loading, self._idle:
+                self._loaded.append(page)
+                self._present[page] = 1
+        finally:
+            with self._loading:
+                self._claimed.remove(page)
+                self._loading.notify_all()
 
     def close(self) -> None:
         with self._loading:
             self._shards.clear()  # a shard closes once no thread is reading it
-
-    def _claim(self, wanted: int, may_evict: bool) -> int | None:
-        """A page for this thread to read, or None once `wanted` is present."""
-        with self._loading:
-            while wanted in self._claimed:
-                if self.holds_all:
-                    absent = wanted + np.flatnonzero(self._present[wanted:] == 0)
-                    for page in absent[: len(self._claimed) + 1].tolist():
-                        if page not in self._claimed:
-                            self._claimed.add(page)
-                            return page
-                self._loading.wait()
-            if self._present[wanted]:
-                return None
-            if (
-                may_evict
-                and self._loaded
-                and len(self._loaded) + len(self._claimed) >= self.capacity
-            ):
-                self._evict()
-            self._claimed.add(wanted)
-            return wanted
 
     def _read(self, array: _Array, start: int, values: np.ndarray) -> None:
         at, stop = start, min(start + len(values), array.bounds[-1])

@@ -6,12 +6,18 @@ from kyiv_ooc.errors import InputError
 from kyiv_ooc.search.engine import Engine
 from kyiv_ooc.search.kernels import state
 from kyiv_ooc.search.work import PassSpec
-from kyiv_ooc.search.workspace import size_buffers
 from kyiv_ooc.store.found import ExposureWriter
 from kyiv_ooc.store.manifest import Counters, LevelPart, Position, Task, shard_name
 from kyiv_ooc.store.shard import ShardBuilder, narrowest
+from kyiv_ooc.system.memory import untouched
 
-_NODES_AT_ONCE = 1 << 19
+
+def size_buffers(output: state.Buffers, spec: PassSpec, room: int) -> None:
+    """Give each size empty buffers for `room` itemsets."""
+    usual_shared = np.arange(spec.base, spec.last_size, dtype=np.uint8)
+    output.update(room=room, shared=np.repeat(usual_shared, room))
+    for name in ("items", "supports", "distinct", "fails", "rows"):
+        setattr(output, name, untouched(len(usual_shared) * room, np.int32))
 
 
 class Recorder:
@@ -42,18 +48,19 @@ class Recorder:
         self._parent = leaf
 
     def make_room(self) -> None:
-        """The kernel's next node does not fit."""
+        """Empty the buffers, and enlarge them if the kernel's next nodes would still not fit."""
         output = self._search.output
         self.drain()
         if output.needed > output.room:
-            size_buffers(self._search, output.needed)
+            size_buffers(output, self._spec, output.needed)
 
     def note_exposure(self, begin: int, end: int) -> None:
-        """Take the marks of these nodes of the window."""
+        """Record the rows at risk that the kernel has marked among these nodes of the window."""
         marks = np.asarray(self._search.output.exposure)
         row_of = np.asarray(self._search.window.tag)
-        for at in range(begin, end, _NODES_AT_ONCE):
-            nodes = at + np.flatnonzero(marks[at : min(at + _NODES_AT_ONCE, end)] != 0)
+        length = self._engine.context.tuning.piece_length
+        for at in range(begin, end, length):
+            nodes = at + np.flatnonzero(marks[at : min(at + length, end)] != 0)
             self._exposure.add(row_of[nodes], -marks[nodes])
 
     def drain(self) -> None:

@@ -1,16 +1,19 @@
-"""Driving the kernel through one pass, and serving what it comes back to ask for."""
+"""One thread's state for one pass: allocating it, running the kernel, and serving its requests."""
 
 import contextlib
 import time
 from collections.abc import Callable
 
+import numpy as np
+
+from kyiv_ooc.jit.lanes import LANES, MASKS
 from kyiv_ooc.search.engine import Engine
 from kyiv_ooc.search.kernels import state
+from kyiv_ooc.search.kernels.conditions import new_conditions
 from kyiv_ooc.search.kernels.walk import advance
 from kyiv_ooc.search.prefix_tree import Check, Roots
-from kyiv_ooc.search.recorder import Recorder
+from kyiv_ooc.search.recorder import Recorder, size_buffers
 from kyiv_ooc.search.work import PassSpec
-from kyiv_ooc.search.workspace import begin_walk, drop_tables, new_search, position_of
 from kyiv_ooc.store.manifest import Position
 from kyiv_ooc.system.budget import require_memory
 from kyiv_ooc.system.memory import untouched
@@ -44,14 +47,7 @@ class Walker:
         self.spec, self._engine, self._check = spec, engine, check
         self._call_work = engine.context.tuning.call_work
         self._cache = engine.cache_for(spec)
-        self.search = new_search(
-            engine.context,
-            spec,
-            engine.classes,
-            engine.conditions,
-            engine.most_rows,
-            engine.plan.frame_bytes,
-        )
+        self.search = _new_search(engine, spec)
         self.search.update(trie=self._cache.view(check), window=engine.windows.empty)
         # Siblings in many blocks need more pages at once than a small cache may have.
         self.search.siblings.spread = engine.classes.blocks if self._cache.holds_all else 1
@@ -84,9 +80,16 @@ class Walker:
         It also ends at a large root, or at any root whose rows a trial or a stretch lacks.
         """
         search, stack, meter = self.search, self.search.stack, self.meter
-        begin_walk(search, start, stop)
+        for name, (leaf, *items) in (("start", start), ("stop", stop)):
+            position = {
+                "leaf": leaf,
+                "length": len(items),
+                "items": np.array([*items, 0], np.int64),
+            }
+            search.task.update(**{f"{name}_{key}": value for key, value in position.items()})
+        self._drop_tables()
         quota, misses, full_at = min(self._call_work, _FIRST_CALL_WORK), 0, None
-        stack.update(work=0, shared_work=0, quota=quota)
+        stack.update(depth=-1, leaf=start[0], work=0, shared_work=0, quota=quota)
         while (status := self._advance()) != state.DONE:
             if status == state.NEEDS_PAGE:
                 misses, began = misses + 1, time.perf_counter()
@@ -102,17 +105,17 @@ class Walker:
                 self.borrow_rows(self._engine.windows.around(stack.path[0]))
                 self._first_root = stack.path[0]
             elif status == state.TABLES_FULL:
-                if full_at == (full_at := position_of(search)):
-                    self._refuse_frames()
-                drop_tables(search)
+                if full_at == (full_at := self._position()):
+                    self._refuse_tables()
+                self._drop_tables()
             else:
                 self._count_work()
                 misses, quota = 0, min(self._call_work, 2 * quota)
                 stack.quota = quota
                 if status == state.OUTPUT_FULL:
                     self.recorder.make_room()
-                if position_of(search) > start and enough():
-                    stop = position_of(search)
+                if self._position() > start and enough():
+                    stop = self._position()
                     break
         self._count_work()
         if not self._trial and search.sums.mode != state.ADDING:
@@ -122,7 +125,7 @@ class Walker:
     def walk_in(
         self, window: state.Window, start: Position, stop: Position, enough: Callable[[], bool]
     ) -> Position:
-        """The same in a window of the caller's. While it adds to the sums, rows are only marked."""
+        """Walk in a window of the caller's. While it adds to the sums, rows are only marked."""
         search, keep = self.search, self.search.task.keep
         self.return_rows()
         search.window, search.output.exposure = window, untouched(len(window.tag))
@@ -153,7 +156,98 @@ class Walker:
         begin = self.search.window.begin
         self.recorder.note_exposure(begin[self._first_root], begin[self.search.stack.path[0] + 1])
 
-    def _refuse_frames(self) -> None:
-        frames, budget = self.search.tables, self._engine.context.mem_budget
-        more = 8 * frames.wanted - 4 * frames.room  # the frames below this one need room too
+    def _position(self) -> Position:
+        """The node before which the walk has paused."""
+        stack = self.search.stack
+        return (stack.leaf, *stack.path[self.spec.base : stack.depth + 1])
+
+    def _drop_tables(self) -> None:
+        """Give up the conditional tables, which are built again as they are needed."""
+        tables, sets = self.search.tables, self.search.row_sets
+        for array in (tables.capacity, sets.found_for, sets.opened_for):
+            np.asarray(array)[:] = 0
+        tables.update(used=0, wanted=0)
+
+    def _refuse_tables(self) -> None:
+        tables, budget = self.search.tables, self._engine.context.mem_budget
+        more = 8 * tables.wanted - 4 * tables.room  # the tables below this one need room too
         require_memory(budget, budget + more, "the rows that share one value of this table")
+
+
+def _new_search(engine: Engine, spec: PassSpec) -> state.Search:
+    """The kernel's state for one pass, apart from the trie and the window."""
+    context, tuning = engine.context, engine.context.tuning
+    conditions = new_conditions(engine.conditions, context.table.rows)
+    task = state.TaskSpec(
+        stored=spec.base,
+        first_size=spec.base + 1 if spec.unverified else spec.first_size,
+        last_size=spec.last_size,
+        tau=min(context.tau, context.table.rows),
+        many_rows=conditions.columns > 0 or context.tau > 1,
+        store=spec.stores,
+        skip=spec.skips,
+        unverified=spec.unverified,
+        keep=context.keep or spec.unverified,
+        bounds=context.bounds and not conditions.columns,  # they add and subtract rows
+        is_long=spec.leaves > tuning.long_pass_leaves,
+        witness_entries=tuning.witness_entries,
+    )
+    height, sizes, blocks = spec.last_size + 1, spec.last_size - spec.base, engine.classes.blocks
+    items, room, rows = blocks * LANES, engine.plan.table_bytes // 4, engine.most_rows
+    most = int(np.clip(tuning.sibling_items // (items * (task.tau if task.keep else 1)), 1, LANES))
+    most = 1 if conditions.columns else most  # rows are joined by code for one sibling at a time
+
+    saved = min(room // 8, tuning.saved_table_cells) if spec.skips and not spec.unverified else 0
+    tables = state.Tables.zeros(
+        state.ROOT + height,
+        cells=room + blocks + 2 * LANES,
+        word_of=(state.ROOT + height) * blocks,
+        **dict.fromkeys(("origin", "holders", "saved_at", "saved_rows"), items),
+        room=room - saved,
+        saving_room=saved,
+    )
+    sets, stride = height * (height if spec.skips else 1), rows // LANES + 2
+    row_sets = state.RowSets.zeros(sets, entries=sets * stride, stride=stride, listed=rows + LANES)
+    siblings = state.Siblings.zeros(
+        max(most * blocks + MASKS, 2 * spec.base * LANES),
+        most=most,
+        common=items + blocks,
+        most_stamps=tuning.most_stamps,
+    )
+    lane_slots = 1 + blocks + MASKS  # a row's tag and words, and a vector that passes their end
+    slots, pairs = most * lane_slots, rows + tuning.spare_pairs
+    counter = state.Counter.zeros(
+        slots * LANES,
+        code_rows=4 * pairs + 4,
+        most_pairs=pairs,
+        lane_slots=lane_slots,
+        slots=slots,
+        **{
+            name: state.Selection.zeros(pairs + 2 * LANES)
+            for name in ("prefix", "subset", "by_code")
+        },
+    )
+    level_room = max(tuning.buffer_room, most * items) if spec.stores else 0
+    output = state.Buffers.zeros(
+        level_room,
+        level_room=level_room,
+        counters=(height + 1) * state.COUNTERS,
+        involvement=sizes * items,
+        failures=sizes * conditions.count,
+        previous=sizes * height,
+        **dict.fromkeys(state.COUNTS_BY_SIZE, sizes),
+    )
+    by_item = dict.fromkeys(("counts", "items", "supports", "least_before"), height * items + LANES)
+    size_buffers(output, spec, tuning.buffer_room // sizes if task.keep else 0)
+    return state.Search(
+        task=task,
+        conditions=conditions,
+        items=engine.classes,
+        tables=tables,
+        row_sets=row_sets,
+        siblings=siblings,
+        counter=counter,
+        stack=state.Stack.zeros(height**2, height=height, children=height * blocks + 1, **by_item),
+        sums=state.Sums(),
+        output=output,
+    )

@@ -74,7 +74,7 @@ class Worker:
         return Outcome(task, self._name, 0, meter.setup_seconds, meter.kernel_seconds, leaves)
 
     def _try(self, walker: Walker, assignment: Assignment) -> Outcome:
-        """Run scattered stretches, and write nothing. Frames that leaves share do not count."""
+        """Time some scattered leaves, without the conditional tables that many leaves share."""
         windows, samples = self._engine.windows, assignment.samples
         walker.begin_task(assignment.start, trial=True)
         roots = windows.around(0)

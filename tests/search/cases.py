@@ -1,18 +1,20 @@
 """Seeded tables with awkward features, and ways to mine them and read the answer back."""
 
+import contextlib
 import csv
 import random
-from dataclasses import replace
+from dataclasses import asdict, replace
 
 import numpy as np
 
 from kyiv_ooc.events import Observer
-from kyiv_ooc.jobs.mining import open_mining
+from kyiv_ooc.jobs.mining import open_job
+from kyiv_ooc.jobs.request import Request
 from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.options.search import Settings
-from kyiv_ooc.results.findings import Itemsets
 from kyiv_ooc.system.resources import Resources
-from kyiv_ooc.tuning import Tuning
+from kyiv_ooc.tuning import Tuning, tuned
+from kyiv_ooc.tuning import tuning as current_tuning
 from tests.oracle import failed, minimal_infrequent, shown, table_baskets
 
 ROOMY = 16 << 30
@@ -25,11 +27,11 @@ TINY = Tuning(
 HASTY = Tuning(call_work=6000, task_seconds=0)
 # The rows are sorted in many runs, and come in windows. A skipping pass leaves unverified itemsets.
 WINDOWS = Tuning(batch_bytes=4000, piece_cells=40, window_bytes=1500, task_leaves=60)
-# A window is one root, frames are dropped and built again, and tasks are settled one by one.
+# A window is one root, conditional tables are built again, and the minimality check has many parts.
 CRAMPED = Tuning(
     piece_cells=9,
     window_bytes=1,
-    frame_bytes=9000,
+    table_bytes=9000,
     buffer_room=64,
     check_keys=200,
     task_leaves=99,
@@ -37,19 +39,55 @@ CRAMPED = Tuning(
 TUNINGS = [None, TINY, HASTY, WINDOWS, CRAMPED]
 
 
+# For each threshold of the search, values that a table of 200 rows crosses.
+SMALL = {
+    "chunk_bytes": [48],
+    "page_shift": [5, 7],
+    "piece_cells": [9, 40],
+    "buffer_room": [8, 64],
+    "call_work": [300, 6000],
+    "task_leaves": [45, 99],
+    "batch_bytes": [4000],
+    "window_bytes": [1, 1500],
+    "table_bytes": [9000],
+    "cache_bytes": [2048],
+    "item_range": [7, 33],
+    "hashed_blocks": [0, 1],
+    "sibling_items": [1, 200],
+    "long_pass_leaves": [0],
+    "witness_entries": [0, 1],
+    "most_stamps": [0, 20],
+    "spare_pairs": [0],
+    "saved_table_cells": [0, 300],
+    "ledger_tasks": [2],
+    "dense_rows": [0],
+    "piece_length": [16],
+    "check_keys": [200],
+    "row_block_cells": [200],
+}
+
+
+def random_tuning(chance):
+    """Each threshold is either as usual or small, so that every pair of paths meets."""
+    drawn = {name: chance.choice(values) for name, values in SMALL.items() if chance.random() < 0.4}
+    if "cache_bytes" in drawn:
+        drawn["page_shift"] = 5  # so that the cache holds several pages
+    return Tuning(**drawn, commit_seconds=0)
+
+
 def random_table(seed, rows=None, columns=None):
-    """Skewed values, with twins, constant columns, duplicate rows and missing cells mixed in."""
+    """Skewed values, with copied and constant columns, equal rows and missing cells mixed in."""
     chance = random.Random(seed)
     rows = rows or chance.choice([2, 7, 20, 63, 64, 65, 127, 128, 129, 200])
     table = []
     for _ in range(columns or chance.randint(2, 7)):
-        kind = chance.choice(["plain"] * 6 + ["constant", "twin", "coarser", "gappy"])
+        kind = chance.choice(["plain"] * 6 + ["constant", "copy", "coarser", "gappy"])
         values = [f"v{value}" for value in range(chance.choice([2, 2, 3, 5, 12, 40]))]
         weights = [chance.random() ** 2 + 0.02 for _ in values]
         column = chance.choices(values, weights, k=rows)
         if kind == "constant":
             column = ["same"] * rows
-        elif kind == "twin" and table:
+        elif kind == "copy" and table:
             column = [f"t{cell}" for cell in chance.choice(table)]
         elif kind == "coarser" and table:
             column = [cell if cell < "v2" else "rest" for cell in chance.choice(table)]
@@ -87,6 +125,7 @@ def save(folder, records, persons=None, sensitive=()):
     return path
 
 
+@contextlib.contextmanager
 def mining(
     path,
     run_dir,
@@ -97,6 +136,7 @@ def mining(
     restart=False,
     counted=None,
     sensitive=0,
+    memory=ROOMY,
     **settings,
 ):
     """`counted` is "person" or "sensitive", for a table that was saved with persons.
@@ -106,16 +146,13 @@ def mining(
     roles = {"sensitive": tuple(f"s{at}" for at in range(sensitive))}
     if counted:
         roles[counted] = "who" if counted == "person" else ("who",)
-    return open_mining(
-        path,
-        ReadOptions(header=True, delimiter=",", **roles),
-        Settings(**settings),
-        Resources(ROOMY, disk, threads),
-        run_dir,
-        observer or Observer(),
-        restart,
-        tuning=tuning,
-    )
+    reading = ReadOptions(header=True, delimiter=",", **roles)
+    request = Request(reading, Settings(**settings), Resources(memory, disk, threads))
+    with (
+        tuned(**asdict(tuning or current_tuning())),
+        open_job(path, request, run_dir, observer or Observer(), restart) as job,
+    ):
+        yield job
 
 
 def mine(*arguments, **options):
@@ -172,7 +209,7 @@ def check(findings, records, persons=None, sensitive=()):
     if counted := persons or next(iter(sensitive), None):
         distinct = [count for batch in findings.itemsets() for count in batch.distinct.tolist()]
         assert distinct == [shown(counted, rows) for _, rows in found]
-    if several and hasattr(Itemsets, "fails"):
+    if several:
         masks = [mask for batch in findings.itemsets() for mask in batch.fails.tolist()]
         assert masks == [
             sum(fails << bit for bit, fails in enumerate(failed(rows, *conditions)))

@@ -1,55 +1,91 @@
 """The miner against the brute-force oracle."""
 
+import contextlib
 import os
 import random
 import subprocess
 import sys
+import threading
 from dataclasses import replace
 
 import pytest
 
 from kyiv_ooc.errors import InputError
+from kyiv_ooc.events import Observer
+from kyiv_ooc.search.page_cache import PageCache
 from kyiv_ooc.search.passes import Backlog
 from kyiv_ooc.search.walker import Walker
+from kyiv_ooc.store.manifest import LevelPart
+from kyiv_ooc.system.memory import resident_bytes
 from kyiv_ooc.tuning import Tuning
 from tests.command import REPOSITORY
 from tests.search.cases import (
     CRAMPED,
     HASTY,
+    ROOMY,
     TINY,
-    TUNINGS,
     WINDOWS,
     check,
     coarse,
     listed,
     mine,
     mining,
+    random_persons,
     random_table,
+    random_tuning,
     save,
 )
 
-SEEDS = int(os.environ.get("KYIV_TEST_SEEDS", "60"))
+SEEDS = int(os.environ.get("KYIV_TEST_SEEDS", "90"))
+
+
+class Stop(Exception):
+    pass
+
+
+class StopsAt(Observer):
+    """Stops the job once it has reported progress so many times, in any stage."""
+
+    def __init__(self, reports):
+        self.left = reports
+
+    def progress(self, fraction, detail=""):
+        self.left -= 1
+
+    def check(self):
+        if self.left <= 0:
+            raise Stop
 
 
 @pytest.mark.parametrize("seed", range(SEEDS))
 def test_random_tables_under_random_settings(tmp_path, seed):
+    """Each start of the run, after up to two stops, draws its own resources and thresholds."""
     chance, records = random.Random(-seed), random_table(seed)
-    findings = mine(
-        save(tmp_path, records),
-        tmp_path / "run",
-        TUNINGS[seed % len(TUNINGS)],
-        threads=chance.choice([1, 2, 3]),
-        kmax=chance.choice([2, 3, 4, 5, 9, None]),
-        tau=chance.choice([1, 1, 1, 2, 3, 9]),
-        order=chance.choice(["ascending", "descending", "random"]),
-        skip_after=chance.choice([None, 1, 2, 3]),
-        bounds=chance.random() < 0.7,
-        count_only=chance.random() < 0.15,
-    )
-    check(findings, records)
+    persons = random_persons(seed, len(records)) if chance.random() < 0.3 else None
+    columns = chance.choice([0, 0, 0, 0, 1, 2])
+    sensitive = [random_persons(seed + 1000 * (at + 1), len(records)) for at in range(columns)]
+    settings = {
+        "counted": persons and "person",
+        "sensitive": columns,
+        "l": chance.choice([None, 2, 3]) if sensitive else None,
+        "kmax": chance.choice([1, 2, 3, 4, 5, 9, None, None]),
+        "tau": chance.choice([1, 1, 1, 2, 3, 4, 9]),
+        "order": chance.choice(["ascending", "descending", "random"]),
+        "skip_after": chance.choice([None, 1, 2, 3]),
+        "bounds": chance.random() < 0.7,
+        "count_only": chance.random() < 0.2,
+    }
+    path = save(tmp_path, records, persons, sensitive)
+    stops = [StopsAt(chance.randint(1, 12)) for _ in range(chance.choice([0, 0, 1, 2]))]
+    for observer in [*stops, None]:
+        settings["memory"] = chance.choice([ROOMY, resident_bytes() + (400 << 20)])
+        settings["threads"] = chance.choice([1, 2, 3])
+        with contextlib.suppress(Stop):
+            findings = mine(path, tmp_path / "run", random_tuning(chance), observer, **settings)
+    check(findings, records, persons, sensitive)
 
 
-@pytest.mark.parametrize("seed", range(SEEDS // 15))
+@pytest.mark.parametrize("seed", range(SEEDS // 30))
 def test_order_is_the_same_at_every_skip_point_and_budget(tmp_path, seed):
     records = random_table(1000 + seed, rows=50, columns=6)
     path, settings = save(tmp_path, records), {"kmax": 6, "tau": 1 + seed % 2}
@@ -67,7 +103,7 @@ def test_order_is_the_same_at_every_skip_point_and_budget(tmp_path, seed):
 
 @pytest.mark.parametrize("tau", [1, 3])
 @pytest.mark.parametrize("skip_after", [1, 2, 4])
-def test_enough_rows_for_frames_within_frames(tmp_path, tau, skip_after):
+def test_enough_rows_for_conditional_tables_within_each_other(tmp_path, tau, skip_after):
     chance = random.Random(tau)
     domains = [2, 3, 4, 6, 9, 14]
     records = [[str(int(n * chance.random() ** 2)) for n in domains] for _ in range(3000)]
@@ -123,13 +159,13 @@ def test_degenerate_tables(tmp_path, records, tau):
     )
 
 
-def test_every_combination_of_twins_is_reported(tmp_path):
+def test_every_combination_of_equivalent_items_is_reported(tmp_path):
     records = [list(row) for row in ("xxpp", "xxqq", "yypp", "yyqq")]
     findings = mine(save(tmp_path, records), tmp_path / "run", kmax=4)
     assert len(check(findings, records)) == 16
 
 
-def test_more_twins_than_can_be_counted_are_refused(tmp_path):
+def test_more_itemsets_than_can_be_counted_are_refused(tmp_path):
     records = [[str(row >> bit & 1) for bit in range(8)] * 256 for row in range(256)]
     with pytest.raises(InputError, match="copies"):
         mine(save(tmp_path, records), tmp_path / "run", kmax=8, count_only=True)
@@ -202,8 +238,50 @@ def test_a_task_may_end_among_siblings_below_a_leaf(tmp_path, monkeypatch):
     check(mine(save(tmp_path, records), tmp_path / "run", kmax=4, skip_after=2), records)
 
 
-def test_columns_that_differ_only_late_are_no_twins(tmp_path, monkeypatch):
-    monkeypatch.setattr("kyiv_ooc.table.encoded.ROW_BLOCK_CELLS", 40)
+def test_columns_that_differ_only_late_are_not_equivalent(tmp_path, tune):
+    tune(row_block_cells=40)
     records = [[*"xxx", str(row % 5)] if row % 2 else [*"yyy", "0"] for row in range(200)]
     records += [list("xyy1"), list("yxx2")]
     check(mine(save(tmp_path, records), tmp_path / "run"), records)
+
+
+def test_stamps_start_again_before_they_overflow(tmp_path, monkeypatch):
+    begin_task = Walker.begin_task
+
+    def after_many_rounds(walker, *arguments, **options):
+        walker.search.siblings.stamp = (1 << 31) - 3
+        begin_task(walker, *arguments, **options)
+
+    monkeypatch.setattr(Walker, "begin_task", after_many_rounds)
+    chance = random.Random(1)
+    records = [[str(chance.randrange(12)) for _ in range(5)] for _ in range(200)]
+    check(mine(save(tmp_path, records), tmp_path / "run", kmax=4, skip_after=4), records)
+
+
+def test_a_page_is_not_evicted_while_a_kernel_may_read_it(tmp_path, monkeypatch):
+    monkeypatch.setattr(PageCache, "_read", lambda cache, array, start, values: values.fill(7))
+    cache = PageCache(tmp_path, [[LevelPart(None, 99, 99, 99, 99)]], 32, 5)
+    view = cache.view(lambda: None)
+    cache.load(0)
+    with cache.reading(view):
+        other = threading.Thread(target=cache.load, args=[1])
+        other.start()
+        while other.is_alive() and not cache._evicting:
+            other.join(0.001)
+        assert view.present[0] and view.memory[0] == 7
+    other.join()
+    assert view.memory[0] == 0
+
+
+def test_a_count_that_goes_on_with_less_memory_lists_what_the_minimality_check_needs(tmp_path):
+    chance = random.Random(3)
+    records = [[f"v{chance.randrange(4)}" for _ in range(6)] for _ in range(90)]
+    path, settings = save(tmp_path, records), {"kmax": 5, "skip_after": 1, "count_only": True}
+
+    class StopsInTheMiddle(StopsAt):
+        def stage(self, name):
+            self.left = 12 if name.startswith("sizes") else 1 << 30
+
+    with pytest.raises(Stop):
+        mine(path, tmp_path / "run", Tuning(task_leaves=1), StopsInTheMiddle(1 << 30), **settings)
+    check(mine(path, tmp_path / "run", Tuning(window_bytes=500), **settings), records)

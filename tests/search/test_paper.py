@@ -12,7 +12,7 @@ def seven_by_five():
     return [[str(next(unique)) if cell == "*" else cell for cell in row] for row in rows]
 
 
-def test_preprocessing_finds_rare_uniform_and_twin_items(tmp_path):
+def test_preprocessing_finds_rare_uniform_and_equivalent_items(tmp_path):
     records = [list(row) for row in ("12348", "12748", "16348", "52349")]
     findings = mine(save(tmp_path, records), tmp_path / "run", kmax=5)
     found = ["".join(value for _, value in items) for items, _ in check(findings, records)]

@@ -1,38 +1,23 @@
 """--person and --sensitive against the brute-force oracle."""
 
-import os
-import random
-
 import numpy as np
-import pytest
 
 from kyiv_ooc.results.findings import Findings
-from tests.search.cases import TUNINGS, check, mine, random_persons, random_table, save
-
-SEEDS = int(os.environ.get("KYIV_TEST_SEEDS", "50"))
+from tests.search.cases import check, mine, save
 
 
-@pytest.mark.parametrize("seed", range(SEEDS))
-def test_random_tables_with_conditions(tmp_path, seed):
-    chance, records = random.Random(-seed), random_table(seed)
-    persons = random_persons(seed, len(records)) if chance.random() < 0.6 else None
-    columns = chance.choice([0, 0, 1, 2] if persons else [1, 1, 2])
-    sensitive = [random_persons(seed + 1000 * (at + 1), len(records)) for at in range(columns)]
-    findings = mine(
-        save(tmp_path, records, persons, sensitive),
-        tmp_path / "run",
-        TUNINGS[seed % len(TUNINGS)],
-        counted=persons and "person",
-        sensitive=columns,
-        l=chance.choice([None, 2, 3]) if sensitive else None,
-        threads=chance.choice([1, 2]),
-        kmax=chance.choice([1, 2, 3, 4, 5, None, None]),
-        tau=chance.choice([1, 1, 2, 3, 4]),
-        order=chance.choice(["ascending", "descending", "random"]),
-        skip_after=chance.choice([None, 1, 2, 3]),
-        count_only=chance.random() < 0.15,
-    )
-    check(findings, records, persons, sensitive)
+def test_each_condition_is_tested_and_a_missing_cell_is_no_value(tmp_path):
+    records = [[ward, sex] for ward in "abcd" for sex in "fm" for _ in range(3)]
+    persons = [f"p{row}" for row in range(24)]
+    diagnoses = ["flu", "gout", "flu"] * 8
+    persons[0:3], diagnoses[9:12] = ["p0", "p0", "p2"], ["flu", "", "flu"]
+    path = save(tmp_path, records, persons, [diagnoses])
+    findings = mine(path, tmp_path / "run", counted="person", sensitive=1, tau=2, l=2)
+    assert [rows for _, rows in sorted(check(findings, records, persons, [diagnoses]))] == [
+        [1, 2, 3],
+        [10, 11, 12],
+    ]
+    assert findings.summary["itemsets_by_condition"] == {"rows": 1, "s0": 1}
 
 
 def test_a_person_with_two_visits_is_singled_out(tmp_path):

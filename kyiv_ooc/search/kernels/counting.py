@@ -10,7 +10,7 @@ from kyiv_ooc.jit.lanes import LANES, MASKS, Counts
 from kyiv_ooc.jit.struct import Int32s, Int64s
 from kyiv_ooc.jit.words import as_int32, lowest, mix, popcount, prefetch, without_lowest
 from kyiv_ooc.search.kernels.conditions import MISSING
-from kyiv_ooc.search.kernels.rows import weight_of
+from kyiv_ooc.search.kernels.scans import weight_of
 from kyiv_ooc.search.kernels.state import (
     BY_CODE,
     MASK,
@@ -92,7 +92,9 @@ def _repeats_by_column(search: Search, rows: Selection, entry: int) -> None:
             merged = lanes.counts_of(cells[marks + 2 * chunk])
             twice = lanes.either(twice, lanes.both(held, lanes.either(once, merged)))
             once, at = lanes.either(once, held), at + 1
-        frequent = lanes.not_empty(lanes.either(twice, lanes.without_lowest(once)))
+        frequent = lanes.not_empty(
+            lanes.either(twice, lanes.both(once, lanes.plus(once, lanes.counts_of(-1))))
+        )
     slot = slot_of(search, rows, entry)
     search.counter.in_single[slot] = as_int32(lanes.not_empty(once))
     search.counter.frequent[slot] = as_int32(frequent)
@@ -469,7 +471,9 @@ def _children_by_witness(search: Search, entries: int) -> int:
                     lanes.either(only_other, lanes.both(held, lanes.counts_of(others))),
                     at + 1,
                 )
-            shown = lanes.not_empty(lanes.least(single, lanes.least(only_own, only_other)))
+            shown = (
+                lanes.not_empty(single) & lanes.not_empty(only_own) & lanes.not_empty(only_other)
+            )
         kept = keep_items(children, kept, entry, shown)
         search.stack.work += _ENTRY_COST + (at - rows.begin) * _CHUNK_COST
     return kept

@@ -13,7 +13,7 @@ from kyiv_ooc.search.kernels.counting import (
     sibling_rows,
     wanted_words,
 )
-from kyiv_ooc.search.kernels.rows import sort_numbers
+from kyiv_ooc.search.kernels.scans import sort_numbers
 from kyiv_ooc.search.kernels.state import (
     COUNTERS,
     FOUND,

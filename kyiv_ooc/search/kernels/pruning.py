@@ -7,7 +7,7 @@ returns its new number of entries. The Lemma and the Corollary also return how m
 from kyiv_ooc.jit import inlined, lanes, step
 from kyiv_ooc.jit.lanes import LANES
 from kyiv_ooc.jit.words import lowest, popcount, without_lowest
-from kyiv_ooc.search.kernels.rows import cell_item, sort_numbers
+from kyiv_ooc.search.kernels.scans import cell_item, sort_numbers
 from kyiv_ooc.search.kernels.state import (
     ARRAYS,
     MASK,

@@ -1,12 +1,37 @@
-"""Single sweeps over rows: preparing the items, and finding those that are rare by themselves."""
+"""Single sweeps over the table's rows, which prepare the items, and small steps on rows."""
 
-from kyiv_ooc.jit import inlined, kernel
+from kyiv_ooc.jit import inlined, kernel, step
 from kyiv_ooc.jit.struct import Int32s, Int64s, Struct
-from kyiv_ooc.jit.words import mix, popcount, shift_up
+from kyiv_ooc.jit.words import mix, popcount, shift_up, word_at
 from kyiv_ooc.search.kernels.conditions import MISSING, add_code
-from kyiv_ooc.search.kernels.rows import sort_numbers
+from kyiv_ooc.search.kernels.state import Window
 
 _HASH_BITS = (1 << 62) - 1
+
+
+@inlined
+def weight_of(tag: int) -> int:
+    """How many rows of the table a row stands for."""
+    return max(-tag, 1)
+
+
+@inlined
+def cell_item(window: Window, cell: int) -> int:
+    return word_at(window.cells, cell * window.cell_width) & ((1 << 8 * window.cell_width) - 1)
+
+
+@step
+def sort_numbers(numbers: Int32s, begin: int, end: int) -> None:
+    """Shell's sort, since kernels cannot allocate."""
+    gap = end - begin
+    while gap > 1:
+        gap = max(1, gap * 3 // 8)
+        for at in range(begin + gap, end):
+            number, to = numbers[at], at
+            while to >= begin + gap and numbers[to - gap] > number:
+                numbers[to] = numbers[to - gap]
+                to -= gap
+            numbers[to] = number
 
 
 class TableRows(Struct):
@@ -26,6 +51,7 @@ class TableRows(Struct):
 
 @inlined
 def mapped(block: TableRows, cell: int) -> int:
+    """The value that a cell's item is mapped to, or -1 if the item is not chosen."""
     item = block.items[cell]
     word = block.chosen[item >> 6]
     if word >> (item & 63) & 1 == 0:
@@ -35,7 +61,7 @@ def mapped(block: TableRows, cell: int) -> int:
 
 @kernel
 def add_row_hashes(block: TableRows, hashes: Int64s) -> None:
-    """Items with the same rows end with the same hash."""
+    """Add a hash of each row to its items, so that items with the same rows get the same sum."""
     for row in range(block.count):
         mixed = mix(mix(block.first_row + row, 1), 2) & _HASH_BITS
         for cell in range(block.offsets[row], block.offsets[row + 1]):
@@ -45,18 +71,18 @@ def add_row_hashes(block: TableRows, hashes: Int64s) -> None:
 
 
 @kernel
-def check_twins(block: TableRows, twin_of: Int32s, last_row: Int32s) -> None:
-    """Make an item its own twin if it turns up in a row without its supposed twin.
+def check_equivalent(block: TableRows, leader: Int32s, last_row: Int32s) -> None:
+    """Make an item its own leader if it turns up in a row without its proposed leader.
 
-    The supposed twin is an earlier item of equal support, so it comes first in any row.
+    That is an earlier item of equal support, so it comes first in any row.
     """
     for row in range(block.count):
         for cell in range(block.offsets[row], block.offsets[row + 1]):
             item = mapped(block, cell)
             if item >= 0:
                 last_row[item] = block.first_row + row
-                if last_row[twin_of[item]] != block.first_row + row:
-                    twin_of[item] = item
+                if last_row[leader[item]] != block.first_row + row:
+                    leader[item] = item
 
 
 @kernel

@@ -16,7 +16,7 @@ from kyiv_ooc.jit import inlined, lanes, step
 from kyiv_ooc.jit.lanes import LANES
 from kyiv_ooc.jit.words import as_int32, lowest, popcount, prefetch, without_lowest
 from kyiv_ooc.search.kernels.conditions import add_row, start_group
-from kyiv_ooc.search.kernels.rows import cell_item, weight_of
+from kyiv_ooc.search.kernels.scans import cell_item, weight_of
 from kyiv_ooc.search.kernels.state import MASK, ROOT, SECOND_ROOT, Search, Selection, word_of
 
 # Costs in clock cycles.
@@ -95,7 +95,7 @@ def _mark_merged(search: Search, table: int) -> None:
     tables, width = search.tables, search.tables.width[table]
     for chunk in range(_chunks_of(tables.rows[table])):
         tags = lanes.gather(tables.cells, tables.at[table] + chunk * LANES * width, width)
-        tables.cells[tables.marks[table] + 2 * chunk] = as_int32(lanes.negative(tags))
+        tables.cells[tables.marks[table] + 2 * chunk] = as_int32(lanes.at_most(tags, -1))
         tables.cells[tables.marks[table] + 2 * chunk + 1] = 0
 
 

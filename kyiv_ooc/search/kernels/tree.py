@@ -9,8 +9,7 @@ from kyiv_ooc.jit.lanes import LANES
 from kyiv_ooc.jit.struct import Changing, Int32s, Int64s, Struct
 from kyiv_ooc.jit.words import prefetch, put_word
 from kyiv_ooc.search.kernels.conditions import Conditions, add_row, start_group
-from kyiv_ooc.search.kernels.rows import sort_numbers, weight_of
-from kyiv_ooc.search.kernels.scans import TableRows, mapped
+from kyiv_ooc.search.kernels.scans import TableRows, mapped, sort_numbers, weight_of
 from kyiv_ooc.search.kernels.state import MASK, Window
 
 _AHEAD = 16

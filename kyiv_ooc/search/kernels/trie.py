@@ -7,7 +7,16 @@ A read from an absent page notes the page in `trie.missing` and gives 0. Callers
 from kyiv_ooc.jit import inlined, lanes
 from kyiv_ooc.jit.lanes import LANES
 from kyiv_ooc.jit.struct import Int64s
-from kyiv_ooc.jit.words import likely, lowest, popcount, prefetch, steady, without_lowest, word_at
+from kyiv_ooc.jit.words import (
+    assume,
+    likely,
+    lowest,
+    popcount,
+    prefetch,
+    steady,
+    without_lowest,
+    word_at,
+)
 from kyiv_ooc.search.kernels.state import (
     ARRAYS,
     ENTRY,
@@ -40,6 +49,7 @@ def _prefetch(trie: Trie, array: int, index: int) -> None:
 @inlined
 def read(trie: Trie, array: int, index: int) -> int:
     """An element whose page is known to be present."""
+    assume(trie.present[_address(trie, array, index) >> trie.page_shift])
     return word_at(trie.memory, _address(trie, array, index)) & steady(trie.mask, array)
 
 
@@ -75,7 +85,9 @@ def can_read(trie: Trie, array: int, first: int, last: int) -> bool:
 
 @inlined
 def entry_at(trie: Trie, size: int, index: int) -> int:
-    return word_at(trie.memory, steady(trie.base, size * ARRAYS + ENTRY) + index * 8)
+    address = steady(trie.base, size * ARRAYS + ENTRY) + index * 8
+    assume(trie.present[address >> trie.page_shift])
+    return word_at(trie.memory, address)
 
 
 @inlined
@@ -84,6 +96,7 @@ def copy_entries(
 ) -> int:
     """Append some entries to a list as one sibling's candidates. Returns the list's new length."""
     address, stop = steady(trie.base, size * ARRAYS + ENTRY) + begin * 8, to + end - begin
+    assume(trie.present[address + (end - begin) * 8 >> trie.page_shift])
     while True:
         lanes.copy_as_candidates(trie.memory, address, lane, into, to)
         address, to = address + 8 * lanes.MASKS, to + lanes.MASKS
