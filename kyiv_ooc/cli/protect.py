@@ -99,14 +99,9 @@ def _by_column(summary: Summary) -> list[str]:
 
 def _worst_categories(summary: Summary) -> list[str]:
     rows = [
-        [
-            _named(each),
-            f"{each['rows']:,}",
-            f"{each['changed']:,}",
-            share(each["changed"], each["rows"]),
-        ]
+        [_named(each), f"{each['rows']:,}", f"{changed:,}", share(changed, each["rows"])]
         for each in summary["categories"][:_CATEGORIES_SHOWN]
-        if each["changed"]
+        if (changed := each["changed"])
     ]
     heading = ["most changed, of 50 rows or more", "rows", "changed", "share"]
     return table([heading, *rows], "<>>>") if rows else []
@@ -138,9 +133,7 @@ def _usefulness(summary: Summary) -> str:
 def _offers(summary: Summary) -> list[str]:
     lines = []
     for offer in summary["offers"]:
-        lines += wrapped(
-            f"Some categories of {offer['column']} lost over half of their cells. Try:"
-        )
+        lines += wrapped(f"Categories of {offer['column']} lost over half of their cells. Try:")
         lines.append(printable(f"  {join_arguments(offer['flags'])}"))
     return lines
 
@@ -171,4 +164,5 @@ def _limits(summary: Summary) -> str:
     causes += ["the other columns"] if summary["unchecked_columns"] else []
     causes += ["the pattern of blanks"] if summary["missing"] == "skip" else []
     singling = f"{' or '.join(causes)} may still single a person out, and " if causes else ""
-    return f"What it does not: {singling}outside knowledge may fill a blank in."
+    leaks = " The copy itself gives some back: see the notes." * bool(summary["leaks"])
+    return f"What it does not: {singling}outside knowledge may fill a blank in.{leaks}"

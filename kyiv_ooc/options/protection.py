@@ -61,5 +61,5 @@ class ReleaseReport(Options):
         check=text,
     )
     redact: bool = option(
-        "--redact", "Leave people's values out of that page.", Section.COPY, default=False
+        "--redact", "Leave values out of the page of --report.", Section.COPY, default=False
     )

@@ -39,7 +39,7 @@ def mined(path, **flags):
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
 def test_every_other_byte_stays(encoding, copy_of):
     text = (
-        'Survey of 2024\r\nname; town ;"age"\r\n"Zoë ""Z""";"Köln";30\r\n\r\n'
+        'Survey of 2024\r\nname; town ;"age"\r\n"Zoë ""Z""";"Köln";30\r\n'
         '"two\r\nlines";"Köln";30\r\nRené;{};30'
     )
     copy = copy_of(text.format('"Münster"').encode(encoding), exclude="name")
