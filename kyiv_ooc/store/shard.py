@@ -22,6 +22,9 @@ CHUNK_BYTES = 1 << 18
 _BLOSC2_FILTER = 32026
 _LEVEL = 1
 _MOST_SHUFFLED_BYTES = 255
+_FILTERS = {"text": blosc2.Filter.NOFILTER, "tag": blosc2.Filter.SHUFFLE}
+"""Any other array is bit-shuffled: each bit of each column goes into a run of its own. Most of
+those runs are nearly all zeros, and the rest is noise, so LZ4 is quick on both."""
 _FRAME_HEADER = struct.Struct(">11xi24xq")
 """The length of the header and that of the chunks, as Blosc2's frame format places them."""
 
@@ -36,8 +39,16 @@ def narrowest(largest: int) -> np.dtype:
 class _Column:
     """One array under construction: its compressed chunks, and the values not yet in one."""
 
-    def __init__(self, dtype: np.dtype, chunk_bytes: int, row_length: int) -> None:
-        self.dtype, self._row_length = dtype, row_length
+    def __init__(self, dtype: np.dtype, chunk_bytes: int, row_length: int, name: str) -> None:
+        self.dtype, row_bytes = dtype, row_length * dtype.itemsize
+        self._options = {
+            "codec": blosc2.Codec.LZ4,
+            "clevel": _LEVEL,
+            "typesize": row_bytes if row_bytes <= _MOST_SHUFFLED_BYTES else dtype.itemsize,
+            "filters": [_FILTERS.get(name, blosc2.Filter.BITSHUFFLE)],
+            "filters_meta": [0],
+            "nthreads": 1,
+        }
         self.chunk = max(1, chunk_bytes // dtype.itemsize)
         self.length = self.compressed_bytes = 0
         self.frames: list[bytes] = []
@@ -57,7 +68,7 @@ class _Column:
     def last_frame(self) -> list[bytes]:
         """The tail, if any. hdf5plugin misreads a short chunk without an error, so it is padded."""
         padded = self.tail.ljust(min(self.chunk, self.length) * self.dtype.itemsize, b"\0")
-        return [_compress(np.frombuffer(padded, self.dtype), self._row_length)] if self.tail else []
+        return [_compress(np.frombuffer(padded, self.dtype), self._options)] if self.tail else []
 
     def store(self, file: h5py.File, name: str) -> None:
         if not self.length:
@@ -80,21 +91,8 @@ class _Column:
             self.frames[index] = b""
 
 
-def _compress(values: np.ndarray, row_length: int) -> bytes:
-    """A Blosc2 frame of exactly one chunk, which is what the HDF5 filter expects.
-
-    Each bit of each column of numbers goes into a run of its own. Most of those runs are nearly all
-    zeros, and the rest is noise, so LZ4 is quick on both. Text has a `row_length` of 0.
-    """
-    row_bytes = row_length * values.itemsize
-    options = {
-        "codec": blosc2.Codec.LZ4,
-        "clevel": _LEVEL,
-        "typesize": row_bytes if 0 < row_bytes <= _MOST_SHUFFLED_BYTES else values.itemsize,
-        "filters": [blosc2.Filter.BITSHUFFLE if row_length else blosc2.Filter.NOFILTER],
-        "filters_meta": [0],
-        "nthreads": 1,
-    }
+def _compress(values: np.ndarray, options: dict[str, Any]) -> bytes:
+    """A Blosc2 frame of exactly one chunk, which is what the HDF5 filter expects."""
     frame = blosc2.SChunk(chunksize=values.nbytes, cparams=options, dparams={"nthreads": 1})
     frame.insert_chunk(0, blosc2.compress2(values, **options))
     return frame.to_cframe()
@@ -114,8 +112,7 @@ class ShardBuilder:
     """Collects arrays piece by piece, compressing as it goes, then writes them as one shard."""
 
     def __init__(self, chunk_bytes: int = CHUNK_BYTES, row_length: int = 1) -> None:
-        """`row_length` says that the arrays hold rows of so many numbers. One named `text` holds
-        the bytes of strings."""
+        """`row_length` says that the arrays hold rows of so many numbers."""
         self._chunk_bytes, self._row_length = chunk_bytes, row_length
         self._columns: dict[str, _Column] = {}
 
@@ -126,8 +123,7 @@ class ShardBuilder:
         """
         if name not in self._columns:
             dtype = dtype or values.dtype
-            row_length = 0 if name == "text" else self._row_length
-            self._columns[name] = _Column(dtype, self._chunk_bytes, row_length)
+            self._columns[name] = _Column(dtype, self._chunk_bytes, self._row_length, name)
         self._columns[name].append(values)
 
     def copy(self, source: "Shard", name: str) -> None:

@@ -88,3 +88,15 @@ def test_a_file_that_is_damaged_in_the_middle_of_the_pass_is_made_again(tmp_path
     damaged = max(stop.glob(f"shards/{kind}-*"), key=lambda file: file.stat().st_size)
     damaged.write_bytes(bytes(damaged.stat().st_size))
     check(mine(path, stop, WINDOWED, **settings), records)
+
+
+def test_a_gap_before_unverified_tasks_is_filled_with_listed_itemsets(tmp_path):
+    """With every row in memory the gap's own itemsets need no check, but the later ones do."""
+    records, settings = records_of(5), {"kmax": 4, "skip_after": 1, "count_only": True}
+    path = save(tmp_path, records)
+    with copies_at_each_commit(tmp_path) as stops:
+        mine(path, tmp_path / "run", WINDOWED, **settings)
+    stop = next(stop for stop in stops if list(stop.glob("shards/keys-*")))
+    for task in read_manifest(stop).passes[-1].unverified()[:-1]:
+        (stop / task.found.name).unlink()
+    check(mine(path, stop, WHOLE, **settings), records)

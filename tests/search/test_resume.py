@@ -5,13 +5,12 @@ from dataclasses import replace
 
 import pytest
 
+import kyiv_ooc
 from kyiv_ooc.errors import InputError, ResourceError, RunError
 from kyiv_ooc.events import Observer
-from kyiv_ooc.jobs.mining import reopen_mining
 from kyiv_ooc.results.findings import Findings
 from kyiv_ooc.search import planner
 from kyiv_ooc.store.manifest import read_manifest
-from kyiv_ooc.system.resources import Resources
 from kyiv_ooc.tuning import Tuning
 from tests.search.cases import (
     CRAMPED,
@@ -95,8 +94,7 @@ def test_finished_tasks_are_kept_and_the_input_is_not_needed(tmp_path):
         unfinished.itemsets()
     kept = {file for file in read_manifest(run_dir).files() if "tree" not in file.name}
     path.unlink()
-    with reopen_mining(run_dir, Resources(ROOMY, None, 2), Observer()) as job:
-        job.run()
+    kyiv_ooc.resume(run_dir, threads=2)
     assert kept < set(read_manifest(run_dir).files())
     check(Findings.open(run_dir), RECORDS)
 

@@ -8,15 +8,13 @@ import shutil
 
 import pytest
 
+import kyiv_ooc
 from kyiv_ooc.errors import KyivError, ResourceError, RunError
-from kyiv_ooc.events import Observer
-from kyiv_ooc.jobs.mining import reopen_mining
 from kyiv_ooc.results.findings import Findings
 from kyiv_ooc.store import manifest
 from kyiv_ooc.system import files as durable
-from kyiv_ooc.system.resources import Resources
 from kyiv_ooc.tuning import Tuning
-from tests.search.cases import ROOMY, check, mine, random_table, save
+from tests.search.cases import check, mine, random_table, save
 
 RECORDS = random_table(77, rows=65, columns=5)
 SETTINGS = {"tuning": Tuning(task_leaves=40, ledger_tasks=2), "kmax": 4, "skip_after": 2}
@@ -111,8 +109,7 @@ def test_damage_to_any_file_is_repaired_or_named(tmp_path, damage):
         with pytest.raises(RunError, match=os.path.basename(name)):
             Findings.open(run_dir).verify()
         if name.startswith("shards/"):  # the input is not needed for these
-            with reopen_mining(run_dir, Resources(ROOMY, None, 1), Observer()) as job:
-                job.run()
+            kyiv_ooc.resume(run_dir, threads=1)
             check(Findings.open(run_dir), RECORDS)
         restart = name == manifest.MANIFEST and damage is not os.unlink
         assert check(mine(path, run_dir, kmax=5, restart=restart), RECORDS) == expected

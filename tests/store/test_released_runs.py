@@ -6,14 +6,12 @@ from pathlib import Path
 
 import pytest
 
+import kyiv_ooc
 from kyiv_ooc.errors import InputError
-from kyiv_ooc.events import Observer
 from kyiv_ooc.formats import headers as header
 from kyiv_ooc.jobs import opening
-from kyiv_ooc.jobs.mining import reopen_mining
 from kyiv_ooc.results.findings import Findings
-from kyiv_ooc.system.resources import Resources
-from tests.search.cases import ROOMY, check, listed, mine, save
+from tests.search.cases import check, listed, mine, save
 
 RELEASED = Path(__file__).parent / "released"
 
@@ -27,8 +25,7 @@ def released(name, folder):
 
 
 def resumed(run_dir):
-    with reopen_mining(run_dir, Resources(ROOMY, None, 1), Observer()) as job:
-        job.run()
+    kyiv_ooc.resume(run_dir, threads=1)
     return Findings.open(run_dir)
 
 
