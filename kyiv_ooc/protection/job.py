@@ -24,15 +24,14 @@ from kyiv_ooc.jobs.request import Request
 from kyiv_ooc.options.protection import CopyOptions
 from kyiv_ooc.options.reading import DELIMITER_NAMES, ReadOptions, is_path
 from kyiv_ooc.protection.changes import Changes, caveats, summary_figures
-from kyiv_ooc.protection.checkpoint import Checkpoint
 from kyiv_ooc.protection.columns import Columns
 from kyiv_ooc.protection.editor import Editor
 from kyiv_ooc.protection.leaks import leak_figures
-from kyiv_ooc.protection.methods.goal import Goal, require_reachable
+from kyiv_ooc.protection.methods.goal import Goal, Ties, require_reachable
 from kyiv_ooc.protection.order import Order
 from kyiv_ooc.protection.report import ReleasePage
 from kyiv_ooc.protection.risk import Risk, assess, weighted_risks
-from kyiv_ooc.protection.rounds import Rounds
+from kyiv_ooc.protection.rounds import Checkpoint, Rounds
 from kyiv_ooc.protection.source import (
     NO_ROLES,
     NO_RULES,
@@ -41,14 +40,14 @@ from kyiv_ooc.protection.source import (
     read_again,
     rereadable,
 )
-from kyiv_ooc.protection.ties import Ties
 from kyiv_ooc.protection.working_copy import WorkingCopy
 from kyiv_ooc.results.destination import publishing, write_all
 from kyiv_ooc.store.manifest import LOCK
 from kyiv_ooc.system.budget import reading_shares, rereading_memory
-from kyiv_ooc.system.files import is_locked, nameless_file
+from kyiv_ooc.system.files import is_locked
 from kyiv_ooc.system.scratch import scratch_folder
 from kyiv_ooc.system.shell import command_line
+from kyiv_ooc.system.spool import Spool
 from kyiv_ooc.table.columns import numbered_names
 from kyiv_ooc.table.encoded import EncodedTable
 from kyiv_ooc.table.encoding.values import missing_tokens
@@ -144,8 +143,8 @@ class _Protection:
         if order.keeps_run and "k" not in order.recipe:  # the search is wanted for its own sake
             job.run()
         risk, values = assess(job, observer), editor.values(job.table)
-        files = (self._keep(nameless_file(self._scratch)) for _ in range(2))
-        original, copy = (WorkingCopy(file, job.table, values, observer.check) for file in files)
+        spool = self._keep(Spool[None](self._scratch))
+        original, copy = (WorkingCopy(spool, job.table, values, observer.check) for _ in range(2))
         original.fill_from_input()
         kept = np.array([position in columns.kept for position in columns.keys] or [False])
         kmax = min(request.settings.kmax or copy.width, copy.width)

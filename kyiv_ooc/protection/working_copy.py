@@ -1,14 +1,14 @@
-"""The working copy: the table's key cells with the changes so far, in a file changed in place."""
+"""The working copy: the table's key cells with the changes so far, on disk."""
 
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from kyiv_ooc.protection.values import ValueTrees
 from kyiv_ooc.store.table_description import TableDescription
-from kyiv_ooc.system.files import read_into, write_at
+from kyiv_ooc.system.spool import Spool, SpooledArray
 from kyiv_ooc.table.cells import bounds_of
 from kyiv_ooc.table.encoded import CodedColumn, EncodedTable, RowBlock
 from kyiv_ooc.table.encoding.shards import write_derived
@@ -47,10 +47,10 @@ class CopyRows(NamedTuple):
 
 
 class WorkingCopy:
-    """The file holds every cell's item in row order. For transactions, the rows' bounds follow."""
+    """Every cell's item in row order. Items are numbered as in `values`."""
 
     def __init__(
-        self, file: BinaryIO, table: EncodedTable, values: ValueTrees, check: Callable[[], None]
+        self, spool: Spool[None], table: EncodedTable, values: ValueTrees, check: Callable[[], None]
     ) -> None:
         self.table, self.values = table, values
         self.width = table.widest if table.transactions else len(table.columns)
@@ -60,9 +60,9 @@ class WorkingCopy:
         self.block_rows = max(self._block_cells * table.rows // max(self.cells, table.rows), 1)
         self.dtype = np.dtype("<u2" if values.count <= 1 << 16 else "<u4")
         self.positions = table.description.source.key_positions
-        """Of its columns, among all of the input's."""
-        self.file, self._check = file, check
-        self._bounds_at = self.cells * self.dtype.itemsize
+        """Where its columns stand among all of the input's."""
+        self._check, self._items = check, SpooledArray(spool, self.dtype, self.cells)
+        self._bounds = SpooledArray(spool, np.int64, table.rows + 1 if table.transactions else 0)
 
     def fill_from_input(self) -> None:
         first_cell = 0
@@ -70,25 +70,23 @@ class WorkingCopy:
             self._check()
             rows, items = len(block.offsets) - 1, self.values.of_input(block.items)
             if self.table.transactions:
-                bounds = (first_cell + block.offsets).astype("<i8")
-                write_at(self.file, bounds, self._bounds_at + 8 * block.first_row)
+                self._bounds.write(first_cell + block.offsets, block.first_row)
             elif len(items) < rows * self.width:
                 grid = np.tile(self.values.blank, (rows, 1))
                 owners = np.repeat(np.arange(rows), np.diff(block.offsets))
                 grid[owners, self.values.column[items]] = items
                 items = grid.ravel()
-            self._write(first_cell, items)
+            self._items.write(items, first_cell)
             first_cell += len(items)
 
     def read(self, start: int, stop: int) -> CopyRows:
         """The rows from `start` up to `stop`."""
         if self.table.transactions:
-            bounds = np.empty(stop - start + 1, "<i8")
-            read_into(self.file, bounds, self._bounds_at + 8 * start)
+            bounds = self._bounds.read(start, stop + 1)
         else:
             bounds = np.arange(start, stop + 1, dtype=np.int64) * self.width
         first_cell = int(bounds[0])
-        items, width = self._read(first_cell, bounds[-1]), len(self.table.columns)
+        items, width = self._items.read(first_cell, bounds[-1]), len(self.table.columns)
         return CopyRows(start, first_cell, bounds - first_cell, items, width)
 
     def blocks(self) -> Iterator[CopyRows]:
@@ -97,16 +95,16 @@ class WorkingCopy:
             yield self.read(start, min(start + self.block_rows, self.table.rows))
 
     def save(self, block: CopyRows) -> None:
-        self._write(block.first_cell, block.items)
+        self._items.write(block.items, block.first_cell)
 
     def coarsen(self, cells: np.ndarray) -> None:
         """Move these cells, which ascend, one step up their trees."""
         while len(cells):
             self._check()
             near, cells = np.split(cells, [np.searchsorted(cells, cells[0] + self._block_cells)])
-            items = self._read(near[0], near[-1] + 1)
+            items = self._items.read(near[0], near[-1] + 1)
             items[near - near[0]] = self.values.parent[items[near - near[0]]]
-            self._write(near[0], items)
+            self._items.write(items, near[0])
 
     def supports(self) -> np.ndarray:
         """How many cells hold each item."""
@@ -122,7 +120,7 @@ class WorkingCopy:
         return supports
 
     def encode(self, folder: Path) -> TableDescription:
-        """Write it as a table that the search can read."""
+        """Write the working copy into `folder` as a table that the search can read."""
         blocks = map(self._as_searched, self.blocks())
         return write_derived(folder, self.table, self.values.column_start, blocks)
 
@@ -132,12 +130,3 @@ class WorkingCopy:
             return RowBlock(block.first_row, block.offsets, items)
         shown = ~self.values.is_blank[items]
         return RowBlock(block.first_row, bounds_of(shown, np.int64)[block.offsets], items[shown])
-
-    def _read(self, first_cell: int, stop: int) -> np.ndarray:
-        items = np.empty(stop - first_cell, self.dtype)
-        read_into(self.file, items, int(first_cell) * self.dtype.itemsize)
-        return items
-
-    def _write(self, first_cell: int, items: np.ndarray) -> None:
-        content = items.astype(self.dtype, copy=False)
-        write_at(self.file, content, int(first_cell) * self.dtype.itemsize)

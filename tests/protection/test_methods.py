@@ -227,7 +227,7 @@ def assert_changes_are_spread(**flags):
 
 
 def test_blanks_are_spread(method):
-    assert_changes_are_spread()
+    assert_changes_are_spread(tau=3 if method == "local search" else 1)
 
 
 def test_blanks_are_spread_under_k():

@@ -37,6 +37,8 @@ _WORD_BITS, _NONE, _FAR = 63, -1, 1 << 62
 
 
 class Fields(NamedTuple):
+    """The rows of a chunk."""
+
     codes: np.ndarray
     """By field and row, numbered from 0."""
     weight: np.ndarray
@@ -45,17 +47,10 @@ class Fields(NamedTuple):
     """For each row, how many leading parts of its place in the order the row before it shares."""
     spared: int
     """Rows are grouped with others that share so many parts, wherever that can be done."""
-
-
-class Witnesses(NamedTuple):
-    """A group needs least[c] different codes for each condition c, not counting the code 0.
-
-    Row i brings codes[starts[i]:starts[i + 1], c], since it may stand for several of the table's.
-    """
-
-    least: np.ndarray
     starts: np.ndarray
-    codes: np.ndarray
+    witnesses: np.ndarray
+    """Row i stands for the table's rows that have witnesses[starts[i]:starts[i + 1]] as their codes
+    for the conditions. A group needs enough different codes for each, not counting the code 0."""
 
 
 class _Groups(Struct):
@@ -66,7 +61,7 @@ class _Groups(Struct):
     low_bits: Int64s
     field_at: Int32s
     """By word and top bit."""
-    # The `Witnesses`, and by condition the codes seen so far in the group that is being checked:
+    # The conditions, the rows' codes for them, and those seen in the group that is being checked:
     conditions: int
     least: Int64s
     most_least: int
@@ -112,16 +107,17 @@ class _Neighbours(Struct):
 
 
 class Annealer:
-    def __init__(self, fields: Fields, witnesses: Witnesses, observer: Observer) -> None:
-        self._fields, self._observer = fields, observer
+    def __init__(self, fields: Fields, least: np.ndarray, observer: Observer) -> None:
+        """`least` is the number of different codes that each condition needs."""
+        self._fields, self._observer, rows = fields, observer, len(fields.weight)
         self._bits = [max(int(codes.max()).bit_length(), 1) for codes in fields.codes]
-        rows, least = len(fields.weight), witnesses.least
         self._group = np.full(rows, _NONE, np.int32)
         self._groups = groups = self._packed()
-        most = min(rows, len(witnesses.codes) // int(least.max())) + 2
+        most = min(rows, len(fields.witnesses) // int(least.max())) + 2
         groups.update(conditions=len(least), least=least, most_least=least.max())
-        groups.update(starts=witnesses.starts, codes=witnesses.codes.ravel())
         groups.update(
+            starts=fields.starts,
+            codes=fields.witnesses.ravel(),
             seen=np.zeros(len(least) * least.max(), np.int32),
             seen_count=np.zeros(len(least), np.int64),
             rows=rows,

@@ -26,9 +26,9 @@ MOST_ENTRIES_IN_A_ROW = 1 << 20
 """A row's other itemsets wait for the next round."""
 _MOST_SHORTFALLS, _MOST_CODES_LACKING = 1 << 12, 1 << 17
 """The most itemsets of one size that gain rows in a round, and the most codes that they need."""
-_ANCESTOR, _VALUE, _BLANK, _KEPT = range(4)
+_ANCESTOR, _VALUE, _BLANK, _TIER = range(4)
 """An itemset is broken at one of its items of the lowest rank. An ancestor comes first because it
-has lost something already. In a kept column, _KEPT is added."""
+has lost something already. _TIER is added in a tied column, and twice in a kept one."""
 
 
 def memory_needed(copy: WorkingCopy) -> int:
@@ -65,7 +65,7 @@ class Greedy:
         self._copy, self._goal, self._findings, self._observer = copy, goal, findings, observer
         values = copy.values
         rank = np.select([values.is_blank, values.height > 0], [_BLANK, _ANCESTOR], _VALUE)
-        rank[goal.kept[values.column]] += _KEPT
+        rank += _TIER * (2 - goal.tier[values.column])
         # Values of a column with many values, like rare tokens, are the likeliest to be rare again.
         sizes = np.diff(values.column_start)[values.column]
         preference = -copy.supports() if copy.table.transactions else sizes

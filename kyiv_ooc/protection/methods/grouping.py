@@ -15,11 +15,10 @@ from pathlib import Path
 import numpy as np
 
 from kyiv_ooc.events import Observer
-from kyiv_ooc.protection.methods.annealing import BLANK_WEIGHT, Annealer, Fields, Witnesses
-from kyiv_ooc.protection.methods.goal import Goal
+from kyiv_ooc.protection.methods.annealing import BLANK_WEIGHT, Annealer, Fields
+from kyiv_ooc.protection.methods.goal import NO_UNIT, Goal
 from kyiv_ooc.protection.methods.prices import USUAL_PRICE, WHOLE, Prices
 from kyiv_ooc.protection.methods.random_numbers import random_numbers
-from kyiv_ooc.protection.ties import NO_UNIT
 from kyiv_ooc.protection.values import ColumnTree, ValueTrees
 from kyiv_ooc.protection.working_copy import CopyRows, WorkingCopy
 from kyiv_ooc.system.spool import Spool, SpooledArray, external_sort
@@ -31,9 +30,11 @@ MOST_CHUNK_ROWS = 1 << 16
 _MOST_CHUNK_FIELDS = 1 << 21
 _EFFORT, _EFFORT_ON_TRIAL = 4_000_000, 500_000
 """The rows to visit in a whole table, times the size of their groups."""
-MOVED_PERCENT = 8
+MOVED_PERCENT = 6
 """See `Prices.spread`. It is low, since a group that keeps a rare value loses many others."""
 _SPARED_FACTOR = 1024
+_ANCHOR_RISE, _MOST_ANCHORED_GROUPS = 16 * USUAL_PRICE, 6
+"""What an anchor first adds to its cell's price, and how many groups it starts for a category."""
 _ROW_BYTES, _FIELD_BYTES = 500, 40
 
 
@@ -45,14 +46,13 @@ def memory_needed(copy: WorkingCopy, goal: Goal) -> int:
 
 def change(copy: WorkingCopy, goal: Goal, prices: Prices, folder: Path, observer: Observer) -> int:
     """Returns how many cells it changed. A chunk that fails a condition is left as it is."""
-    stages = [(tie.keys, tie.units) for tie in goal.ties.by_unit]
     spared, changes = goal.kept, 0
-    for keys, units in [*stages, (np.ones(copy.width, np.bool_), None)]:
-        if (keys & ~spared).any() or (spared is goal.kept and units is None):
-            stage = _Stage(copy, goal, prices, keys | spared, spared, units)
-            changes += stage.run(folder, observer)
-            spared = keys | spared
-    return changes
+    for tie in goal.ties.by_unit:
+        if (tie.keys >= spared).all():  # a unit cannot move as one if a spared key splits it
+            changes += _Stage(copy, goal, prices, tie.keys, spared, tie.units).run(folder, observer)
+        spared = spared | tie.keys
+    every_key = np.ones(copy.width, np.bool_)
+    return changes + _Stage(copy, goal, prices, every_key, spared, None).run(folder, observer)
 
 
 def _count_fields(values: ValueTrees) -> int:
@@ -83,12 +83,12 @@ class _Stage:
         order = np.lexsort([np.array([len(tree.covered) for tree in trees]), ~goal.kept, ~spared])
         self.columns = order[keys[order]]
         """In the order in which they sort."""
-        self._spared_count = int(spared.sum())
+        self.spared_count = int(spared.sum())
         starts_and_trees = zip(copy.values.column_start, trees, strict=False)
-        self._item = np.concatenate([start + _tree_order(tree) for start, tree in starts_and_trees])
-        self._place = np.empty(len(self._item), copy.dtype)
-        self._place[self._item] = np.arange(len(self._item))
-        self._keys = random_numbers(len(self._item))
+        self.item = np.concatenate([start + _tree_order(tree) for start, tree in starts_and_trees])
+        self._place = np.empty(len(self.item), copy.dtype)
+        self._place[self.item] = np.arange(len(self.item))
+        self._keys = random_numbers(len(self.item)) % WHOLE
         # Rows are sorted as strings of bytes, so the numbers in them are big-endian.
         places = copy.dtype.newbyteorder(">"), (len(self.columns) + 1,)
         codes = ">u4", (len(goal.conditions),)
@@ -105,18 +105,12 @@ class _Stage:
             in_order = external_sort(map(self._records, copy.blocks()), folder, observer.check)
             for strings in _chunks(in_order, _chunk_rows(copy, self.goal)):
                 records = strings.view(self._layout)
-                places, units = records["places"], records["unit"]
-                goes_on = (places[1:] == places[:-1]).all(axis=1) & (units[1:] == units[:-1])
-                goes_on &= units[1:] != NO_UNIT
-                starts = np.flatnonzero(np.concatenate([[True], ~goes_on, [True]]))
-                grid = self._item[np.delete(places[starts[:-1]], self._spared_count, axis=1)]
-                chunk = _Chunk(self, grid, places[starts[:-1], self._spared_count], np.diff(starts))
-                witnesses = Witnesses(least, starts, records["codes"].astype(np.int32))
-                groups = Annealer(chunk.fields, witnesses, observer).groups(
+                chunk = _Chunk(self, records)
+                groups = Annealer(chunk.fields, least, observer).groups(
                     effort // copy.table.rows, chunk.reprice if spreads else None
                 )
-                released = grid if groups is None else chunk.release(groups)
-                results.add(records["row"], np.repeat(released, np.diff(starts), axis=0))
+                released = chunk.grid if groups is None else chunk.release(groups)
+                results.add(records["row"], np.repeat(released, chunk.repeats, axis=0))
                 done += len(records)
                 observer.progress(done / copy.table.rows)
             return results.save()
@@ -125,7 +119,7 @@ class _Stage:
         """Strings that sort the rows by their spared columns, their anchors, and the rest."""
         grid = block.grid[:, self.columns]
         records = np.zeros(block.rows, self._layout)
-        records["places"] = np.insert(self._place[grid], self._spared_count, self._anchors(grid), 1)
+        records["places"] = np.insert(self._place[grid], self.spared_count, self._anchors(grid), 1)
         records["row"] = block.first_row + np.arange(block.rows)
         if self._units:
             records["unit"] = block.codes(self._units)
@@ -140,19 +134,15 @@ class _Stage:
         rows of each category that would lose more than the level are therefore sorted together, and
         start in groups that keep it. Equal rows have the same anchor.
         """
-        prices, grid = self.prices, grid[:, self._spared_count :]
+        prices, grid = self.prices, grid[:, self.spared_count :]
         if prices.level == WHOLE or not grid.size:
             return np.zeros(len(grid), np.int64)
-        one_group = self.goal.least_rows * WHOLE // np.maximum(prices.rows[grid], 1)
-        excess = prices.share[grid] - prices.level
-        chance = np.bitwise_xor.reduce(self._keys[grid], axis=1) % WHOLE
-        sizes = np.where(
-            (excess > 0) & (chance[:, None] < excess + one_group),
-            prices.rows[grid],
-            1 << 62,
-        )
-        rows, smallest = np.arange(len(grid)), sizes.argmin(axis=1)
-        return np.where(sizes[rows, smallest] < 1 << 62, grid[rows, smallest] + 1, 0)
+        least, excess = self.goal.least_rows * WHOLE, prices.share[grid] - prices.level
+        wanted = np.minimum(excess * prices.rows[grid] + least, _MOST_ANCHORED_GROUPS * least)
+        chance = np.bitwise_xor.reduce(self._keys[grid], axis=1)
+        drawn = (excess > 0) & (chance[:, None] * prices.rows[grid] < wanted)
+        smallest = np.where(drawn, prices.rows[grid], 1 << 62).argmin(axis=1)
+        return ((grid + 1) * drawn)[np.arange(len(grid)), smallest]
 
 
 class _Chunk:
@@ -162,18 +152,24 @@ class _Chunk:
     which they all agree, and lose the others.
     """
 
-    def __init__(
-        self, stage: _Stage, grid: np.ndarray, anchors: np.ndarray, repeats: np.ndarray
-    ) -> None:
-        """Row i of `grid` stands for repeats[i] rows of the table."""
-        self._stage, self._grid, self._repeats = stage, grid, repeats
+    def __init__(self, stage: _Stage, records: np.ndarray) -> None:
+        places, units = records["places"], records["unit"]
+        goes_on = (places[1:] == places[:-1]).all(axis=1) & (units[1:] == units[:-1])
+        starts = np.flatnonzero(np.concatenate([[True], ~goes_on | (units[1:] == NO_UNIT), [True]]))
+        anchors = places[starts[:-1], stage.spared_count]
+        self.grid = grid = stage.item[np.delete(places[starts[:-1]], stage.spared_count, axis=1)]
+        self._stage, self.repeats = stage, np.diff(starts)
+        """The equal rows of a unit are one row here, which stands for so many of the table's."""
         self._changed = np.zeros(grid.shape, np.bool_)
         self._levels: list[tuple[int, np.ndarray]] = []
         """For each field, its place among the stage's columns and its items."""
         codes, weights, own, lost = [], [], [], np.zeros(len(grid), np.int64)
         for place, column in enumerate(stage.columns):
             tree, start = stage.values.trees[column], stage.values.column_start[column]
-            factor, above = repeats * (_SPARED_FACTOR if stage.spared[column] else 1), BLANK_WEIGHT
+            factor, above = (
+                self.repeats * (_SPARED_FACTOR if stage.spared[column] else 1),
+                BLANK_WEIGHT,
+            )
             for depth in range(1, max(int(tree.depth.max()), 1) + 1):
                 ancestors = tree.at_depth(grid[:, place] - start, depth)
                 loss = tree.loss[ancestors].astype(np.int64) * BLANK_WEIGHT // tree.whole_loss
@@ -184,14 +180,14 @@ class _Chunk:
                 above = loss
             lost += factor * above
         self._weight, self._own = np.column_stack(weights) * USUAL_PRICE, np.column_stack(own)
-        prices = stage.prices
-        self._rises = USUAL_PRICE * (prices.share[grid] > prices.level)
+        self._rises = _ANCHOR_RISE * (grid + 1 == anchors[:, None])
         by_field = np.array(codes)
-        spared = sum(stage.spared[stage.columns[place]] for place, _ in self._levels)
+        spared = sum(place < stage.spared_count for place, _ in self._levels)
         parts = np.insert(by_field, spared, anchors, axis=0)
         shared = np.logical_and.accumulate(parts[:, 1:] == parts[:, :-1]).sum(axis=0)
         weight = np.column_stack([self._weight, lost * USUAL_PRICE])
-        self.fields = Fields(by_field, weight, np.append(-1, shared), int(spared))
+        witnesses = records["codes"].astype(np.int32)
+        self.fields = Fields(by_field, weight, np.append(-1, shared), spared, starts, witnesses)
         self._apply_prices()
 
     def release(self, groups: np.ndarray) -> np.ndarray:
@@ -206,15 +202,15 @@ class _Chunk:
             agrees = np.ones(len(member), np.bool_)
             agrees[groups[codes != codes[member[groups]]]] = False
             np.copyto(released[:, place], items, where=agrees[groups])
-        before, self._changed = self._changed, released != self._grid
-        more = (self._changed.astype(np.int64) - before) * self._repeats[:, None]
-        np.add.at(self._stage.prices.changed, self._grid.ravel(), more.ravel())
+        before, self._changed = self._changed, released != self.grid
+        more = (self._changed.astype(np.int64) - before) * self.repeats[:, None]
+        np.add.at(self._stage.prices.changed, self.grid.ravel(), more.ravel())
         return released
 
     def reprice(self, groups: np.ndarray) -> None:
         """Move the prices halfway to what these groups call for, so that they do not swing."""
         self.release(groups)
-        self._rises = (self._rises + self._stage.prices.rises(self._grid)) // 2
+        self._rises = (self._rises + self._stage.prices.rises(self.grid)) // 2
         self._apply_prices()
 
     def _apply_prices(self) -> None:
@@ -226,7 +222,7 @@ class _Chunk:
         codes = _renumbered(ancestors)
         for place, cause in enumerate(self._stage.columns):
             if (cause, column) in self._stage.goal.ties.linked_keys:
-                codes = _renumbered(codes * self._stage.values.count + self._grid[:, place])
+                codes = _renumbered(codes * self._stage.values.count + self.grid[:, place])
         return codes.astype(np.int32)
 
 

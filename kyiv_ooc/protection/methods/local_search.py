@@ -19,7 +19,7 @@ from kyiv_ooc.jit import inlined, kernel, step
 from kyiv_ooc.jit.struct import Bytes, Int32s, Int64s, Struct
 from kyiv_ooc.jit.words import lowest, popcount, prefetch
 from kyiv_ooc.protection.methods.goal import Goal, count_subsets
-from kyiv_ooc.protection.methods.prices import USUAL_PRICE, PriceList, Prices, price
+from kyiv_ooc.protection.methods.prices import USUAL_PRICE, WHOLE, PriceList, Prices, price
 from kyiv_ooc.protection.methods.random_numbers import random_numbers
 from kyiv_ooc.protection.working_copy import WorkingCopy
 from kyiv_ooc.tuning import tuning
@@ -106,7 +106,7 @@ class _State(Struct):
     # By item:
     keys: Int64s
     """Random bits for the cell as it is, and for the cell blanked. They are 0 for no item."""
-    kept: Bytes
+    tier: Bytes
     slots: Int32s
     """Itemsets, hashed by the XOR of their keys. Should two collide, the next search tells."""
     slot_count: int
@@ -125,7 +125,7 @@ class _State(Struct):
 
 class _LocalSearch:
     def __init__(self, copy: WorkingCopy, goal: Goal, prices: Prices, observer: Observer) -> None:
-        self._kmax, self._observer = goal.kmax, observer
+        self._kmax, self._prices, self._observer = goal.kmax, prices, observer
         self._effort = _EFFORT_FOR_FEWEST if goal.fewest_blanks else _EFFORT
         values, rows = copy.values, copy.table.rows
         self._block = copy.read(0, rows)
@@ -145,7 +145,7 @@ class _LocalSearch:
             shown=self._shown,
             active=self._active.view(np.uint8),
             keys=np.column_stack([np.where(self._rare_alone, blanked, keys), blanked]).ravel(),
-            kept=goal.kept[values.column].view(np.uint8),
+            tier=goal.tier[values.column].astype(np.uint8),
             subsets=np.zeros(self._subsets * _SUBSET_FIELDS, np.int64),
             terms=np.zeros(self._subsets * _TERM_FIELDS, np.int64),
             cell_prices=np.zeros(_MOST_CELLS_IN_A_ROW, np.int64),
@@ -174,6 +174,7 @@ class _LocalSearch:
         turns = self._affordable_turns()
         for number in range(1, turns):
             self._observer.progress(number / turns)
+            self._prices.limit_cost(2 * WHOLE // turns)
             self._take_turn(number, _TOTAL_RISE // turns, number % _TURNS_OF_ALL_EVERY in (0, 2))
 
     def forbid_rare(self) -> None:
@@ -371,17 +372,19 @@ def _choose_again(state: _State, rows: np.ndarray, kmax: int) -> int:
         if not terms and shown == -1:
             continue
         first = state.offsets[row]
-        width, movable, kept = state.offsets[row + 1] - first, 0, 0
+        width, movable, kept, tied = state.offsets[row + 1] - first, 0, 0, 0
         for cell in range(width):
             item = state.items[first + cell]
             movable |= int(state.keys[2 * item] != state.keys[2 * item + 1]) << cell
-            kept |= int(state.kept[item]) << cell
+            kept |= int(state.tier[item] == 0) << cell
+            tied |= int(state.tier[item] <= 1) << cell
             prices.changed[item] -= ~shown >> cell & 1
             state.cell_prices[cell] = price(prices, item)
-        # Kept cells are blanked only for itemsets that have no other cell to give up.
-        for free, scope in ((movable & kept, kept), (movable & ~kept, (1 << width) - 1)):
-            if free:
-                shown = _choose(state, terms, shown, free, scope)
+        # A cell is blanked only for itemsets that have no cell of a later tier to give up.
+        for scope in (kept, tied, (1 << width) - 1):
+            if movable & scope:
+                shown = _choose(state, terms, shown, movable & scope, scope)
+            movable &= ~scope
         for cell in range(width):
             prices.changed[state.items[first + cell]] += ~shown >> cell & 1
         state.shown[row] = shown

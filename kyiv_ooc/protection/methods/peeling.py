@@ -22,10 +22,9 @@ from kyiv_ooc.events import Observer
 from kyiv_ooc.jit import inlined, kernel, step
 from kyiv_ooc.jit.struct import Bytes, Changing, Int32s, Int64s, Struct
 from kyiv_ooc.jit.words import prefetch
-from kyiv_ooc.protection.methods.goal import Goal, count_subsets
-from kyiv_ooc.protection.methods.prices import USUAL_PRICE, WHOLE, Prices
+from kyiv_ooc.protection.methods.goal import NO_UNIT, Goal, count_subsets
+from kyiv_ooc.protection.methods.prices import WHOLE, Prices
 from kyiv_ooc.protection.methods.random_numbers import scrambled
-from kyiv_ooc.protection.ties import NO_UNIT
 from kyiv_ooc.protection.working_copy import CopyRows, WorkingCopy
 from kyiv_ooc.table.cells import bounds_of
 from kyiv_ooc.tuning import tuning
@@ -46,7 +45,6 @@ MOVED_PERCENT = 20
 """See `Prices.spread`."""
 _PROMOTION = 0.52
 """How far small categories move up. Like MOVED_PERCENT, it was set on census tables."""
-_REACH_POWER = 1.0
 
 _TAG, _SUPPORT, _LAST_LINK, _DISTINCT = range(4)
 """The fields of a slot. From _DISTINCT on there is one for each coded condition."""
@@ -55,6 +53,12 @@ _STAYING, _DUE, _REMOVED = range(3)
 
 
 def suits(copy: WorkingCopy, goal: Goal) -> bool:
+    """Whether a row has few enough subsets to list them.
+
+    With one coded condition and no ties, the slower greedy method can lose less on a wide table.
+    """
+    if goal.fewest_blanks and goal.coded and len(goal.conditions) == 1 and not goal.ties.by_unit:
+        return False
     return count_subsets(copy.width - 1, goal.kmax - 1) <= MOST_SUBSETS_IN_A_ROW
 
 
@@ -141,16 +145,20 @@ class _Sweep:
 
         A category that would lose half the level or more is moved up. With n rows, it loses little
         while the items before it are so common that n times the product of kmax - 1 of their
-        shares is enough rows. The later items of its rows then pay in its place.
+        shares is enough rows. The later items of its rows then pay in its place. A tied item is
+        moved up too, since one rare row costs it all the rows of a unit.
         """
         prices, goal = self._prices, self._goal
-        precedence = supports * (prices.base[items] / USUAL_PRICE) ** _REACH_POWER
+        precedence = supports.astype(np.float64)
         over = np.flatnonzero(prices.share[items] > prices.level // 2)
         odds = (WHOLE - prices.level) / prices.level
         product = _PROMOTION * np.sqrt(odds) * goal.least_rows / supports[over]
         wanted = self._copy.table.rows * product ** (1 / max(goal.kmax - 1, 1))
         precedence[over] = np.maximum(precedence[over], wanted)
-        return precedence.round()
+        reach = np.ones(len(self._copy.values.trees))
+        for tie in reversed(goal.ties.by_unit):
+            reach[tie.keys] = self._copy.table.rows / tie.units.distinct
+        return (precedence * (reach * np.sqrt(reach))[self._copy.values.column[items]]).round()
 
     def _settle_from_disk(self, items: np.ndarray) -> None:
         """Settle one item whose rows do not fit in memory."""
