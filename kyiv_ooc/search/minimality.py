@@ -14,16 +14,18 @@ Given the row, the columns alone tell the items, so a key mostly takes four byte
 """
 
 from collections.abc import Iterator
-from itertools import pairwise
+from itertools import count, pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from kyiv_ooc.events import Observer
+from kyiv_ooc.jit import inlined, kernel
+from kyiv_ooc.jit.struct import Bytes, Changing, Int32s, Int64s, Struct
+from kyiv_ooc.jit.words import mix, prefetch
 from kyiv_ooc.search.items import Items
-from kyiv_ooc.search.kernels import minimality as kernels
-from kyiv_ooc.store.found import Piece, copy_exposure, read_pieces
+from kyiv_ooc.store.found import Piece, read_pieces
 from kyiv_ooc.store.journal import Journal
 from kyiv_ooc.store.manifest import Join, Pass, Task, reached, shard_name
 from kyiv_ooc.store.shard import Shard, ShardBuilder
@@ -40,6 +42,165 @@ _BYTES_PER_WORD = 16
 _WORD_BITS = 31
 _STEP_ENDS = (0.3, 0.55)
 """The share of the check's time that has usually passed after the first step and the second."""
+
+RARE, QUESTION = range(2)
+"""The two kinds of key. A key's segment of a file is 2 * its partition + its kind."""
+EMPTY = -1
+_AHEAD = 16
+
+
+class Itemsets(Struct):
+    """Consecutive itemsets of one size, as a shard holds them (see docs/format.md)."""
+
+    count: int
+    size: int
+    shared: Bytes
+    items: Int32s
+    support: Int32s
+    rows: Int32s
+    path: Int32s  # the items of the itemset before
+
+
+class Keys(Struct):
+    """Keys of `words` words each, and how they are made from an itemset and one of its rows."""
+
+    words: int
+    partition_bits: int  # the row's low bits follow from the partition, and are left out
+    value: Int32s  # by item
+    word: Int32s  # by an item's distance from the end of its itemset: where its value goes
+    shift: Int32s
+    term: Int32s  # by that distance: the shifted value in the latest itemset
+    latest: Int32s  # by word: all of those together
+    segment_sizes: Int64s
+    count: Changing
+    keys: Int32s
+    segment: Int32s  # by key
+
+
+@inlined
+def _add_key(keys: Keys, kind: int, row: int) -> None:
+    at, hashed, row_bits = keys.count * keys.words, 0, row >> keys.partition_bits
+    for word in range(keys.words):
+        keys.keys[at + word] = value = keys.latest[word] | row_bits
+        hashed, row_bits = mix(value, hashed + 1), 0
+    partition = (row ^ hashed) & (1 << keys.partition_bits) - 1
+    segment = keys.segment[keys.count] = 2 * partition + kind
+    keys.segment_sizes[segment] += 1
+    keys.count += 1
+
+
+@kernel
+def make_keys(itemsets: Itemsets, keys: Keys, rare: bool, questions: bool) -> None:
+    """With `rare`, make a key of each itemset in each of its rows. With `questions`, make one of
+    each itemset less its root, in its first row."""
+    item = row = 0
+    root = itemsets.size - 1
+    for itemset in range(itemsets.count):
+        for back in range(root - itemsets.shared[itemset], -1, -1):
+            term = keys.value[itemsets.items[item]] << keys.shift[back]
+            keys.latest[keys.word[back]] ^= keys.term[back] ^ term
+            keys.term[back], item = term, item + 1
+        if questions:
+            keys.latest[keys.word[root]] ^= keys.term[root]
+            _add_key(keys, QUESTION, itemsets.rows[row])
+            keys.latest[keys.word[root]] ^= keys.term[root]
+        for at in range(row, row + itemsets.support[itemset] * rare):
+            _add_key(keys, RARE, itemsets.rows[at])
+        row += itemsets.support[itemset]
+
+
+@kernel
+def scatter(keys: Int32s, segment: Int32s, words: int, cursor: Int64s, into: Int32s) -> None:
+    """Copy each key to the next place of its segment."""
+    for key in range(len(segment)):
+        to = cursor[segment[key]]
+        cursor[segment[key]] = to + words
+        for word in range(words):
+            into[to + word] = keys[key * words + word]
+
+
+class KeySet(Struct):
+    """A hash table of whole keys."""
+
+    words: int
+    places: int
+    table: Int32s
+    # The keys that are being added or looked up, and for the latter whether each is in the set.
+    count: int
+    keys: Int32s
+    found: Bytes
+
+
+@inlined
+def _first_place(keys: KeySet, key: int) -> int:
+    hashed = 0
+    for word in range(keys.words):
+        hashed = mix(keys.keys[key * keys.words + word], hashed + 1)
+    return (hashed >> 32 & 0x7FFFFFFF) * keys.places >> 31
+
+
+@inlined
+def _differs(keys: KeySet, key: int, place: int) -> bool:
+    differing = 0
+    for word in range(keys.words):
+        differing |= keys.table[place * keys.words + word] ^ keys.keys[key * keys.words + word]
+    return differing != 0
+
+
+@kernel
+def look_up(keys: KeySet, adds: bool) -> None:
+    """Add the keys to the set, or else note which of them it holds."""
+    for key in range(keys.count):
+        prefetch(keys.table, _first_place(keys, min(key + _AHEAD, keys.count - 1)) * keys.words)
+        place = _first_place(keys, key)
+        while (keys.table[place * keys.words] != EMPTY) & _differs(keys, key, place):
+            place = place + 1 if place + 1 < keys.places else 0
+        if adds:
+            for word in range(keys.words):
+                keys.table[place * keys.words + word] = keys.keys[key * keys.words + word]
+        else:
+            keys.found[key] = keys.table[place * keys.words] != EMPTY
+
+
+class Answers(Struct):
+    """The answers to one task's questions, and what becomes of its itemsets of one size."""
+
+    found: Bytes
+    cursor: Int64s  # by partition: its next answer
+    equivalents: Int64s  # by item: how many of the table's items it stands for
+    shared: Changing  # what the latest itemset shares with the last that was kept
+    kept_items: Int32s
+    dropped: Int64s  # by itemset: how many it stands for, or 0 if it is kept
+    dropped_by_item: Int64s
+
+
+@kernel
+def drop_answered(itemsets: Itemsets, keys: Keys, answers: Answers) -> int:
+    """Drop the itemsets whose question was found among the rare keys.
+
+    `itemsets.shared` then says what each shares with the last that is kept. The other items of
+    those that are kept go to `answers.kept_items`. Returns their number.
+    """
+    path, item, written, shared = itemsets.path, 0, 0, answers.shared
+    for itemset in range(itemsets.count):
+        for at in range(itemsets.shared[itemset], itemsets.size):
+            path[at], item = itemsets.items[item], item + 1
+        shared = itemsets.shared[itemset] = min(shared, itemsets.shared[itemset])
+        partition = keys.segment[itemset] >> 1
+        copies = answers.found[answers.cursor[partition]] * 1
+        answers.cursor[partition] += 1
+        if copies:
+            for at in range(itemsets.size):
+                copies *= answers.equivalents[path[at]]
+            for at in range(itemsets.size):
+                answers.dropped_by_item[path[at]] += copies
+        else:
+            for at in range(shared, itemsets.size):
+                answers.kept_items[written], written = path[at], written + 1
+            shared = itemsets.size
+        answers.dropped[itemset] = copies
+    answers.shared = shared
+    return written
 
 
 class MinimalityCheck:
@@ -60,7 +221,7 @@ class MinimalityCheck:
         self._most_words = min(room, tuning().check_keys)
         keys_before = np.cumsum([0, *map(self._count_keys, tasks)])
         done = (keys_before / max(1, keys_before[-1])).tolist()
-        threads = min(threads, self._divide(int(keys_before[-1]), memory))
+        self._divide(int(keys_before[-1]), memory // threads)
         join, partitions = current.join, 1 << current.join.partition_bits
         with Workers(threads, observer.check) as workers:
             if len(join.answers) < partitions:
@@ -91,25 +252,20 @@ class MinimalityCheck:
             names += [f"{size}/shared" for size in self._sizes[1:]]
             return sum(shard.length(name) for name in names if name in shard)
 
-    def _divide(self, keys: int, memory: int) -> int:
-        """Choose the partitions, unless an earlier run chose some that fit in this memory.
+    def _divide(self, keys: int, memory: int) -> None:
+        """Choose the partitions, unless an earlier run has begun with some that fit in `memory`."""
 
-        Returns how many of them fit at once.
-        """
+        def words(bits: int) -> int:
+            return keys * self._new_keys(bits).words >> bits
+
         join = self._pass.join
-        words = keys * self._new_keys(join.partition_bits).words >> join.partition_bits
-        fitting = memory // (_PIECE_BYTES // 2 + words * _BYTES_PER_WORD)
-        if len(join.answers) == 1 << join.partition_bits:
-            return self._journal.manifest.threads
-        if join.keys and fitting:
-            return fitting
-        bits = 0
-        while keys * self._new_keys(bits).words >> bits > self._most_words:
-            bits += 1
-        self._pass.join = Join(bits)
-        return self._journal.manifest.threads
+        fits = words(join.partition_bits) * _BYTES_PER_WORD < memory - _PIECE_BYTES // 2
+        if len(join.answers) < 1 << join.partition_bits and not (join.keys and fits):
+            self._pass.join = Join(
+                next(bits for bits in count() if words(bits) <= self._most_words)
+            )
 
-    def _new_keys(self, partition_bits: int) -> kernels.Keys:
+    def _new_keys(self, partition_bits: int) -> Keys:
         """After the row, a key has a bit for each column if one word has room for that. Otherwise
         it lists the itemset's columns, or for transactions its items, counted from 1."""
         table, places = self._table, np.arange(self._sizes[-1])
@@ -123,7 +279,7 @@ class MinimalityCheck:
             value, bits = value + 1, int(value.max() + 1).bit_length()
             word, slot = np.divmod(places - (-row_bits // bits), _WORD_BITS // bits)
             shift = _WORD_BITS % bits + slot * bits
-        return kernels.Keys(
+        return Keys(
             words=word[-1] + 1,
             partition_bits=partition_bits,
             value=value.astype(np.int32),
@@ -133,20 +289,22 @@ class MinimalityCheck:
         )
 
     def _pieces(
-        self, shard: Shard, size: int, keys: kernels.Keys, rare: bool
-    ) -> Iterator[tuple[Piece, kernels.Itemsets]]:
+        self, shard: Shard, size: int, keys: Keys, rare: bool
+    ) -> Iterator[tuple[Piece, Itemsets]]:
         """The shard's itemsets of one size, with their keys in `keys`."""
         path, term, latest = (np.zeros(length, np.int32) for length in (size, size, keys.words))
         for piece in read_pieces(shard, size) if f"{size}/shared" in shard else ():
-            arrays = {name: getattr(piece, name).view(np.int32) for name in _NUMBERS}
-            itemsets = kernels.Itemsets(
+            arrays = {
+                name: getattr(piece, name).view(np.int32) for name in ("items", "support", "rows")
+            }
+            itemsets = Itemsets(
                 count=len(piece.shared), size=size, shared=piece.shared, path=path, **arrays
             )
             questions = size > self._sizes[0]
-            count = questions * len(piece.shared) + rare * len(piece.rows)
-            keys.update(count=0, term=term, latest=latest, segment=np.empty(count, np.int32))
-            keys.keys = np.empty(count * keys.words, np.int32)
-            kernels.make_keys(itemsets, keys, rare, questions)
+            made = questions * len(piece.shared) + rare * len(piece.rows)
+            keys.update(count=0, term=term, latest=latest, segment=np.empty(made, np.int32))
+            keys.keys = np.empty(made * keys.words, np.int32)
+            make_keys(itemsets, keys, rare, questions)
             yield piece, itemsets
 
     def _spell(self, task: Task) -> list[FileRecord]:
@@ -163,12 +321,12 @@ class MinimalityCheck:
                         held, words = [], 0
         return [*files, self._write_keys(keys, held)] if held else files
 
-    def _write_keys(self, keys: kernels.Keys, held: list[tuple[Any, Any]]) -> FileRecord:
+    def _write_keys(self, keys: Keys, held: list[tuple[Any, Any]]) -> FileRecord:
         sizes = np.asarray(keys.segment_sizes)
         content, starts = _new_segments(4 * keys.words * sizes)
         cursor, sizes[:] = starts // 4, 0
         for some, segment in held:
-            kernels.scatter(some, segment, keys.words, cursor.data, content.view(np.int32).data)
+            scatter(some, segment, keys.words, cursor.data, content.view(np.int32).data)
         return write_file(self._run_dir, shard_name("keys", ".bin"), content.data)
 
     def _answer(self, partition: int) -> FileRecord:
@@ -183,13 +341,13 @@ class MinimalityCheck:
         content, starts = _new_segments(sizes)
         places = 2 * sum(len(rare) for rare, _ in segments) // (4 * words) + 1
         table = to_fill(places * words, np.int32)
-        table[:] = kernels.EMPTY
-        keys, at = kernels.KeySet(words=words, places=places, table=table), starts[0]
-        for kind in (kernels.RARE, kernels.QUESTION):
+        table[:] = EMPTY
+        keys, at = KeySet(words=words, places=places, table=table), starts[0]
+        for kind in (RARE, QUESTION):
             for some in (pair[kind].view(np.int32) for pair in segments):
                 keys.update(count=len(some) // words, keys=some, found=content[at:])
-                kernels.look_up(keys, kind == kernels.RARE)
-                at += keys.count * (kind == kernels.QUESTION)
+                look_up(keys, kind == RARE)
+                at += keys.count * (kind == QUESTION)
         return write_file(self._run_dir, shard_name("answers", ".bin"), content.data)
 
     def _rewrite(self, number: int) -> Task:
@@ -199,14 +357,15 @@ class MinimalityCheck:
             return task._replace(unverified=False)
         paths = (self._run_dir / part.file.name for part in join.answers)
         found = [_read_segments(path, number, 1)[0] for path in paths]
-        answers = kernels.Answers(
+        answers = Answers(
             found=np.concatenate(found),
             cursor=np.cumsum([0, *map(len, found)]),
             equivalents=np.diff(self._items.member_start),
         )
         target, counters = ShardBuilder(tuning().chunk_bytes), []
         with Shard(self._run_dir, task.found) as source:
-            copy_exposure(source, target)  # the rows of a dropped itemset hold a smaller one
+            for name in ("exposure", "exposed/rows", "exposed/size"):
+                target.copy(source, name)  # the rows of a dropped itemset hold a smaller one
             tallies = source.read("involvement") if table.columns else np.zeros(0)
             tallies = tallies.astype(np.int64).reshape(len(self._sizes), -1)
             for size, before, tally in zip(self._sizes, task.counters, tallies, strict=True):
@@ -221,7 +380,7 @@ class MinimalityCheck:
         self,
         source: Shard,
         size: int,
-        answers: kernels.Answers,
+        answers: Answers,
         target: ShardBuilder,
         tally: np.ndarray,
     ) -> int:
@@ -242,7 +401,7 @@ class MinimalityCheck:
             items = np.empty(len(piece.items) + size, np.int32)
             dropped = np.empty(len(piece.shared), np.int64)
             answers.update(kept_items=items, dropped=dropped)
-            items = items[: kernels.drop_answered(itemsets, keys, answers)]
+            items = items[: drop_answered(itemsets, keys, answers)]
             total += int(dropped.sum())
             for condition in range(len(tally) - columns):
                 assert piece.fails is not None
@@ -254,9 +413,6 @@ class MinimalityCheck:
         if columns:
             tally[:columns] -= self._items.by_column(by_item, self._table)
         return total
-
-
-_NUMBERS = ("items", "support", "rows")
 
 
 def _new_segments(sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

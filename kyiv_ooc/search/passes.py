@@ -49,7 +49,7 @@ class Backlog:
         return bool(self._gaps)
 
     def seconds_left(self, start: Position, stop: Position) -> float:
-        """The estimate for a stretch, on one thread."""
+        """The estimate for a range of leaves, on one thread."""
         return self._seconds_until(start[0], max(stop[0], start[0] + 1))[1][-1]
 
     def unclaimed_seconds(self) -> list[float]:

@@ -16,7 +16,7 @@ from kyiv_ooc.system.memory import format_size
 
 _WRITE_SECONDS_PER_BYTE = 1.5e-9
 _STRATA = 24
-"""A trial runs so many stretches of leaves. Each costs the conditional table of its root."""
+"""A trial runs so many samples of leaves. Each costs the conditional table of its root."""
 _NEGLIGIBLE_SECONDS = 0.03
 _FEW_LEAVES = 256
 _FAR_SLOWER = 12
@@ -46,7 +46,7 @@ class Estimate(NamedTuple):
     proof_shares: tuple[float, ...]
     leaves_tried: float
     cut_share: float
-    """The share of the trial spent on unfinished stretches. These hide the heaviest leaves, so
+    """The share of the trial spent on unfinished samples. These hide the heaviest leaves, so
     the larger it is, the more the estimate errs on the low side."""
 
     @property
@@ -113,7 +113,7 @@ class Planner:
         return self._try([_trial(spec, _STRATA // 3, 6, 0.01) for spec in specs])
 
     def refine(self, rough: list[Estimate], seconds: float, strata: int) -> list[Estimate]:
-        """Spend about `seconds` on each estimate, in that many stretches spread over the level."""
+        """Spend about `seconds` on each estimate, in that many samples spread over the level."""
         lengths = [(each.spec, int(seconds / strata / max(each.pace, 1e-8))) for each in rough]
         return self._try([_trial(spec, strata, length, 4 * seconds) for spec, length in lengths])
 

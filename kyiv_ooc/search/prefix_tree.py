@@ -31,29 +31,25 @@ _SPARE_BYTES = 8
 _POLL_SECONDS = 0.1
 
 
-def new_nodes(room: int, widest: int, columns: int) -> Nodes:
-    arrays = {name: np.empty(room, np.int32) for name in ("item", "depth", "tag")}
-    codes = np.empty(room * columns, np.int32)
-    return Nodes(**arrays, codes=codes, columns=columns, open=np.empty(widest, np.int32))
-
-
 def read_nodes(shard: Shard, start: int, stop: int, path: np.ndarray) -> Nodes:
+    """A range of a shard's nodes. `path` carries the open row from one range to the next."""
     columns = shard.length("person") // shard.length("item") if "person" in shard else 0
     item = shard.read("item", start, stop).astype(np.int32)
+    codes = shard.read("person", start * columns, stop * columns) if columns else item
     return Nodes(
         count=len(item),
         item=item,
         depth=shard.read("depth", start, stop).astype(np.int32),
         tag=shard.read("tag", start, stop).view(np.int32),
-        codes=shard.read("person", start * columns, stop * columns).view(np.int32)
-        if columns
-        else item,
+        codes=codes.view(np.int32),
         columns=columns,
         open=path,
     )
 
 
 class PrefixTree:
+    """The tree on disk. Opening it reads it once, to measure the rows of each root."""
+
     def __init__(
         self, run_dir: Path, parts: Sequence[Part], items: int, widest: int, check: Check
     ) -> None:
@@ -189,12 +185,14 @@ class Windows:
             while roots not in self._loaded:
                 idle = [key for key, loaded in self._loaded.items() if not loaded.users]
                 if len(self._loaded) < self._kept:
-                    self._load(roots, to_fill(self._largest + _SPARE_BYTES), check)
+                    memory = to_fill(self._largest + _SPARE_BYTES)
                 elif idle:  # memory that has been used is much quicker to fill than fresh memory
-                    self._load(roots, self._loaded.pop(idle[0]).memory, check)
+                    memory = self._loaded.pop(idle[0]).memory
                 else:
                     self._changed.wait(_POLL_SECONDS)
                     check()
+                    continue
+                self._loaded[roots] = _Loaded(self._tree.load(roots, memory, check), memory)
             loaded = self._loaded[roots]
             loaded.users += 1
         try:
@@ -207,9 +205,6 @@ class Windows:
     def release(self) -> None:
         with self._changed:
             self._loaded = {roots: each for roots, each in self._loaded.items() if each.users}
-
-    def _load(self, roots: Roots, memory: np.ndarray, check: Check) -> None:
-        self._loaded[roots] = _Loaded(self._tree.load(roots, memory, check), memory)
 
     def _fitting(self, roots: np.ndarray) -> int:
         sizes = self._tree.window_bytes(roots, self._threads)

@@ -1,6 +1,6 @@
 """Making the prefix tree: an external sort of the rows, which merges those that start alike.
 
-Stretches of the table are sorted into *runs*, each a series of small trees, its *pieces*. Then the
+Ranges of rows are sorted into *runs*, each a series of small trees, its *pieces*. Then the
 pieces of all runs are put in the order of their first rows, and neighbours are sorted together. The
 result is in nearly perfect order, and the search is exact in any order.
 
@@ -17,9 +17,9 @@ import numpy as np
 from kyiv_ooc.events import Observer
 from kyiv_ooc.jit.lanes import LANES
 from kyiv_ooc.search.items import Items, Scanner
+from kyiv_ooc.search.kernels import tree as kernels
 from kyiv_ooc.search.kernels.conditions import new_conditions
-from kyiv_ooc.search.kernels.tree import Batch, add_table_rows, add_tree_rows, make_tree, sort_rows
-from kyiv_ooc.search.prefix_tree import new_nodes, read_nodes
+from kyiv_ooc.search.prefix_tree import read_nodes
 from kyiv_ooc.store.journal import Journal
 from kyiv_ooc.store.manifest import reached, shard_name
 from kyiv_ooc.store.shard import Shard, ShardBuilder, narrowest
@@ -35,7 +35,7 @@ _ROW_BYTES = 36
 LEAST_THREAD_BYTES = 48 * MEGABYTE
 _BUFFER_BYTES = 20 * MEGABYTE
 
-# Small batches sort faster, but with many runs the merge reads many short stretches.
+# Small batches sort faster, but with many runs the merge reads many short ranges.
 USUAL_BATCH_BYTES = 160 * MEGABYTE
 _LARGEST_BATCH_BYTES = 800 * MEGABYTE
 _MANY_RUNS = 64
@@ -67,10 +67,10 @@ class Sorter:
         """Make what the manifest lacks of the tree, and commit it batch by batch."""
         journal, tree, rows = self._journal, self._journal.manifest.tree, self._table.rows
         with Workers(self._threads, observer.check) as workers:
-            stretches = self._stretches(reached(tree.runs))
-            for stretch, files in zip(stretches, workers.map(self._sort, stretches), strict=True):
-                journal.add_parts(tree.runs, files, stretch.stop)
-                observer.progress(stretch.stop / rows / 2)
+            ranges = self._row_ranges(reached(tree.runs))
+            for done, files in zip(ranges, workers.map(self._sort, ranges), strict=True):
+                journal.add_parts(tree.runs, files, done.stop)
+                observer.progress(done.stop / rows / 2)
             if len(tree.runs) > 1 and _merging_pays(
                 pieces := self._ordered_pieces(), len(tree.runs)
             ):
@@ -85,8 +85,8 @@ class Sorter:
     def _batch_bytes(self, rows: Any, cells: Any) -> Any:
         return rows * self._row_bytes + cells * _CELL_BYTES
 
-    def _stretches(self, start: int) -> list[range]:
-        """The rows from `start`, in stretches that fill a batch and keep every thread busy."""
+    def _row_ranges(self, start: int) -> list[range]:
+        """The rows from `start`, in ranges that fill a batch and keep every thread busy."""
         rows = range(self._table.rows)
         runs = -(-self._table_bytes // self._room)
         if runs > 1:
@@ -103,7 +103,7 @@ class Sorter:
                 files.append(self._write(batch))
                 batch = None
             batch = batch or self._new_batch(len(rows), most_cells)
-            add_table_rows(block, batch)
+            kernels.add_table_rows(block, batch)
         assert batch is not None
         return [*files, self._write(batch)]
 
@@ -134,12 +134,12 @@ class Sorter:
             with Shard(self._journal.run_dir, file, verified=True) as shard:
                 for begin, end in _joined(spans.tolist()):
                     nodes = read_nodes(shard, begin, end, np.empty(self._widest, np.int32))
-                    add_tree_rows(nodes, batch, weight.data)
+                    kernels.add_tree_rows(nodes, batch, weight.data)
         return self._write(batch)
 
-    def _new_batch(self, rows: int, cells: int) -> Batch:
+    def _new_batch(self, rows: int, cells: int) -> kernels.Batch:
         conditions = new_conditions(self._conditions, self._table.rows)
-        return Batch(
+        return kernels.Batch(
             tau=self._tau,
             conditions=conditions,
             cells=to_fill(cells + _HEAD_ITEMS, np.int32),
@@ -156,18 +156,20 @@ class Sorter:
             places=np.empty(LANES, np.int32),
         )
 
-    def _write(self, batch: Batch) -> FileRecord:
+    def _write(self, batch: kernels.Batch) -> FileRecord:
         """Sort a batch, and write it as a shard of the tree."""
-        sort_rows(batch)
+        kernels.sort_rows(batch)
         shard, piece_cells = ShardBuilder(tuning().chunk_bytes), tuning().piece_cells
-        nodes = new_nodes(piece_cells + self._widest, self._widest, batch.conditions.columns)
+        room, columns = piece_cells + self._widest, batch.conditions.columns
+        arrays = {name: np.empty(room, np.int32) for name in ("item", "depth", "tag", "open")}
+        nodes = kernels.Nodes(**arrays, codes=np.empty(room * columns, np.int32), columns=columns)
         types = {"item": narrowest(len(self._items)), "depth": narrowest(self._widest)}
         types["tag"] = np.dtype(np.uint32)
         row = written = 0
         while row < batch.count:
             head = np.array(batch.cells[batch.order[row] >> 32 :][: min(self._widest, _HEAD_ITEMS)])
             shard.append("head", head * np.logical_and.accumulate(head > 0), types["item"])
-            next_row, cells = make_tree(batch, row, piece_cells, nodes)
+            next_row, cells = kernels.make_tree(batch, row, piece_cells, nodes)
             for name, dtype in types.items():
                 shard.append(name, np.asarray(getattr(nodes, name))[: nodes.count], dtype)
             if nodes.columns:

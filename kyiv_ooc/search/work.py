@@ -45,7 +45,7 @@ class PassSpec:
     last_size: int
     stores: bool
     unverified: bool = False
-    """A skipping pass then needs only the rows of each leaf's own root. See `settling.py`."""
+    """A skipping pass then needs only the rows of each leaf's own root. See `minimality.py`."""
 
     @property
     def base(self) -> int:
@@ -92,7 +92,7 @@ class Outcome(NamedTuple):
     proof_shares: tuple[float, ...] = ()
     """For each size of the spec, the share of all the work that went to proving minimality."""
     cut_seconds: float = 0.0
-    """The time that a trial spent on stretches which it had to leave unfinished."""
+    """The time that a trial spent on samples that it had to leave unfinished."""
 
 
 class Capacity(NamedTuple):

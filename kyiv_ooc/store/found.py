@@ -135,9 +135,3 @@ def persons_at_risk(person: "CodedColumn", exposure: np.ndarray) -> list[int]:
     unknown = np.bincount(-negated[:1], minlength=256)
     up_to_size = np.maximum(by_size[1:].cumsum(), unknown[1:].cumsum())
     return np.trim_zeros(np.diff(up_to_size, prepend=0), "b").tolist()
-
-
-def copy_exposure(source: Shard, target: ShardBuilder) -> None:
-    for name in ("exposure", "exposed/rows", "exposed/size"):
-        if name in source:
-            target.copy(source, name)

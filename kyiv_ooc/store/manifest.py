@@ -120,7 +120,7 @@ class Pass:
         return sorted(self.tasks, key=lambda task: task.start)
 
     def gaps(self) -> list[tuple[Position, Position]]:
-        """The stretches that no task covers yet."""
+        """The ranges that no task covers yet."""
         starts = [task.start for task in self.in_order()] + [(self.leaves,)]
         stops = [(0,)] + [task.stop for task in self.in_order()]
         return [(stop, start) for stop, start in zip(stops, starts, strict=True) if stop < start]

@@ -127,8 +127,8 @@ class ShardBuilder:
         self._columns[name].append(values)
 
     def copy(self, source: "Shard", name: str) -> None:
-        """Append a whole array of another shard, a few chunks at a time."""
-        for start in range(0, source.length(name), CHUNK_BYTES):
+        """Append a whole array of another shard, if it has one of that name."""
+        for start in range(0, source.length(name) if name in source else 0, CHUNK_BYTES):
             self.append(name, source.read(name, start, start + CHUNK_BYTES))
 
     @property

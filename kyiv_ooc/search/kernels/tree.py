@@ -17,7 +17,7 @@ _LAST_NUMBER = (1 << 31) - 1
 
 
 class Nodes(Struct):
-    """A stretch of the tree."""
+    """Consecutive nodes of the tree."""
 
     count: Changing
     item: Int32s
