@@ -11,6 +11,7 @@ whole. The rows are then grouped within the groups of that stage, which costs no
 
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,7 +36,7 @@ MOVED_PERCENT = 6
 _SPARED_FACTOR = 1024
 _ANCHOR_RISE, _MOST_ANCHORED_GROUPS = 16 * USUAL_PRICE, 6
 """What an anchor first adds to its cell's price, and how many groups it starts for a category."""
-_ROW_BYTES, _FIELD_BYTES = 500, 40
+_ROW_BYTES, _FIELD_BYTES = 500, 48
 
 
 def memory_needed(copy: WorkingCopy, goal: Goal) -> int:
@@ -77,15 +78,16 @@ class _Stage:
         units: CodedColumn | None,
     ) -> None:
         """`keys` marks the columns, and `spared` those that change only if nothing else will do."""
-        self.values, self.goal, self.prices, self.spared = copy.values, goal, prices, spared
+        self.values, self.goal, self.prices = copy.values, goal, prices
         self._copy, self._units = copy, units
         trees = copy.values.trees
         order = np.lexsort([np.array([len(tree.covered) for tree in trees]), ~goal.kept, ~spared])
         self.columns = order[keys[order]]
         """In the order in which they sort."""
         self.spared_count = int(spared.sum())
-        starts_and_trees = zip(copy.values.column_start, trees, strict=False)
-        self.item = np.concatenate([start + _tree_order(tree) for start, tree in starts_and_trees])
+        by_tree = zip(copy.values.column_start, map(_tree_order, trees), strict=False)
+        self.item = np.concatenate([start + own for start, own in by_tree], dtype=np.int32)
+        """The items in the order in which they sort."""
         self._place = np.empty(len(self.item), copy.dtype)
         self._place[self.item] = np.arange(len(self.item))
         self._keys = random_numbers(len(self.item)) % WHOLE
@@ -145,6 +147,15 @@ class _Stage:
         return ((grid + 1) * drawn)[np.arange(len(grid)), smallest]
 
 
+class _Field(NamedTuple):
+    place: int
+    """Its column's place among those of the stage. The arrays are by row."""
+    items: np.ndarray
+    worth: np.ndarray
+    is_own: np.ndarray
+    """Whether it holds the cell's own value, and so bears any rise in that value's price."""
+
+
 class _Chunk:
     """Sorted rows as fields: one for each depth of each column's tree.
 
@@ -161,33 +172,26 @@ class _Chunk:
         self._stage, self.repeats = stage, np.diff(starts)
         """The equal rows of a unit are one row here, which stands for so many of the table's."""
         self._changed = np.zeros(grid.shape, np.bool_)
-        self._levels: list[tuple[int, np.ndarray]] = []
-        """For each field, its place among the stage's columns and its items."""
-        codes, weights, own, lost = [], [], [], np.zeros(len(grid), np.int64)
+        self._rises = (grid + 1 == anchors[:, None]) * np.int16(_ANCHOR_RISE)
+        self._fields: list[_Field] = []
+        codes, lost = [], np.zeros(len(grid), np.int64)
         for place, column in enumerate(stage.columns):
             tree, start = stage.values.trees[column], stage.values.column_start[column]
-            factor, above = (
-                self.repeats * (_SPARED_FACTOR if stage.spared[column] else 1),
-                BLANK_WEIGHT,
-            )
+            own, above = grid[:, place] - start, BLANK_WEIGHT
             for depth in range(1, max(int(tree.depth.max()), 1) + 1):
-                ancestors = tree.at_depth(grid[:, place] - start, depth)
+                ancestors = tree.at_depth(own, depth)
                 loss = tree.loss[ancestors].astype(np.int64) * BLANK_WEIGHT // tree.whole_loss
-                self._levels.append((place, (start + ancestors).astype(np.int32)))
+                items, worth = (start + ancestors).astype(np.int32), (above - loss).astype(np.int16)
+                self._fields.append(_Field(place, items, worth, tree.depth[own] == depth))
                 codes.append(self._codes(ancestors, column))
-                weights.append(factor * (above - loss))
-                own.append(factor * BLANK_WEIGHT * (tree.depth[grid[:, place] - start] == depth))
                 above = loss
-            lost += factor * above
-        self._weight, self._own = np.column_stack(weights) * USUAL_PRICE, np.column_stack(own)
-        self._rises = _ANCHOR_RISE * (grid + 1 == anchors[:, None])
-        by_field = np.array(codes)
-        spared = sum(place < stage.spared_count for place, _ in self._levels)
-        parts = np.insert(by_field, spared, anchors, axis=0)
-        shared = np.logical_and.accumulate(parts[:, 1:] == parts[:, :-1]).sum(axis=0)
-        weight = np.column_stack([self._weight, lost * USUAL_PRICE])
+            lost += self._factor(place) * above
+        spared = sum(field.place < stage.spared_count for field in self._fields)
+        parts = np.array([*codes[:spared], anchors, *codes[spared:]])
+        shared = np.append(-1, np.logical_and.accumulate(parts[:, 1:] == parts[:, :-1]).sum(axis=0))
+        weight = np.tile(lost[:, None] * USUAL_PRICE, len(codes) + 1)
         witnesses = records["codes"].astype(np.int32)
-        self.fields = Fields(by_field, weight, np.append(-1, shared), spared, starts, witnesses)
+        self.fields = Fields(np.array(codes), weight, shared, spared, starts, witnesses)
         self._apply_prices()
 
     def release(self, groups: np.ndarray) -> np.ndarray:
@@ -195,27 +199,33 @@ class _Chunk:
 
         The cells that this changes are counted in the prices, in place of those of the last call.
         """
-        released = np.tile(self._stage.values.blank[self._stage.columns], (len(groups), 1))
-        member = np.zeros(groups.max() + 1, np.int64)
+        blanks = self._stage.values.blank[self._stage.columns].astype(np.int32)
+        released, member = np.tile(blanks, (len(groups), 1)), np.zeros(groups.max() + 1, np.int64)
         member[groups] = np.arange(len(groups))
-        for (place, items), codes in zip(self._levels, self.fields.codes, strict=True):
+        for field, codes in zip(self._fields, self.fields.codes, strict=True):
             agrees = np.ones(len(member), np.bool_)
             agrees[groups[codes != codes[member[groups]]]] = False
-            np.copyto(released[:, place], items, where=agrees[groups])
+            np.copyto(released[:, field.place], field.items, where=agrees[groups])
         before, self._changed = self._changed, released != self.grid
-        more = (self._changed.astype(np.int64) - before) * self.repeats[:, None]
-        np.add.at(self._stage.prices.changed, self.grid.ravel(), more.ravel())
+        for items, now, then in zip(self.grid.T, self._changed.T, before.T, strict=True):
+            np.add.at(self._stage.prices.changed, items, self.repeats * now - self.repeats * then)
         return released
 
     def reprice(self, groups: np.ndarray) -> None:
         """Move the prices halfway to what these groups call for, so that they do not swing."""
         self.release(groups)
-        self._rises = (self._rises + self._stage.prices.rises(self.grid)) // 2
+        for items, rises in zip(self.grid.T, self._rises.T, strict=True):
+            rises[:] = (rises + self._stage.prices.rises(items)) // 2
         self._apply_prices()
 
     def _apply_prices(self) -> None:
-        places = [place for place, _ in self._levels]
-        self.fields.weight[:, :-1] = self._weight + self._own * self._rises[:, places]
+        for number, (place, _, worth, is_own) in enumerate(self._fields):
+            rise = np.int64(BLANK_WEIGHT) * is_own * self._rises[:, place]
+            weight = np.int64(USUAL_PRICE) * worth + rise
+            self.fields.weight[:, number] = self._factor(place) * weight
+
+    def _factor(self, place: int) -> np.ndarray:
+        return self.repeats * (_SPARED_FACTOR if place < self._stage.spared_count else 1)
 
     def _codes(self, ancestors: np.ndarray, column: int) -> np.ndarray:
         """Rows that differ in a column to which this one is linked differ in all of its fields."""
