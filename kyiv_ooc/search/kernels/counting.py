@@ -31,7 +31,7 @@ _ENTRY_COST = 32
 _CHUNK_COST = 12
 _CHUNK_COUNT_COST = 16
 _LISTING_COST = 150
-_ROW_COST = 20
+_ROW_COST = 24
 _WORDS_COST = 6
 _WORD_COUNT_COST = 8
 _CODE_COST = 15
@@ -112,21 +112,22 @@ def _count_by_column(
     at, end, stretch, work, frequent = rows.begin, rows.end, _CHUNKS_BEFORE_A_LOOK, _ENTRY_COST, 0
     while at < end and (exact or entry & MASK & ~frequent):
         look, stretch = min(at + (31 if exact else stretch), end), min(2 * stretch, 31)
-        by_byte = lanes.counts_of(0)
+        by_byte, first, any_merged = lanes.counts_of(0), at, 0
         while at < look:
             chunk, mask = sibling_rows(search, own, at)
             merged, at = mask & cells[marks + 2 * chunk], at + 1
-            if mask != merged:
-                by_byte = lanes.add_byte_counts(
-                    by_byte, holders(search, columns, chunk, mask ^ merged)
-                )
-            if merged and not exact:
+            held = holders(search, columns, chunk, mask ^ merged)
+            by_byte, any_merged = lanes.add_byte_counts(by_byte, held), any_merged | merged
+        singles = lanes.plus(singles, lanes.byte_sums(by_byte))
+        for place in range(first, look if any_merged else first):
+            chunk, merged = sibling_rows(search, own, place)
+            merged &= cells[marks + 2 * chunk]
+            if not exact:
                 weights = lanes.either(weights, holders(search, columns, chunk, merged))
             while merged and exact:
                 row = row_at(rows, chunk, lowest(merged))
                 weights = lanes.add_where(weights, cells[row + word], -cells[row])
                 merged, work = without_lowest(merged), work + _WORD_COUNT_COST
-        singles = lanes.plus(singles, lanes.byte_sums(by_byte))
         frequent = ~lanes.at_most(singles, search.task.tau) | lanes.not_empty(weights)
     slot = slot_of(search, rows, entry)
     search.counter.in_single[slot] = as_int32(lanes.not_empty(singles))
@@ -373,7 +374,7 @@ def _choose_by_row(
     """The siblings with so small a share of their prefix's rows that those are quicker to sweep."""
     stack, chunks = search.stack, rows.end - rows.begin
     chunk_cost = _CHUNK_COUNT_COST if exact or search.task.tau > 1 else _CHUNK_COST
-    by_column = entries * (_ENTRY_COST + chunks * chunk_cost) - _LISTING_COST
+    by_column = entries * (_ENTRY_COST + chunks * chunk_cost) - _LISTING_COST - chunks * _CHUNK_COST
     if by_column < 0 or is_witnessed(search, depth):
         return 0
     by_row = popcount(having) * (_ROW_COST + rows.width // MASKS * _WORDS_COST)

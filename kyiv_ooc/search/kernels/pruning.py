@@ -205,14 +205,15 @@ def drop_redundant(search: Search, depth: int, entries: int) -> int:
     """Drop the frequent children that have the same rows as one of their subsets.
 
     No superset of such a child is minimal. Counting has already compared the two parents. The
-    subset without the root lies far away in the level and seldom has so few rows, so it is left
-    out: a child that stays costs time, and changes no result.
+    subset without the root lies far away in the level, and seldom has so few rows if the root is
+    the rarest item. It is then left out, since a child that stays costs time but changes no result.
     """
     counter, children, kept = search.counter, search.siblings.children, 0
     for at in range(entries):
         child = children[at]
         counts_at, redundant = slot_of(search, counter.prefix, child) * LANES, 0
-        for dropped in range(1, depth - 1):
+        is_rarest = search.stack.support[1] <= search.stack.counts[sibling(search, lane_of(child))]
+        for dropped in range(int(is_rarest), depth - 1):
             entry, first = subset_children(search, depth, dropped, child)
             mask = child & MASK if first >= 0 else 0
             while mask:
