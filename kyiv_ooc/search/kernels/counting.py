@@ -155,7 +155,7 @@ def _count_one_by_one(search: Search, rows: Selection, entry: int, into: Int32s)
             support += tau + 1 if mask & cells[marks + 2 * chunk] else popcount(mask)
         present, frequent = present | int(support > 0) << bit, frequent | int(support > tau) << bit
         into[slot * LANES + bit] = min(support, tau)
-        search.stack.work += _ENTRY_COST // 2 + (at - rows.begin) * _CHUNK_COST // 3
+        search.stack.work += _ENTRY_COST + (at - rows.begin) * _CHUNK_COST // 2
     search.counter.in_single[slot], search.counter.frequent[slot] = (
         as_int32(present),
         as_int32(frequent),

@@ -146,8 +146,8 @@ def support_test(search: Search, depth: int, leaves: int) -> int:
 
 
 @inlined
-def leaves_left_by_lemma(search: Search, depth: int) -> int:
-    """The lanes of the leaves whose rarest partner survives the Lemma. The others need no test."""
+def lanes_left_by_lemma(search: Search, depth: int) -> int:
+    """The siblings whose rarest partner survives the Lemma. The others have no candidates."""
     stack, first = search.stack, search.siblings.first
     supports = lanes.load_counts(stack.supports, first)
     together = lanes.plus(supports, lanes.load_counts(stack.least_before, first))

@@ -278,7 +278,7 @@ def intersect(search: Search, source: int, item: int, target: int) -> None:
         sets.entries[to] = entry & ~MASK | mask
         to, rows = to + (mask != 0), rows + popcount(mask)
     sets.length[target], sets.rows[target] = to - target * sets.stride, rows
-    search.stack.work += length * _CHUNK_COST
+    search.stack.work += (length + 4) * 2 * _CHUNK_COST
 
 
 @step

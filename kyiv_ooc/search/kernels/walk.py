@@ -35,6 +35,7 @@ from kyiv_ooc.search.kernels.trie import first_leaf, open_node, place_cursors
 # Costs in clock cycles.
 _SIBLINGS_COST = 200
 _NODE_COST = 40
+_PROOF_COST = 100
 _STORED_NODE_COST = 80
 
 _COROLLARY_ROWS = 2048
@@ -213,12 +214,8 @@ def extend(search: Search, depth: int, ours: bool) -> tuple[int, int]:
 
     Returns what became of the last sibling, and how many entries of children they have.
     """
-    task, stack, siblings, counters = (
-        search.task,
-        search.stack,
-        search.siblings,
-        search.output.counters,
-    )
+    task, stack, siblings = search.task, search.stack, search.siblings
+    counters, at = search.output.counters, (depth + 1) * COUNTERS
     is_leaf, last = depth == task.stored, depth + 1 == task.last_size and not task.store
     rank = stack.next_rank[depth - 1]
     joined = (1 << siblings.count) - 1 - (rank == 0)  # the first child has none to be joined with
@@ -226,22 +223,22 @@ def extend(search: Search, depth: int, ours: bool) -> tuple[int, int]:
         return LEAVE, 0
     stack.work += _SIBLINGS_COST + siblings.count * _NODE_COST
 
-    by_lemma = by_corollary = 0
+    bounded = last and depth > 1 and task.bounds != 0 and not is_witnessed(search, depth - 1)
+    tested = joined & pruning.lanes_left_by_lemma(search, depth) if bounded else joined
+    by_lemma = by_corollary = entries = 0
     if depth == 1:
         pruning.list_up_to_root(search)
     if depth == 1 or not is_leaf:
-        entries = pruning.join(search, max(depth - 1, 1), joined)
-    else:
-        bounded = last and task.bounds != 0
-        leaves = joined & pruning.leaves_left_by_lemma(search, depth) if bounded else joined
-        entries = pruning.support_test(search, depth, leaves) if leaves else 0
-        if bounded:
-            entries, by_lemma = pruning.lemma(search, depth, entries)
-            by_lemma += _count_partners(joined & ~leaves, rank)
-        if bounded and _corollary_pays(search, depth):
+        entries = pruning.join(search, max(depth - 1, 1), tested)
+    elif tested:
+        entries = pruning.support_test(search, depth, tested)
+    if bounded:
+        entries, by_lemma = pruning.lemma(search, depth, entries)
+        by_lemma += _count_partners(joined & ~tested, rank)
+        if is_leaf and _corollary_pays(search, depth):
             entries, by_corollary = pruning.corollary(search, depth, entries)
-        if search.trie.missing >= 0:
-            return NEEDS_PAGE, 0
+    if search.trie.missing >= 0:
+        return NEEDS_PAGE, 0
 
     if search.sums.mode == state.ADDING:
         return add_stretch(search, depth, entries), 0
@@ -265,7 +262,7 @@ def extend(search: Search, depth: int, ours: bool) -> tuple[int, int]:
         if rare_entries and not is_leaf:
             work_before = stack.work
             rare_entries = _prove_minimal(search, depth, rare_entries)
-            counters[(depth + 1) * COUNTERS + state.PROOF_WORK] += stack.work - work_before
+            counters[at + state.PROOF_WORK] += stack.work - work_before
         if search.tables.wanted:
             return state.TABLES_FULL, 0
         if not has_room(search, depth, rare_entries, children):
@@ -274,8 +271,7 @@ def extend(search: Search, depth: int, ours: bool) -> tuple[int, int]:
     # Nothing can fail from here on, so no node is recorded twice.
     search.sums.used += entries
     if ours:
-        at, nodes = (depth + 1) * COUNTERS, siblings.count
-        candidates = nodes * rank + nodes * (nodes - 1) // 2
+        candidates = _count_partners(joined & (1 << siblings.count) - 1, rank)
         counters[at + state.CANDIDATES] += candidates
         if is_leaf and depth > 1:
             supported = count_items(siblings.candidates, entries) + by_lemma + by_corollary
@@ -293,9 +289,9 @@ def extend(search: Search, depth: int, ours: bool) -> tuple[int, int]:
 @inlined
 def _count_partners(chosen: int, rank: int) -> int:
     """How many siblings come before each of the chosen lanes, in all, if lane 0 has this rank."""
-    odd = popcount(chosen & 0xAAAAAAAA) + 2 * popcount(chosen & 0xCCCCCCCC)
-    odd += 4 * popcount(chosen & 0xF0F0F0F0) + 8 * popcount(chosen & 0xFF00FF00)
-    return rank * popcount(chosen) + odd + 16 * popcount(chosen >> 16)
+    total = rank * popcount(chosen) + popcount(chosen & 0xAAAAAAAA) + 16 * popcount(chosen >> 16)
+    total += 2 * popcount(chosen & 0xCCCCCCCC) + 4 * popcount(chosen & 0xF0F0F0F0)
+    return total + 8 * popcount(chosen & 0xFF00FF00)  # each mask picks one binary digit of the lane
 
 
 # Skipping
@@ -320,7 +316,7 @@ def _push_children(search: Search, depth: int, entries: int) -> None:
     If their supports were not counted, the node's own stands in as an upper bound.
     """
     stack, counter, begin = search.stack, search.counter, depth * search.items.blocks
-    siblings, lane, total = search.siblings, search.siblings.count - 1, 0
+    siblings, lane, total, least = search.siblings, search.siblings.count - 1, 0, 1 << 30
     stack.path[depth - 1] = stack.items[siblings.first + lane]
     stack.support[depth] = stack.supports[siblings.first + lane]
     stack.leaf += lane if depth == search.task.stored else 0
@@ -331,14 +327,14 @@ def _push_children(search: Search, depth: int, entries: int) -> None:
         block, mask, counts = block_of(child), child & MASK, lanes.counts_of(stack.support[depth])
         stack.children[begin + at] = block << 32 | mask
         if not is_witnessed(search, depth):
-            counts = lanes.load_counts(
-                counter.counts, slot_of(search, counter.prefix, child) * LANES
-            )
+            slot = slot_of(search, counter.prefix, child)
+            counts = lanes.load_counts(counter.counts, slot * LANES)
         lanes.store(counts, stack.counts, first + block * LANES)
         while mask:
             item, mask = block * LANES + lowest(mask), without_lowest(mask)
-            stack.items[to], stack.supports[to], to = item, stack.counts[first + item], to + 1
-            total += stack.counts[first + item]
+            support = stack.supports[to] = stack.counts[first + item]
+            stack.items[to], stack.least_before[to] = item, least
+            to, total, least = to + 1, total + support, min(least, support)
     stack.child_entries[depth], stack.child_count[depth] = entries - earlier, to - first
     stack.child_supports[depth] = total
     stack.next_rank[depth] = _hopeless_children(search, depth)
@@ -356,7 +352,7 @@ def _prove_minimal(search: Search, depth: int, rare_entries: int) -> int:
     while dropped >= search.task.unverified and rare_entries:
         select_subset(search, depth - 1, dropped)
         find_frequent(search, rows, depth, rare, rare_entries, False, counter.tally)
-        kept = 0
+        kept, search.stack.work = 0, search.stack.work + _PROOF_COST
         for at in range(rare_entries):
             kept = keep_items(
                 rare, kept, rare[at], counter.frequent[slot_of(search, rows, rare[at])]
