@@ -27,6 +27,8 @@ _BIT = 8
 _BONUS = 4 * _BIT
 _MOST_WEIGHT = _BONUS + 11 * _BIT
 """Less a bit for each step of tolerance: a number is no rarer than the stretch that is near it."""
+_SHARES = np.round(2 ** (24 - np.arange(256) / _BIT)) * (np.arange(256) > 0)
+"""By a value's weight, a whole number in proportion to its share of OTHER's rows."""
 _MOST_PAIRS = 1 << 26
 """Of rows that are all compared. No result may follow the budget, so this is fixed."""
 _SORTS, _ROW_BITS = 10, 22
@@ -36,9 +38,8 @@ _SEED = 20_150_304
 class Scale(NamedTuple):
     """A column's values stand at positions that follow their ranks in OTHER."""
 
-    shares: np.ndarray
-    """By position, the share of OTHER's rows that stand there."""
     weights: np.ndarray
+    """By position, the weight of the value that stands there, or 0 if none does."""
     is_ordered: bool
 
 
@@ -66,10 +67,10 @@ def scale_of(keys: list[np.ndarray], other_counts: np.ndarray) -> tuple[Scale, l
     # A quarter of the scale is shared out equally, so that rare values get positions of their own.
     steps = shares * (POSITIONS * 3 // 4 - 1) + min(1, POSITIONS / 4 / len(shares))
     positions = (np.cumsum(steps) - steps / 2).astype(np.uint16)
-    shares = np.bincount(positions, shares, POSITIONS).astype(np.float32)
-    weights = np.round(_BONUS - _BIT * np.log2(np.maximum(shares, 1 / POSITIONS, dtype=float)))
-    scale = Scale(shares, weights.astype(np.uint8), bool(known[0] < FIRST_TEXT))
-    return scale, [positions[each] for each in places]
+    shares = np.maximum(np.bincount(positions, shares)[positions], 1 / POSITIONS)
+    weights = np.zeros(POSITIONS, np.uint8)
+    weights[positions] = np.round(_BONUS - _BIT * np.log2(shares))
+    return Scale(weights, bool(known[0] < FIRST_TEXT)), [positions[each] for each in places]
 
 
 def _nearest(ascending: np.ndarray, keys: np.ndarray) -> np.ndarray:
@@ -148,7 +149,8 @@ def _sort(rows: np.ndarray, by: _Sort, scales: list[Scale], *beside: np.ndarray)
     steps = [(column, by.coarseness * scales[column].is_ordered) for column in by.columns]
     for column, coarseness in steps + [(column, 0) for column in ordered[:1]]:
         stretches = (np.arange(POSITIONS) + int(by.offset * 2**coarseness)) >> coarseness
-        shares = np.bincount(stretches, scales[column].shares)
+        shares = np.bincount(stretches, _SHARES[scales[column].weights])
+        shares /= shares.sum()
         starts = np.cumsum(shares) - shares
         _narrow(rows[column], starts[stretches], shares[stretches], keys, widths)
     del widths

@@ -164,7 +164,9 @@ class _Comparison:
             )
         # Each item's lookups, sorted copies of the largest column's values, and the scales.
         needed = sum(14 * it.items + 48 * int(np.diff(it.column_start).max()) for it in tables)
-        self._spare(needed + 5 * POSITIONS * len(tables[0].columns), "matching the values")
+        self._spare(
+            needed + POSITIONS * len(tables[0].columns) * (len(tables) - 2), "matching the values"
+        )
         rules = map(parse_rule, self._request.options.recode)
         with_rare = {column for column, rule in rules if isinstance(rule, Rare)}
         return Matching(tables, with_rare, self._observer)

@@ -28,7 +28,8 @@ from kyiv_ooc.table.recoding.rules import OTHER as POOLED
 # Codes such as 01067, and numbers too long for a float to tell apart, are text.
 _NUMBER = r"^[-+]?((0|[1-9]\d{0,14})([.,]\d*)?|\.\d+)([eE][-+]?\d\d?)?$"
 _DATE_AND_TIME = (
-    r"^(?P<day>[\w ,./-]*\d{4}[\w./-]*?)"
+    r"^(?P<day>\d{4}[-/.]\d\d?[-/.]\d\d?|(?:\d\d?[-/. ]+\d\d?[-/. ]+"
+    r"|\d\d?[-/ ]?[A-Za-z]{3,9}[-/. ]*|[A-Za-z]{3,9}\.? \d\d?,? )\d{4})"
     r"(?:,?[T ](?P<hours>\d\d?):(?P<minutes>\d\d)(?::(?P<seconds>\d\d(?:\.\d+)?))?[Z\d:+-]*)?$"
 )
 _BARELY, _PARTLY = 0.2, 0.8
@@ -102,10 +103,8 @@ class Lookups:
         numbers = np.concatenate([*readings, np.full((2, 1), np.nan)], axis=1)
         numbers = numbers[np.isnan(numbers).sum(axis=1).argmin()].copy()
         counts = self.table.supports(items.start, items.stop)
-        missing = np.array([max(0, self.table.rows - int(counts.sum()))], np.uint32)
-        return Values(
-            np.concatenate([*hashes, _hashes_of("")]), numbers, np.append(counts, missing)
-        )
+        counts = np.append(counts, np.uint32(max(0, self.table.rows - int(counts.sum()))))
+        return Values(np.concatenate([*hashes, _hashes_of("")]), numbers, counts)
 
     def fill(self, lookup: np.ndarray, column: int, entries: np.ndarray) -> None:
         """Put into `category` or `position` one entry for each of a column's `Values`."""
@@ -305,8 +304,7 @@ def _read_numbers(texts: pa.Array, readings: np.ndarray) -> None:
 
 
 def _day_number(date: Date | None) -> float:
-    fits = date is not None and datetime.MINYEAR <= date.year <= datetime.MAXYEAR
-    return datetime.date(*date).toordinal() if date and fits else np.nan
+    return datetime.date(*date).toordinal() if date and date.year else np.nan
 
 
 def _hashes_of(*texts: str) -> np.ndarray:
