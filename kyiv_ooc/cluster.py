@@ -260,7 +260,8 @@ class ClusterExecutor:
 
     def _mark_ready(self, worker: _Worker, lease: "_Lease") -> None:
         with self._lock:
-            if self._capacity and self._capacity.holds_all_rows > lease.capacity.holds_all_rows:
+            ours, its = self._capacity or lease.capacity, lease.capacity
+            if ours.holds_all_rows > its.holds_all_rows or ours.can_skip > its.can_skip:
                 raise ResourceError(
                     f"Worker {worker.address} has too little memory to hold the table, as the "
                     "other workers do."

@@ -122,9 +122,12 @@ class _Comparison:
         real, tested, *control = matching.tables
         distortions = [self._distortion(matching, each) for each in matching.tables[1:]]
         blind = self._overlap(real, control[0]) if control else None
-        scores = self._closeness(matching) if matching.scales else []
+        unit = "person" if real.table.person else "row"
+        verdict = leak.verdict(self._closeness(matching), unit) if matching.scales else None
         for each in matching.tables:  # the searches can use the memory
             del each.category, each.position
+        for each in control:
+            each.item_in.clear()
         figures, room = [], (self._request.resources, self._scratch)
         for job, side, distorted in zip(jobs, (real, *control), distortions, strict=True):
             job.run()
@@ -145,8 +148,8 @@ class _Comparison:
                 "There are no rare rows to test, since REAL or CONTROL has no row at risk. Give "
                 "more key columns or a larger --kmax, and --person if people have several rows."
             )
-        ours, theirs = scores or map(_copied_or_not, figures)
-        verdict = leak.verdict(ours, theirs, blind, "person" if real.table.person else "row")
+        verdict = verdict or leak.verdict(map(_copied_or_not, figures), unit)
+        verdict["leak"] |= leak.ruled_out(blind) if blind else {}
         return summary | figures[0] | {"control": figures[1]} | verdict
 
     def _spare(self, needed: int, what: str) -> int:

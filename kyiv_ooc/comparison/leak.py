@@ -97,21 +97,19 @@ def thresholds(real: Closeness, control: Closeness) -> list[Threshold]:
     return found
 
 
-def verdict(real: Closeness, control: Closeness, blind: str | None, unit: str) -> dict[str, Any]:
-    """The summary's `leak` and `close_rows`. `unit` is "row" or "person".
-
-    `blind` is the reason, if one is already known, for which the test can say nothing.
-    """
+def verdict(real_and_control: Iterable[Closeness], unit: str) -> dict[str, Any]:
+    """The summary's `leak` and `close_rows`. `unit` is "row" or "person"."""
+    real, control = real_and_control
     every = thresholds(real, control)
     z = _critical(FALSE_ALARMS, every)
     useful = [each for each in every if each.room > 0]
-    detected = not blind and _has_excess(useful, z)
+    detected = _has_excess(useful, z)
     detectable = min([1.0, *(each.detectable(z) for each in useful)])
     low, estimate, high = 0.0, 0.0, 1.0
-    if useful and not blind:
+    if useful:
         low, estimate, high = max(each.leaked(z) for each in useful)
         high = max(high, useful[-1].leaked(z)[2])  # the loosest also bounds copies with changes
-    reason = None if detected else blind or _doubt(real, control, detectable, unit)
+    reason = None if detected else _doubt(real, control, detectable, unit)
     leak = {
         "verdict": "leak" if detected else "inconclusive" if reason else "none found",
         "detected": detected,
@@ -119,7 +117,7 @@ def verdict(real: Closeness, control: Closeness, blind: str | None, unit: str) -
         "estimate": _tidy(estimate),
         "low": _tidy(low if detected else 0),
         "high": _tidy(1 if reason else high),
-        "detectable": _tidy(1 if blind else detectable),
+        "detectable": _tidy(detectable),
         "unit": unit,
     }
     close_rows = [
@@ -127,6 +125,12 @@ def verdict(real: Closeness, control: Closeness, blind: str | None, unit: str) -
         for distance, each in enumerate(every)
     ]
     return {"leak": leak, "close_rows": close_rows}
+
+
+def ruled_out(reason: str) -> dict[str, Any]:
+    """What replaces the verdict and its figures when the tables allow no test."""
+    figures = {"estimate": 0.0, "low": 0.0, "high": 1.0, "detectable": 1.0}
+    return {"verdict": "inconclusive", "detected": False, "reason": reason} | figures
 
 
 def shares_rows(real: Iterable[RowBlock], control: Iterable[RowBlock], rows: int) -> bool:

@@ -53,12 +53,12 @@ def scores(*found):
 def test_equal_chances_seldom_raise_an_alarm():
     random = np.random.default_rng(0)
     tables = ((scores(*random.random((2, rows))) for rows in (300, 900)) for _ in range(400))
-    assert sum(verdict(*each, None, "row")["leak"]["detected"] for each in tables) <= 4
+    assert sum(verdict(each, "row")["leak"]["detected"] for each in tables) <= 4
 
 
 def test_the_estimate_allows_for_rows_that_are_close_by_chance():
     real, control = scores(np.arange(10_000) < 2800), scores(np.arange(9000) < 1800)
-    leak = verdict(real, control, None, "row")["leak"]
+    leak = verdict((real, control), "row")["leak"]
     assert leak["verdict"] == "leak"
     assert 0 < leak["low"] < leak["estimate"] == pytest.approx(0.1)
     assert leak["high"] > leak["estimate"]
@@ -66,7 +66,7 @@ def test_the_estimate_allows_for_rows_that_are_close_by_chance():
 
 def test_a_slightly_better_fit_to_real_is_no_leak_however_many_rows_show_it():
     real, control = (scores(np.arange(10**6) < close) for close in (105_000, 100_000))
-    assert verdict(real, control, None, "row")["leak"]["verdict"] == "none found"
+    assert verdict((real, control), "row")["leak"]["verdict"] == "none found"
 
 
 @pytest.mark.parametrize("change", [make.whole, make.noisy, make.two_cells_changed])
