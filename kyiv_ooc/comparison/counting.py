@@ -23,7 +23,8 @@ from kyiv_ooc.jobs.request import Delivery
 from kyiv_ooc.results.export import Header, write_itemsets
 from kyiv_ooc.results.findings import Findings, Itemsets, observed, sizes_found
 from kyiv_ooc.results.groups import Grouping, Members, row_keys
-from kyiv_ooc.system.budget import ComparisonShares, comparison_memory, comparison_shares
+from kyiv_ooc.system.budget import LEAST_RESULTS, RESULTS_RESERVE, search_memory
+from kyiv_ooc.system.memory import MEGABYTE
 from kyiv_ooc.system.resources import Resources
 from kyiv_ooc.system.spool import Spool
 from kyiv_ooc.system.threads import Workers
@@ -32,6 +33,8 @@ from kyiv_ooc.tuning import tuning
 
 _MOST_ENTRIES = 1 << 20
 """In the linked lists of one thread."""
+_THREAD_BYTES = 24 * MEGABYTE
+"""Those lists, and the batches of itemsets that wait for the thread."""
 
 
 class _Part(NamedTuple):
@@ -70,11 +73,15 @@ def reproduction(
     table, summary, observer = findings.table, findings.summary, other.observer
     is_exposed = np.zeros(table.rows, np.bool_)
     by_size = dict.fromkeys(summary["itemsets_by_size"], 0)
-    memory = comparison_memory(resources.mem_budget, table.items, 0, table.rows)
-    shares = comparison_shares(memory, resources.threads, delivery is not None)
+    reserved = RESULTS_RESERVE // (1 if delivery else 2) + 16 * table.items + table.rows
+    spare = partial(search_memory, resources.mem_budget, least=LEAST_RESULTS, what="comparing")
+    memory = spare(reserved)
+    threads = min(resources.threads, 1 + memory // 4 // _THREAD_BYTES)
+    writing = min(memory // 4, 128 * MEGABYTE) if delivery else 0
+    room = min(memory - writing - (threads - 1) * _THREAD_BYTES, tuning().counted_bytes)
 
     def reproduced() -> Generator[Itemsets, None, None]:
-        for batch, counts in _counted(findings, other, role, shares, scratch):
+        for batch, counts in _counted(findings, other, role, threads, room, scratch):
             found = batch._replace(other_count=counts).keep(counts > 0)
             by_size[str(batch.size)] += len(found.support)
             is_exposed[found.rows] = True
@@ -88,13 +95,13 @@ def reproduction(
     with contextlib.closing(reproduced()) as batches:
         if delivery is not None:
             header, (file, raw) = Header.of(findings, "other_count"), delivery
-            write_itemsets(table, batches, header, file, raw=raw, memory=shares.writing)
+            write_itemsets(table, batches, header, file, raw=raw, memory=writing)
         for _ in batches:
             pass
     # A copy of a row at risk reproduces its itemsets, so only exposed rows are looked for.
     observer.stage(f"looking for copied rows of {role}")
     exposed = int(np.count_nonzero(is_exposed))
-    grouping = Grouping(exposed, comparison_memory(resources.mem_budget, 0, 0, 0), observer)
+    grouping = Grouping(exposed, spare(RESULTS_RESERVE // 2), observer)
     groups = grouping.groups(
         exposed_rows, lambda: map(Members, map(row_keys, other.blocks_in(role)))
     )
@@ -110,18 +117,18 @@ def reproduction(
 
 
 def _counted(
-    findings: Findings, other: Lookups, role: str, shares: ComparisonShares, scratch: Path
+    findings: Findings, other: Lookups, role: str, threads: int, room: int, scratch: Path
 ) -> Iterator[tuple[Itemsets, np.ndarray]]:
     """Every itemset in the order of an export, with the number of OTHER's rows that hold it."""
     table, observer, blocks = findings.table, other.observer, other.blocks_in(role)
     # The search's own order, so that its itemsets come prefix by prefix. The last is for the rest.
     rank_of = np.full(table.items + 1, table.items, np.uint32)
-    rank_of[np.argsort(table.supports(0, table.items), kind="stable")[::-1]] = np.arange(
-        table.items
-    )
-    with Workers(shares.threads, observer.check) as workers, contextlib.ExitStack() as spools:
+    ascending = np.argsort(table.supports(0, table.items), kind="stable")
+    rank_of[ascending] = np.arange(table.items, dtype=np.uint32)[::-1]
+    del ascending
+    with Workers(threads, observer.check) as workers, contextlib.ExitStack() as spools:
         earlier: Iterable[Any] = itertools.repeat(0)
-        rows, room = 0, min(shares.part, tuning().counted_bytes)
+        rows, room = 0, min(room, 1 << 33)  # which keeps the cells of a part within 32 bits
         while True:
             part = _next_part(other.table, blocks, rank_of, room)
             rows += len(part.row_start) - 1

@@ -166,7 +166,7 @@ class _Comparison:
                 "out --control."
             )
         # Each item's lookups, sorted copies of the largest column's values, and the scales.
-        needed = sum(14 * it.items + 48 * int(np.diff(it.column_start).max()) for it in tables)
+        needed = sum(12 * it.items + 56 * int(np.diff(it.column_start).max()) for it in tables)
         self._spare(
             needed + POSITIONS * len(tables[0].columns) * (len(tables) - 2), "matching the values"
         )

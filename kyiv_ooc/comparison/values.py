@@ -144,7 +144,17 @@ class Matching:
         self._mismatched: dict[str, list[str]] = {}
         self._respelt: dict[str, list[str]] = {}
         for column, name in enumerate(tables[0].columns or ["items"]):
-            self._match_column(column, name, name in with_rare)
+            values = [each.values(column) for each in self.tables]
+            self._match(column, name, values, name in with_rare)
+            if len(tables) == 3 and not tables[0].transactions:
+                keys = [_sort_keys(each, values[::2], name in with_rare) for each in values]
+                other_counts = values[1].counts
+                del values  # a column can have millions
+                scale, positions = scale_of(keys, other_counts)
+                del keys
+                self.scales.append(scale)
+                for lookups, each in zip(self.tables, positions, strict=True):
+                    lookups.fill(lookups.position, column, each)
         for role, names in self._mismatched.items():
             raise InputError(
                 f"The values of {listed(names)} barely overlap between {role} and OTHER, so a leak "
@@ -157,15 +167,14 @@ class Matching:
                 "39.0, or true and True. These were matched."
             )
 
-    def _match_column(self, column: int, name: str, with_rare: bool) -> None:
-        values = [each.values(column) for each in self.tables]
+    def _match(self, column: int, name: str, values: list[Values], with_rare: bool) -> None:
         edges, codes = _categories(values[0])
         self.categories.append(int(codes.max()))
         # REAL is matched with itself, OTHER with both real tables, and CONTROL with REAL.
         for source, target in [(0, 0), (1, 0), (1, 2), (2, 0)][: 2 * len(values) - 2]:
             ours, theirs, lookups = values[target], values[source], self.tables[source]
             role, items = self.tables[target].role, self.tables[target].items(column)
-            places = _places_in(theirs.hashes, ours.hashes)
+            places = _places_in(theirs.hashes, ours.hashes) if source else np.arange(len(codes))
             as_written = places >= 0
             if not (lookups.table.transactions or as_written.all()):
                 places = np.where(as_written, places, _places_in(theirs.meanings, ours.meanings))
@@ -189,12 +198,6 @@ class Matching:
                     categories[is_number] = 1 + edges.searchsorted(theirs.numbers[is_number])
                 categories[-1] = 0
                 lookups.fill(lookups.category, column, categories)
-        if len(values) == 3 and not self.tables[0].table.transactions:
-            keys = [_sort_keys(each, values[::2], with_rare) for each in values]
-            scale, positions = scale_of(keys, values[1].counts)
-            self.scales.append(scale)
-            for lookups, each in zip(self.tables, positions, strict=True):
-                lookups.fill(lookups.position, column, each)
 
     def _check_overlap(
         self, name: str, role: str, ours: Values, theirs: Values, places: np.ndarray
@@ -206,7 +209,7 @@ class Matching:
         our_cells, their_cells = ours.filled, theirs.filled
         if not our_cells.any():
             return
-        shared = np.unique(places[places >= 0])
+        shared = np.isin(np.arange(len(our_cells)), places, kind="table")
         share = max(
             our_cells[shared].sum() / our_cells.sum(),
             their_cells[places >= 0].sum() / max(1, their_cells.sum()),
@@ -281,8 +284,9 @@ def _sort_keys(values: Values, real_tables: list[Values], with_rare: bool) -> np
 
 def _places_in(hashes: np.ndarray, among: np.ndarray) -> np.ndarray:
     """The first place of each hash, or -1 for one that is not there."""
-    places = compute.index_in(array_of(hashes), value_set=array_of(among))
-    return np.where(flags_of(places.is_valid()), numbers_of(places), -1)
+    distinct, firsts = np.unique(among, return_index=True)  # Arrow's hash table takes 4 times more
+    places = np.minimum(distinct.searchsorted(hashes), len(distinct) - 1)
+    return np.where(distinct[places] == hashes, firsts.astype(np.int32)[places], -1)
 
 
 def _read_numbers(texts: pa.Array, readings: np.ndarray) -> None:
