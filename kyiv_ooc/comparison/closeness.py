@@ -1,7 +1,7 @@
 """How close OTHER comes to each row of REAL and of CONTROL, which is what the leak test compares.
 
 Two rows get a score as in Fellegi and Sunter's record linkage. Each column in which they agree adds
-a weight: the logarithm of how rare its value is in OTHER, and a bonus. Numbers and dates agree in
+a weight: the logarithm of how rare its value is in OTHER, plus a bonus. Numbers and dates agree in
 part when their ranks are near. A real row's closeness is its highest score with a row of OTHER.
 
 Nothing here knows whether a real row is from REAL or from CONTROL. So if OTHER was made from
@@ -44,7 +44,7 @@ class Scale(NamedTuple):
 
 
 class Closeness(NamedTuple):
-    """Two scores for each real row: the first counts only whole copies, the second near ones."""
+    """Three scores for each real row: as a whole copy, with cells changed, and with noise."""
 
     found: np.ndarray
     if_copied: np.ndarray
@@ -75,7 +75,7 @@ def scale_of(keys: list[np.ndarray], other_counts: np.ndarray) -> tuple[Scale, l
 
 def _nearest(ascending: np.ndarray, keys: np.ndarray) -> np.ndarray:
     order, places = np.argsort(keys), np.empty(len(keys), np.uint32)
-    places[order] = np.searchsorted(ascending[:-1] / 2 + ascending[1:] / 2, keys[order])
+    places[order] = np.searchsorted((ascending[:-1] + ascending[1:]) / 2, keys[order])
     return places
 
 
@@ -104,11 +104,12 @@ def closeness(
     # that an equal number is hardly closer than its neighbours, and in 1% of them at the coarsest.
     finest = min((POSITIONS // 3 // other_rows).bit_length(), 5)
     tolerances = finest, (finest + 6) // 2, 6
-    found, if_copied = np.zeros((2, 2, rows), np.int32)
+    found, if_copied = np.zeros((2, 3, rows), np.int32)
     for column, scale in zip(real, scales, strict=True):
         weights = scale.weights[column]
         most = [_MOST_WEIGHT - _BIT * each if scale.is_ordered else 255 for each in tolerances]
-        if_copied += weights, np.minimum(weights, most[0]) - np.minimum(weights, most[1]) // 2
+        if_copied[:2] += weights - _BONUS
+        if_copied[2] += np.minimum(weights, most[0]) - np.minimum(weights, most[1]) // 2
     numbers = np.arange(rows, dtype=np.uint32)
     _reorder(random.permutation(rows), *real, numbers)  # or REAL would come first among equal rows
     with Workers(threads, observer.check) as workers:
@@ -184,7 +185,7 @@ def _compare(
     firsts = np.clip(places - neighbours // 2, 0, len(real_keys) - neighbours)
     weights = np.stack([scale.weights[column] for column, scale in zip(other, scales, strict=True)])
     is_ordered = np.array([scale.is_ordered for scale in scales])
-    found = np.zeros((2, len(real_keys)), np.int32)
+    found = np.zeros((3, len(real_keys)), np.int32)
     _score(real, other, weights, is_ordered, tolerances, firsts, neighbours, found)
     return found
 
@@ -202,31 +203,39 @@ def _score(
 ) -> None:
     """Raise `found` to the scores of each row of `other` with the real rows from its first on.
 
-    A near copy's score is less half of what full agreement would give. Rare values go together, so
-    without that the unusual rows, which resemble each other by chance, would outscore the rest.
+    The first two scores add up the rarity of equal cells, where all or most cells are equal. The
+    third is less half of what full agreement would give. Rare values go together, so without that
+    the unusual rows, which resemble each other by chance, would outscore noisy copies of the rest.
     """
+    width = len(real)
+    least_equal = width, min(width, max(width - width // 3, 4))
     for row in range(len(firsts)):
         for done in range(0, neighbours, LANES):
             at = firsts[row] + min(done, neighbours - LANES)
-            texts = fine = middling = coarse = farthest = lanes.counts_of(0)
-            whole = half = 0
-            for column in range(len(real)):
+            equal = rarity = texts = fine = middling = coarse = lanes.counts_of(0)
+            half = 0
+            for column in range(width):
                 apart = lanes.distances(real[column], at, other[column, row])
-                weight = int(weights[column, row])
-                whole, farthest = whole + weight, lanes.larger(farthest, apart)
+                weight, is_equal = int(weights[column, row]), lanes.at_most(apart, 0)
+                equal = lanes.add_where(equal, is_equal, 1)
+                rarity = lanes.add_where(rarity, is_equal, weight - _BONUS)
                 if is_ordered[column]:
                     fine = lanes.plus(fine, _nearness(weight, apart, tolerances[0]))
                     middling = lanes.plus(middling, _nearness(weight, apart, tolerances[1]))
                     coarse = lanes.plus(coarse, _nearness(weight, apart, tolerances[2]))
                     weight = min(weight, _MOST_WEIGHT - _BIT * tolerances[1])
                 else:
-                    texts = lanes.add_where(texts, lanes.at_most(apart, 0), weight)
+                    texts = lanes.add_where(texts, is_equal, weight)
                 half += weight // 2
             numbers = lanes.larger(fine, lanes.larger(middling, coarse))
-            near = lanes.plus(lanes.plus(texts, numbers), lanes.counts_of(-half))
-            copies = lanes.add_where(lanes.counts_of(0), lanes.at_most(farthest, 0), whole)
-            lanes.store(lanes.larger(copies, lanes.load_counts(found[0], at)), found[0], at)
-            lanes.store(lanes.larger(near, lanes.load_counts(found[1], at)), found[1], at)
+            for kind in range(3):
+                if kind < 2:
+                    too_few = lanes.at_most(equal, least_equal[kind] - 1)
+                    scores = lanes.add_where(rarity, too_few, -(1 << 30))
+                else:
+                    scores = lanes.plus(lanes.plus(texts, numbers), lanes.counts_of(-half))
+                best = lanes.larger(scores, lanes.load_counts(found[kind], at))
+                lanes.store(best, found[kind], at)
 
 
 @inlined

@@ -41,7 +41,7 @@ _FROM_THE_RUN = {
 }
 _MOST_ROWS, _MOST_CELLS = 1 << 21, 3 << 23
 """Of larger real tables, evenly spaced rows are tested. No result may follow the budget."""
-_SCORING_THREAD = 48 * MEGABYTE
+_SCORING_THREAD = 64 * MEGABYTE
 """A part of OTHER, its sort keys and its scores."""
 
 
@@ -166,7 +166,7 @@ class _Comparison:
                 "out --control."
             )
         # Each item's lookups, sorted copies of the largest column's values, and the scales.
-        needed = sum(12 * it.items + 56 * int(np.diff(it.column_start).max()) for it in tables)
+        needed = sum(12 * it.items + 60 * int(np.diff(it.column_start).max()) for it in tables)
         self._spare(
             needed + POSITIONS * len(tables[0].columns) * (len(tables) - 2), "matching the values"
         )
@@ -222,7 +222,7 @@ class _Comparison:
         sides, other, width = matching.tables[::2], matching.tables[1], len(matching.scales)
         stride = -(-sum(side.table.rows for side in sides) // min(_MOST_ROWS, _MOST_CELLS // width))
         rows = [len(range(0, side.table.rows, stride)) for side in sides]
-        spare = self._spare(sum(rows) * (2 * width + 48) + _SCORING_THREAD, "the leak test")
+        spare = self._spare(sum(rows) * (2 * width + 60) + _SCORING_THREAD, "the leak test")
         real, filled = np.empty((width, sum(rows)), np.uint16), 0
         for side in sides:
             for first, grid in side.grids(side.position):

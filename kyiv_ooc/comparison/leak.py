@@ -6,7 +6,6 @@ docs/compare.md gives the reasoning and the measured rates.
 import bisect
 import math
 from collections.abc import Iterable
-from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,15 +14,16 @@ from kyiv_ooc.comparison.closeness import Closeness
 from kyiv_ooc.results.groups import row_keys
 from kyiv_ooc.table.encoded import RowBlock
 
-FALSE_ALARMS = 0.01
-"""The chance of an alarm with nothing leaked, shared out among the thresholds."""
-_FALSE_DOUBTS = 0.001
-"""The chance that a sound control is taken for an unsound one, for each of the reasons."""
+_Z = 3.0
+"""The standard errors that raise an alarm. Over all thresholds of three independent scores, the
+chance of a false alarm is then under 1%, and the tests check this by simulation."""
+_DOUBTING_Z = 3.6
+"""Those that make a control unsound, which happens to a sound one about once in 1,000 times."""
 _ALLOWED_RATIO = 1.1
 """An honest synthesiser fits the table that it learnt from a little better than the control. So
 REAL's share of close rows may be this many times CONTROL's."""
-_POWER = 0.9
-"""A leak is detectable when it raises an alarm with this chance."""
+_POWER_Z = 1.28
+"""A leak is detectable when it raises an alarm nine times in ten."""
 LEAST_ROWS = 100
 _MOST_DETECTABLE = 0.5
 _MOST_HASHES = 1 << 21
@@ -39,8 +39,9 @@ class Share(NamedTuple):
     def value(self) -> float:
         return self.close / self.rows
 
-    def margins(self, z: float) -> tuple[float, float]:
+    def margins(self) -> tuple[float, float]:
         """How far Wilson's interval reaches below and above the share."""
+        z = _Z
         middle = (self.close + z * z / 2) / (self.rows + z * z)
         radius = z * math.sqrt(self.close * (1 - self.value) + z * z / 4) / (self.rows + z * z)
         return self.value - middle + radius, middle + radius - self.value
@@ -64,19 +65,19 @@ class Threshold(NamedTuple):
         odds = _ALLOWED_RATIO * self.real.rows / self.control.rows
         return _surprise(real_close, self.control.close, odds / (1 + odds))
 
-    def leaked(self, z: float) -> tuple[float, float, float]:
+    def leaked(self) -> tuple[float, float, float]:
         """The share of rows that leaked, with Newcombe's interval: low, estimate and high."""
-        (real_down, real_up), (down, up) = self.real.margins(z), self.control.margins(z)
+        (real_down, real_up), (down, up) = self.real.margins(), self.control.margins()
         excess = self.real.value - self.control.value
         low, high = excess - math.hypot(real_down, up), excess + math.hypot(real_up, down)
         return low / self.room, excess / self.room, high / self.room
 
-    def detectable(self, z: float) -> float:
-        """The least share of whole copies that would pass `z` with the chance `_POWER`."""
-        alarming = bisect.bisect_left(range(self.real.rows + 1), z, key=self.surprise)
+    def detectable(self) -> float:
+        """The least share of whole copies that would show at this threshold."""
+        alarming = bisect.bisect_left(range(self.real.rows + 1), _Z, key=self.surprise)
         by_chance = self.control.value * self.real.rows
         spread = math.sqrt(alarming + by_chance * self.real.rows / self.control.rows)
-        needed = alarming + NormalDist().inv_cdf(_POWER) * spread - by_chance
+        needed = alarming + _POWER_Z * spread - by_chance
         return needed / self.real.rows / self.room
 
 
@@ -94,21 +95,20 @@ def thresholds(real: Closeness, control: Closeness) -> list[Threshold]:
         for limit in np.unique(np.sort(theirs)[::-1][ranks])[::-1]:
             reach = share(if_copied, limit).value
             found.append(Threshold(share(ours, limit), share(theirs, limit), reach))
-    return found
+    return list(dict.fromkeys(found))
 
 
 def verdict(real_and_control: Iterable[Closeness], unit: str) -> dict[str, Any]:
     """The summary's `leak` and `close_rows`. `unit` is "row" or "person"."""
     real, control = real_and_control
     every = thresholds(real, control)
-    z = _critical(FALSE_ALARMS, every)
     useful = [each for each in every if each.room > 0]
-    detected = _has_excess(useful, z)
-    detectable = min([1.0, *(each.detectable(z) for each in useful)])
+    detected = _has_excess(useful, _Z)
+    detectable = min([1.0, *(each.detectable() for each in useful)])
     low, estimate, high = 0.0, 0.0, 1.0
     if useful:
-        low, estimate, high = max(each.leaked(z) for each in useful)
-        high = max(high, useful[-1].leaked(z)[2])  # the loosest also bounds copies with changes
+        low, estimate, high = max(each.leaked() for each in useful)
+        high = max(high, useful[-1].leaked()[2])  # the loosest also bounds copies with changes
     reason = None if detected else _doubt(real, control, detectable, unit)
     leak = {
         "verdict": "leak" if detected else "inconclusive" if reason else "none found",
@@ -150,13 +150,12 @@ def shares_rows(real: Iterable[RowBlock], control: Iterable[RowBlock], rows: int
     firsts = np.flatnonzero(same[1:-1] & ~same[:-2] & ~same[2:])
     parted = int(np.count_nonzero(keys[firsts] != keys[firsts + 1]))
     chance = 2 * len(real_keys) * len(control_keys) / len(keys) ** 2
-    return _surprise(parted, len(firsts) - parted, chance) > _critical(_FALSE_DOUBTS, [])
+    return _surprise(parted, len(firsts) - parted, chance) > _DOUBTING_Z
 
 
 def _doubt(real: Closeness, control: Closeness, detectable: float, unit: str) -> str | None:
     """Why the lack of an alarm says little, and what to change."""
-    reverse = thresholds(control, real)
-    if _has_excess(reverse, _critical(_FALSE_DOUBTS, reverse)):
+    if _has_excess(thresholds(control, real), _DOUBTING_Z):
         return (
             "OTHER is closer to CONTROL than to REAL, which can hide a leak. Check that OTHER was "
             "not made from CONTROL, and that the two are a random split of one table."
@@ -177,10 +176,6 @@ def _doubt(real: Closeness, control: Closeness, detectable: float, unit: str) ->
 
 def _has_excess(among: list[Threshold], z: float) -> bool:
     return any(each.surprise(each.real.close) >= z for each in among)
-
-
-def _critical(chance: float, among: list[Threshold]) -> float:
-    return NormalDist().inv_cdf(1 - chance / max(1, len(among)))
 
 
 def _surprise(hits: int, misses: int, chance: float) -> float:

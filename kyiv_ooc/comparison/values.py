@@ -19,6 +19,7 @@ from kyiv_ooc.errors import InputError
 from kyiv_ooc.events import Observer
 from kyiv_ooc.jit import kernel
 from kyiv_ooc.results.escaping import Strings
+from kyiv_ooc.system.memory import release_memory
 from kyiv_ooc.table.arrays import array_of, array_of_strings, flags_of, numbers_of
 from kyiv_ooc.table.columns import find_columns, listed
 from kyiv_ooc.table.encoded import EncodedTable, RowBlock
@@ -145,6 +146,8 @@ class Matching:
         self._respelt: dict[str, list[str]] = {}
         for column, name in enumerate(tables[0].columns or ["items"]):
             values = [each.values(column) for each in self.tables]
+            if sum(len(each.hashes) for each in values) > 100_000:
+                release_memory()  # Arrow would keep what it took to read them
             self._match(column, name, values, name in with_rare)
             if len(tables) == 3 and not tables[0].transactions:
                 keys = [_sort_keys(each, values[::2], name in with_rare) for each in values]

@@ -52,8 +52,8 @@ def scores(*found):
 
 def test_equal_chances_seldom_raise_an_alarm():
     random = np.random.default_rng(0)
-    tables = ((scores(*random.random((2, rows))) for rows in (300, 900)) for _ in range(400))
-    assert sum(verdict(each, "row")["leak"]["detected"] for each in tables) <= 4
+    tables = ((scores(*random.random((3, rows))) for rows in (300, 900)) for _ in range(1000))
+    assert sum(verdict(each, "row")["leak"]["detected"] for each in tables) <= 10
 
 
 def test_the_estimate_allows_for_rows_that_are_close_by_chance():
@@ -74,6 +74,14 @@ def test_a_leak_is_found_and_measured(change):
     leak = leak_of(with_leak(0.1, change), exclude="name" if change is make.noisy else ())
     assert (leak["verdict"], leak["detected"], leak["reason"]) == ("leak", True, None)
     assert leak["low"] < 0.1 < leak["high"]
+
+
+def test_two_equal_rare_numbers_show_a_row_whose_other_cells_were_changed():
+    real, control, other = (
+        each.assign(pay=np.arange(1000) * 3 + at) for at, each in enumerate((REAL, CONTROL, FRESH))
+    )
+    copies = real[:40].assign(sex="F", name="x")
+    assert leak_of(pd.concat([other, copies]), real, control)["detected"]
 
 
 @pytest.mark.parametrize("style", ["%Y-%m-%d", "%d/%m/%Y", "%m/%d/%Y 08:30", "%d %b %Y"])
