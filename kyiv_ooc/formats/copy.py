@@ -1,6 +1,6 @@
 """Copying a source, with some cells changed, to a file of any format or to a table in memory.
 
-Text that is copied as text keeps its bytes. Any other copy is edited into a spool (`editing`),
+Text that is copied as text keeps its bytes. Any other copy is edited into a spool (`edits`),
 from which the writer of its format takes it.
 """
 
@@ -15,11 +15,10 @@ from typing import Any, BinaryIO, NamedTuple
 import pyarrow as pa
 
 from kyiv_ooc.errors import InputError
-from kyiv_ooc.formats.arrow_writer import Batches
+from kyiv_ooc.formats.arrow import Batches
 from kyiv_ooc.formats.compression import compressed, split_compression
 from kyiv_ooc.formats.dataframes import copy_of_frame
-from kyiv_ooc.formats.editing import EditedTable
-from kyiv_ooc.formats.edits import Changed, Edits, Written
+from kyiv_ooc.formats.edits import Changed, EditedTable, Edits, Written
 from kyiv_ooc.formats.reader import Reader, Workspace
 from kyiv_ooc.formats.sources import open_source
 from kyiv_ooc.formats.text.reader import TextFileReader

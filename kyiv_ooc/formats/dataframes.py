@@ -8,15 +8,13 @@ import numpy as np
 import pyarrow as pa
 
 from kyiv_ooc.errors import InputError
-from kyiv_ooc.formats.arrow_writer import new_categories
-from kyiv_ooc.formats.editing import EditedColumn, EditedTable
+from kyiv_ooc.formats.arrow import ArrowReader, columns_of, new_categories, range_names
+from kyiv_ooc.formats.edits import EditedColumn, EditedTable, joined, random_order
 from kyiv_ooc.formats.reader import Reader
-from kyiv_ooc.formats.spool import joined, random_order
-from kyiv_ooc.formats.typed import ArrowReader, batch_rows, columns_of, range_names
 from kyiv_ooc.table.arrays import flags_of
 from kyiv_ooc.table.columns import listed
 from kyiv_ooc.table.objects import text_among
-from kyiv_ooc.table.schema import Block, Column, Schema, Values
+from kyiv_ooc.table.schema import Block, Column, Schema, Values, batch_rows
 
 
 def open_frame(source: Any) -> Reader:

@@ -18,13 +18,13 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from kyiv_ooc.errors import InputError
+from kyiv_ooc.formats.arrow import ArrowReader, PandasIndex, columns_of, explaining
 from kyiv_ooc.formats.reader import Workspace, unreadable
-from kyiv_ooc.formats.typed import ArrowReader, PandasIndex, batch_rows, columns_of, explaining
 from kyiv_ooc.system.spool import Spool
 from kyiv_ooc.table.arrays import repeated, string_sizes
 from kyiv_ooc.table.cells import bounds_of
 from kyiv_ooc.table.columns import listed
-from kyiv_ooc.table.schema import Block, Schema
+from kyiv_ooc.table.schema import Block, Schema, batch_rows
 from kyiv_ooc.table.texts import as_text, without_dictionary
 from kyiv_ooc.tuning import tuning
 from kyiv_ooc.wording import counted

@@ -243,9 +243,9 @@ def _open_file(
         from kyiv_ooc.formats.parquet import ParquetReader
 
         return ParquetReader(path, name, workspace)
-    from kyiv_ooc.formats.survey import portable, sas, spss, stata
+    from kyiv_ooc.formats.survey import sas, spss, stata
 
-    readers = (stata.StataReader, spss.SpssReader, portable.PortableReader)
+    readers = (stata.StataReader, spss.SpssReader, spss.PortableReader)
     by_format = {each.format: each for each in (*readers, sas.SasReader, sas.TransportReader)}
     return by_format[kind](path, name, encoding, workspace)
 
@@ -256,7 +256,7 @@ def _signed_format(opened: Input) -> str:
         if re.match(mark, start, re.DOTALL):
             raise InputError(f"{opened.name} is {what}, which cannot be read. {advice}")
     if b"SPSSPORT" in start.translate(None, b"\r\n"):
-        from kyiv_ooc.formats.survey.portable import is_portable
+        from kyiv_ooc.formats.survey.spss import is_portable
 
         if is_portable(start):
             return "por"

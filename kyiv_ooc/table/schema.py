@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
+from kyiv_ooc.table.cells import BLOCK_CELLS
 from kyiv_ooc.table.objects import text_of
 
 if TYPE_CHECKING:
@@ -120,3 +121,8 @@ class Block:
     def slice(self, start: int, stop: int) -> "Block":
         tags = {place: letters[start:stop] for place, letters in self.missing_tags.items()}
         return Block([values[start:stop] for values in self.columns], tags)
+
+
+def batch_rows(width: int) -> int:
+    """The rows in a block of this many columns. Wide blocks are larger, to save calls."""
+    return max(BLOCK_CELLS // width, min(64, 4 * BLOCK_CELLS // width), 1)

@@ -15,7 +15,7 @@ import pytest
 from pyarrow import feather
 
 from kyiv_ooc.errors import InputError
-from kyiv_ooc.formats import arrow_writer as arrow
+from kyiv_ooc.formats import arrow
 from kyiv_ooc.formats.copy import target_for
 from tests.formats.copying import copied, copied_table
 from tests.formats.workbooks import Error, Formula, Sheet, Shown, write_book

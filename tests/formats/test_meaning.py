@@ -214,7 +214,7 @@ def test_categories_are_sorted_unless_their_order_is_declared(tmp_path):
 @pytest.mark.parametrize("from_pandas", [True, False])
 def test_fastparquet_reads_what_pyarrow_reads(tmp_path, monkeypatch, from_pandas):
     fastparquet = pytest.importorskip("fastparquet")
-    monkeypatch.setattr("kyiv_ooc.formats.arrow_writer._BATCH_BYTES", 100)
+    monkeypatch.setattr("kyiv_ooc.formats.arrow._BATCH_BYTES", 100)
     frame = pd.DataFrame(
         {
             "n": [1, 2, 3],

@@ -1,1 +1,1 @@
-"""The files of Stata, SPSS and SAS. Each program has a module; `reader` and `writer` serve all."""
+"""The files of Stata, SPSS and SAS. Each program has a module; `common` serves all."""

@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 
 from kyiv_ooc.formats.reader import Workspace, unreadable
-from kyiv_ooc.formats.survey.reader import SurveyReader, block_of
+from kyiv_ooc.formats.survey.common import SurveyReader, block_of
 from kyiv_ooc.table.arrays import array_of
 from kyiv_ooc.table.columns import listed
 from kyiv_ooc.table.schema import DAY_SECONDS, Block, Schema, TimeScale

@@ -18,11 +18,17 @@ from typing import Any, BinaryIO
 import numpy as np
 import pyarrow as pa
 
-from kyiv_ooc.formats.editing import EditedTable
+from kyiv_ooc.formats.edits import EditedTable, Part
 from kyiv_ooc.formats.reader import Workspace, unreadable
-from kyiv_ooc.formats.spool import Part
-from kyiv_ooc.formats.survey.reader import COPIES_OF_TEXT, SurveyReader
-from kyiv_ooc.formats.survey.writer import Limit, Program, SurveyCopy, Variable, padded
+from kyiv_ooc.formats.survey.common import (
+    COPIES_OF_TEXT,
+    Limit,
+    Program,
+    SurveyCopy,
+    SurveyReader,
+    Variable,
+    padded,
+)
 from kyiv_ooc.system.files import read_at
 from kyiv_ooc.system.spool import Spool
 from kyiv_ooc.table.arrays import array_of, array_of_strings, flags_of, numbers_of

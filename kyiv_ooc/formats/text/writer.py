@@ -20,15 +20,20 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from kyiv_ooc.errors import InputError
-from kyiv_ooc.formats.editing import LABELS_FOR_CODES, EditedTable
-from kyiv_ooc.formats.edits import Edits, Written, really_changed
+from kyiv_ooc.formats.edits import (
+    LABELS_FOR_CODES,
+    EditedTable,
+    Edits,
+    Part,
+    TableSpool,
+    Written,
+    really_changed,
+)
 from kyiv_ooc.formats.headers import is_note
 from kyiv_ooc.formats.reader import Workspace
 from kyiv_ooc.formats.sources import Input, open_source
-from kyiv_ooc.formats.spool import Part, Spool
-from kyiv_ooc.formats.text.decoding import Text
 from kyiv_ooc.formats.text.reader import SEP_LINE, RecordBlock, TextFileReader
-from kyiv_ooc.formats.text.records import Records
+from kyiv_ooc.formats.text.records import Records, Text
 from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.system.memory import MEGABYTE
 from kyiv_ooc.table import arrays
@@ -185,7 +190,7 @@ class _Editor:
         Among transactions they stay, since a line's number is how a transaction is known.
         """
         below, ending = bytearray(), "\n"
-        with closing(Spool(1, workspace)) as spool:
+        with closing(TableSpool(1, workspace)) as spool:
             for block in self._reader.row_blocks():
                 records, rows_so_far = block.records, self.rows + np.cumsum(block.is_row)
                 is_above, is_below = rows_so_far == 0, rows_so_far == rows_so_far[-1]

@@ -1,1 +1,1 @@
-"""Spreadsheets: one parser for each format (`book.py` is their contract), and one reader."""
+"""Spreadsheets: a parser for each format, one reader for them all, and a writer of .xlsx."""

@@ -18,12 +18,21 @@ import numpy as np
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.formats.headers import SAMPLE_ROWS, Layout, count_footer, find_layout
 from kyiv_ooc.formats.reader import Reader, Workspace, unreadable
-from kyiv_ooc.formats.workbook import book as books
-from kyiv_ooc.formats.workbook.book import MAX_SHEET_COLUMNS, MAX_SHEET_ROWS, Book, Merge, Row
-from kyiv_ooc.formats.workbook.excel import open_excel
-from kyiv_ooc.formats.workbook.ods import OdsBook
-from kyiv_ooc.formats.workbook.values import RICH_VALUE, ErrorValue, Value, cell_text
-from kyiv_ooc.formats.workbook.xls import XlsBook
+from kyiv_ooc.formats.workbook.book import (
+    MAX_SHEET_COLUMNS,
+    MAX_SHEET_ROWS,
+    RICH_VALUE,
+    Book,
+    ErrorValue,
+    Merge,
+    Package,
+    Row,
+    Value,
+    cell_text,
+    row_too_large,
+    zipped_format,
+)
+from kyiv_ooc.formats.workbook.parsers import OdsBook, XlsBook, open_excel
 from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.system.budget import ARROW_LIBRARY
 from kyiv_ooc.system.spool import Spool
@@ -61,7 +70,7 @@ class _SheetRow(NamedTuple):
 
 
 class WorkbookReader(Reader):
-    """Its blocks hold the Python objects of `values.py`, since a column may mix their types."""
+    """Its blocks hold the Python objects of `book.Value`, since a column may mix their types."""
 
     def __init__(
         self, path: Path, name: str, options: ReadOptions, workspace: Workspace, stack: ExitStack
@@ -330,7 +339,7 @@ class _Sheet:
                 if len(self.errors[column]) > _MAX_ERROR_KINDS:
                     raise ValueError("there are not so many errors")
         if letters > MAX_ROW_BYTES:
-            raise books.row_too_large()
+            raise row_too_large()
         if max(row.cells) >= MAX_SHEET_COLUMNS:
             raise ValueError("no such column")
         cells = {column: value for column, value in row.cells.items() if value != ""}
@@ -356,8 +365,8 @@ def _open_book(path: Path, name: str, workspace: Workspace, stack: ExitStack) ->
         if file.read(2) != b"PK":
             return XlsBook(path, name, workspace)
     archive = stack.enter_context(zipfile.ZipFile(path))
-    package = books.Package(archive, workspace.check)
-    is_ods = books.zipped_format(archive) == "ods"
+    package = Package(archive, workspace.check)
+    is_ods = zipped_format(archive) == "ods"
     return OdsBook(package, name) if is_ods else open_excel(package, workspace.folder, stack)
 
 

@@ -17,12 +17,20 @@ from xlsxwriter.worksheet import Worksheet
 
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.formats.compression import zip_member
-from kyiv_ooc.formats.editing import EditedColumn, EditedTable
-from kyiv_ooc.formats.spool import Part
+from kyiv_ooc.formats.edits import EditedColumn, EditedTable, Part
 from kyiv_ooc.formats.text.writer import note_lost_labels
-from kyiv_ooc.formats.workbook import values
-from kyiv_ooc.formats.workbook.book import MAX_SHEET_COLUMNS
-from kyiv_ooc.formats.workbook.values import DAY, EPOCH_1900, Formatted, Value, cell_text
+from kyiv_ooc.formats.workbook.book import (
+    DAY,
+    EPOCH_1900,
+    FALSE_LEAP_DAY,
+    MAX_SHEET_COLUMNS,
+    ErrorValue,
+    Formatted,
+    Value,
+    cell_text,
+    formatted,
+    from_iso,
+)
 from kyiv_ooc.table.columns import listed
 
 _MAX_ROWS = 1 << 20
@@ -75,7 +83,7 @@ def write_workbook(table: EditedTable, folder: Path, out: BinaryIO) -> None:
             for place, value in filled or [(0, "")]:  # a row without a cell is no row
                 if isinstance(value, bool):
                     sheet.write_boolean(row, place, value)
-                elif isinstance(value, values.ErrorValue):
+                elif isinstance(value, ErrorValue):
                     sheet.write_formula(row, place, "=NA()", None, value.text)
                 elif not isinstance(value, str) and (number := _number_of(value)) is not None:
                     shown = style(value.format) if isinstance(value, Formatted) else None
@@ -145,7 +153,7 @@ def _objects(column: EditedColumn, part: Part) -> list[Any]:
 
 def _as_cell(value: Any, text: str) -> Value:
     if isinstance(value, datetime.date | datetime.time | datetime.timedelta):
-        moment = values.from_iso(text)
+        moment = from_iso(text)
         return moment if cell_text(moment) == text else text
     if isinstance(value, Decimal):
         return float(value) if Decimal(repr(float(value))) == value else text
@@ -164,9 +172,9 @@ def _number_of(value: float | Formatted) -> float | None:
         number = plain / DAY
     else:
         number = (plain - EPOCH_1900) / DAY
-        if number < values.FALSE_LEAP_DAY + 1:
+        if number < FALSE_LEAP_DAY + 1:
             number -= 1
-    return number if values.formatted(number, value.format, EPOCH_1900) == value else None
+    return number if formatted(number, value.format, EPOCH_1900) == value else None
 
 
 def _repack(draft: Path, out: BinaryIO) -> None:

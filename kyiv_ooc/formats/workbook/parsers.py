@@ -1,23 +1,50 @@
-"""The parsers of .xlsx and .xlsb workbooks, which have the same parts as XML or as binary records.
+"""The parsers of workbooks: .xlsx (Transitional and Strict), .xlsb, .xls and OpenDocument.
 
-Both Transitional and Strict .xlsx are read. Records are named as in Microsoft's [MS-XLSB].
+They are our own, because the usual library (calamine) gives equal values for cells that the file
+tells apart, and holds a sheet's whole rectangle: it took 610 MB for a file of 5 KB. All but that of
+.xls stream a sheet's rows in bounded memory.
 """
 
+import contextlib
 import functools
+import io
 import re
 import struct
 from abc import abstractmethod
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
 from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from kyiv_ooc.errors import InputError
-from kyiv_ooc.formats.workbook import book, values
-from kyiv_ooc.formats.workbook.book import Book, Merge, Package, Record, Row
-from kyiv_ooc.formats.workbook.values import GENERAL, RICH_VALUE, ErrorValue, Value
+from kyiv_ooc.errors import InputError, KyivError
+from kyiv_ooc.formats.reader import Workspace
+from kyiv_ooc.formats.workbook.book import (
+    BUILT_IN_FORMATS,
+    EPOCH_1900,
+    EPOCH_1904,
+    GENERAL,
+    MAX_SHEET_COLUMNS,
+    RICH_VALUE,
+    Book,
+    ErrorValue,
+    Formatted,
+    Merge,
+    Package,
+    Record,
+    Row,
+    Value,
+    error_of,
+    formatted,
+    from_iso,
+    has_password,
+    local_name,
+    row_too_large,
+)
+from kyiv_ooc.system.shell import import_extra
 from kyiv_ooc.system.spool import Spool
 from kyiv_ooc.table.cells import MAX_ROW_BYTES
 from kyiv_ooc.tuning import tuning
@@ -30,7 +57,7 @@ _DIGITS = "0123456789"
 _TRUE = ("1", "true")
 _EXACT_DIGITS = 15
 
-# The kinds of record in .xlsb.
+# Kinds of record, as Microsoft's [MS-XLSB] names them.
 _ROW_HDR, _CELL_BLANK, _CELL_RK, _CELL_ERROR, _CELL_BOOL, _CELL_REAL = range(6)
 _CELL_ISST, _FMLA_STRING, _FMLA_NUM, _FMLA_BOOL, _FMLA_ERROR, _SHORT_BLANK = range(7, 13)
 _SST_ITEM, _FMT, _XF, _VALUE_META, _COL_INFO, _CELL_RSTRING = 19, 44, 47, 50, 60, 62
@@ -54,10 +81,12 @@ def open_excel(package: Package, scratch: Path, stack: ExitStack) -> Book:
 
 
 class _ExcelBook(Book):
+    """.xlsx and .xlsb have the same parts, as XML or as binary records."""
+
     def __init__(self, package: Package, main: str, scratch: Path, stack: ExitStack) -> None:
         super().__init__()
         self._package = package
-        self._epoch = values.EPOCH_1900
+        self._epoch = EPOCH_1900
         self._sheet_parts: dict[str, str] = {}
         self._custom_formats: dict[int, str] = {}
         self._format_ids: list[int] = []
@@ -67,7 +96,7 @@ class _ExcelBook(Book):
         self._read_workbook(main)
         if "styles" in parts:
             self._read_styles(parts["styles"])
-        formats = values.BUILT_IN_FORMATS | self._custom_formats
+        formats = BUILT_IN_FORMATS | self._custom_formats
         self._formats = [formats.get(number, GENERAL) for number in self._format_ids]
         strings = self._read_strings(parts["sharedStrings"]) if "sharedStrings" in parts else ()
         self._strings = _SharedStrings(strings, scratch, stack)
@@ -102,7 +131,7 @@ class _ExcelBook(Book):
     def _number(self, number: float, style: int) -> Value:
         if style >= len(self._formats):
             return number
-        return values.formatted(number, self._formats[style], self._epoch)
+        return formatted(number, self._formats[style], self._epoch)
 
 
 class _SharedStrings:
@@ -178,7 +207,7 @@ class _XlsxBook(_ExcelBook):
             return text.strip().lower() in _TRUE
         if kind == "e":
             return ErrorValue(text)
-        return values.from_iso(text) if kind == "d" else _unescaped(text)
+        return from_iso(text) if kind == "d" else _unescaped(text)
 
     def _read_workbook(self, part: str) -> None:
         wanted = {"sheet", "workbookPr", "calcPr", "fileVersion"}
@@ -188,7 +217,7 @@ class _XlsxBook(_ExcelBook):
                 hidden = element.get("state", "visible") != "visible"
                 self._add_sheet(_unescaped(element.attrib["name"]), link_id, hidden)
             elif element.get("date1904") in _TRUE:
-                self._epoch = values.EPOCH_1904
+                self._epoch = EPOCH_1904
             elif element.get("fullCalcOnLoad") in _TRUE:
                 self.asks_for_calculation = True
             elif element.get("appName") == "Calc":
@@ -221,7 +250,7 @@ def _xml_string(element: Element) -> str:
     """Plain text or runs of it, without the phonetic guide."""
     pieces = []
     for child in element:
-        name = book.local_name(child)
+        name = local_name(child)
         if name == "t":
             pieces.append(child.text or "")
         elif name == "r":
@@ -267,7 +296,7 @@ class _XlsbBook(_ExcelBook):
                     kind, column = kind - _SHORT_BLANK + _CELL_BLANK, column + 1
                 else:
                     column, body = _uint(body), body[4:]
-                if column >= book.MAX_SHEET_COLUMNS:
+                if column >= MAX_SHEET_COLUMNS:
                     raise ValueError("no such column")
                 if kind != _CELL_BLANK:
                     is_rich = before == _VALUE_META and kind in (_CELL_ERROR, _FMLA_ERROR)
@@ -275,7 +304,7 @@ class _XlsbBook(_ExcelBook):
                 if kind in _FORMULAS:
                     row.formulas.append(column)
                 if (size := size + len(body)) > MAX_ROW_BYTES:
-                    raise book.row_too_large()
+                    raise row_too_large()
             elif kind in (_ROW_HDR, _END_SHEET_DATA):
                 if row is not None:
                     yield row
@@ -300,7 +329,7 @@ class _XlsbBook(_ExcelBook):
         if kind in (_CELL_BOOL, _FMLA_BOOL):
             return bool(body[4])
         if kind in (_CELL_ERROR, _FMLA_ERROR):
-            return values.error_of(body[4])
+            return error_of(body[4])
         return _wide_string(body, 5 if kind == _CELL_RSTRING else 4)[0]
 
     def _read_workbook(self, part: str) -> None:
@@ -309,7 +338,7 @@ class _XlsbBook(_ExcelBook):
                 link_id, end = _wide_string(body, 8)
                 self._add_sheet(_wide_string(body, end)[0], link_id, hidden=_uint(body) != 0)
             elif kind == _WB_PROP and body[0] & 1:
-                self._epoch = values.EPOCH_1904
+                self._epoch = EPOCH_1904
             elif kind == _CALC_PROP and len(body) > _CALC_FLAGS_AT:
                 self.asks_for_calculation = bool(body[_CALC_FLAGS_AT] & 1)
 
@@ -380,3 +409,253 @@ def _wide_string(body: bytes, start: int) -> tuple[str, int]:
     if end > len(body):
         raise ValueError("a string is cut off")
     return body[start + 4 : end].decode("utf-16-le", "surrogatepass"), end
+
+
+# Kinds of record, as Microsoft's [MS-XLS] names them.
+_FORMULA, _EOF, _FILE_PASS, _LABEL_SST = 0x06, 0x0A, 0x2F, 0xFD
+_MUL_RK, _MUL_BLANK, _SST, _RECALC_ID, _BOF = 0xBD, 0xBE, 0xFC, 0x1C1, 0x809
+_XLS_CELLS = {_FORMULA, _LABEL_SST, _MUL_RK, _MUL_BLANK, 0xD6, 0x201, 0x203, 0x204, 0x205, 0x27E}
+
+_FILE_COPIES, _STRING_BYTES, _ROW_BYTES, _PLACE_BYTES, _CELL_BYTES = 3, 100, 500, 14, 32
+"""What xlrd takes. A row has a place for each column up to its last cell."""
+
+
+class XlsBook(Book):
+    """xlrd holds the whole file and a whole sheet, trusts the stated number of strings, and does
+    not say which cells are formulas. So the file's records are gone through first, to find the
+    formulas, to count the strings, and to see whether the rest will fit in memory.
+    """
+
+    def __init__(self, path: Path, name: str, workspace: Workspace) -> None:
+        super().__init__()
+        self._xlrd = import_extra("xlrd", "excel", "Reading .xls workbooks")
+        self._name, self._workspace = name, workspace
+        self._memory = _FILE_COPIES * path.stat().st_size
+        # By the offset at which a sheet starts: its memory, and a bit for each formula of each row.
+        self._sheet_bytes: Counter[int] = Counter()
+        self._formulas: dict[int, Counter[int]] = defaultdict(Counter)
+        with self._loading(0):
+            stream = self._scanned(bytearray(self._workbook_stream(path.read_bytes())))
+        with self._loading(0):
+            flags = dict.fromkeys(("formatting_info", "on_demand", "ragged_rows"), True)
+            book = self._xlrd.open_workbook(file_contents=stream, logfile=io.StringIO(), **flags)
+        self._book, self.sheets = book, book.sheet_names()
+        states = zip(self.sheets, book._sheet_visibility, strict=True)
+        self.hidden_sheets = {sheet for sheet, hidden in states if hidden}
+        self._epoch = EPOCH_1904 if book.datemode else EPOCH_1900
+        formats = {key: each.format_str for key, each in book.format_map.items()}
+        formats |= BUILT_IN_FORMATS
+        self._formats = [formats.get(style.format_key) or GENERAL for style in book.xf_list]
+
+    def records(self, sheet: str) -> Iterator[Record]:
+        index = self.sheets.index(sheet)
+        start = self._book._sh_abs_posn[index]
+        if start not in self._sheet_bytes:
+            raise ValueError("no sheet starts there")
+        with self._loading(self._sheet_bytes[start]):
+            grid = self._book.sheet_by_index(index)
+        self._book.unload_sheet(index)
+        yield from (range(at, at + 1) for at, about in grid.colinfo_map.items() if about.hidden)
+        for top, bottom, left, right in grid.merged_cells:
+            yield Merge(top, bottom - 1, left, right - 1)
+        empty = (self._xlrd.XL_CELL_EMPTY, self._xlrd.XL_CELL_BLANK)
+        for number in range(grid.nrows):
+            filled = [at for at, kind in enumerate(grid.row_types(number)) if kind not in empty]
+            cells = {column: self._value(grid.cell(number, column)) for column in filled}
+            formulas = self._formulas[start][number]
+            yield Row(number, cells, [column for column in filled if formulas >> column & 1])
+
+    def _value(self, cell: Any) -> Value:
+        if cell.ctype == self._xlrd.XL_CELL_TEXT:
+            return cell.value
+        if cell.ctype == self._xlrd.XL_CELL_BOOLEAN:
+            return bool(cell.value)
+        if cell.ctype == self._xlrd.XL_CELL_ERROR:
+            return error_of(cell.value)
+        return formatted(cell.value, self._formats[cell.xf_index], self._epoch)
+
+    def _workbook_stream(self, content: bytes) -> bytes:
+        """The records, out of the compound file that holds them in all but the oldest versions."""
+        if not content.startswith(self._xlrd.compdoc.SIGNATURE):
+            return content
+        compound = self._xlrd.compdoc.CompDoc(content, logfile=io.StringIO())
+        names = {entry.name.lower() for entry in compound.dirlist}
+        if "encryptedpackage" in names:
+            raise has_password(self._name)
+        if not names & {"workbook", "book"}:
+            raise InputError(
+                f"{self._name} is an Office file, but no workbook. Save its table as .xlsx or CSV."
+            )
+        return compound.get_named_stream("workbook" if "workbook" in names else "book")
+
+    def _scanned(self, stream: bytearray) -> bytes:
+        """Note what the records say. Returns them with the number of strings that cells use."""
+        at = depth = sheet = strings = count_at = 0
+        widths: Counter[int] = Counter()
+        while at + 4 <= len(stream):
+            kind, size = struct.unpack_from("<HH", stream, at)
+            if kind & 0xF0FF == _BOF & 0xFF and not depth:  # a chart is a section inside a sheet
+                sheet, self._sheet_bytes[at], widths = at, 0, Counter()
+            depth = max(0, depth + (kind == _BOF) - (kind == _EOF))
+            body, at = at + 4, at + 4 + size
+            if kind in _XLS_CELLS and depth:
+                row, first = struct.unpack_from("<HH", stream, body)
+                is_run = kind in (_MUL_RK, _MUL_BLANK)
+                width = 1 + struct.unpack_from("<H", stream, at - 2 if is_run else body + 2)[0]
+                self._sheet_bytes[sheet] += _CELL_BYTES * max(1, width - first)
+                self._sheet_bytes[sheet] += _PLACE_BYTES * max(0, width - widths[row])
+                self._sheet_bytes[sheet] += _ROW_BYTES * (row not in widths)
+                widths[row] = max(widths[row], width)
+                if kind == _FORMULA:
+                    self._formulas[sheet][row] |= 1 << (first & 0xFF)
+                elif kind == _LABEL_SST:
+                    strings = max(strings, 1 + struct.unpack_from("<I", stream, body + 6)[0])
+            elif kind == _FILE_PASS and not sheet:
+                raise has_password(self._name)
+            count_at = body + 4 if kind == _SST and not sheet else count_at
+            self.saved_by_spreadsheet |= kind == _RECALC_ID
+        if count_at:
+            struct.pack_into("<I", stream, count_at, strings)
+        self._memory += _STRING_BYTES * min(strings, len(stream) // 3)
+        return bytes(stream)
+
+    @contextlib.contextmanager
+    def _loading(self, more: int) -> Iterator[None]:
+        """Refuse what would not fit. xlrd meets damage with any error, even a failed assertion."""
+        self._workspace.check()
+        what = f"An .xls workbook is read whole, and {self._name}"
+        self._workspace.require(self._memory + more, what, "save it as .xlsx or CSV")
+        try:
+            yield
+        except (KyivError, MemoryError):
+            raise
+        except Exception as error:
+            raise ValueError("xlrd cannot read it") from error
+
+
+_OFFICE, _STYLE, _TABLE, _TEXT = (
+    f"{{urn:oasis:names:tc:opendocument:xmlns:{space}:1.0}}"
+    for space in ("office", "style", "table", "text")
+)
+_CALC = "{urn:org:documentfoundation:names:experimental:calc:xmlns:calcext:1.0}"
+_CONTENT, _MANIFEST, _META = "content.xml", "META-INF/manifest.xml", "meta.xml"
+_SPREADSHEETS = re.compile("LibreOffice|OpenOffice|MicrosoftOffice|Collabora|ONLYOFFICE|gnumeric")
+_ERROR = re.compile(r"#[A-Z/0]+[!?]|#N/A|Err:\d+")
+_SPACING = {f"{_TEXT}s": " ", f"{_TEXT}tab": "\t", f"{_TEXT}line-break": "\n"}
+
+
+class OdsBook(Book):
+    def __init__(self, package: Package, name: str) -> None:
+        super().__init__()
+        self._package = package
+        if _MANIFEST in package and any(package.elements(_MANIFEST, {"encryption-data"})):
+            raise has_password(name)
+        for _, generator in package.elements(_META, {"generator"}) if _META in package else ():
+            self.saved_by_spreadsheet = bool(_SPREADSHEETS.search(generator.text or ""))
+        hidden_styles = set()
+        for kind, element in self._elements({"style", "table-row"}, {"table", "text"}):
+            if element.tag == f"{_OFFICE}text":
+                raise InputError(f"{name} is a text document. Paste its table into a spreadsheet.")
+            if kind == "table":
+                self.sheets.append(element.get(f"{_TABLE}name") or f"Sheet{len(self.sheets) + 1}")
+                if element.get(f"{_TABLE}style-name") in hidden_styles:
+                    self.hidden_sheets.add(self.sheets[-1])
+            elif kind == "style" and any(
+                part.get(f"{_TABLE}display") == "false" for part in element
+            ):
+                hidden_styles.add(element.get(f"{_STYLE}name"))
+
+    def records(self, sheet: str) -> Iterator[Record]:
+        wanted = self.sheets.index(sheet)
+        table, number, column = -1, 0, 0
+        for kind, element in self._elements({"table-column", "table-row"}, {"table"}):
+            table += kind == "table"
+            if table > wanted:
+                return
+            if table == wanted and kind == "table-column":
+                repeats = _ods_count(element, "number-columns-repeated")
+                if element.get(f"{_TABLE}visibility", "visible") != "visible":
+                    yield range(column, column + repeats)
+                column += repeats
+            elif table == wanted and kind == "table-row":
+                yield from _ods_rows(element, number)
+                number += _ods_count(element, "number-rows-repeated")
+
+    def _elements(self, whole: set[str], opened: set[str]) -> Iterator[tuple[str, Element]]:
+        """Drawings and the caches of links hold tables that are no sheets."""
+        others = {"shapes", "dde-links", "tracked-changes"}
+        for kind, element in self._package.elements(_CONTENT, whole | others, opened):
+            if kind not in others:
+                yield kind, element
+
+
+def _ods_rows(element: Element, first: int) -> Iterator[Record]:
+    """One element stands for a run of equal rows, as one of its cells does for a run of cells."""
+    cells: dict[int, Value] = {}
+    formulas: list[int] = []
+    merges = []
+    start = size = 0
+    for cell in element:
+        columns = range(start, start + _ods_count(cell, "number-columns-repeated"))
+        start = columns.stop
+        value, is_formula = _ods_value(cell), f"{_TABLE}formula" in cell.attrib
+        if value is None and not is_formula:
+            continue
+        if columns.stop > MAX_SHEET_COLUMNS:
+            raise ValueError("no such column")
+        if isinstance(value, str) and (size := size + len(value)) > MAX_ROW_BYTES:
+            raise row_too_large()
+        if value is not None:
+            cells.update(dict.fromkeys(columns, value))
+        if is_formula:
+            formulas += columns
+        height, width = (
+            _ods_count(cell, "number-rows-spanned"),
+            _ods_count(cell, "number-columns-spanned"),
+        )
+        if height > 1 or width > 1:
+            merges += [(height, column, column + width - 1) for column in columns]
+    if cells or formulas:
+        for number in range(first, first + _ods_count(element, "number-rows-repeated")):
+            yield Row(number, dict(cells), formulas)
+            for height, left, right in merges:
+                yield Merge(number, number + height - 1, left, right)
+
+
+def _ods_value(cell: Element) -> Value | None:
+    kind = cell.get(f"{_OFFICE}value-type")
+    if "error" in (kind, cell.get(f"{_CALC}value-type")):
+        return ErrorValue(_ods_shown(cell) or "#N/A")
+    if f"{_TABLE}formula" in cell.attrib and _ERROR.fullmatch(_ods_shown(cell)):
+        return ErrorValue(_ods_shown(cell))
+    if kind in ("float", "percentage", "currency") and (number := cell.get(f"{_OFFICE}value")):
+        return Formatted(float(number), "0.00%") if kind == "percentage" else float(number)
+    if kind in ("date", "time") and (moment := cell.get(f"{_OFFICE}{kind}-value")):
+        return from_iso(moment)
+    if kind == "boolean" and (truth := cell.get(f"{_OFFICE}boolean-value")):
+        return truth.lower() in ("true", "1")
+    text = cell.get(f"{_OFFICE}string-value") or _ods_shown(cell)
+    return text if text or kind == "string" else None
+
+
+def _ods_shown(cell: Element) -> str:
+    """The cell's own paragraphs, and not those of a comment on it."""
+    return "\n".join(_ods_text(paragraph) for paragraph in cell.findall(f"{_TEXT}p"))
+
+
+def _ods_text(element: Element) -> str:
+    pieces = [element.text or ""]
+    size = 0
+    for child in element:
+        if spacing := _SPACING.get(child.tag):
+            pieces.append(spacing * min(int(child.get(f"{_TEXT}c", 1)), MAX_ROW_BYTES))
+        elif child.tag.startswith(_TEXT):
+            pieces.append(_ods_text(child))
+        if (size := size + len(pieces[-1])) >= MAX_ROW_BYTES:
+            raise row_too_large()
+        pieces.append(child.tail or "")
+    return "".join(pieces)
+
+
+def _ods_count(element: Element, attribute: str) -> int:
+    return max(1, int(element.get(_TABLE + attribute, 1)))
