@@ -40,6 +40,7 @@ from kyiv_ooc.table.arrays import (
     numbers_of,
     present_numbers,
     string_sizes,
+    zero_filled,
 )
 from kyiv_ooc.table.columns import with_unique_names
 from kyiv_ooc.table.schema import (
@@ -160,25 +161,18 @@ class PandasIndex:
 
     def __init__(self, schema: pa.Schema, rows: int) -> None:
         self._schema = schema
-        self._description = _description(schema)
-        ranges = _ranges(self._description)
-        self.ranges = {
-            name: numbers
-            for name, numbers in ranges.items()
-            if name and name not in schema.names and len(numbers) == rows
-        }
-        """The named indexes that are stored as ranges."""
+        self._description, ranges = _described(schema)
+        self.range_names = [name for name in ranges if name and name not in schema.names]
+        """The named indexes that are in the metadata alone."""
+        self.ranges = {name: ranges[name] for name in self.range_names if len(ranges[name]) == rows}
         self.places = [at for at, name in enumerate(schema.names) if not _UNNAMED.fullmatch(name)]
         """The stored fields that are columns."""
+        self.fields = [schema.field(place) for place in self.places]
+        """Those at `places`, and then the `ranges`."""
+        self.fields += [pa.field(name, pa.int64()) for name in self.ranges]
         unnamed = ranges.get("", range(0))
         has_labels = len(self.places) < len(schema) or (unnamed.start, unnamed.step) != (0, 1)
         self.notices = [_LEFT_OUT] if has_labels else []
-
-    @property
-    def fields(self) -> list[pa.Field]:
-        """Those at `places`, and then the `ranges`."""
-        stored = [self._schema.field(place) for place in self.places]
-        return stored + [pa.field(name, pa.int64()) for name in self.ranges]
 
     @property
     def metadata(self) -> dict[bytes, bytes] | None:
@@ -187,10 +181,7 @@ class PandasIndex:
             return self._schema.metadata
         names = {field.name for field in self.fields}
         indexes = [name for name in self._description["index_columns"] if isinstance(name, str)]
-        columns = self._description["columns"] + [
-            dict(name=name, field_name=name, pandas_type="int64", numpy_type="int64", metadata=None)
-            for name in self.ranges
-        ]
+        columns = self._description["columns"] + [_entry(n, "int64", "int64") for n in self.ranges]
         amended = self._description | {
             "index_columns": [name for name in [*indexes, *self.ranges] if name in names],
             "columns": [each for each in columns if each.get("field_name", each["name"]) in names],
@@ -203,30 +194,20 @@ class PandasIndex:
         return [array_of(each.start + each.step * np.arange(rows)) for each in pieces]
 
 
-def range_names(schema: pa.Schema) -> list[str]:
-    """The named indexes that are in the metadata alone."""
-    return [name for name in _ranges(_description(schema)) if name and name not in schema.names]
+def _described(schema: pa.Schema) -> tuple[dict[str, Any], dict[str, range]]:
+    """What pandas wrote, and the indexes that it gives as ranges, by name or under "".
 
-
-def _description(schema: pa.Schema) -> dict[str, Any]:
-    """What pandas wrote. Empty if there is none, or if it is not as pandas writes it."""
-    try:
-        description = json.loads(schema.metadata[_KEY])
-        _ranges(description)
-        names = [(column["name"], column.get("field_name")) for column in description["columns"]]
-        return description if set(names) and isinstance(description["index_columns"], list) else {}
-    except (TypeError, ValueError, LookupError, AttributeError):
-        return {}
-
-
-def _ranges(description: dict[str, Any]) -> dict[str, range]:
-    """By name, which is empty for an index that has none."""
-    ranges = {}
-    for index in description.get("index_columns", ()):
-        if isinstance(index, dict):
+    Both are empty if the schema has no such metadata, or if it is not as pandas writes it.
+    """
+    with contextlib.suppress(TypeError, ValueError, LookupError, AttributeError):
+        description, ranges = json.loads(schema.metadata[_KEY]), {}
+        for index in filter(lambda each: isinstance(each, dict), description["index_columns"]):
             name = "" if index["name"] is None else str(index["name"])
             ranges[name] = range(index["start"], index["stop"], index["step"])
-    return ranges
+        names = {(column["name"], column.get("field_name")) for column in description["columns"]}
+        if names and isinstance(description["index_columns"], list):
+            return description, ranges
+    return {}, {}
 
 
 EXACT_IN_DOUBLE = 2**53
@@ -254,12 +235,6 @@ def typed(column: EditedColumn) -> Typed:
     if not column.has_texts and not column.has_bands and not _shows_labels(column):
         own = (_of_objects if column.type is None else _of_arrays)(column)
     return own or Typed(pa.string(), column.text)
-
-
-def rescaled(array: pa.Array, scale: TimeScale, target: TimeScale) -> tuple[np.ndarray, np.ndarray]:
-    """Times on another scale, and which of them are not null."""
-    valid = flags_of(array.is_valid())
-    return scale.rescaled(np.where(valid, numbers_of(array), 0), target), valid
 
 
 def _shows_labels(column: EditedColumn) -> bool:
@@ -290,8 +265,9 @@ def _of_arrays(column: EditedColumn) -> Typed | None:
         kind, target = pa.timestamp("us"), TimeScale("datetime", UNIX_EPOCH, _MICROSECONDS_A_DAY)
 
     def times(part: Part) -> pa.Array:
-        ticks, valid = rescaled(column.values(part).cast(pa.float64()), scale, target)
-        return array_of(np.rint(ticks).astype(f"i{kind.byte_width}"), valid).view(kind)
+        stored = column.values(part).cast(pa.float64())
+        ticks = np.rint(scale.rescaled(zero_filled(stored), target)).astype(f"i{kind.byte_width}")
+        return array_of(ticks, flags_of(stored.is_valid())).view(kind)
 
     return Typed(kind, times)
 
@@ -300,7 +276,7 @@ def _of_objects(column: EditedColumn) -> Typed | None:
     """A type that holds every object exactly, if they are all of one kind."""
     classes: set[type] = set()
     for part in column.parts():
-        if part.texts is not None and part.texts.null_count < len(part.texts):
+        if part.new_texts.null_count < len(part.values):
             return None
         classes.update(type(_bare(value)) for value in part.values)
     classes.discard(type(None))
@@ -466,7 +442,7 @@ def _schema_metadata(table: EditedTable, columns: list[_ArrowColumn]) -> dict[st
     except (AttributeError, KeyError, TypeError, ValueError):
         about, entries = {}, {}
     if old:
-        table.losses.add(_LOST_METADATA)
+        table.note(_LOST_METADATA)
     described = {}
     for edited, column in zip(table.columns, columns, strict=True):
         has_old_type = column.field.type == table.schema.columns[edited.position].type
@@ -526,11 +502,9 @@ def _row_bytes(array: pa.Array) -> np.ndarray:
         return sum(map(_row_bytes, array.flatten()), sizes)
     if pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind):
         inner = np.concatenate([[0], np.cumsum(_row_bytes(array.flatten()))])
-        return sizes + np.diff(inner[np.cumsum(_or_zero(pc.list_value_length(array)))], prepend=0)
+        return sizes + np.diff(
+            inner[np.cumsum(zero_filled(pc.list_value_length(array)))], prepend=0
+        )
     if is_string(kind) or kind in (pa.binary(), pa.large_binary()):
-        return sizes + _or_zero(pc.binary_length(array))
+        return sizes + zero_filled(pc.binary_length(array))
     return sizes
-
-
-def _or_zero(lengths: pa.Array) -> np.ndarray:
-    return np.where(flags_of(lengths.is_valid()), numbers_of(lengths), 0)

@@ -75,12 +75,9 @@ class Unpacker:
         if self._kind == "zstd":
             log = min((limit - 1).bit_length(), 31)
             return zstd.ZstdDecompressor(options={zstd.DecompressionParameter.window_log_max: log})
-        is_xz = self._kind == "xz"
-        return (
-            lzma.LZMADecompressor(memlimit=limit + _USUAL_HISTORY)
-            if is_xz
-            else bz2.BZ2Decompressor()
-        )
+        if self._kind == "xz":
+            return lzma.LZMADecompressor(memlimit=limit + _USUAL_HISTORY)
+        return bz2.BZ2Decompressor()
 
 
 def _history(kind: str, start: bytes) -> int:
@@ -101,6 +98,12 @@ def split_compression(name: str) -> tuple[str, str]:
     path = PurePath(name)
     ending = path.suffix.lower()
     return (path.stem, ending) if ending in COMPRESSION_SUFFIXES else (path.name, "")
+
+
+def content_suffix(name: str) -> str:
+    """The ending under those of any compression, in lower case: `.csv` for `x.CSV.gz`."""
+    inner_name, ending = split_compression(name)
+    return content_suffix(inner_name) if ending else PurePath(name).suffix.lower()
 
 
 @contextlib.contextmanager

@@ -5,7 +5,7 @@ from which the writer of its format takes it.
 """
 
 import shutil
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
 from importlib.util import find_spec
@@ -16,9 +16,9 @@ import pyarrow as pa
 
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.formats.arrow import Batches
-from kyiv_ooc.formats.compression import compressed, split_compression
+from kyiv_ooc.formats.compression import compressed, content_suffix, split_compression
 from kyiv_ooc.formats.dataframes import copy_of_frame
-from kyiv_ooc.formats.edits import Changed, EditedTable, Edits, Written
+from kyiv_ooc.formats.edits import EditedTable, Edits, Written
 from kyiv_ooc.formats.reader import Reader, Workspace
 from kyiv_ooc.formats.sources import open_source
 from kyiv_ooc.formats.text.reader import TextFileReader
@@ -61,15 +61,8 @@ class Target(NamedTuple):
     """As --input-format names it. Any ending that we do not know means "csv": text."""
     name: str
     """The file's whole name."""
-
-    @property
-    def suffix(self) -> str:
-        """The ending under that of any compression."""
-        return PurePath(split_compression(self.name)[0]).suffix.lower()
-
-    @property
-    def has_tabs(self) -> bool:
-        return self.suffix in (".tsv", ".tab")
+    delimiter: str
+    """The one that the ending stands for, if the format is text."""
 
 
 def target_for(path: PurePath) -> Target:
@@ -81,7 +74,9 @@ def target_for(path: PurePath) -> Target:
             f"A copy cannot be written as {suffix}{compression}. Give -o a name that ends in .csv, "
             ".tsv, .parquet, .arrow, .dta, .sav or .xlsx."
         )
-    target = Target(_FORMATS.get(suffix, "csv"), path.name)
+    target = Target(
+        _FORMATS.get(suffix, "csv"), path.name, "\t" if suffix in (".tsv", ".tab") else ","
+    )
     extra, modules = _LIBRARIES.get(target.format, ("", []))
     for module in modules:
         if find_spec(module) is None:  # an import would hold its memory throughout the search
@@ -106,17 +101,21 @@ def write_copy(
     with writing_to(path), ExitStack() as stack:
         file = stack.enter_context(open(path, "wb"))
         with open_source(source, options, _for_reading(workspace)) as reader:
-            if isinstance(reader, TextFileReader) and _keeps_its_bytes(reader, target):
-                edits = _with_progress(edits, reader, progress)
+            require_fit(reader, target)
+            if (
+                isinstance(reader, TextFileReader)
+                and target.format == "csv"
+                and (reader.transactions or target.delimiter in (",", reader.syntax.delimiter))
+            ):
                 with compressed(file, target.name) as out:
-                    return copy_text(source, reader, options, edits, out, workspace)
+                    return copy_text(source, reader, options, edits, out, workspace, progress)
             table = EditedTable(reader, options, edits, target.format, workspace, stack, progress)
         del reader
         out = stack.enter_context(compressed(file, target.name))
-        names = _write_table(table, target, out, workspace.folder, ceiling)
+        _write_table(table, target, out, workspace.folder, ceiling)
     if options.skip_rows or options.skip_footer or (options.header_rows or 0) > 1:
-        table.losses.add(_NO_SKIPPED_LINES)
-    return Written(table.spool.rows, names, _reading(target, options), table.losses.notices())
+        table.note(_NO_SKIPPED_LINES)
+    return Written(table.spool.rows, table.names, _reading(target, options), table.notices())
 
 
 def copy_table(
@@ -132,39 +131,21 @@ def copy_table(
             table = EditedTable(reader, options, edits, "arrow", workspace, stack)
             batches = Batches(table)
             copy = pa.Table.from_batches(batches, batches.schema)
-    names = [column.name for column in table.columns]
-    return copy, Written(len(copy), names, options, table.losses.notices())
+    return copy, Written(len(copy), table.names, options, table.notices())
 
 
 def require_fit(reader: Reader, target: Target) -> None:
     if reader.transactions and target.format != "csv":
-        raise InputError(f"A copy of transactions is text, not {target.suffix}. Change -o.")
-
-
-def _keeps_its_bytes(reader: Reader, target: Target) -> bool:
-    require_fit(reader, target)
-    if target.format != "csv":
-        return False
-    return reader.transactions or not target.has_tabs or reader.details()["delimiter"] == "\t"
-
-
-def _with_progress(edits: Edits, reader: Reader, progress: Callable[[float], None]) -> Edits:
-    """The same edits, which report how much has been read whenever they are asked for changes."""
-
-    def changes(start: int, stop: int) -> Mapping[int, Changed]:
-        progress(reader.fraction or 0)
-        return edits.changes(start, stop)
-
-    return replace(edits, changes=changes)
+        suffix = content_suffix(target.name)
+        raise InputError(f"A copy of transactions is text, not {suffix}. Change -o.")
 
 
 def _write_table(
     table: EditedTable, target: Target, out: BinaryIO, folder: Path, ceiling: int
-) -> list[str]:
-    """Returns the names of the columns. `ceiling` is the most that the process may hold."""
-    names = [column.name for column in table.columns]
+) -> None:
+    """`ceiling` is the most that the process may hold."""
     if target.format == "csv":
-        write_delimited(table, _delimiter(target), out)
+        write_delimited(table, target.delimiter, out)
     elif target.format in ("parquet", "arrow"):
         from kyiv_ooc.formats import ipc, parquet
 
@@ -182,10 +163,9 @@ def _write_table(
         release_memory()
         write_survey = stata.write_stata if target.format == "stata" else spss.write_spss
         with scratch_folder(folder) as scratch:
-            names = write_survey(table, scratch / "draft", ceiling - resident_bytes())
+            write_survey(table, scratch / "draft", ceiling - resident_bytes())
             with open(scratch / "draft", "rb") as draft:
                 shutil.copyfileobj(draft, out)
-    return names
 
 
 def _reading(target: Target, options: ReadOptions) -> ReadOptions:
@@ -194,7 +174,7 @@ def _reading(target: Target, options: ReadOptions) -> ReadOptions:
     return replace(
         options,
         input_format=target.format,
-        delimiter=_delimiter(target) if is_text else None,
+        delimiter=target.delimiter if is_text else None,
         encoding="utf-8" if is_text else None,
         quoting="double" if is_text else None,
         header=True if has_layout else None,
@@ -203,10 +183,6 @@ def _reading(target: Target, options: ReadOptions) -> ReadOptions:
         skip_footer=0 if has_layout else None,
         sheet=None,
     )
-
-
-def _delimiter(target: Target) -> str:
-    return "\t" if target.has_tabs else ","
 
 
 def _for_reading(workspace: Workspace) -> Workspace:

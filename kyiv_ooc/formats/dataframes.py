@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from kyiv_ooc.errors import InputError
-from kyiv_ooc.formats.arrow import ArrowReader, columns_of, new_categories, range_names
+from kyiv_ooc.formats.arrow import ArrowReader, PandasIndex, columns_of, new_categories
 from kyiv_ooc.formats.edits import EditedColumn, EditedTable, joined, random_order
 from kyiv_ooc.formats.reader import Reader
 from kyiv_ooc.table.arrays import flags_of
@@ -43,7 +43,7 @@ class _BatchReader(ArrowReader):
         schema = Schema(columns_of(stream.schema), metadata=stream.schema.metadata)
         super().__init__(schema, label, "arrow", rows)
         self._stream = stream
-        if named := range_names(stream.schema):
+        if named := PandasIndex(stream.schema, 0).range_names:
             self.notices.append(_index_notice(named))
 
     def _read(self, positions: Sequence[int]) -> Iterator[Block]:
@@ -147,8 +147,7 @@ def _pandas_series(series: Any, column: EditedColumn) -> Any:
         return pd.Categorical(_texts(column), categories and categories.to_pylist(), is_ordered)
     part = joined(list(column.parts()))
     if isinstance(part.values, list):
-        new = [None] * len(series) if part.texts is None else part.texts.to_pylist()
-        cells = zip(series, part.values, new, series.isna(), strict=True)
+        cells = zip(series, part.values, part.new_texts.to_pylist(), series.isna(), strict=True)
         objects = [text or (old if missing else value) for old, value, text, missing in cells]
         return pd.Series(objects, series.index, object)
     if column.is_renumbered or (is_category and column.limits):
@@ -157,7 +156,7 @@ def _pandas_series(series: Any, column: EditedColumn) -> Any:
         masked = series.mask(flags_of(part.values.is_null()))
         vanished = set(series.cat.codes) - set(masked.cat.codes) - {-1}
         return masked.cat.remove_categories(series.cat.categories[sorted(vanished)])
-    if part.texts is not None and part.texts.null_count < len(series):
+    if part.new_texts.null_count < len(series):
         kind = series.dtype if pd.api.types.is_string_dtype(series.dtype) else object
         return pd.Series(_texts(column), series.index, kind)
     if isinstance(series.dtype, np.dtype) and series.dtype.kind in "biu":

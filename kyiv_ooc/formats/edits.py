@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
+from functools import partial
 from itertools import chain, islice
 from typing import NamedTuple
 
@@ -104,21 +105,6 @@ class Written(NamedTuple):
     """Transactions whose line has become empty, which a reader does not count."""
 
 
-class Losses:
-    """What a copy could not keep, as one notice for each kind of loss."""
-
-    def __init__(self) -> None:
-        self._columns: dict[str, dict[str, None]] = {}
-
-    def add(self, sentence: str, column: str = "") -> None:
-        """`{}` in the sentence stands for all the columns that it is said of."""
-        self._columns.setdefault(sentence, {})[column] = None
-
-    def notices(self) -> list[str]:
-        pairs = self._columns.items()
-        return [sentence.replace("{}", listed(list(names))) for sentence, names in pairs]
-
-
 _OBJECT_BYTES = 64
 _ORDER_BYTES = 8
 """What each row adds while a random order is drawn."""
@@ -133,6 +119,11 @@ class Part(NamedTuple):
     """The letters of extended missing values, as in `Block.missing_tags`."""
     texts: pa.Array | None = None
     """The new text of the cells that have one."""
+
+    @property
+    def new_texts(self) -> pa.Array:
+        """`texts`, with all its nulls even where it is None."""
+        return self.texts or pa.nulls(len(self.values), pa.string())
 
     def take(self, rows: np.ndarray) -> "Part":
         """These rows, in buffers of their own."""
@@ -169,17 +160,16 @@ class TableSpool:
             self._workspace.check()
             yield self._parts[number]
 
-    def shuffled(self) -> Iterator[Sequence[Part]]:
-        """Some rows of every column at a time, in a random order."""
-        with closing(TableSpool(self.width, self._workspace)) as target:
-            self.shuffle_into(target, lambda fraction: None)
-            yield from zip(*map(target.column, range(self.width)), strict=True)
+    def shuffle(self, progress: Callable[[float], None] = lambda fraction: None) -> None:
+        """Put the rows in an order from the system's random source. All are equally likely."""
+        with closing(TableSpool(self.width, self._workspace)) as new:
+            self._shuffle_into(new, progress)
+            self._parts, self._numbers, new._parts = new._parts, new._numbers, self._parts
 
-    def shuffle_into(self, target: "TableSpool", progress: Callable[[float], None]) -> None:
-        """Add the rows to `target` in an order from the system's random source.
+    def _shuffle_into(self, target: "TableSpool", progress: Callable[[float], None]) -> None:
+        """One column is in memory at a time, so a wide table costs no more than a narrow one.
 
-        All orders are equally likely. One column is in memory at a time, so a wide table costs no
-        more than a narrow one. Longer columns are dealt into buckets, which are shuffled in turn.
+        Longer columns are dealt into buckets, which are shuffled in turn.
         """
         needed = 2 * (max(self.column_memory) + _ORDER_BYTES * self.rows)
         count = min(tuning().shuffle_buckets, self.rows, needed // tuning().shuffle_bytes)
@@ -189,7 +179,7 @@ class TableSpool:
                 buckets = [stack.enter_context(closing(bucket)) for bucket in spools]
                 self._deal(buckets, progress)
                 for done, bucket in enumerate(buckets, count + 1):
-                    bucket.shuffle_into(target, lambda fraction: None)
+                    bucket._shuffle_into(target, lambda fraction: None)
                     bucket.close()
                     progress(done / (2 * count))
         elif self.rows:
@@ -239,7 +229,7 @@ def joined(parts: Sequence[Part]) -> Part:
             [np.zeros(len(p.values), np.uint8) if p.tags is None else p.tags for p in parts]
         )
     if any(part.texts is not None for part in parts):
-        texts = pa.concat_arrays([p.texts or pa.nulls(len(p.values), pa.string()) for p in parts])
+        texts = pa.concat_arrays([part.new_texts for part in parts])
     return Part(values, tags, texts)
 
 
@@ -281,7 +271,8 @@ class EditedTable:
         stack: ExitStack,
         progress: Callable[[float], None] = lambda fraction: None,
     ) -> None:
-        self.schema, self.format, self.losses = reader.schema, format, Losses()
+        self.schema, self.format = reader.schema, format
+        self._notes: dict[str, dict[str, None]] = {}
         self.options, self.edits, self._progress = options, edits, progress
         self.is_from_text = isinstance(reader, TextReader)
         positions = edits.kept(len(reader.names))
@@ -290,6 +281,8 @@ class EditedTable:
             EditedColumn(self, place, position, tokens[place])
             for place, position in enumerate(positions)
         ]
+        self.names = [column.name for column in self.columns]
+        """Those of the copy. A writer changes any that its format does not allow."""
         self.spool = stack.enter_context(closing(TableSpool(len(positions), workspace)))
         for block in reader.blocks(positions):
             workspace.check()
@@ -304,15 +297,18 @@ class EditedTable:
         if not self.spool.rows:
             raise InputError("The table has no rows of data. Give one with at least one row.")
         if edits.shuffle:
-            with closing(self.spool) as in_order:
-                self.spool = stack.enter_context(closing(TableSpool(len(positions), workspace)))
-                in_order.shuffle_into(
-                    self.spool, lambda done: progress(_READ + (_SHUFFLED - _READ) * done)
-                )
+            self.spool.shuffle(lambda done: progress(_READ + (_SHUFFLED - _READ) * done))
         for column in self.columns if format != "csv" else ():
             column.become_numbers(workspace)
         self.source_format: str = reader.details()["format"]
         self.sheet: str | None = reader.details().get("sheet")
+
+    def note(self, sentence: str, column: str = "") -> None:
+        """Tell the user what the copy cannot keep. `{}` stands for all columns it is said of."""
+        self._notes.setdefault(sentence, {})[column] = None
+
+    def notices(self) -> list[str]:
+        return [each.replace("{}", listed(list(names))) for each, names in self._notes.items()]
 
     def pieces(self) -> Iterator[Sequence[Part]]:
         """Some rows of every column at a time."""
@@ -333,16 +329,17 @@ class EditedColumn:
         """`tokens` are the texts that --na and --na-in declare to be missing."""
         self._table, self.place, self.position, self.tokens = table, place, position, tokens
         source, edits = table.schema.columns[position], table.edits
+        self.note = partial(table.note, column=source.name)
         self.is_renumbered = position in edits.renumbered
         if self.is_renumbered:
             source = Column(source.name, pa.int64(), label=source.label, hidden=source.hidden)
         if source.hidden:
-            table.losses.add(_HIDDEN, source.name)
+            self.note(_HIDDEN)
         self.source, self.name, self.spelling = source, source.name, ColumnText(source)
         self.is_weight = position == table.schema.weight and position not in edits.banded
         """Whether SPSS weights the cases by it."""
         if position == table.schema.weight and not (self.is_weight and table.format == "spss"):
-            table.losses.add(_LOST_WEIGHT, source.name)
+            self.note(_LOST_WEIGHT)
         self.type = source.type
         """The type of the parts' values. None for Python objects."""
         self.has_bands = position in edits.banded and table.format not in ("csv", "excel")
@@ -425,10 +422,6 @@ class EditedColumn:
         self.source = replace(self.source, type=kind, value_labels=labels)
         self.type, self.spelling, self.categories = kind, ColumnText(self.source), None
         self.has_texts, self._is_converted = False, True
-
-    def note(self, sentence: str) -> None:
-        """Tell the user what the copy cannot keep of this column. `{}` stands for its name."""
-        self._table.losses.add(sentence, self.name)
 
     def parts(self) -> Iterator[Part]:
         parts = self._table.spool.column(self.place)

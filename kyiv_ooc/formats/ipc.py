@@ -5,11 +5,10 @@ the messages' metadata. A batch that is too large is mapped, and copied a slice 
 compressed, it is first unpacked to a scratch file.
 """
 
-import io
 import struct
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
-from itertools import islice
+from itertools import accumulate, chain, islice
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
@@ -21,6 +20,7 @@ from kyiv_ooc.formats.arrow import ArrowReader, PandasIndex, columns_of, explain
 from kyiv_ooc.formats.reader import Workspace, unreadable
 from kyiv_ooc.system.files import write_at, writing_to
 from kyiv_ooc.system.scratch import scratch_folder
+from kyiv_ooc.table.cells import bounds_of
 from kyiv_ooc.table.schema import Block, Schema
 
 _MAGIC = b"ARROW1"
@@ -38,7 +38,7 @@ _NO_END = (
 
 # The numbers of the fields in Message.fbs and File.fbs.
 _HEADER_TYPE, _HEADER, _BODY_LENGTH = 1, 2, 3
-_DICTIONARY_BATCH, _RECORD_BATCH = 2, 3
+_SCHEMA, _DICTIONARY_BATCH = 1, 2
 _DICTIONARY_ID, _DICTIONARY_DATA, _IS_DELTA = 0, 1, 2
 _ROWS, _BUFFERS, _COMPRESSION, _VARIADIC_COUNTS = 0, 2, 3, 4
 _FOOTER_DICTIONARIES, _FOOTER_BATCHES = 2, 3
@@ -57,13 +57,10 @@ def write_ipc(schema: pa.Schema, batches: Iterable[pa.RecordBatch], out: BinaryI
 class IpcReader(ArrowReader):
     def __init__(self, path: Path, name: str, workspace: Workspace, stack: ExitStack) -> None:
         self._path, self._name, self._workspace, self._stack = path, name, workspace, stack
-        with explaining(name, lambda: unreadable(name, "Arrow")), open(path, "rb") as file:
-            is_file = file.read(len(_MAGIC)) == _MAGIC
-            self._batch_rows = [each.rows for each in _messages(file) if each.is_batch]
-            file.seek(-len(_END_OF_STREAM), io.SEEK_END)
-            has_end = is_file or file.read() == _END_OF_STREAM
-            with pa.OSFile(str(path)) as source:
-                self._stored = _open(source).schema
+        with explaining(name, lambda: unreadable(name, "Arrow")), pa.OSFile(str(path)) as file:
+            self._batch_rows = [each.rows for each in _messages(file) if each.dictionary is None]
+            has_end = _is_file(file) or file.read_at(8, file.size() - 8) == _END_OF_STREAM
+            self._stored = _open(file).schema
             self._index = PandasIndex(self._stored, sum(self._batch_rows))
         schema = Schema(columns_of(self._index.fields), metadata=self._index.metadata)
         super().__init__(schema, "Arrow", "arrow", sum(self._batch_rows))
@@ -115,12 +112,11 @@ class IpcReader(ArrowReader):
         largest = all_dictionaries = 0
         dictionaries: dict[int, int] = {}
         is_compressed = False
-        with open(self._path, "rb") as file:
+        with pa.OSFile(str(self._path)) as file:
             for message in _messages(file):
                 self._workspace.check()
-                buffers = message.buffers_of(self._stored, fields)
-                size = message.end - message.body
-                size += sum(max(0, message.unpacked_size(buffer)) for buffer in buffers)
+                sizes = message.unpacked_sizes(self._stored, fields).values()
+                size = message.size + sum(max(0, each) for each in sizes)
                 is_compressed |= message.codec is not None
                 if message.dictionary is None:
                     largest = max(largest, size)
@@ -133,31 +129,14 @@ class IpcReader(ArrowReader):
 
     def _unpack(self, fields: list[int], target: Path) -> None:
         """Copy the messages as a stream, with these fields unpacked and the others left empty."""
-        with (
-            open(self._path, "rb") as file,
-            pa.OSFile(str(self._path)) as source,
-            open(target, "wb", buffering=0) as out,
-        ):
-
-            def write(content: bytes, offset: int) -> int:
+        with pa.OSFile(str(self._path)) as file, open(target, "wb", buffering=0) as out:
+            messages = (m.unpacked(m.unpacked_sizes(self._stored, fields)) for m in _messages(file))
+            size = 0
+            for piece in chain([self._stored.serialize()], chain.from_iterable(messages)):
+                self._workspace.check()
                 with writing_to(self._workspace.folder):  # a full disk is no damaged file
-                    write_at(out, content, offset)
-                return offset + len(content)
-
-            end = write(self._stored.serialize().to_pybytes(), 0)
-            for message in _messages(file):
-                if not message.is_batch and message.dictionary is None:
-                    continue
-                start, end = end, (body := end + message.body - message.start)
-                wanted = set(message.buffers_of(self._stored, fields))
-                for buffer in range(len(message.buffers)):
-                    offset = end
-                    for piece in message.unpacked(buffer, source) if buffer in wanted else ():
-                        self._workspace.check()
-                        end = write(piece, end)
-                    message.buffers[buffer] = (offset - body, end - offset)
-                    end = write(bytes(-end % 8), end)
-                write(message.head(end - body), start)
+                    write_at(out, piece, size)
+                size += len(piece)
 
     def _mapped_block(self, path: Path, number: int, fields: list[int], start: int) -> Block:
         """A copy of some rows of one batch. Only a new mapping frees pages on every platform."""
@@ -178,32 +157,33 @@ class IpcReader(ArrowReader):
         return Block([pa.concat_arrays([array]) for array in piece.columns])
 
 
+def _is_file(source: pa.NativeFile) -> bool:
+    """Whether it is in Arrow's format for files, and not in that for streams."""
+    return source.read_at(len(_MAGIC), 0) == _MAGIC
+
+
 def _open(source: pa.NativeFile, **options: Any) -> Any:
-    is_file = source.read_at(len(_MAGIC), 0) == _MAGIC
+    open_reader = pa.ipc.open_file if _is_file(source) else pa.ipc.open_stream
     source.seek(0)
-    open_reader = pa.ipc.open_file if is_file else pa.ipc.open_stream
     return open_reader(source, options=pa.ipc.IpcReadOptions(use_threads=False, **options))
 
 
-def _messages(file: BinaryIO) -> Iterator["_Message"]:
-    """Those that a file's footer lists, dictionaries first, or all those of a stream."""
-    size = file.seek(0, io.SEEK_END)
-    file.seek(0)
-    if file.read(len(_MAGIC)) == _MAGIC:
-        end = file.seek(-4 - len(_MAGIC), io.SEEK_END)
-        length = struct.unpack("<I", file.read(4))[0]
-        file.seek(end - length)
-        footer = _Table(bytearray(file.read(length)), 0).follow(0)
+def _messages(file: pa.NativeFile) -> Iterator["_Message"]:
+    """The dictionaries and batches: as a file's footer lists them, or as a stream has them."""
+    if _is_file(file):
+        end = file.size() - 4 - len(_MAGIC)
+        length = struct.unpack("<I", file.read_at(4, end))[0]
+        footer = _Table(bytearray(file.read_at(length, end - length))).follow(0)
         for field in (_FOOTER_DICTIONARIES, _FOOTER_BATCHES):
-            for offset in footer.vector(field, _BLOCK)["offset"].tolist():
-                yield _Message(file, offset, size)
+            yield from (
+                _Message(file, at) for at in footer.vector(field, _BLOCK)["offset"].tolist()
+            )
         return
-    start = 0
-    while file.seek(start) < size and file.read(len(_END_OF_STREAM)) != _END_OF_STREAM:
-        message = _Message(file, start, size)
+    start = _Message(file, 0).end  # the first is the schema
+    while file.read_at(8, start) not in (b"", _END_OF_STREAM):
+        yield (message := _Message(file, start))
         start = message.end
-        yield message
-    if start + len(_END_OF_STREAM) < size:
+    if start + len(_END_OF_STREAM) < file.size():
         raise InputError("The input holds more than one Arrow stream. Save the table as one.")
 
 
@@ -211,7 +191,8 @@ class _Table(NamedTuple):
     """A table of FlatBuffers, in which Arrow's metadata is written. Fields go by their number."""
 
     content: bytearray
-    start: int
+    start: int = 0
+    """0 for a table that is left out, as all its fields then are."""
 
     def follow(self, place: int) -> "_Table":
         """What the offset at this place points to."""
@@ -220,19 +201,20 @@ class _Table(NamedTuple):
     def place(self, field: int) -> int:
         """Where a field is in the content, or 0 if it is left out."""
         layout, entry = self.start - self._read("i", self.start), 4 + 2 * field
-        offset = self._read("H", layout + entry) if entry < self._read("H", layout) else 0
+        is_listed = self.start and entry < self._read("H", layout)
+        offset = self._read("H", layout + entry) if is_listed else 0
         return self.start + offset if offset else 0
 
     def number(self, field: int, code: str) -> int:
         """`code` is its type, as `struct` has it."""
         return self._read(code, place) if (place := self.place(field)) else 0
 
-    def table(self, field: int) -> "_Table | None":
-        return self.follow(place) if (place := self.place(field)) else None
+    def table(self, field: int) -> "_Table":
+        return self.follow(place) if (place := self.place(field)) else _Table(self.content)
 
     def vector(self, field: int, dtype: np.dtype) -> np.ndarray:
         """Numbers or structs. A change to the array changes the content."""
-        if (vector := self.table(field)) is None:
+        if not (vector := self.table(field)).start:
             return np.empty(0, dtype)
         return np.frombuffer(self.content, dtype, self._read("I", vector.start), vector.start + 4)
 
@@ -241,77 +223,70 @@ class _Table(NamedTuple):
 
 
 class _Message:
-    """The message at `start` of a file of this size. Its body is left in the file."""
+    """The message at `start` of a file. Its body, of `size` bytes, is left in the file."""
 
-    def __init__(self, file: BinaryIO, start: int, size: int) -> None:
-        self._file, self.start = file, file.seek(start)
-        prefix = file.read(4)
-        prefix += file.read(4) if prefix == _CONTINUATION else b""
+    def __init__(self, file: pa.NativeFile, start: int) -> None:
+        prefix = file.read_at(8 if file.read_at(4, start) == _CONTINUATION else 4, start)
         if (length := struct.unpack("<I", prefix[-4:])[0]) > _MAX_HEAD_BYTES:
             raise ValueError("not a message")
-        self._prefix, self._table = prefix, _Table(bytearray(file.read(length)), 0).follow(0)
-        self.body = file.tell()
-        self.end = self.body + self._table.number(_BODY_LENGTH, "q")
-        kind, batch = self._table.number(_HEADER_TYPE, "B"), self._table.table(_HEADER)
-        self.is_batch, self.is_delta = kind == _RECORD_BATCH, False
+        self._file, self._prefix, self._body = file, prefix, start + len(prefix) + length
+        self._table = _Table(bytearray(file.read_at(length, start + len(prefix)))).follow(0)
+        self.size = self._table.number(_BODY_LENGTH, "q")
+        self.end = self._body + self.size
+        kind = self._table.number(_HEADER_TYPE, "B")
+        batch = _Table(self._table.content) if kind == _SCHEMA else self._table.table(_HEADER)
         self.dictionary: int | None = None
         """The number of the dictionary that it gives, or extends if it is a delta."""
-        if kind == _DICTIONARY_BATCH and batch:
+        if kind == _DICTIONARY_BATCH:
             self.dictionary = batch.number(_DICTIONARY_ID, "q")
-            self.is_delta = bool(batch.number(_IS_DELTA, "B"))
-            batch = batch.table(_DICTIONARY_DATA)
-        self.rows, self.buffers, self._variadic_counts = 0, np.empty(0, _BUFFER), []
-        self.codec: str | None = None
-        if kind in (_DICTIONARY_BATCH, _RECORD_BATCH) and batch:
-            self.rows, self.buffers = batch.number(_ROWS, "q"), batch.vector(_BUFFERS, _BUFFER)
-            self._variadic_counts = batch.vector(_VARIADIC_COUNTS, np.dtype("<i8")).tolist()
-            if compression := batch.table(_COMPRESSION):
-                self.codec = _CODECS.get(compression.number(0, "b"), "unknown")
-        spans = [(0, 0), *self.buffers.tolist()]
-        are_inside = all(0 <= at <= at + length <= self.end - self.body for at, length in spans)
-        if self.rows < 0 or self.end > size or not are_inside:
+            self.is_delta, batch = batch.number(_IS_DELTA, "B"), batch.table(_DICTIONARY_DATA)
+        self.rows, self._buffers = batch.number(_ROWS, "q"), batch.vector(_BUFFERS, _BUFFER)
+        self._variadic_counts = batch.vector(_VARIADIC_COUNTS, np.dtype("<i8")).tolist()
+        codec = batch.table(_COMPRESSION)
+        self.codec = _CODECS.get(codec.number(0, "b"), "unknown") if codec.start else None
+        spans = [(0, 0), *self._buffers.tolist()]
+        are_inside = all(0 <= at <= at + length <= self.size for at, length in spans)
+        if self.rows < 0 or self.end > file.size() or not are_inside:
             raise ValueError("a message that does not fit the file")
 
-    def head(self, body_length: int) -> bytes:
-        """All that comes before a body of this length, with `buffers` as they now stand."""
+    def unpacked_sizes(self, schema: pa.Schema, fields: Sequence[int]) -> dict[int, int]:
+        """For each buffer of these fields, or of a dictionary, what its first 8 bytes say."""
+        numbers: Sequence[int] = range(len(self._buffers))
+        if self.dictionary is None:
+            variadic = iter(self._variadic_counts)
+            bounds = [0, *accumulate(_count_buffers(kind, variadic) for kind in schema.types)]
+            numbers = [each for at in fields for each in numbers[bounds[at] : bounds[at + 1]]]
+        sizes, spans = dict.fromkeys(numbers, _NOT_COMPRESSED), self._buffers.tolist()
+        for number in (each for each in numbers if self.codec and spans[each][1]):
+            stated = self._file.read_at(8, self._body + spans[number][0])
+            sizes[number] = struct.unpack("<q", stated)[0]
+            if not _NOT_COMPRESSED <= sizes[number] < 1 << 48:
+                raise ValueError("not a size")
+        return sizes
+
+    def unpacked(self, sizes: dict[int, int]) -> Iterator[bytes]:
+        """The message as if these buffers had not been worth compressing, and others were empty."""
+        spans, lengths = self._buffers.tolist(), np.zeros(len(self._buffers), np.int64)
+        for number, size in sizes.items():
+            lengths[number] = spans[number][1] if size == _NOT_COMPRESSED else 8 + size
+        bounds = bounds_of(lengths + -lengths % 8, np.int64)
+        self._buffers["offset"], self._buffers["length"] = bounds[:-1], lengths
         if place := self._table.place(_BODY_LENGTH):
-            struct.pack_into("<q", self._table.content, place, body_length)
-        return self._prefix + self._table.content
-
-    def buffers_of(self, schema: pa.Schema, fields: Sequence[int]) -> list[int]:
-        """The buffers that hold these fields of a batch. For any other message, all."""
-        if not self.is_batch:
-            return list(range(len(self.buffers)))
-        variadic, wanted = iter(self._variadic_counts), set(fields)
-        buffers: list[int] = []
-        start = 0
-        for field, kind in enumerate(schema.types):
-            stop = min(start + _count_buffers(kind, variadic), len(self.buffers))
-            buffers += range(start, stop) if field in wanted else ()
-            start = stop
-        return buffers
-
-    def unpacked_size(self, buffer: int) -> int:
-        """What a compressed buffer says of its size in its first 8 bytes, or _NOT_COMPRESSED."""
-        offset, length = self.buffers[buffer].tolist()
-        if not (self.codec and length):
-            return _NOT_COMPRESSED
-        self._file.seek(self.body + offset)
-        return struct.unpack("<q", self._file.read(8))[0]
-
-    def unpacked(self, buffer: int, source: pa.NativeFile) -> Iterator[bytes]:
-        """A buffer in pieces, as it would be stored if it had not been worth compressing."""
-        offset, size = self.buffers[buffer].tolist()
-        stream = source.get_stream(self.body + offset, size)
-        if (unpacked := self.unpacked_size(buffer)) != _NOT_COMPRESSED:
-            stream.read(8)
-            stream, size = pa.CompressedInputStream(stream, self.codec), unpacked
-            yield struct.pack("<q", _NOT_COMPRESSED)
-        while size > 0:
-            if not (piece := stream.read(min(size, _PIECE_BYTES))):
-                raise ValueError("a buffer that is shorter than it says")
-            size -= len(piece)
-            yield piece
+            struct.pack_into("<q", self._table.content, place, bounds[-1])
+        yield self._prefix + self._table.content
+        for number, size in sizes.items():
+            offset, left = spans[number]
+            stream = self._file.get_stream(self._body + offset, left)
+            if size != _NOT_COMPRESSED:
+                stream.read(8)
+                stream, left = pa.CompressedInputStream(stream, self.codec), size
+                yield struct.pack("<q", _NOT_COMPRESSED)
+            while left:
+                if not (piece := stream.read(min(left, _PIECE_BYTES))):
+                    raise ValueError("a buffer that is shorter than it says")
+                left -= len(piece)
+                yield piece
+            yield bytes(-lengths[number] % 8)
 
 
 def _count_buffers(kind: pa.DataType, variadic: Iterator[int]) -> int:

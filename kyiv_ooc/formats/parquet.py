@@ -19,7 +19,7 @@ import pyarrow.parquet as pq
 
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.formats.arrow import ArrowReader, PandasIndex, columns_of, explaining
-from kyiv_ooc.formats.reader import Workspace, unreadable
+from kyiv_ooc.formats.reader import Workspace, grouped, read_varint, unreadable
 from kyiv_ooc.system.spool import Spool
 from kyiv_ooc.table.arrays import repeated, string_sizes
 from kyiv_ooc.table.cells import bounds_of
@@ -87,10 +87,10 @@ class ParquetReader(ArrowReader):
             notices = notices or part.index.notices
             metadata = metadata or part.index.metadata
         self._keys = list(variants)
-        schema = Schema(columns_of(list(map(common_field, variants.values()))), metadata=metadata)
+        schema = Schema(columns_of(list(map(_common_field, variants.values()))), metadata=metadata)
         label = f"a folder of {counted(len(files), 'Parquet file')}"
         super().__init__(schema, label if path.is_dir() else "Parquet", "parquet", rows)
-        self.notices += notices + copies_notices(self._files, path, workspace.check)
+        self.notices += notices + _copies_notices(self._files, path, workspace.check)
         if self._depth:
             self.notices.append(_SUBFOLDERS.format(listed(self.names[-self._depth :])))
         self.buffer_bytes += workspace.memory
@@ -101,7 +101,7 @@ class ParquetReader(ArrowReader):
         for file in self._files:
             for arrays in self._open(file).read(keys):
                 pairs = zip(arrays, columns, strict=True)
-                yield Block([converted(array, each.type, each.name) for array, each in pairs])
+                yield Block([_converted(array, each.type, each.name) for array, each in pairs])
 
     def _open(self, file: Path) -> "_File":
         def damaged() -> InputError:
@@ -112,9 +112,8 @@ class ParquetReader(ArrowReader):
                 f"but {file} is damaged or not Parquet. Mend or move it, or name the table's file."
             )
 
-        plain = [*_plain_folders(file, self._path), *[None] * self._depth][: self._depth]
         with explaining(self._name, damaged):
-            return _File(file, partition_of(file, self._path), plain, self._name, self._workspace)
+            return _File(file, self._path, self._depth, self._name, self._workspace)
 
 
 class _File:
@@ -123,15 +122,8 @@ class _File:
     A stored column is held in one or more of Parquet's own columns, which are called leaves here.
     """
 
-    def __init__(
-        self,
-        path: Path,
-        partition: dict[str, str | None],
-        folders: list[str | None],
-        name: str,
-        workspace: Workspace,
-    ) -> None:
-        """`partition` is what its key=value folders say, and `folders` are the other ones."""
+    def __init__(self, path: Path, root: Path, depth: int, name: str, workspace: Workspace) -> None:
+        """`root` is the table's folder, and `depth` the most `_plain_folders` above any file."""
         self._path, self._name, self._workspace = path, name, workspace
         self._metadata = pq.read_metadata(path)
         self._groups = list(map(self._metadata.row_group, range(self._metadata.num_row_groups)))
@@ -142,7 +134,8 @@ class _File:
         self.index = PandasIndex(self._schema, self.rows)
         fields = self.index.fields
         names = {field.name for field in fields}
-        in_path = [(key, value) for key, value in partition.items() if key not in names]
+        in_path = [pair for pair in _partition_of(path, root).items() if pair[0] not in names]
+        folders = [*_plain_folders(path, root), *[None] * depth][:depth]
         in_path += [("folder" + f"_{at}" * (at > 1), each) for at, each in enumerate(folders, 1)]
         self._path_values = [value for _, value in in_path]
         self.fields: dict[Key, pa.Field] = {}
@@ -184,10 +177,18 @@ class _File:
             return
         bounds = bounds_of(np.array(list(map(_count_leaves, self._schema.types)))).tolist()
         leaves = {place: range(bounds[place], bounds[place + 1]) for place in places}
+
+        def share(arrays: list[pa.Array]) -> float:
+            size = sum(array.get_total_buffer_size() for array in arrays)
+            return 2 * max(size / tuning().typed_block_bytes, len(arrays[0]) / step)
+
         with self._open() as file:
-            for number, group in enumerate(self._groups):
-                batches = self._read_group(file, number, leaves) if group.num_rows else ()
-                yield from ((len(arrays[0]), arrays) for arrays in _joined(batches, step))
+            for number in (at for at, group in enumerate(self._groups) if group.num_rows):
+                # Batches are short where a value might be long. Join those that turn out small.
+                for some in grouped(self._read_group(file, number, leaves), share):
+                    columns = zip(*some, strict=True)
+                    arrays = list(map(pa.concat_arrays, columns)) if some[1:] else some[0]
+                    yield len(arrays[0]), arrays
 
     def _read_group(
         self, file: pq.ParquetFile, group: int, leaves: dict[int, range]
@@ -271,25 +272,6 @@ def _count_leaves(kind: pa.DataType) -> int:
     return sum(_count_leaves(kind.field(at).type) for at in range(kind.num_fields)) or 1
 
 
-def _joined(batches: Iterable[list[pa.Array]], rows: int) -> Iterator[list[pa.Array]]:
-    """Batches are short where a value might be long. Join those that turn out to be small."""
-    waiting: list[list[pa.Array]] = []
-    size = 0
-    for batch in batches:
-        waiting.append(batch)
-        size += sum(array.get_total_buffer_size() for array in batch)
-        if 2 * size > tuning().typed_block_bytes or 2 * len(waiting) * len(batch[0]) > rows:
-            yield _concatenated(waiting)
-            waiting, size = [], 0
-    if waiting:
-        yield _concatenated(waiting)
-
-
-def _concatenated(batches: list[list[pa.Array]]) -> list[pa.Array]:
-    columns = zip(*batches, strict=True)
-    return batches[0] if len(batches) == 1 else list(map(pa.concat_arrays, columns))
-
-
 def _pages(file: BinaryIO, chunk: Any) -> Iterator[tuple[int, int, int]]:
     """For each page of a leaf, its packed and unpacked bytes, and its values (0 in a dictionary).
 
@@ -318,26 +300,16 @@ def _thrift_struct(file: BinaryIO) -> dict[int, Any]:
     number = 0
     while head := file.read(1)[0]:
         step, kind = divmod(head, 16)
-        number = number + step if step else _varint(file) // 2
+        number = number + step if step else read_varint(file) // 2
         if kind in (4, 5, 6):  # integers, with the sign in the lowest bit
-            fields[number] = _varint(file) // 2
+            fields[number] = read_varint(file) // 2
         elif kind == 8:  # bytes
-            file.seek(_varint(file) % 2**31, io.SEEK_CUR)
+            file.seek(read_varint(file) % 2**31, io.SEEK_CUR)
         elif kind == 12:
             fields[number] = _thrift_struct(file)
         elif kind not in (1, 2):  # true and false
             raise ValueError("a type that no page's header has")
     return fields
-
-
-def _varint(file: BinaryIO) -> int:
-    number = 0
-    for shift in range(0, 70, 7):
-        byte = file.read(1)[0]
-        number |= (byte & 0x7F) << shift
-        if byte < 0x80:
-            return number
-    raise ValueError("not an integer")
 
 
 def files_in(folder: Path) -> list[Path]:
@@ -364,7 +336,7 @@ def files_in(folder: Path) -> list[Path]:
     return sorted(files, key=lambda path: re.sub(r"\d+", lambda n: n[0].zfill(20), path.as_posix()))
 
 
-def partition_of(file: Path, folder: Path) -> dict[str, str | None]:
+def _partition_of(file: Path, folder: Path) -> dict[str, str | None]:
     """The value of each column that a subfolder named key=value adds."""
     parts = [part.partition("=") for part in file.relative_to(folder).parts[:-1]]
     return {
@@ -379,14 +351,14 @@ def _plain_folders(file: Path, folder: Path) -> list[str]:
     return [unquote(part) for part in file.relative_to(folder).parts[:-1] if "=" not in part]
 
 
-def copies_notices(files: list[Path], folder: Path, check: Callable[[], None]) -> list[str]:
+def _copies_notices(files: list[Path], folder: Path, check: Callable[[], None]) -> list[str]:
     """A notice if two files of one partition have the same bytes."""
     firsts: dict[tuple[str, bytes], Path] = {}
     for file in files:
         check()
         with open(file, "rb") as content:
             content.seek(max(0, file.stat().st_size - _FOOTER_BYTES))
-            key = (str(partition_of(file, folder)), hashlib.sha256(content.read()).digest())
+            key = (str(_partition_of(file, folder)), hashlib.sha256(content.read()).digest())
         first = firsts.setdefault(key, file)
         if first != file and filecmp.cmp(first, file, shallow=False):
             names = " and ".join(path.relative_to(folder).as_posix() for path in (first, file))
@@ -412,7 +384,7 @@ def _refuse_folder(error: OSError) -> None:
     raise InputError(f"{error.filename} cannot be read: {error.strerror}. Check its permissions.")
 
 
-def common_field(fields: Sequence[pa.Field]) -> pa.Field:
+def _common_field(fields: Sequence[pa.Field]) -> pa.Field:
     """One field for a column whose type differs from file to file. At worst it is text.
 
     1.5 and 1.50 must be one value, as must one instant in two time zones, while one second and
@@ -434,7 +406,7 @@ def common_field(fields: Sequence[pa.Field]) -> pa.Field:
         return first.with_type(pa.string())
 
 
-def converted(array: pa.Array, kind: pa.DataType, name: str) -> pa.Array:
+def _converted(array: pa.Array, kind: pa.DataType, name: str) -> pa.Array:
     """Part of the column `name` in its common type."""
     if array.type == kind:
         return array

@@ -2,9 +2,9 @@
 
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO, NamedTuple, TypeVar
 
 from kyiv_ooc.errors import InputError, ResourceError
 from kyiv_ooc.system.budget import budget_for_piece
@@ -12,6 +12,8 @@ from kyiv_ooc.system.memory import format_size
 from kyiv_ooc.system.threads import ONE_THREAD, Workers
 from kyiv_ooc.table.cells import Cells
 from kyiv_ooc.table.schema import Block, Column, Schema
+
+Item = TypeVar("Item")
 
 
 class Workspace(NamedTuple):
@@ -78,9 +80,11 @@ class TextReader(Reader):
 
     def blocks(self, positions: Sequence[int]) -> Iterator[Block]:
         """Arrays of strings, with null for an empty cell."""
-        from kyiv_ooc.table.arrays import arrays_of_cells
+        from kyiv_ooc.table.arrays import strings_at
 
-        return (Block(arrays_of_cells(cells)) for cells in self.cells(positions))
+        for text, starts, ends, rows, _ in self.cells(positions):
+            spans = zip(starts.reshape(rows, -1).T, ends.reshape(rows, -1).T, strict=True)
+            yield Block([strings_at(text, first, last, last > first) for first, last in spans])
 
 
 def unreadable(name: str, label: str) -> InputError:
@@ -89,3 +93,23 @@ def unreadable(name: str, label: str) -> InputError:
         f"{name} cannot be read as {label}: it is cut off, damaged or in another format. Copy or "
         "export it again, or give the right --input-format."
     )
+
+
+def grouped(items: Iterable[Item], share: Callable[[Item], float]) -> Iterator[list[Item]]:
+    """Consecutive items in lists. A list ends once the shares of its items add up to over 1."""
+    group, total = [], 0.0
+    for item in items:
+        group.append(item)
+        if (total := total + share(item)) > 1:
+            yield group
+            group, total = [], 0.0
+    if group:
+        yield group
+
+
+def read_varint(file: BinaryIO) -> int:
+    """A number in bytes of seven bits each, as Parquet and .xlsb store it."""
+    number = shift = 0
+    while (byte := file.read(1)[0]) >= 0x80 and shift < 64:
+        number, shift = number | (byte & 0x7F) << shift, shift + 7
+    return number | byte << shift

@@ -13,10 +13,10 @@ from pathlib import Path
 from typing import Any, cast
 
 from kyiv_ooc.errors import InputError
-from kyiv_ooc.formats.compression import DAMAGE, Unpacker
+from kyiv_ooc.formats.compression import DAMAGE, Unpacker, content_suffix
 from kyiv_ooc.formats.digest import unchanged
 from kyiv_ooc.formats.reader import Reader, Workspace
-from kyiv_ooc.options.reading import COMPRESSION_SUFFIXES, ReadOptions, is_path
+from kyiv_ooc.options.reading import ReadOptions, is_path
 from kyiv_ooc.system.files import writing_to
 from kyiv_ooc.system.pipes import is_regular_file, open_input
 
@@ -100,24 +100,17 @@ class Input:
         self.is_workbook = False
         self.buffer_bytes = 0
         """What unpacking may hold in memory."""
-        self._workspace, self._stack, self._inner_name = workspace, stack, source.lower()
+        self.suffix = content_suffix(source)
+        self._workspace, self._stack = workspace, stack
         if source == "-" and (sys.stdin is None or sys.stdin.isatty()):
             raise InputError("Nothing is piped to standard input. Pipe a table, or name a file.")
         with self._reading():
             self._file: Any = stack.enter_context(open_input(source, workspace.check))
         self._path = Path(source) if is_regular_file(self._file) and source != "-" else None
-        self.stream = Stream(self._read_file)
+        self.stream = Stream(self._reading()(self._file.read))
         while not self.is_workbook and (kind := _marked(_COMPRESSIONS, self.stream.peek(10))):
             self._unpack(kind)
         self._size = os.fstat(self._file.fileno()).st_size if is_regular_file(self._file) else 0
-
-    @property
-    def suffix(self) -> str:
-        """The content's file ending, under those of any compression."""
-        stem, suffix = os.path.splitext(self._inner_name)
-        while suffix in COMPRESSION_SUFFIXES:
-            stem, suffix = os.path.splitext(stem)
-        return suffix
 
     @property
     def fraction(self) -> float | None:
@@ -144,20 +137,22 @@ class Input:
                         copy.write(piece)
         return self._path
 
-    def _read_file(self, size: int) -> bytes:
-        self._workspace.check()
-        with self._reading():
-            return self._file.read(size)
-
     @contextlib.contextmanager
-    def _reading(self) -> Iterator[None]:
+    def _reading(self, compression: str = "") -> Iterator[None]:
+        """Explain a failure to read the file, or to unpack this layer of it."""
+        self._workspace.check()
         try:
             yield
         except FileNotFoundError:
             raise InputError(
                 f"There is no file {self.name}. Check the path, or pass - to read standard input."
             ) from None
-        except (OSError, ValueError) as error:
+        except (*DAMAGE, zipfile.BadZipFile, NotImplementedError) as error:
+            if compression:
+                raise InputError(
+                    f"{self.name} is cut off or damaged: its {compression} data does not unpack "
+                    "to the end. Copy or download it again."
+                ) from None
             cause = getattr(error, "strerror", None) or error
             raise InputError(
                 f"{self.name} cannot be read: {cause}. Check the path and permissions."
@@ -166,12 +161,7 @@ class Input:
     def _unpack(self, kind: str) -> None:
         if len(self.compression) == _MAX_LAYERS:
             raise InputError(f"{self.name} is an archive of archives. Unpack it first.")
-        faults = (*DAMAGE, zipfile.BadZipFile, NotImplementedError)
-        damaged = InputError(
-            f"{self.name} is cut off or damaged: its {kind} data does not unpack to the end. "
-            "Copy or download it again."
-        )
-        try:
+        with self._reading(kind):
             if kind == "zip":
                 unpacked = self._zip_member()
             elif kind == "gzip":
@@ -179,22 +169,12 @@ class Input:
             else:
                 unpacked = Unpacker(kind, self.stream, self._workspace.memory)
                 self.buffer_bytes += unpacked.held
-        except faults:
-            raise damaged from None
         if unpacked is None:
             self.is_workbook = True
             return
-
-        def read(size: int) -> bytes:
-            self._workspace.check()
-            try:
-                return unpacked.read(size)
-            except faults:
-                raise damaged from None
-
         self._stack.callback(unpacked.close)
         self.compression.append(kind)
-        self.stream, self._path = Stream(read), None
+        self.stream, self._path = Stream(self._reading(kind)(unpacked.read)), None
 
     def _zip_member(self) -> Any:
         """The one file in a zip archive, or None if the archive is a workbook."""
@@ -210,7 +190,7 @@ class Input:
                 f"{self.name} holds {len(members)} files, and a zip archive must hold one. "
                 "Unpack it and name the table, or pipe it in with `unzip -p`."
             )
-        self._inner_name = members[0].lower()
+        self.suffix = content_suffix(members[0])
         try:
             return archive.open(members[0])
         except RuntimeError:

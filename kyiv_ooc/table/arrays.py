@@ -5,6 +5,7 @@ half a second. These functions never do.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -30,10 +31,23 @@ def array_of(numbers: np.ndarray, valid: np.ndarray | None = None) -> pa.Array:
     return pa.Array.from_buffers(kind, len(numbers), [_bits(valid), content])
 
 
+def string_array(offsets: np.ndarray, letters: np.ndarray, valid: Any = None) -> pa.Array:
+    """String i is the UTF-8 in letters[offsets[i] : offsets[i + 1]], or null if not `valid`."""
+    buffers = [_bits(valid), pa.py_buffer(offsets.astype(np.int32)), pa.py_buffer(letters)]
+    return pa.Array.from_buffers(pa.string(), len(offsets) - 1, buffers)
+
+
+def layout_of(strings: pa.Array) -> tuple[np.ndarray, np.ndarray]:
+    """The offsets, from 0, and the letters of which `string_array` would make these strings."""
+    _, bounds, letters = strings.buffers()
+    offsets = np.frombuffer(bounds, np.int32, len(strings) + 1, 4 * strings.offset)
+    return offsets - offsets[0], np.frombuffer(letters or b"", np.uint8)[offsets[0] : offsets[-1]]
+
+
 def array_of_strings(texts: Sequence[str | None]) -> pa.Array:
     offsets, letters = laid_out([text or "" for text in texts])
     valid = np.fromiter((text is not None for text in texts), bool, len(texts))
-    return _strings(offsets, letters, valid)
+    return string_array(offsets, letters, valid)
 
 
 def repeated(text: str | None, rows: int) -> pa.Array:
@@ -51,6 +65,11 @@ def numbers_of(array: pa.Array) -> np.ndarray:
 def present_numbers(array: pa.Array) -> np.ndarray:
     """The same without the nulls."""
     return numbers_of(array.drop_null()) if array.null_count < len(array) else np.empty(0)
+
+
+def zero_filled(array: pa.Array) -> np.ndarray:
+    """The same with 0 for each null."""
+    return np.where(flags_of(array.is_valid()), numbers_of(array), 0)
 
 
 def flags_of(array: pa.Array) -> np.ndarray:
@@ -84,33 +103,23 @@ def cells_of_arrays(arrays: Sequence[pa.Array]) -> Cells:
     starts, ends = np.empty((2, rows, len(arrays)), np.uint32)
     pieces, size = [], 0
     for column, array in enumerate(arrays):
-        _, offset_buffer, letters = array.buffers()
-        offsets = np.frombuffer(offset_buffer, np.int32, rows + 1, 4 * array.offset)
-        pieces.append(np.frombuffer(letters or b"", np.uint8)[offsets[0] : offsets[-1]])
-        offsets = offsets + (size - offsets[0])
-        size += len(pieces[-1])
+        offsets, letters = layout_of(array)
+        offsets += size
+        pieces.append(letters)
+        size += len(letters)
         starts[:, column], ends[:, column] = offsets[:-1], offsets[1:]
         if array.null_count:  # a null may still own some bytes
             ends[:, column] = np.where(flags_of(array.is_null()), offsets[:-1], offsets[1:])
     return Cells(padded(*pieces), starts.ravel(), ends.ravel(), rows)
 
 
-def arrays_of_cells(cells: Cells) -> list[pa.Array]:
-    """The columns of a table's cells as strings. An empty cell is null."""
+def strings_at(
+    text: np.ndarray, starts: np.ndarray, ends: np.ndarray, valid: Any = None
+) -> pa.Array:
+    """These spans of a padded text as strings, with null where `valid` is false."""
     from kyiv_ooc.table.encoding.dictionary import gathered
 
-    width = len(cells.starts) // cells.rows
-    arrays = []
-    for column in range(width):
-        starts, ends = cells.starts[column::width], cells.ends[column::width]
-        letters = gathered(cells.text, starts, ends)
-        arrays.append(_strings(bounds_of(ends - starts), letters, ends > starts))
-    return arrays
-
-
-def _strings(offsets: np.ndarray, letters: np.ndarray, valid: np.ndarray) -> pa.Array:
-    buffers = [_bits(valid), pa.py_buffer(offsets.astype(np.int32)), pa.py_buffer(letters)]
-    return pa.Array.from_buffers(pa.string(), len(valid), buffers)
+    return string_array(bounds_of(ends - starts), gathered(text, starts, ends), valid)
 
 
 def _bits(flags: np.ndarray | None) -> pa.Buffer | None:

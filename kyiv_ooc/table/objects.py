@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from kyiv_ooc.table.cells import bounds_of
+
 
 def text_of(value: Any) -> str:
     """Empty for whatever is missing. A whole number has no ".0", and midnight no time."""
@@ -30,6 +32,14 @@ def text_of(value: Any) -> str:
         except UnicodeDecodeError:
             return f"\\x{value.hex()}"
     return str(value)
+
+
+def clock_text(seconds: Decimal) -> str:
+    """A time of day or a duration, as in "09:30:00.5" or "-25:00:00"."""
+    whole, fraction = divmod(abs(seconds), 1)
+    minutes, second = divmod(int(whole), 60)
+    decimals = f"{fraction.normalize():f}".removeprefix("0")
+    return f"{'-' * (seconds < 0)}{minutes // 60:02}:{minutes % 60:02}:{second:02}{decimals}"
 
 
 def text_among(values: Collection[Any]) -> Callable[[Any], str]:
@@ -70,6 +80,5 @@ def _has_zone(value: Any) -> bool:
 def laid_out(texts: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
     """Strings as offsets into UTF-8."""
     encoded = [text.encode(errors="backslashreplace") for text in texts]
-    offsets = np.zeros(len(encoded) + 1, np.uint32)
-    np.cumsum(np.fromiter(map(len, encoded), np.uint32, len(encoded)), out=offsets[1:])
+    offsets = bounds_of(np.fromiter(map(len, encoded), np.uint32, len(encoded)))
     return offsets, np.frombuffer(b"".join(encoded), np.uint8)

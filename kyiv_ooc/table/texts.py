@@ -21,7 +21,7 @@ import pyarrow.compute as pc
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.table.arrays import array_of, array_of_strings, flags_of, numbers_of, repeated
 from kyiv_ooc.table.columns import listed
-from kyiv_ooc.table.objects import text_of
+from kyiv_ooc.table.objects import clock_text, text_of
 from kyiv_ooc.table.schema import DAY_SECONDS, PERIODS_A_YEAR, Code, Column, TimeScale, Values
 
 TICKS_A_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
@@ -48,7 +48,8 @@ class ColumnText:
     """Gives the texts of one column's cells, from its value labels, dates and missing codes."""
 
     def __init__(self, column: Column) -> None:
-        self._column = column
+        self._column, kind = column, pa.null() if column.type is None else column.type
+        self._holds_numbers = pa.types.is_integer(kind) or pa.types.is_floating(kind)
         self._label_of_code = {
             self.code_text(code): label
             for code, label in column.value_labels.items()
@@ -75,7 +76,7 @@ class ColumnText:
         """How the cells are shown that have one of these tokens as their text, code or label."""
         tokens = set(tokens)
         codes = tokens | {code for code, label in self._label_of_code.items() if label in tokens}
-        if self._holds_numbers():
+        if self._holds_numbers:
             for token in tokens:
                 with contextlib.suppress(ValueError):
                     codes.add(self.code_text(float(token), token))
@@ -95,17 +96,13 @@ class ColumnText:
     def code_text(self, code: Code, written: str | None = None) -> str:
         """The text that `_codes` gives a cell that holds this code."""
         kind = self._column.type
-        if isinstance(code, str) or not self._holds_numbers():
+        if isinstance(code, str) or not self._holds_numbers:
             return text_of(code)
         if written is not None and abs(code) >= 2**53 and pa.types.is_integer(kind):
             return written
         real = np.float32 if kind == pa.float32() else np.float64
         with np.errstate(over="ignore"):
             return self._codes(array_of(np.array([code], real))).to_pylist()[0] or ""
-
-    def _holds_numbers(self) -> bool:
-        kind = self._column.type
-        return kind is not None and (pa.types.is_integer(kind) or pa.types.is_floating(kind))
 
     def _in_missing_ranges(self, values: Values, codes: pa.Array) -> np.ndarray:
         inside = np.zeros(len(values), bool)
@@ -267,21 +264,13 @@ def time_text(number: float, scale: TimeScale) -> str:
     with decimal.localcontext(_EXACT):
         seconds = Decimal(repr(number)) * DAY_SECONDS / scale.ticks_per_day
         if scale.kind == "duration":
-            return f"-{_clock(-seconds)}" if seconds < 0 else _clock(abs(seconds))
+            return clock_text(seconds)
         days = int((seconds / DAY_SECONDS).to_integral_value(decimal.ROUND_FLOOR))
         seconds = abs(seconds - days * DAY_SECONDS)
         if scale.kind == "time of day" and days == 0:
-            return _clock(seconds)
+            return clock_text(seconds)
         date = np.datetime64(scale.epoch) + np.timedelta64(days, "D")
-        return f"{date} {_clock(seconds)}" if seconds else str(date)
-
-
-def _clock(seconds: Decimal) -> str:
-    whole, fraction = divmod(seconds, 1)
-    minutes, second = divmod(int(whole), 60)
-    hour, minute = divmod(minutes, 60)
-    decimals = f"{fraction.normalize():f}".removeprefix("0")
-    return f"{hour:02}:{minute:02}:{second:02}{decimals}"
+        return f"{date} {clock_text(seconds)}" if seconds else str(date)
 
 
 def zoned_text(array: pa.Array) -> pa.Array:

@@ -28,7 +28,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from kyiv_ooc.errors import InputError, ResourceError
-from kyiv_ooc.formats.arrow import EXACT_IN_DOUBLE, ArrowReader, Typed, rescaled, typed
+from kyiv_ooc.formats.arrow import EXACT_IN_DOUBLE, ArrowReader, Typed, typed
 from kyiv_ooc.formats.edits import (
     LABELS_FOR_CODES,
     MADE_TEXT,
@@ -45,9 +45,11 @@ from kyiv_ooc.system.shell import import_extra
 from kyiv_ooc.table.arrays import (
     array_of,
     array_of_strings,
+    flags_of,
+    layout_of,
     present_numbers,
     repeated,
-    string_sizes,
+    zero_filled,
 )
 from kyiv_ooc.table.cells import bounds_of
 from kyiv_ooc.table.columns import listed
@@ -64,7 +66,7 @@ from kyiv_ooc.table.schema import (
 from kyiv_ooc.table.texts import TICKS_A_SECOND, is_string
 from kyiv_ooc.tuning import tuning
 
-_UNDECODED = "ISO-8859-1"
+UNDECODED = "ISO-8859-1"
 """Told that a file has this encoding, pyreadstat gives one character for each byte."""
 _PYTHON_ENCODINGS = {
     "BIG-5": "big5",
@@ -125,7 +127,7 @@ class SurveyReader(ArrowReader):
         def code(value: Code) -> Code:
             if not isinstance(value, str):
                 return value
-            return self._text(value.encode(_UNDECODED)) if is_text else f".{value}"
+            return self._text(value.encode(UNDECODED)) if is_text else f".{value}"
 
         labels = about.variable_value_labels.get(name, {})
         ranges = about.missing_ranges.get(name, ())
@@ -162,11 +164,11 @@ class SurveyReader(ArrowReader):
             done += block.rows
             yield block
 
-    def _array(self, values: list[Any], column: Column) -> tuple[pa.Array, np.ndarray | None]:
+    def _array(self, values: Any, column: Column) -> tuple[pa.Array, np.ndarray | None]:
         """pyreadstat's list as an array, and the letters of any extended missing values."""
         if column.type == pa.string():
             places = {value: place for place, value in enumerate(set(values))}
-            distinct = self._strings((value or "").encode(_UNDECODED) for value in places)
+            distinct = self._strings((value or "").encode(UNDECODED) for value in places)
             return distinct.take(array_of(np.fromiter(map(places.get, values), np.int32))), None
         try:
             numbers, letters = np.array(values, np.float64), None
@@ -178,7 +180,7 @@ class SurveyReader(ArrowReader):
     def _call(self, file: BinaryIO | None = None, **arguments: Any) -> tuple[dict[str, Any], Any]:
         """pyreadstat's lists of stored values, and its metadata. Strings are undecoded."""
         pyreadstat = import_extra("pyreadstat", "survey", f"Reading {self.title} files")
-        arguments = {"encoding": _UNDECODED, "disable_datetime_conversion": True, **arguments}
+        arguments = {"encoding": UNDECODED, "disable_datetime_conversion": True, **arguments}
         arguments |= {} if self.format == "xpt" else {"user_missing": True}
         try:
             with warnings.catch_warnings(action="ignore"):
@@ -213,7 +215,7 @@ class SurveyReader(ArrowReader):
 
     def _label_text(self, undecoded: str | None) -> str:
         """A name or a label from pyreadstat, without a last character that was cut."""
-        return self._text((undecoded or "").encode(_UNDECODED), shows_rest=False)
+        return self._text((undecoded or "").encode(UNDECODED), shows_rest=False)
 
     def _wrong_encoding(self, encoding: str) -> InputError:
         return InputError(
@@ -329,9 +331,9 @@ class SurveyCopy:
                 f"Writing a copy for {program.title} needs pandas, which does not fit. Raise "
                 f"--mem-budget by {format_size(PANDAS_LIBRARY)}, or write .parquet or .csv."
             )
-        self._table, self._program, self._losses = table, program, table.losses
+        self._table, self._program = table, program
         self._is_stata = table.format == "stata"
-        self.names = program.legal_names([column.name for column in table.columns])
+        self.names = table.names = program.legal_names(table.names)
         self.variables = list(map(self._variable, table.columns))
 
     def description(self, path: Path, names: list[str], **arguments: Any) -> bytearray:
@@ -352,12 +354,12 @@ class SurveyCopy:
                 for code, text in variable.value_labels.items()
             }
         for name in renamed:
-            self._losses.add(f"{_RENAMED}{listed(list(renamed.values()))}.", name)
+            self._table.note(f"{_RENAMED}{listed(list(renamed.values()))}.", name)
         if self._table.schema.notes:
-            self._losses.add(_LOST_NOTES)
+            self._table.note(_LOST_NOTES)
         label = self._table.schema.label or ""
         if self._program.file_label_limit.cut(label) != label:
-            self._losses.add(_CUT_FILE_LABEL)
+            self._table.note(_CUT_FILE_LABEL)
         formats = (variable.display_format for variable in self.variables)
         try:
             getattr(pyreadstat, self._program.function)(
@@ -444,7 +446,7 @@ class SurveyCopy:
         if (has_numbers and source.time_scale) or not (has_numbers or has_codes):
             return None
         variable.display_format = variable.display_format if has_numbers else None
-        return self._with_new_codes(column, variable, _new_texts)
+        return self._with_new_codes(column, variable, lambda part: part.new_texts)
 
     def _of_arrow(self, column: EditedColumn) -> Variable | None:
         kind, array = stored = typed(column)
@@ -491,11 +493,12 @@ class SurveyCopy:
         millisecond = scale.ticks_per_day // (1000 * DAY_SECONDS)
         if millisecond > 1 and any((n % millisecond).any() for n in _present(column, stored)):
             column.note(_ROUNDED)
-        return Variable(
-            pa.float64(),
-            lambda part: array_of(*rescaled(stored.array(part), scale, target)),
-            display_format=shown,
-        )
+
+        def times(part: Part) -> pa.Array:
+            old = stored.array(part)
+            return array_of(scale.rescaled(zero_filled(old), target), flags_of(old.is_valid()))
+
+        return Variable(pa.float64(), times, display_format=shown)
 
     def _with_new_codes(
         self, column: EditedColumn, old: Variable, texts: Callable[[Part], pa.Array]
@@ -531,22 +534,17 @@ class SurveyCopy:
 
 def padded(strings: pa.Array, width: int, filler: int) -> np.ndarray:
     """A row of `width` bytes for each string. A null is an empty string."""
-    strings = pa.concat_arrays([pc.coalesce(strings.cast("str"), repeated("", len(strings)))])
-    sizes, cells = string_sizes(strings), np.full((len(strings), width), filler, np.uint8)
-    letters = np.frombuffer(strings.buffers()[2], np.uint8, sizes.sum())
-    cells[np.arange(width) < sizes[:, None]] = letters
+    offsets, letters = layout_of(pc.coalesce(strings.cast("str"), repeated("", len(strings))))
+    cells = np.full((len(strings), width), filler, np.uint8)
+    cells[np.arange(width) < np.diff(offsets)[:, None]] = letters
     return cells
-
-
-def _new_texts(part: Part) -> pa.Array:
-    return part.texts or pa.nulls(len(part.values), pa.string())
 
 
 def _string_codes(labels: dict[Code, str], part: Part) -> pa.Array:
     """The cells of a variable of strings. A new text that is a label takes that label's code."""
-    places = pc.index_in(_new_texts(part), array_of_strings(list(labels.values())))
+    places = pc.index_in(part.new_texts, array_of_strings(list(labels.values())))
     codes = array_of_strings(list(map(str, labels))).take(places)
-    return pc.coalesce(codes, _new_texts(part), part.values)
+    return pc.coalesce(codes, part.new_texts, part.values)
 
 
 def _present(column: EditedColumn, stored: Typed | Variable) -> Iterator[np.ndarray]:

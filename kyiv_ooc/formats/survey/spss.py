@@ -22,9 +22,17 @@ import numpy as np
 import pyarrow as pa
 
 from kyiv_ooc.formats.edits import EditedTable, Part
-from kyiv_ooc.formats.reader import unreadable
-from kyiv_ooc.formats.survey.common import Limit, Program, SurveyCopy, SurveyReader, padded
-from kyiv_ooc.table.arrays import array_of, flags_of, numbers_of
+from kyiv_ooc.formats.reader import grouped, unreadable
+from kyiv_ooc.formats.survey.common import (
+    UNDECODED,
+    Limit,
+    Program,
+    SurveyCopy,
+    SurveyReader,
+    block_of,
+    padded,
+)
+from kyiv_ooc.table.arrays import flags_of, numbers_of
 from kyiv_ooc.table.columns import check_width
 from kyiv_ooc.table.schema import DAY_SECONDS, Block, Code, Column, Schema, TimeScale
 from kyiv_ooc.table.texts import is_string
@@ -96,8 +104,8 @@ class SpssReader(SurveyReader):
         return replace(schema, weight=numeric[widths.count(0) - 1]), rows
 
 
-def write_spss(table: EditedTable, path: Path, memory: int) -> list[str]:
-    """Returns the names that the columns have in the copy. `memory` is all that it may take."""
+def write_spss(table: EditedTable, path: Path, memory: int) -> None:
+    """`memory` is all that writing may take."""
     copy = SurveyCopy(table, _PROGRAM, memory)
     sources = dict(zip(copy.names, (column.source for column in table.columns), strict=True))
     head = copy.description(
@@ -125,7 +133,6 @@ def write_spss(table: EditedTable, path: Path, memory: int) -> list[str]:
         for parts in copy.blocks():
             rows -= len(parts[0].values)
             file.write(_compressed(parts, widths, is_last=not rows))
-    return copy.names
 
 
 def _slots(width: int) -> int:
@@ -214,11 +221,11 @@ class FieldReader:
             raise ValueError("not a count")
         return int(number)
 
-    def string(self) -> bytes:
-        """Without the spaces at its end, which do not count in SPSS."""
+    def string(self) -> str:
+        """A character for each byte, without the spaces at the end, which do not count in SPSS."""
         if (size := self.count()) > _LONGEST_STRING:
             raise ValueError("not a string")
-        return self.take(size).rstrip(b" ")
+        return self.take(size).rstrip(b" ").decode(UNDECODED)
 
     def take(self, size: int) -> bytes:
         self._fill(size)
@@ -273,7 +280,7 @@ class PortableReader(SurveyReader):
         notes, weight, positions = list[str](), "", dict[str, int]()
 
         def text() -> str:
-            return self._text(fields.string())
+            return self._text(fields.string().encode(UNDECODED))
 
         def code(column: Column) -> Code:
             return text() if column.storage_width else fields.number()
@@ -329,15 +336,8 @@ class PortableReader(SurveyReader):
     def _read(self, positions: Sequence[int]) -> Iterator[Block]:
         fields, columns = self._fields, self.schema.columns
         readers = [fields.string if column.storage_width else fields.number for column in columns]
-        while not fields.at_end():
-            rows, size = list[list[Any]](), 0
-            while size < tuning().typed_block_bytes and not fields.at_end():
-                row = [read() for read in readers]
-                rows.append([row[position] for position in positions])
-                size += sum(map(sys.getsizeof, rows[-1])) + sys.getsizeof(rows[-1])
-            yield Block(list(map(self._column_array, zip(*rows, strict=True))))
-
-    def _column_array(self, cells: Sequence[Any]) -> pa.Array:
-        if isinstance(cells[0], bytes):
-            return self._strings(cells)
-        return array_of(np.array(cells), ~np.isnan(cells))
+        wanted, limit = [columns[at] for at in positions], tuning().typed_block_bytes
+        whole_rows = ([read() for read in readers] for _ in iter(fields.at_end, True))
+        rows = ([row[at] for at in positions] for row in whole_rows)
+        for some in grouped(rows, lambda row: sum(map(sys.getsizeof, [row, *row])) / limit):
+            yield block_of(map(self._array, zip(*some, strict=True), wanted))

@@ -152,9 +152,8 @@ class StataReader(SurveyReader):
             entries += struct.pack("=2Q2I", row << _COLUMN_BITS | column, file.tell(), size, kind)
             offset += header.size + size
             self._workspace.check()
-            if (
-                held := len(entries) // _ENTRY.itemsize * _ENTRY_BYTES
-            ) > self._workspace.largest_piece:
+            held = len(entries) // _ENTRY.itemsize * _ENTRY_BYTES
+            if held > self._workspace.largest_piece:
                 expected = held * len(section) // (offset - section.start)
                 what = f"The index of the long strings in {self._name}"
                 self._workspace.require(expected, what, "leave those columns out")
@@ -173,11 +172,11 @@ class StataReader(SurveyReader):
             (distinct, places), texts = np.unique(rows, return_inverse=True), []
             for _, offset, size, kind in self._index[distinct].tolist():
                 content = read_at(file, size, offset)
-                is_text = kind == _TEXT
-                texts.append(
-                    self._text(content.removesuffix(b"\0")) if is_text else text_of(content)
+                text = (
+                    self._text(content.removesuffix(b"\0")) if kind == _TEXT else text_of(content)
                 )
-            strings = array_of_strings([text or None for text in texts])
+                texts.append(text or None)
+            strings = array_of_strings(texts)
             yield [strings.take(array_of(column)) for column in places.reshape(rows.shape)]
 
     def _entries(self, references: np.ndarray) -> np.ndarray:
@@ -215,8 +214,8 @@ class _SkippingFile(io.BufferedReader):
         return super().read(size)
 
 
-def write_stata(table: EditedTable, path: Path, memory: int) -> list[str]:
-    """Returns the names that the columns have in the copy. `memory` is all that it may take."""
+def write_stata(table: EditedTable, path: Path, memory: int) -> None:
+    """`memory` is all that writing may take."""
     copy = SurveyCopy(table, _PROGRAM, memory)
     # pyreadstat names a set of labels after its variable, and would so pass Stata's limit.
     is_short = max(map(len, copy.names)) <= _SHORT_NAME
@@ -226,7 +225,7 @@ def write_stata(table: EditedTable, path: Path, memory: int) -> list[str]:
         letters[name] = [code[1].lower() for code in variable.value_labels if isinstance(code, str)]
         is_narrow = table.source_format == "stata" and column.source.type in _NARROW_TYPES
         if is_narrow and not variable.width:
-            table.losses.add(_WIDENED, column.name)
+            column.note(_WIDENED)
     is_wide = len(names) > _MOST_COLUMNS_IN_STATA_14
     head = copy.description(path, names, version=14 + is_wide, missing_user_values=letters)
     map_at = head.index(b"</timestamp></header><map>")
@@ -247,7 +246,6 @@ def write_stata(table: EditedTable, path: Path, memory: int) -> list[str]:
         file.write(labels)
         file.seek(map_at)
         file.write(sections.tobytes())
-    return copy.names
 
 
 def _rows(copy: SurveyCopy, entries: Spool[bytes], column_bytes: int) -> Iterator[bytes]:

@@ -19,10 +19,8 @@ from kyiv_ooc.errors import InputError
 from kyiv_ooc.formats.headers import MOST_NOTES, SAMPLE_ROWS, Layout, count_footer, find_layout
 from kyiv_ooc.formats.reader import TextReader
 from kyiv_ooc.formats.sources import Input
+from kyiv_ooc.formats.text import records as splitting
 from kyiv_ooc.formats.text.records import (
-    FULL,
-    QUOTE,
-    STRAY_QUOTE,
     Records,
     Syntax,
     Text,
@@ -239,7 +237,7 @@ class TextFileReader(TextReader):
         line = self.tally.line + int(records.lines[doubtful[0]])
         first_bytes = np.frombuffer(records.content, np.uint8).take(records.raw_starts, mode="clip")
         is_long = len(self.names) > 2 and spans[doubtful].max() > 2
-        if is_long or np.count_nonzero(first_bytes == QUOTE) <= 2 * len(doubtful):
+        if is_long or np.count_nonzero(first_bytes == splitting.QUOTE) <= 2 * len(doubtful):
             raise InputError(
                 f"{self.text.name}, line {line:,}, opens a quote that runs over lines which look "
                 "like rows of their own. If quotes are ordinary characters add --quoting none, and "
@@ -330,7 +328,7 @@ class _Sample:
         for window, enough in _WINDOWS.items():
             self._window = window
             records, filled = self._split()
-            self.faulty = records.outcome in (STRAY_QUOTE, FULL)
+            self.faulty = records.outcome in (splitting.STRAY_QUOTE, splitting.FULL)
             if self.faulty or len(text.pending) <= self._window or len(filled) >= enough:
                 break
         self.widths: list[int] = np.diff(records.offsets)[filled].tolist()

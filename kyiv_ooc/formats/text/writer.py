@@ -10,7 +10,7 @@ import csv
 import os
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from typing import Any, BinaryIO, NamedTuple
@@ -36,9 +36,17 @@ from kyiv_ooc.formats.text.reader import SEP_LINE, RecordBlock, TextFileReader
 from kyiv_ooc.formats.text.records import Records, Text
 from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.system.memory import MEGABYTE
-from kyiv_ooc.table import arrays
-from kyiv_ooc.table.arrays import array_of, array_of_strings, flags_of, numbers_of, repeated
-from kyiv_ooc.table.cells import Cells, bounds_of, padded
+from kyiv_ooc.table.arrays import (
+    array_of,
+    array_of_strings,
+    flags_of,
+    layout_of,
+    numbers_of,
+    repeated,
+    string_array,
+    strings_at,
+)
+from kyiv_ooc.table.cells import bounds_of, padded
 from kyiv_ooc.table.columns import choose_columns
 from kyiv_ooc.table.encoding.dictionary import gathered
 from kyiv_ooc.wording import counted
@@ -58,21 +66,21 @@ _SPELLING_BYTES, _SPELLING_OVERHEAD = 16 * MEGABYTE, 200
 
 def write_delimited(table: EditedTable, delimiter: str, out: BinaryIO) -> None:
     note_lost_labels(table)
-    out.write(_lines([array_of_strings([column.name]) for column in table.columns], delimiter))
+    out.write(_lines([array_of_strings([name]) for name in table.names], delimiter))
     for parts in table.pieces():
         texts = [column.text(part) for column, part in zip(table.columns, parts, strict=True)]
         for column, text in zip(table.columns, texts, strict=True):
             if pc.match_substring_regex(text, _FORMULA).true_count:
-                table.losses.add(_FORMULAS, column.name)
+                column.note(_FORMULAS)
         out.write(_lines(texts, delimiter))
 
 
 def note_lost_labels(table: EditedTable) -> None:
     for column in table.columns:
         if column.source.label:
-            table.losses.add(_LOST_LABELS, column.name)
+            column.note(_LOST_LABELS)
         if column.source.value_labels:
-            table.losses.add(LABELS_FOR_CODES, column.name)
+            column.note(LABELS_FOR_CODES)
 
 
 def copy_text(
@@ -82,6 +90,7 @@ def copy_text(
     edits: Edits,
     out: BinaryIO,
     workspace: Workspace,
+    progress: Callable[[float], None],
 ) -> Written:
     """Write the copy. `reader` has opened the source, which is read again for its spellings."""
     editor = _Editor(reader, edits, _spellings(source, options, workspace))
@@ -92,6 +101,7 @@ def copy_text(
         for line in top.take_lines(reader.skipped_lines):
             out.write(top.restore(editor.top_line(line, options.skip_rows is None)))
     for piece in editor.pieces(workspace):
+        progress(reader.fraction or 0)
         try:
             out.write(reader.text.restore(bytes(piece)))
         except UnicodeEncodeError:
@@ -175,11 +185,8 @@ class _Editor:
         text = line.rstrip(b"\r\n")
         if SEP_LINE.match(line) or not text:
             return line
-        start, delimiter = (
-            text[:_LONGEST_NOTE].decode(errors="replace"),
-            self._syntax.delimiter,
-        )
-        cells = next(csv.reader([start], delimiter=delimiter or "\t"))
+        start = text[:_LONGEST_NOTE].decode(errors="replace")
+        cells = next(csv.reader([start], delimiter=self._syntax.delimiter or "\t"))
         cells = [cell.strip() for cell in cells]
         is_prose = is_note(cells, len(self._reader.names), is_title) and len(text) < _LONGEST_NOTE
         return line if not any(cells) or self._counted(is_prose) else line[len(text) :]
@@ -213,7 +220,8 @@ class _Editor:
                     ending = found[0].decode() if found else ending
                     bare = pc.replace_substring_regex(rows, r"(\r\n?|[\n\x1a])$", "")
                     spool.append([Part(_joined_cells([bare, repeated(ending, len(rows))], ""))])
-            yield from (_bytes_of(part.values) for (part,) in spool.shuffled())
+            spool.shuffle()
+            yield from (_bytes_of(part.values) for part in spool.column(0))
         yield bytes(below)
 
     def notices(self) -> list[str]:
@@ -310,9 +318,8 @@ class _Splice:
 
     def put(self, cells: np.ndarray, written: pa.Array, values: pa.Array) -> None:
         if len(cells):
-            bounds = self._lay(_bytes_of(written)) + bounds_of(
-                numbers_of(pc.binary_length(written))
-            )
+            offsets, letters = layout_of(written)
+            bounds = self._lay(letters.data) + offsets
             self._starts[cells], self._ends[cells] = bounds[:-1], bounds[1:]
             self._filled[cells] = numbers_of(pc.binary_length(values)) > 0
             self.touched[cells] = True
@@ -351,9 +358,7 @@ class _Splice:
         starts[lasts, 2] = raw_ends[lasts]
         ends[lasts, 2] = np.append(raw_starts[offsets[1:-1]], min(self._records.size, len(content)))
         letters = gathered(padded(*self._pieces), starts.ravel(), ends.ravel())
-        bounds = bounds_of((ends - starts).ravel())[3 * offsets]
-        buffers = [None, pa.py_buffer(bounds), pa.py_buffer(letters)]
-        return pa.Array.from_buffers(pa.string(), len(lasts), buffers)
+        return string_array(bounds_of((ends - starts).ravel())[3 * offsets], letters)
 
     def _lay(self, piece: bytes | memoryview) -> int:
         """Add new bytes, and return where they start."""
@@ -374,8 +379,7 @@ def _holding_tokens(records: Records, owners: np.ndarray, tokens: pa.Array) -> n
 def _texts(records: Records, cells: np.ndarray, raw: bool = False) -> pa.Array:
     """The values of these cells, or their `raw` spellings. An empty one is "", not null."""
     text, starts, ends = (padded(records.content), *records[1:3]) if raw else records[3:6]
-    texts = arrays.arrays_of_cells(Cells(text, starts[cells], ends[cells], len(cells)))[0]
-    return pa.Array.from_buffers(pa.string(), len(texts), [None, *texts.buffers()[1:]])
+    return strings_at(text, starts[cells], ends[cells])
 
 
 def _any_in_record(records: Records, flags: np.ndarray) -> np.ndarray:
@@ -401,10 +405,7 @@ def _joined_cells(columns: Sequence[pa.Array], separator: str) -> pa.Array:
 
 
 def _bytes_of(strings: pa.Array) -> memoryview:
-    """An array of strings or bytes, end to end."""
-    _, offsets, content = strings.buffers()
-    bounds = np.frombuffer(offsets, np.int32, len(strings) + 1, 4 * strings.offset)
-    return memoryview(content or b"")[bounds[0] : bounds[-1]]
+    return layout_of(strings)[1].data
 
 
 def _lines(columns: list[pa.Array], delimiter: str) -> memoryview:

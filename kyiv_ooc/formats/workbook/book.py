@@ -4,19 +4,21 @@ Rows and columns count from 0. Most formats are zip archives of XML, which `Pack
 """
 
 import functools
+import io
 import posixpath
 import re
 import zipfile
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator
 from datetime import datetime, timedelta
+from decimal import Decimal
 from typing import Any, Literal, NamedTuple, TypeAlias
 from urllib.parse import unquote
 from xml.etree.ElementTree import Element, XMLPullParser
 
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.table.cells import MAX_ROW_BYTES
-from kyiv_ooc.table.objects import text_of
+from kyiv_ooc.table.objects import clock_text, text_of
 
 GENERAL = "General"
 DAY = timedelta(days=1)
@@ -116,7 +118,9 @@ def cell_text(value: Value | None) -> str:
     if isinstance(value, ErrorValue):
         return value.text
     plain = value.value if isinstance(value, Formatted) else value
-    return _duration_text(plain) if isinstance(plain, timedelta) else text_of(plain)
+    if isinstance(plain, timedelta):
+        return clock_text(Decimal(plain // timedelta.resolution).scaleb(-6))
+    return text_of(plain)
 
 
 @functools.lru_cache(1024)
@@ -150,15 +154,6 @@ def _from_iso_duration(text: str) -> Value:
     if parts[1]:
         return Formatted(-length, DURATION_FORMAT)
     return Formatted(length, TIME_FORMAT if length < DAY else DURATION_FORMAT)
-
-
-def _duration_text(length: timedelta) -> str:
-    """Hours go on past 24."""
-    sign = "-" if length < timedelta() else ""
-    hours, rest = divmod(abs(length), timedelta(hours=1))
-    minutes, seconds = divmod(rest.seconds, 60)
-    fraction = f".{rest.microseconds:06}".rstrip("0") if rest.microseconds else ""
-    return f"{sign}{hours:02}:{minutes:02}:{seconds:02}{fraction}"
 
 
 MAX_SHEET_COLUMNS = 1 << 14
@@ -204,12 +199,6 @@ class Book(ABC):
         """What a sheet holds, with its rows from top to bottom."""
 
 
-class Link(NamedTuple):
-    kind: str
-    """The last word of the relationship's type, which Strict workbooks share with the others."""
-    part: str
-
-
 def zipped_format(archive: zipfile.ZipFile) -> str | None:
     """Whether an archive is "ods" or "excel". Excel's parts may lie in any folder."""
     parts = {_plain(name) for name in archive.namelist()}
@@ -228,21 +217,26 @@ class Package:
     def __contains__(self, part: str) -> bool:
         return _plain(part) in self._members
 
-    def pieces(self, part: str) -> Iterator[bytes]:
-        with self._archive.open(self._members[_plain(part)]) as content:
-            while piece := content.read(1 << 16):
+    def pieces(self, part: str, read: Callable[[Any], Any]) -> Iterator[Any]:
+        """All that `read` takes from the file of a part, one call after another."""
+        member: Any = self._archive.open(self._members[_plain(part)])
+        with io.BufferedReader(member) as content:
+            while content.peek(1):
                 self._check()
-                yield piece
+                yield read(content)
 
-    def links(self, part: str) -> dict[str, Link]:
-        """The parts that one refers to, by their ids. The package itself is the part ""."""
+    def links(self, part: str) -> dict[str, tuple[str, str]]:
+        """The kind and the name of each part that one refers to, by id. The package is part "".
+
+        A kind is the last word of a relationship's type, which Strict workbooks share with others.
+        """
         folder, name = posixpath.split(part)
         listing = posixpath.join(folder, "_rels", f"{name}.rels")
         links = {}
         for _, element in self.elements(listing, {"Relationship"}) if listing in self else ():
             target = unquote(element.attrib["Target"]).replace("\\", "/")
             path = posixpath.normpath(posixpath.join(folder, target))
-            links[element.attrib["Id"]] = Link(posixpath.basename(element.attrib["Type"]), path)
+            links[element.attrib["Id"]] = (posixpath.basename(element.attrib["Type"]), path)
         return links
 
     def elements(
@@ -257,7 +251,7 @@ class Package:
         ancestors = [Element("document")]
         unfinished = None
         held_bytes = held_elements = 0
-        for piece in self.pieces(part):
+        for piece in self.pieces(part, lambda file: file.read(1 << 16)):
             parser.feed(piece)
             held_bytes += len(piece)
             for event, element in parser.read_events():

@@ -10,39 +10,28 @@ import functools
 import io
 import re
 import struct
+import zipfile
 from abc import abstractmethod
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 from xml.etree.ElementTree import Element
 
 import numpy as np
 
 from kyiv_ooc.errors import InputError, KyivError
-from kyiv_ooc.formats.reader import Workspace
+from kyiv_ooc.formats.reader import Workspace, read_varint
+from kyiv_ooc.formats.workbook import book
 from kyiv_ooc.formats.workbook.book import (
-    BUILT_IN_FORMATS,
-    EPOCH_1900,
-    EPOCH_1904,
-    GENERAL,
-    MAX_SHEET_COLUMNS,
-    RICH_VALUE,
     Book,
     ErrorValue,
-    Formatted,
     Merge,
     Package,
     Record,
     Row,
     Value,
-    error_of,
-    formatted,
-    from_iso,
-    has_password,
-    local_name,
-    row_too_large,
 )
 from kyiv_ooc.system.shell import import_extra
 from kyiv_ooc.system.spool import Spool
@@ -71,13 +60,19 @@ _NO_STRING = 0xFFFFFFFF
 _CALC_FLAGS_AT = 24
 
 
-def open_excel(package: Package, scratch: Path, stack: ExitStack) -> Book:
-    """The parser for the package's main part, wherever that lies."""
+def open_book(path: Path, name: str, workspace: Workspace, stack: ExitStack) -> Book:
+    """The parser for a workbook. Excel's main part may lie anywhere in its archive."""
+    with open(path, "rb") as file:
+        if file.read(2) != b"PK":
+            return _XlsBook(path, name, workspace)
+    archive = stack.enter_context(zipfile.ZipFile(path))
+    package = Package(archive, workspace.check)
+    if book.zipped_format(archive) == "ods":
+        return OdsBook(package, name)
     usual = "xl/workbook.bin" if "xl/workbook.bin" in package else "xl/workbook.xml"
-    roots = {link.kind: link.part for link in package.links("").values()}
-    main = roots.get("officeDocument", usual)
+    main = dict(package.links("").values()).get("officeDocument", usual)
     kind = _XlsbBook if main.lower().endswith(".bin") else _XlsxBook
-    return kind(package, main, scratch, stack)
+    return kind(package, main, workspace.folder, stack)
 
 
 class _ExcelBook(Book):
@@ -86,18 +81,18 @@ class _ExcelBook(Book):
     def __init__(self, package: Package, main: str, scratch: Path, stack: ExitStack) -> None:
         super().__init__()
         self._package = package
-        self._epoch = EPOCH_1900
+        self._epoch = book.EPOCH_1900
         self._sheet_parts: dict[str, str] = {}
         self._custom_formats: dict[int, str] = {}
         self._format_ids: list[int] = []
         self._links = package.links(main)
-        parts = {link.kind: link.part for link in self._links.values() if link.part in package}
+        parts = {kind: part for kind, part in self._links.values() if part in package}
         self.saved_by_spreadsheet = "calcChain" in parts
         self._read_workbook(main)
         if "styles" in parts:
             self._read_styles(parts["styles"])
-        formats = BUILT_IN_FORMATS | self._custom_formats
-        self._formats = [formats.get(number, GENERAL) for number in self._format_ids]
+        formats = book.BUILT_IN_FORMATS | self._custom_formats
+        self._formats = [formats.get(number, book.GENERAL) for number in self._format_ids]
         strings = self._read_strings(parts["sharedStrings"]) if "sharedStrings" in parts else ()
         self._strings = _SharedStrings(strings, scratch, stack)
 
@@ -114,10 +109,10 @@ class _ExcelBook(Book):
         """The strings that cells refer to by number."""
 
     def _add_sheet(self, name: str, link_id: str, hidden: bool) -> None:
-        link = self._links.get(link_id)
-        if link is not None and link.kind == "worksheet":  # not a chart, nor macros
+        kind, part = self._links.get(link_id, ("", ""))
+        if kind == "worksheet":  # not a chart, nor macros
             self.sheets.append(name)
-            self._sheet_parts[name] = link.part
+            self._sheet_parts[name] = part
             if hidden:
                 self.hidden_sheets.add(name)
 
@@ -131,7 +126,7 @@ class _ExcelBook(Book):
     def _number(self, number: float, style: int) -> Value:
         if style >= len(self._formats):
             return number
-        return formatted(number, self._formats[style], self._epoch)
+        return book.formatted(number, self._formats[style], self._epoch)
 
 
 class _SharedStrings:
@@ -156,11 +151,8 @@ class _SharedStrings:
         if not 0 <= (place := 16 * (index - len(self._first))) < self._spans.size:
             raise IndexError(index)
         start, length = self._spans.read(place, np.dtype(np.int64), 2).tolist()
-        return (
-            self._text.read(start, np.dtype(np.uint8), length)
-            .tobytes()
-            .decode(errors="surrogatepass")
-        )
+        letters = self._text.read(start, np.dtype(np.uint8), length)
+        return letters.tobytes().decode(errors="surrogatepass")
 
 
 class _XlsxBook(_ExcelBook):
@@ -196,7 +188,7 @@ class _XlsxBook(_ExcelBook):
         if kind == "inlineStr" and (string := cell.find(f"{space}is")) is not None:
             return _xml_string(string)
         if cell.get("vm") and (kind == "e" or not text):
-            return RICH_VALUE
+            return book.RICH_VALUE
         if not text:
             return text if kind == "str" else None
         if kind == "n":
@@ -207,7 +199,7 @@ class _XlsxBook(_ExcelBook):
             return text.strip().lower() in _TRUE
         if kind == "e":
             return ErrorValue(text)
-        return from_iso(text) if kind == "d" else _unescaped(text)
+        return book.from_iso(text) if kind == "d" else _unescaped(text)
 
     def _read_workbook(self, part: str) -> None:
         wanted = {"sheet", "workbookPr", "calcPr", "fileVersion"}
@@ -217,7 +209,7 @@ class _XlsxBook(_ExcelBook):
                 hidden = element.get("state", "visible") != "visible"
                 self._add_sheet(_unescaped(element.attrib["name"]), link_id, hidden)
             elif element.get("date1904") in _TRUE:
-                self._epoch = EPOCH_1904
+                self._epoch = book.EPOCH_1904
             elif element.get("fullCalcOnLoad") in _TRUE:
                 self.asks_for_calculation = True
             elif element.get("appName") == "Calc":
@@ -230,7 +222,7 @@ class _XlsxBook(_ExcelBook):
             if name in sections:
                 section = name
             elif section == "numFmts":
-                code = element.get("formatCode", GENERAL)
+                code = element.get("formatCode", book.GENERAL)
                 self._custom_formats[int(element.attrib["numFmtId"])] = code
             elif section == "cellXfs":
                 self._add_style(int(element.get("numFmtId", 0)))
@@ -250,7 +242,7 @@ def _xml_string(element: Element) -> str:
     """Plain text or runs of it, without the phonetic guide."""
     pieces = []
     for child in element:
-        name = local_name(child)
+        name = book.local_name(child)
         if name == "t":
             pieces.append(child.text or "")
         elif name == "r":
@@ -290,21 +282,21 @@ class _XlsbBook(_ExcelBook):
     def records(self, sheet: str) -> Iterator[Record]:
         row, column, size = None, -1, 0
         before = None
-        for kind, body in self._records(self._sheet_parts[sheet]):
+        for kind, body in self._package.pieces(self._sheet_parts[sheet], _xlsb_record):
             if kind in _CELLS and row is not None:
                 if kind in _SHORT_CELLS:
                     kind, column = kind - _SHORT_BLANK + _CELL_BLANK, column + 1
                 else:
                     column, body = _uint(body), body[4:]
-                if column >= MAX_SHEET_COLUMNS:
+                if column >= book.MAX_SHEET_COLUMNS:
                     raise ValueError("no such column")
                 if kind != _CELL_BLANK:
                     is_rich = before == _VALUE_META and kind in (_CELL_ERROR, _FMLA_ERROR)
-                    row.cells[column] = RICH_VALUE if is_rich else self._value(kind, body)
+                    row.cells[column] = book.RICH_VALUE if is_rich else self._value(kind, body)
                 if kind in _FORMULAS:
                     row.formulas.append(column)
                 if (size := size + len(body)) > MAX_ROW_BYTES:
-                    raise row_too_large()
+                    raise book.row_too_large()
             elif kind in (_ROW_HDR, _END_SHEET_DATA):
                 if row is not None:
                     yield row
@@ -329,22 +321,22 @@ class _XlsbBook(_ExcelBook):
         if kind in (_CELL_BOOL, _FMLA_BOOL):
             return bool(body[4])
         if kind in (_CELL_ERROR, _FMLA_ERROR):
-            return error_of(body[4])
+            return book.error_of(body[4])
         return _wide_string(body, 5 if kind == _CELL_RSTRING else 4)[0]
 
     def _read_workbook(self, part: str) -> None:
-        for kind, body in self._records(part):
+        for kind, body in self._package.pieces(part, _xlsb_record):
             if kind == _BUNDLE_SH:
                 link_id, end = _wide_string(body, 8)
                 self._add_sheet(_wide_string(body, end)[0], link_id, hidden=_uint(body) != 0)
             elif kind == _WB_PROP and body[0] & 1:
-                self._epoch = EPOCH_1904
+                self._epoch = book.EPOCH_1904
             elif kind == _CALC_PROP and len(body) > _CALC_FLAGS_AT:
                 self.asks_for_calculation = bool(body[_CALC_FLAGS_AT] & 1)
 
     def _read_styles(self, part: str) -> None:
         of_cells = False
-        for kind, body in self._records(part):
+        for kind, body in self._package.pieces(part, _xlsb_record):
             if kind == _FMT:
                 self._custom_formats[struct.unpack_from("<H", body)[0]] = _wide_string(body, 2)[0]
             elif kind in (_BEGIN_CELL_XFS, _END_CELL_XFS):
@@ -353,40 +345,16 @@ class _XlsbBook(_ExcelBook):
                 self._add_style(struct.unpack_from("<2xH", body)[0])
 
     def _read_strings(self, part: str) -> Iterator[str]:
-        return (_wide_string(body, 1)[0] for kind, body in self._records(part) if kind == _SST_ITEM)
-
-    def _records(self, part: str) -> Iterator[tuple[int, bytes]]:
-        """Each record's kind and body."""
-        pending = b""
-        for piece in self._package.pieces(part):
-            pending += piece
-            done = 0
-            while True:
-                try:
-                    kind, start = _variable_uint(pending, done)
-                    size, start = _variable_uint(pending, start)
-                except IndexError:
-                    break
-                if size > MAX_ROW_BYTES:
-                    raise ValueError("no record is so large")
-                if start + size > len(pending):
-                    break
-                done = start + size
-                yield kind, pending[start:done]
-            pending = pending[done:]
-        if pending:
-            raise ValueError("the last record is cut off")
+        records = self._package.pieces(part, _xlsb_record)
+        return (_wide_string(body, 1)[0] for kind, body in records if kind == _SST_ITEM)
 
 
-def _variable_uint(content: bytes, start: int) -> tuple[int, int]:
-    """A number in up to four bytes of seven bits each, and where it ends."""
-    number = 0
-    for place in range(4):
-        byte = content[start + place]
-        number |= (byte & 0x7F) << 7 * place
-        if byte < 0x80:
-            break
-    return number, start + place + 1
+def _xlsb_record(file: BinaryIO) -> tuple[int, bytes]:
+    """The kind and the body of the next record."""
+    kind, size = read_varint(file), read_varint(file)
+    if size > MAX_ROW_BYTES or len(body := file.read(size)) < size:
+        raise ValueError("a record that is too large, or cut off")
+    return kind, body
 
 
 def _uint(body: bytes, start: int = 0) -> int:
@@ -420,7 +388,7 @@ _FILE_COPIES, _STRING_BYTES, _ROW_BYTES, _PLACE_BYTES, _CELL_BYTES = 3, 100, 500
 """What xlrd takes. A row has a place for each column up to its last cell."""
 
 
-class XlsBook(Book):
+class _XlsBook(Book):
     """xlrd holds the whole file and a whole sheet, trusts the stated number of strings, and does
     not say which cells are formulas. So the file's records are gone through first, to find the
     formulas, to count the strings, and to see whether the rest will fit in memory.
@@ -438,14 +406,14 @@ class XlsBook(Book):
             stream = self._scanned(bytearray(self._workbook_stream(path.read_bytes())))
         with self._loading(0):
             flags = dict.fromkeys(("formatting_info", "on_demand", "ragged_rows"), True)
-            book = self._xlrd.open_workbook(file_contents=stream, logfile=io.StringIO(), **flags)
-        self._book, self.sheets = book, book.sheet_names()
-        states = zip(self.sheets, book._sheet_visibility, strict=True)
+            opened = self._xlrd.open_workbook(file_contents=stream, logfile=io.StringIO(), **flags)
+        self._book, self.sheets = opened, opened.sheet_names()
+        states = zip(self.sheets, opened._sheet_visibility, strict=True)
         self.hidden_sheets = {sheet for sheet, hidden in states if hidden}
-        self._epoch = EPOCH_1904 if book.datemode else EPOCH_1900
-        formats = {key: each.format_str for key, each in book.format_map.items()}
-        formats |= BUILT_IN_FORMATS
-        self._formats = [formats.get(style.format_key) or GENERAL for style in book.xf_list]
+        self._epoch = book.EPOCH_1904 if opened.datemode else book.EPOCH_1900
+        formats = {key: each.format_str for key, each in opened.format_map.items()}
+        formats |= book.BUILT_IN_FORMATS
+        self._formats = [formats.get(style.format_key) or book.GENERAL for style in opened.xf_list]
 
     def records(self, sheet: str) -> Iterator[Record]:
         index = self.sheets.index(sheet)
@@ -471,8 +439,8 @@ class XlsBook(Book):
         if cell.ctype == self._xlrd.XL_CELL_BOOLEAN:
             return bool(cell.value)
         if cell.ctype == self._xlrd.XL_CELL_ERROR:
-            return error_of(cell.value)
-        return formatted(cell.value, self._formats[cell.xf_index], self._epoch)
+            return book.error_of(cell.value)
+        return book.formatted(cell.value, self._formats[cell.xf_index], self._epoch)
 
     def _workbook_stream(self, content: bytes) -> bytes:
         """The records, out of the compound file that holds them in all but the oldest versions."""
@@ -481,7 +449,7 @@ class XlsBook(Book):
         compound = self._xlrd.compdoc.CompDoc(content, logfile=io.StringIO())
         names = {entry.name.lower() for entry in compound.dirlist}
         if "encryptedpackage" in names:
-            raise has_password(self._name)
+            raise book.has_password(self._name)
         if not names & {"workbook", "book"}:
             raise InputError(
                 f"{self._name} is an Office file, but no workbook. Save its table as .xlsx or CSV."
@@ -511,7 +479,7 @@ class XlsBook(Book):
                 elif kind == _LABEL_SST:
                     strings = max(strings, 1 + struct.unpack_from("<I", stream, body + 6)[0])
             elif kind == _FILE_PASS and not sheet:
-                raise has_password(self._name)
+                raise book.has_password(self._name)
             count_at = body + 4 if kind == _SST and not sheet else count_at
             self.saved_by_spreadsheet |= kind == _RECALC_ID
         if count_at:
@@ -549,7 +517,7 @@ class OdsBook(Book):
         super().__init__()
         self._package = package
         if _MANIFEST in package and any(package.elements(_MANIFEST, {"encryption-data"})):
-            raise has_password(name)
+            raise book.has_password(name)
         for _, generator in package.elements(_META, {"generator"}) if _META in package else ():
             self.saved_by_spreadsheet = bool(_SPREADSHEETS.search(generator.text or ""))
         hidden_styles = set()
@@ -601,10 +569,10 @@ def _ods_rows(element: Element, first: int) -> Iterator[Record]:
         value, is_formula = _ods_value(cell), f"{_TABLE}formula" in cell.attrib
         if value is None and not is_formula:
             continue
-        if columns.stop > MAX_SHEET_COLUMNS:
+        if columns.stop > book.MAX_SHEET_COLUMNS:
             raise ValueError("no such column")
         if isinstance(value, str) and (size := size + len(value)) > MAX_ROW_BYTES:
-            raise row_too_large()
+            raise book.row_too_large()
         if value is not None:
             cells.update(dict.fromkeys(columns, value))
         if is_formula:
@@ -629,9 +597,9 @@ def _ods_value(cell: Element) -> Value | None:
     if f"{_TABLE}formula" in cell.attrib and _ERROR.fullmatch(_ods_shown(cell)):
         return ErrorValue(_ods_shown(cell))
     if kind in ("float", "percentage", "currency") and (number := cell.get(f"{_OFFICE}value")):
-        return Formatted(float(number), "0.00%") if kind == "percentage" else float(number)
+        return book.Formatted(float(number), "0.00%") if kind == "percentage" else float(number)
     if kind in ("date", "time") and (moment := cell.get(f"{_OFFICE}{kind}-value")):
-        return from_iso(moment)
+        return book.from_iso(moment)
     if kind == "boolean" and (truth := cell.get(f"{_OFFICE}boolean-value")):
         return truth.lower() in ("true", "1")
     text = cell.get(f"{_OFFICE}string-value") or _ods_shown(cell)
@@ -652,7 +620,7 @@ def _ods_text(element: Element) -> str:
         elif child.tag.startswith(_TEXT):
             pieces.append(_ods_text(child))
         if (size := size + len(pieces[-1])) >= MAX_ROW_BYTES:
-            raise row_too_large()
+            raise book.row_too_large()
         pieces.append(child.tail or "")
     return "".join(pieces)
 

@@ -7,7 +7,7 @@ import zipfile
 import zlib
 from array import array
 from collections import Counter, defaultdict, deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from itertools import chain, islice, pairwise
 from pathlib import Path
@@ -17,22 +17,17 @@ import numpy as np
 
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.formats.headers import SAMPLE_ROWS, Layout, count_footer, find_layout
-from kyiv_ooc.formats.reader import Reader, Workspace, unreadable
+from kyiv_ooc.formats.reader import Reader, Workspace, grouped, unreadable
+from kyiv_ooc.formats.workbook import book as books
 from kyiv_ooc.formats.workbook.book import (
-    MAX_SHEET_COLUMNS,
-    MAX_SHEET_ROWS,
-    RICH_VALUE,
     Book,
     ErrorValue,
     Merge,
-    Package,
     Row,
     Value,
     cell_text,
-    row_too_large,
-    zipped_format,
 )
-from kyiv_ooc.formats.workbook.parsers import OdsBook, XlsBook, open_excel
+from kyiv_ooc.formats.workbook.parsers import OdsBook, open_book
 from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.system.budget import ARROW_LIBRARY
 from kyiv_ooc.system.spool import Spool
@@ -78,7 +73,7 @@ class WorkbookReader(Reader):
         self._name, self._options, self._blank_rows = name, options, 0
         try:
             with ExitStack() as parsing:
-                book = _open_book(path, name, workspace, parsing)
+                book = open_book(path, name, workspace, parsing)
                 self.sheet_name = _choose_sheet(book, name, options.sheet)
                 spool = stack.enter_context(Spool[Any](workspace.folder))
                 self._sheet = _Sheet(book, self.sheet_name, spool, workspace)
@@ -87,7 +82,7 @@ class WorkbookReader(Reader):
         self._may_be_stale = book.asks_for_calculation
         self._program = "OpenDocument" if isinstance(book, OdsBook) else "Excel"
         self._other_sheets = [sheet for sheet in book.sheets if sheet != self.sheet_name]
-        self._span = range(options.skip_rows or 0, MAX_SHEET_ROWS)
+        self._span = range(options.skip_rows or 0, books.MAX_SHEET_ROWS)
         """The sheet's rows that are not skipped, as titles or footnotes."""
         self._columns = _table_columns(_first(self._sheet.rows(self._span)))
         """The sheet's column for each of the table's."""
@@ -133,29 +128,16 @@ class WorkbookReader(Reader):
     def blocks(self, positions: Sequence[int]) -> Iterator[Block]:
         self._check_formulas(positions)
         columns = [self._columns[position] for position in positions]
-        rows: list[list[Value | None]] = []
-        letters, last, merged = 0, None, False
-        for done, row in enumerate(self._data_rows(), 1):
-            self._blank_rows += 0 if last is None else row.number - last - 1
-            last, merged = row.number, merged or bool(row.merges)
-            rows.append(list(map(row.cells.get, columns)))
-            letters += sum(len(value) for value in rows[-1] if type(value) is str)
-            if len(rows) * len(columns) >= BLOCK_CELLS // 8 or letters >= _BLOCK_LETTERS:
-                self.fraction = done / self._sheet.row_count
-                yield self._block_of(rows, positions)
-                rows, letters = [], 0
-        if rows:
-            yield self._block_of(rows, positions)
-        if merged:
-            self.notices.append(
-                "The value of a merged cell was read in all of its range. A row with no value of "
-                "its own is not counted."
-            )
+        rows = (list(map(row.cells.get, columns)) for row in self._data_rows())
+        least_share, done = 8 * len(columns) / BLOCK_CELLS, 0
+        for some in grouped(rows, lambda row: max(least_share, _letters(row) / _BLOCK_LETTERS)):
+            self.fraction = (done := done + len(some)) / self._sheet.row_count
+            yield self._block_of(some, positions)
 
     def _block_of(self, rows: list[list[Value | None]], positions: Sequence[int]) -> Block:
         columns = [list(column) for column in zip(*rows, strict=True)]
         for position, column in zip(positions, columns, strict=True):
-            if RICH_VALUE in column:
+            if books.RICH_VALUE in column:
                 raise InputError(
                     f"Column {listed([self.names[position]])} of {self._name} has rich cells: "
                     "pictures, or linked data types such as countries, whose values cannot be "
@@ -194,7 +176,7 @@ class WorkbookReader(Reader):
             )
 
     def _data_rows(self) -> Iterator[_SheetRow]:
-        beside = []
+        beside, last, merged = [], None, False
         for row in self._sheet.rows(self._span):
             if self._is_beside(row):
                 beside.append(row.number)
@@ -205,11 +187,18 @@ class WorkbookReader(Reader):
                         f"{counted(len(self._columns), 'column')}. Remove it, or name its column "
                         "in the header."
                     )
+                self._blank_rows += 0 if last is None else row.number - last - 1
+                last, merged = row.number, merged or bool(row.merges)
                 yield row
         if beside:
             self.notices.append(
                 f"Skipped {counted(len(beside), 'row')} with nothing in the table's columns, from "
                 f"row {beside[0] + 1:,} of the sheet on."
+            )
+        if merged:
+            self.notices.append(
+                "The value of a merged cell was read in all of its range. A row with no value of "
+                "its own is not counted."
             )
 
     def _rows_in(self, span: range) -> Iterator[_SheetRow]:
@@ -266,7 +255,7 @@ class _Sheet:
     """
 
     def __init__(self, book: Book, name: str, spool: Spool[Any], workspace: Workspace) -> None:
-        self.hidden = np.zeros(MAX_SHEET_COLUMNS, bool)
+        self.hidden = np.zeros(books.MAX_SHEET_COLUMNS, bool)
         self.errors: dict[int, set[ErrorValue]] = defaultdict(set)
         """By column, the kinds of error that its cells hold."""
         self.formula_rows: dict[int, range] = {}
@@ -285,7 +274,7 @@ class _Sheet:
                 self.merge_bytes += _MERGE_BYTES
                 workspace.require(self.merge_bytes, "The list of merged cells", "unmerge them")
             elif record.cells or record.formulas:
-                if not last < record.number < MAX_SHEET_ROWS:
+                if not last < record.number < books.MAX_SHEET_ROWS:
                     raise ValueError("the rows are out of order")
                 last = record.number
                 for column in record.formulas:
@@ -339,8 +328,8 @@ class _Sheet:
                 if len(self.errors[column]) > _MAX_ERROR_KINDS:
                     raise ValueError("there are not so many errors")
         if letters > MAX_ROW_BYTES:
-            raise row_too_large()
-        if max(row.cells) >= MAX_SHEET_COLUMNS:
+            raise books.row_too_large()
+        if max(row.cells) >= books.MAX_SHEET_COLUMNS:
             raise ValueError("no such column")
         cells = {column: value for column, value in row.cells.items() if value != ""}
         self._last_column = max([self._last_column, *cells])
@@ -358,16 +347,6 @@ def _holds_anything(row: Row) -> bool:
 
 def _is_blank(value: Value) -> bool:
     return isinstance(value, str) and not value.strip(_SPACES)
-
-
-def _open_book(path: Path, name: str, workspace: Workspace, stack: ExitStack) -> Book:
-    with open(path, "rb") as file:
-        if file.read(2) != b"PK":
-            return XlsBook(path, name, workspace)
-    archive = stack.enter_context(zipfile.ZipFile(path))
-    package = Package(archive, workspace.check)
-    is_ods = zipped_format(archive) == "ods"
-    return OdsBook(package, name) if is_ods else open_excel(package, workspace.folder, stack)
 
 
 def _choose_sheet(book: Book, name: str, wanted: str | None) -> str:
@@ -398,14 +377,16 @@ def _likeness_to_a_table(book: Book, sheet: str) -> tuple[int, int]:
 
 
 def _first(rows: Iterator[_SheetRow]) -> list[_SheetRow]:
-    sample, cells, letters = [], 0, 0
-    for row in islice(rows, SAMPLE_ROWS):
-        sample.append(row)
-        cells += len(row.cells)
-        letters += sum(len(value) for value in row.cells.values() if isinstance(value, str))
-        if cells > _SAMPLE_CELLS or letters > _SAMPLE_LETTERS:
-            break
-    return sample
+    """The rows by which the layout is judged."""
+
+    def share(row: _SheetRow) -> float:
+        return max(len(row.cells) / _SAMPLE_CELLS, _letters(row.cells.values()) / _SAMPLE_LETTERS)
+
+    return next(grouped(islice(rows, SAMPLE_ROWS), share), [])
+
+
+def _letters(values: Iterable[Value | None]) -> int:
+    return sum(len(value) for value in values if type(value) is str)
 
 
 def _height(top: _SheetRow, sample: list[_SheetRow]) -> int:

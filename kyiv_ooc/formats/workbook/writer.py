@@ -19,17 +19,13 @@ from kyiv_ooc.errors import InputError
 from kyiv_ooc.formats.compression import zip_member
 from kyiv_ooc.formats.edits import EditedColumn, EditedTable, Part
 from kyiv_ooc.formats.text.writer import note_lost_labels
+from kyiv_ooc.formats.workbook import book
 from kyiv_ooc.formats.workbook.book import (
     DAY,
     EPOCH_1900,
-    FALSE_LEAP_DAY,
-    MAX_SHEET_COLUMNS,
-    ErrorValue,
     Formatted,
     Value,
     cell_text,
-    formatted,
-    from_iso,
 )
 from kyiv_ooc.table.columns import listed
 
@@ -62,35 +58,35 @@ class _Worksheet(Worksheet):
 
 def write_workbook(table: EditedTable, folder: Path, out: BinaryIO) -> None:
     """`folder` is for scratch files, and is removed by the caller."""
-    if table.spool.rows >= _MAX_ROWS or len(table.columns) > MAX_SHEET_COLUMNS:
+    if table.spool.rows >= _MAX_ROWS or len(table.columns) > book.MAX_SHEET_COLUMNS:
         raise InputError(
-            f"A sheet holds {_MAX_ROWS - 1:,} rows and {MAX_SHEET_COLUMNS:,} columns at most. Give "
-            "-o a name that ends in .csv or .parquet."
+            f"A sheet holds {_MAX_ROWS - 1:,} rows and {book.MAX_SHEET_COLUMNS:,} columns at most. "
+            "Give -o a name that ends in .csv or .parquet."
         )
     note_lost_labels(table)
     if table.source_format == "excel":
-        table.losses.add(_ONE_SHEET)
+        table.note(_ONE_SHEET)
     draft = folder / "draft.xlsx"
     flags = {"constant_memory": True, "tmpdir": folder, "use_zip64": True}
-    book = xlsxwriter.Workbook(draft, flags)
-    book.set_properties({"created": _CREATED})
+    workbook = xlsxwriter.Workbook(draft, flags)
+    workbook.set_properties({"created": _CREATED})
     name = re.sub(r"[][:*?/\\]", "_", table.sheet or "")[:31].strip("'")
-    sheet = book.add_worksheet(name or None, _Worksheet)
-    style = functools.cache(lambda format: book.add_format({"num_format": format}))
+    sheet = workbook.add_worksheet(name or None, _Worksheet)
+    style = functools.cache(lambda format: workbook.add_format({"num_format": format}))
     try:
         for row, cells in enumerate(_rows(table)):
             filled = [pair for pair in enumerate(cells) if pair[1] not in (None, "")]
             for place, value in filled or [(0, "")]:  # a row without a cell is no row
                 if isinstance(value, bool):
                     sheet.write_boolean(row, place, value)
-                elif isinstance(value, ErrorValue):
+                elif isinstance(value, book.ErrorValue):
                     sheet.write_formula(row, place, "=NA()", None, value.text)
                 elif not isinstance(value, str) and (number := _number_of(value)) is not None:
                     shown = style(value.format) if isinstance(value, Formatted) else None
                     sheet.write_number(row, place, number, shown)
                 else:
-                    sheet.write_string(row, place, _text(value, table, table.columns[place].name))
-        book.close()
+                    sheet.write_string(row, place, _text(value, table.columns[place]))
+        workbook.close()
     except FileCreateError as error:
         raise error.args[0] from None
     finally:
@@ -103,7 +99,7 @@ def _rows(table: EditedTable) -> Iterator[Sequence[Any]]:
 
     The number 1, the text "1" and 1.00 count as one value, and would tell their rows apart.
     """
-    yield [column.name for column in table.columns]
+    yield table.names
     forms = {at: dict[str, Any]() for at, column in enumerate(table.columns) if column.is_key}
     for parts in table.pieces():
         columns = list(map(_cells, table.columns, parts))
@@ -115,12 +111,12 @@ def _rows(table: EditedTable) -> Iterator[Sequence[Any]]:
         yield from zip(*columns, strict=True)
 
 
-def _text(value: Value, table: EditedTable, column: str) -> str:
+def _text(value: Value, column: EditedColumn) -> str:
     if not isinstance(value, str):
-        table.losses.add(_CELLS_MADE_TEXT, column)
+        column.note(_CELLS_MADE_TEXT)
     elif len(value) > _MAX_LETTERS:
         raise InputError(
-            f"Column {listed([column])} has a cell of over {_MAX_LETTERS:,} characters, which "
+            f"Column {listed([column.name])} has a cell of over {_MAX_LETTERS:,} characters, which "
             "Excel cannot hold. Leave it out with --drop, or write another format."
         )
     return cell_text(value)
@@ -129,7 +125,7 @@ def _text(value: Value, table: EditedTable, column: str) -> str:
 def _cells(column: EditedColumn, part: Part) -> list[Value | None]:
     """A label or a new text takes the place of a value in its own cell only."""
     if column.source.object_text is cell_text:  # the cells of a workbook
-        texts = [None] * len(part.values) if part.texts is None else part.texts.to_pylist()
+        texts = part.new_texts.to_pylist()
         return [text or value for value, text in zip(part.values, texts, strict=True)]
     texts = column.text(part).to_pylist()
     codes = column.spelling.of(part.values).codes.to_pylist()
@@ -153,7 +149,7 @@ def _objects(column: EditedColumn, part: Part) -> list[Any]:
 
 def _as_cell(value: Any, text: str) -> Value:
     if isinstance(value, datetime.date | datetime.time | datetime.timedelta):
-        moment = from_iso(text)
+        moment = book.from_iso(text)
         return moment if cell_text(moment) == text else text
     if isinstance(value, Decimal):
         return float(value) if Decimal(repr(float(value))) == value else text
@@ -172,9 +168,9 @@ def _number_of(value: float | Formatted) -> float | None:
         number = plain / DAY
     else:
         number = (plain - EPOCH_1900) / DAY
-        if number < FALSE_LEAP_DAY + 1:
+        if number < book.FALSE_LEAP_DAY + 1:
             number -= 1
-    return number if formatted(number, value.format, EPOCH_1900) == value else None
+    return number if book.formatted(number, value.format, EPOCH_1900) == value else None
 
 
 def _repack(draft: Path, out: BinaryIO) -> None:
