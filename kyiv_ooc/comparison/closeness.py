@@ -220,9 +220,9 @@ def _score(
                 equal = lanes.add_where(equal, is_equal, 1)
                 rarity = lanes.add_where(rarity, is_equal, weight - _BONUS)
                 if is_ordered[column]:
-                    fine = lanes.plus(fine, _nearness(weight, apart, tolerances[0]))
-                    middling = lanes.plus(middling, _nearness(weight, apart, tolerances[1]))
-                    coarse = lanes.plus(coarse, _nearness(weight, apart, tolerances[2]))
+                    fine = fine + _nearness(weight, apart, tolerances[0])
+                    middling = middling + _nearness(weight, apart, tolerances[1])
+                    coarse = coarse + _nearness(weight, apart, tolerances[2])
                     weight = min(weight, _MOST_WEIGHT - _BIT * tolerances[1])
                 else:
                     texts = lanes.add_where(texts, is_equal, weight)
@@ -233,7 +233,7 @@ def _score(
                     too_few = lanes.at_most(equal, least_equal[kind] - 1)
                     scores = lanes.add_where(rarity, too_few, -(1 << 30))
                 else:
-                    scores = lanes.plus(lanes.plus(texts, numbers), lanes.counts_of(-half))
+                    scores = texts + numbers + lanes.counts_of(-half)
                 best = lanes.larger(scores, lanes.load_counts(found[kind], at))
                 lanes.store(best, found[kind], at)
 

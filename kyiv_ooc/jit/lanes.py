@@ -1,20 +1,18 @@
 """Vector operations: on the counts of a block's 32 items, on 8 masks of items, and on text.
 
 They are written as LLVM vectors, which LLVM splits into whatever registers the CPU has: those of
-AVX-512, AVX2 or NEON, or plain words. Lanes have 32 bits.
+AVX-512, AVX2 or NEON, or plain words. Lanes have 32 bits. Vectors also take `&`, `|`, `^`, `~` and
+`+`, but not in place. With the JIT off they are numpy arrays.
 """
 
-import functools
-import operator
-from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
 from llvmlite import ir
 from numba.core import types
-from numba.extending import models, register_model
 
 from kyiv_ooc.jit import inlined
+from kyiv_ooc.jit.pipeline import VectorType
 from kyiv_ooc.jit.struct import Bytes, Int32s, Int64s
 from kyiv_ooc.jit.words import WORD, as_int32, call_llvm, compiled_as, signed, word_at
 
@@ -22,46 +20,32 @@ LANES = 32
 MASKS = 8
 VECTOR_BYTES = 64
 
-Counts: TypeAlias = list[int]
+Counts: TypeAlias = np.ndarray
 """LANES numbers, or masks of rows: one for each item of a block."""
-Masks: TypeAlias = list[int]
+Masks: TypeAlias = np.ndarray
 """MASKS masks, each with a bit for each item of a block."""
 
-_LANE = ir.IntType(32)
+_LANE, _COUNTS, _MASKS = ir.IntType(32), VectorType(LANES), VectorType(MASKS)
 
 
-class _VectorType(types.Type):
-    def __init__(self, lanes: int) -> None:
-        self.vector = ir.VectorType(_LANE, lanes)
-        super().__init__(f"kyiv_vector_{lanes}")
-
-
-@register_model(_VectorType)
-class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: _VectorType) -> None:
-        super().__init__(manager, kind, kind.vector)
-
-
-_COUNTS, _MASKS = _VectorType(LANES), _VectorType(MASKS)
-
-
-def _splat(builder: Any, value: Any, count: int, kind: Any = _LANE) -> Any:
-    zero = ir.Constant(ir.VectorType(kind, count), None)
+def _splat(builder: Any, value: Any, count: int = LANES, kind: Any = _LANE) -> Any:
+    zero = ir.VectorType(kind, count)(None)
     one = builder.insert_element(zero, builder.trunc(value, kind), _LANE(0))
-    return builder.shuffle_vector(one, zero, ir.Constant(ir.VectorType(_LANE, count), None))
+    return builder.shuffle_vector(one, zero, ir.VectorType(_LANE, count)(None))
 
 
-def _place(builder: Any, array: Any, at: Any, count: int) -> Any:
-    vector = ir.VectorType(array.type.pointee, count)
-    return builder.bitcast(builder.gep(array, [at]), vector.as_pointer())
+def _place(builder: Any, array: Any, at: Any, kind: Any) -> Any:
+    return builder.bitcast(builder.gep(array, [at]), kind.as_pointer())
 
 
 def _load(builder: Any, array: Any, at: Any, count: int = LANES) -> Any:
-    return builder.load(_place(builder, array, at, count), align=1)
+    return builder.load(
+        _place(builder, array, at, ir.VectorType(array.type.pointee, count)), align=1
+    )
 
 
 def _store(builder: Any, vector: Any, array: Any, at: Any) -> None:
-    builder.store(vector, _place(builder, array, at, vector.type.count), align=1)
+    builder.store(vector, _place(builder, array, at, vector.type), align=1)
 
 
 def _compare(builder: Any, relation: str, left: Any, right: Any) -> Any:
@@ -69,99 +53,46 @@ def _compare(builder: Any, relation: str, left: Any, right: Any) -> Any:
     return builder.zext(builder.bitcast(flags, ir.IntType(left.type.count)), WORD)
 
 
-def _lanes_of(builder: Any, mask: Any) -> Any:
-    bits = ir.Constant(_COUNTS.vector, [1 << lane for lane in range(LANES)])
-    chosen = builder.icmp_signed("==", builder.and_(_splat(builder, mask, LANES), bits), bits)
-    return builder.sext(chosen, _COUNTS.vector)
+def _bits_of(flags: Any) -> int:
+    return int.from_bytes(np.packbits(flags, bitorder="little").tobytes(), "little")
 
 
-def _bits_of(flags: list[bool]) -> int:
-    return sum(1 << lane for lane, flag in enumerate(flags) if flag)
-
-
-def _lane_by_lane(emit: Callable[..., Any], operation: Callable[[int, int], int]) -> Any:
-    """An operation on two vectors of one length: its LLVM code, and its meaning for one lane."""
-
-    def apply(left: list[int], right: list[int]) -> list[int]:
-        return [as_int32(operation(a, b)) for a, b in zip(left, right, strict=True)]
-
-    return compiled_as(None, emit)(apply)
-
-
-def _emit_larger(builder: Any, left: Any, right: Any) -> Any:
-    return builder.select(builder.icmp_signed(">", left, right), left, right)
-
-
-either = _lane_by_lane(ir.IRBuilder.or_, operator.or_)
-both = _lane_by_lane(ir.IRBuilder.and_, operator.and_)
-differing = _lane_by_lane(ir.IRBuilder.xor, operator.xor)
-without = _lane_by_lane(lambda builder, a, b: builder.and_(a, builder.not_(b)), lambda a, b: a & ~b)
-plus = _lane_by_lane(ir.IRBuilder.add, operator.add)
-larger = _lane_by_lane(_emit_larger, max)
-
-
-@compiled_as(_COUNTS, lambda builder, value: _splat(builder, value, LANES))
+@compiled_as(_COUNTS, _splat)
 def counts_of(value: int) -> Counts:
-    return [as_int32(value)] * LANES
+    return np.full(LANES, as_int32(int(value)), np.int32)
+
+
+@compiled_as(_MASKS, lambda builder, mask: _splat(builder, mask, MASKS))
+def masks_of(mask: int) -> Masks:
+    return counts_of(mask)[:MASKS]
 
 
 @compiled_as(_COUNTS, _load)
 def load_counts(array: Int32s, at: int) -> Counts:
-    return [array[at + lane] for lane in range(LANES)]
+    return np.array(array[at : at + LANES], np.int32).reshape(LANES)
+
+
+@compiled_as(_MASKS, lambda builder, array, at: _load(builder, array, at, MASKS))
+def load_masks(array: Int32s, at: int) -> Masks:
+    return np.array(array[at : at + MASKS], np.int32).reshape(MASKS)
 
 
 @compiled_as(types.void, _store)
 def store(vector: Counts | Masks, array: Int32s, at: int) -> None:
-    for lane, value in enumerate(vector):
-        array[at + lane] = value
-
-
-@compiled_as(_COUNTS, _lanes_of)
-def lanes_of(mask: int) -> Counts:
-    """All bits set in the lanes of `mask`, and none in the others."""
-    return [-(mask >> lane & 1) for lane in range(LANES)]
-
-
-@inlined
-def add_where(counts: Counts, mask: int, value: int) -> Counts:
-    """Add `value` in the lanes of `mask`."""
-    return plus(counts, both(lanes_of(mask), counts_of(value)))
-
-
-@compiled_as(types.int64, lambda builder, left, right: _compare(builder, "<", left, right))
-def less(left: Counts, right: Counts) -> int:
-    """The mask of the lanes where `left` is the smaller."""
-    return _bits_of([a < b for a, b in zip(left, right, strict=True)])
-
-
-@inlined
-def at_most(counts: Counts, limit: int) -> int:
-    """The mask of the lanes that do not exceed `limit`."""
-    return less(counts_of(limit), counts) ^ 0xFFFFFFFF
-
-
-def _emit_add_above(builder: Any, counts: Any, values: Any, limit: Any) -> Any:
-    above = builder.icmp_signed(">", values, _splat(builder, limit, LANES))
-    return builder.add(counts, builder.zext(above, counts.type))
-
-
-@compiled_as(_COUNTS, _emit_add_above)
-def add_above(counts: Counts, values: Counts, limit: int) -> Counts:
-    """Add 1 in the lanes whose value is above `limit`."""
-    return [count + (value > limit) for count, value in zip(counts, values, strict=True)]
+    array[at : at + len(vector)] = vector
 
 
 def _emit_gather(builder: Any, array: Any, at: Any, stride: Any) -> Any:
-    values = ir.Constant(_COUNTS.vector, None)
+    values = _COUNTS.vector(None)
     for lane in range(LANES):
-        value = builder.load(builder.gep(array, [builder.add(at, builder.mul(stride, WORD(lane)))]))
-        values = builder.insert_element(values, value, _LANE(lane))
+        values = builder.insert_element(values, builder.load(builder.gep(array, [at])), _LANE(lane))
+        at = builder.add(at, stride)
     return values
 
 
 @compiled_as(_COUNTS, _emit_gather)
 def gather(array: Int32s, at: int, stride: int) -> Counts:
-    return [array[at + lane * stride] for lane in range(LANES)]
+    return np.array([array[at + lane * stride] for lane in range(LANES)], np.int32)
 
 
 def _emit_scatter(builder: Any, values: Any, array: Any, at: Any, stride: Any) -> None:
@@ -172,17 +103,71 @@ def _emit_scatter(builder: Any, values: Any, array: Any, at: Any, stride: Any) -
 
 @compiled_as(types.void, _emit_scatter)
 def scatter(values: Counts, array: Int32s, at: int, stride: int) -> None:
-    for lane, value in enumerate(values):
+    for lane, value in enumerate(values.tolist()):
         array[at + lane * stride] = value
 
 
+def _emit_lanes_of(builder: Any, mask: Any) -> Any:
+    bits = _COUNTS.vector([1 << lane for lane in range(LANES)])
+    chosen = builder.icmp_signed("==", builder.and_(_splat(builder, mask), bits), bits)
+    return builder.sext(chosen, _COUNTS.vector)
+
+
+@compiled_as(_COUNTS, _emit_lanes_of)
+def lanes_of(mask: int) -> Counts:
+    """All bits set in the lanes of `mask`, and none in the others."""
+    return -(counts_of(mask) >> np.arange(LANES, dtype=np.int32) & 1)
+
+
+@inlined
+def add_where(counts: Counts, mask: int, value: int) -> Counts:
+    """Add `value` in the lanes of `mask`."""
+    return counts + (lanes_of(mask) & counts_of(value))
+
+
+@compiled_as(types.int64, lambda builder, left, right: _compare(builder, "<", left, right))
+def less(left: Counts, right: Counts) -> int:
+    """The mask of the lanes where `left` is the smaller."""
+    return _bits_of(left < right)
+
+
+@inlined
+def at_most(counts: Counts, limit: int) -> int:
+    """The mask of the lanes that do not exceed `limit`."""
+    return less(counts_of(limit), counts) ^ 0xFFFFFFFF
+
+
+@compiled_as(types.int64, lambda builder, masks: _compare(builder, "!=", masks, masks.type(None)))
+def not_empty(masks: Masks) -> int:
+    """One bit for each mask: whether it holds anything."""
+    return _bits_of(masks != 0)
+
+
+def _emit_union(builder: Any, masks: Any) -> Any:
+    return builder.zext(call_llvm(builder, "llvm.vector.reduce.or.v32i32", _LANE, masks), WORD)
+
+
+@compiled_as(types.int64, _emit_union)
+def union(masks: Counts) -> int:
+    return int(np.bitwise_or.reduce(masks)) & 0xFFFFFFFF
+
+
+def _emit_add_above(builder: Any, counts: Any, values: Any, limit: Any) -> Any:
+    above = builder.icmp_signed(">", values, _splat(builder, limit))
+    return builder.add(counts, builder.zext(above, counts.type))
+
+
+@compiled_as(_COUNTS, _emit_add_above)
+def add_above(counts: Counts, values: Counts, limit: int) -> Counts:
+    """Add 1 in the lanes whose value is above `limit`."""
+    return counts + (values > limit)
+
+
 def _emit_add_to_words(builder: Any, array: Any, at: Any, mask: Any, value: Any) -> None:
-    words = _load(builder, array, at)
-    shifts = ir.Constant(words.type, [63 - lane for lane in range(LANES)])
-    moved, zero = builder.shl(_splat(builder, mask, LANES, WORD), shifts), words.type(None)
-    added = builder.select(
-        builder.icmp_signed("<", moved, zero), _splat(builder, value, LANES, WORD), zero
-    )
+    words, masks = _load(builder, array, at), _splat(builder, mask, LANES, WORD)
+    moved = builder.shl(masks, words.type([63 - lane for lane in range(LANES)]))
+    chosen = builder.icmp_signed("<", moved, words.type(None))
+    added = builder.select(chosen, _splat(builder, value, LANES, WORD), words.type(None))
     _store(builder, builder.add(words, added), array, at)
 
 
@@ -194,16 +179,12 @@ def add_to_words(array: Int64s, at: int, mask: int, value: int) -> None:
 
 
 def _emit_copy(builder: Any, memory: Any, address: Any, lane: Any, into: Any, at: Any) -> None:
-    halves = ir.VectorType(_LANE, 2 * MASKS)
-    place = builder.bitcast(builder.gep(memory, [address]), halves.as_pointer())
-    moved = builder.shl(builder.load(place, align=1), halves([0, 5] * MASKS))
-    words = builder.bitcast(moved, ir.VectorType(WORD, MASKS))
-    _store(
-        builder,
-        builder.or_(words, _splat(builder, builder.shl(lane, WORD(32)), MASKS, WORD)),
-        into,
-        at,
+    halves = builder.load(
+        _place(builder, memory, address, ir.VectorType(_LANE, 2 * MASKS)), align=1
     )
+    moved = builder.shl(halves, halves.type([0, 5] * MASKS))
+    between = _splat(builder, builder.shl(lane, WORD(32)), MASKS, WORD)
+    _store(builder, builder.or_(builder.bitcast(moved, between.type), between), into, at)
 
 
 @compiled_as(types.void, _emit_copy)
@@ -216,20 +197,14 @@ def copy_as_candidates(memory: Bytes, address: int, lane: int, into: Int64s, at:
 
 def _emit_transposed(builder: Any, masks: Any) -> Any:
     """Swap the two off-diagonal squares of each square of bits, for each size of square."""
-
-    def constant(values: Any) -> Any:
-        return ir.Constant(masks.type, list(values))
-
     for half in (16, 8, 4, 2, 1):
-        is_upper = [bool(lane & half) for lane in range(LANES)]
-        others = builder.shuffle_vector(masks, masks, constant(at ^ half for at in range(LANES)))
-        shift = constant([half] * LANES)
-        moved = builder.select(
-            ir.Constant(ir.VectorType(ir.IntType(1), LANES), is_upper),
-            builder.lshr(others, shift),
-            builder.shl(others, shift),
+        is_upper, shift = [bool(lane & half) for lane in range(LANES)], masks.type([half] * LANES)
+        others = builder.shuffle_vector(
+            masks, masks, masks.type([at ^ half for at in range(LANES)])
         )
-        staying = constant(_bits_of([bit == upper for bit in is_upper]) for upper in is_upper)
+        upper = ir.VectorType(ir.IntType(1), LANES)(is_upper)
+        moved = builder.select(upper, builder.lshr(others, shift), builder.shl(others, shift))
+        staying = masks.type([_bits_of(np.equal(is_upper, each)) for each in is_upper])
         masks = builder.xor(moved, builder.and_(builder.xor(masks, moved), staying))
     return masks
 
@@ -237,21 +212,20 @@ def _emit_transposed(builder: Any, masks: Any) -> Any:
 @compiled_as(_COUNTS, _emit_transposed)
 def transposed(masks: Counts) -> Counts:
     """Bit b of lane l becomes bit l of lane b."""
-    text = [format(mask & 0xFFFFFFFF, "032b") for mask in reversed(masks)]
-    return [as_int32(int("".join(bits), 2)) for bits in reversed(list(zip(*text, strict=True)))]
+    bits = np.unpackbits(masks.view(np.uint8), bitorder="little").reshape(LANES, LANES)
+    return np.packbits(bits.T.ravel(), bitorder="little").view(np.int32)
 
 
-def _emit_add_byte_counts(builder: Any, counts: Any, masks: Any) -> Any:
+def _emit_byte_counts(builder: Any, masks: Any) -> Any:
     as_bytes = builder.bitcast(masks, ir.VectorType(ir.IntType(8), 4 * LANES))
-    added = call_llvm(builder, "llvm.ctpop.v128i8", as_bytes.type, as_bytes)
-    return builder.add(counts, builder.bitcast(added, counts.type))
+    counts = call_llvm(builder, "llvm.ctpop.v128i8", as_bytes.type, as_bytes)
+    return builder.bitcast(counts, masks.type)
 
 
-@compiled_as(_COUNTS, _emit_add_byte_counts)
-def add_byte_counts(counts: Counts, masks: Counts) -> Counts:
-    """Count the bits of each byte in that byte, which has room for 31 such additions."""
-    added = np.bitwise_count(np.array(masks, np.int32).view(np.uint8)).view(np.int32)
-    return (np.array(counts, np.int32) + added).tolist()
+@compiled_as(_COUNTS, _emit_byte_counts)
+def byte_counts(masks: Counts) -> Counts:
+    """Count the bits of each byte in that byte. Up to 31 such vectors can be added together."""
+    return np.bitwise_count(masks.view(np.uint8)).view(np.int32)
 
 
 def _emit_byte_sums(builder: Any, sums: Any) -> Any:
@@ -263,32 +237,8 @@ def _emit_byte_sums(builder: Any, sums: Any) -> Any:
 
 @compiled_as(_COUNTS, _emit_byte_sums)
 def byte_sums(counts: Counts) -> Counts:
-    return [sum(count.to_bytes(4, "little", signed=True)) for count in counts]
-
-
-def _emit_union(builder: Any, masks: Any) -> Any:
-    return builder.zext(call_llvm(builder, "llvm.vector.reduce.or.v32i32", _LANE, masks), WORD)
-
-
-@compiled_as(types.int64, _emit_union)
-def union(masks: Counts) -> int:
-    return functools.reduce(operator.or_, masks) & 0xFFFFFFFF
-
-
-@compiled_as(_MASKS, lambda builder, mask: _splat(builder, mask, MASKS))
-def masks_of(mask: int) -> Masks:
-    return [as_int32(mask)] * MASKS
-
-
-@compiled_as(_MASKS, lambda builder, array, at: _load(builder, array, at, MASKS))
-def load_masks(array: Int32s, at: int) -> Masks:
-    return [array[at + lane] for lane in range(MASKS)]
-
-
-@compiled_as(types.int64, lambda builder, masks: _compare(builder, "!=", masks, masks.type(None)))
-def not_empty(masks: Masks) -> int:
-    """One bit for each mask: whether it holds any item."""
-    return _bits_of([mask != 0 for mask in masks])
+    """Add up the four bytes of each lane."""
+    return counts.view(np.uint8).reshape(LANES, 4).sum(axis=1, dtype=np.int32)
 
 
 def _emit_marks(builder: Any, text: Any, at: Any, *wanted: Any) -> Any:
@@ -302,29 +252,36 @@ def _emit_marks(builder: Any, text: Any, at: Any, *wanted: Any) -> Any:
 @compiled_as(types.int64, _emit_marks)
 def marks_at(text: Bytes, at: int, *wanted: int) -> int:
     """One bit for each of the next VECTOR_BYTES bytes: whether it is one of `wanted`."""
-    piece = bytes(text[at : at + VECTOR_BYTES])
-    return signed(sum(1 << place for place, byte in enumerate(piece) if byte in wanted))
+    return signed(_bits_of([byte in wanted for byte in bytes(text[at : at + VECTOR_BYTES])]))
+
+
+def _emit_larger(builder: Any, left: Any, right: Any) -> Any:
+    return builder.select(builder.icmp_signed(">", left, right), left, right)
+
+
+@compiled_as(_COUNTS, _emit_larger)
+def larger(left: Counts, right: Counts) -> Counts:
+    return np.maximum(left, right)
 
 
 def _emit_distances(builder: Any, array: Any, at: Any, value: Any) -> Any:
     numbers = builder.zext(_load(builder, array, at), _COUNTS.vector)
-    differences = builder.sub(numbers, _splat(builder, value, LANES))
+    differences = builder.sub(numbers, _splat(builder, value))
     return _emit_larger(builder, differences, builder.neg(differences))
 
 
 @compiled_as(_COUNTS, _emit_distances)
 def distances(array: Any, at: int, value: int) -> Counts:
     """How far each of LANES unsigned 16-bit numbers is from `value`."""
-    return [abs(int(number) - int(value)) for number in array[at : at + LANES]]
+    return np.abs(load_counts(array, at) - int(value))
 
 
 def _emit_remainders(builder: Any, value: Any, amounts: Any, shift: Any) -> Any:
-    taken = builder.lshr(amounts, _splat(builder, shift, LANES))
-    left = builder.sub(_splat(builder, value, LANES), taken)
-    return _emit_larger(builder, left, ir.Constant(left.type, None))
+    left = builder.sub(_splat(builder, value), builder.lshr(amounts, _splat(builder, shift)))
+    return _emit_larger(builder, left, left.type(None))
 
 
 @compiled_as(_COUNTS, _emit_remainders)
 def remainders(value: int, amounts: Counts, shift: int) -> Counts:
     """What is left of `value`, or else 0, when each amount is shifted down and taken from it."""
-    return [max(0, int(value) - (amount >> shift)) for amount in amounts]
+    return np.maximum(0, int(value) - (amounts >> int(shift)))

@@ -8,9 +8,11 @@ numba's internals, which is why pyproject.toml gives numba an upper bound.
 
 import contextlib
 import functools
+import operator
 from typing import Any
 
 import llvmlite.binding as llvm
+from llvmlite import ir
 from numba.core import (
     cgutils,
     ir_utils,
@@ -29,8 +31,8 @@ from numba.core.rewrites.static_raise import RewriteConstRaises
 from numba.core.typing import Signature, signature
 from numba.extending import lower_builtin, models, register_model
 
-# Integer ranges, minima and maxima. numba would compile a function for each `min` and `max`, and a
-# hundred instructions for each loop.
+# Built-ins. numba would compile a function for each `min` and `max` and a hundred instructions for
+# each loop, and it has no vectors.
 
 
 class _Range(types.SimpleIteratorType):
@@ -49,8 +51,37 @@ class _RangeModel(models.StructModel):
         )
 
 
+class VectorType(types.Type):
+    """So many lanes of 32 bits, to which `&`, `|`, `^`, `~` and `+` apply lane by lane."""
+
+    def __init__(self, lanes: int) -> None:
+        self.vector = ir.VectorType(ir.IntType(32), lanes)
+        super().__init__(f"kyiv_vector_{lanes}")
+
+
+@register_model(VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: VectorType) -> None:
+        super().__init__(manager, kind, kind.vector)
+
+
+def _lane_by_lane(instruction: str) -> Any:
+    def emit(context: Any, builder: Any, _: Signature, given: Any) -> Any:
+        return getattr(builder, instruction)(*given)
+
+    return lower_builtin(emit, types.VarArg(VectorType))(emit)
+
+
+_VECTOR_OPERATORS = {
+    getattr(operator, name): _lane_by_lane(name) for name in ("and_", "or_", "xor", "add")
+}
+_VECTOR_OPERATORS[operator.invert] = _lane_by_lane("not_")
+
+
 def shortcut(context: Any, function: Any, given: tuple[Any, ...]) -> tuple[Any, Signature] | None:
     """The key of our own code for this call and its signature, or None to leave it to numba."""
+    if function in _VECTOR_OPERATORS and isinstance(given[0], VectorType):
+        return _VECTOR_OPERATORS[function], signature(given[0], *given)
     if not all(isinstance(kind, types.Integer) for kind in given):
         return None
     is_unsigned = types.uint64 in given and not any(kind.signed for kind in given)

@@ -36,7 +36,6 @@ _WORDS_COST = 6
 _WORD_COUNT_COST = 8
 _CODE_COST = 15
 
-_FEW_ITEMS = 2
 _CHUNKS_BEFORE_A_LOOK = 4
 _DENSE_CHUNK = 2
 """With more rows than this in a chunk, it pays to leave out by column those that are not needed."""
@@ -47,15 +46,11 @@ _AHEAD = 8
 
 
 @inlined
-def columns_of(search: Search, rows: Selection, block: int) -> int:
-    """Where the first chunk has its masks for a block. Those of the next chunk are LANES on."""
-    return rows.columns + word_of(search, rows, block) * rows.stride
-
-
-@inlined
-def sibling_column(search: Search, rows: Selection, entry: int) -> int:
+def columns_of(search: Search, rows: Selection, entry: int) -> tuple[int, int]:
+    """Where chunk 0 has the mask of the entry's sibling, and the masks of the entry's block."""
     item = sibling(search, lane_of(entry))
-    return columns_of(search, rows, item >> 5) + (item & 31)
+    own = rows.columns + word_of(search, rows, item >> 5) * rows.stride + (item & 31)
+    return own, rows.columns + word_of(search, rows, block_of(entry)) * rows.stride
 
 
 @inlined
@@ -69,7 +64,7 @@ def sibling_rows(search: Search, column: int, at: int) -> tuple[int, int]:
 def holders(search: Search, columns: int, chunk: int, mask: int) -> Counts:
     """For each item of a block, which of these rows of a chunk hold it."""
     masks = lanes.load_counts(search.tables.cells, columns + chunk * LANES)
-    return lanes.both(masks, lanes.counts_of(mask))
+    return masks & lanes.counts_of(mask)
 
 
 @inlined
@@ -81,7 +76,7 @@ def row_at(rows: Selection, chunk: int, bit: int) -> int:
 def _repeats_by_column(search: Search, rows: Selection, entry: int) -> None:
     """With tau 1 an item is frequent if it repeats. The loop ends once all of the entry's do."""
     cells, marks = search.tables.cells, rows.marks
-    own, columns = sibling_column(search, rows, entry), columns_of(search, rows, block_of(entry))
+    own, columns = columns_of(search, rows, entry)
     once = twice = lanes.counts_of(0)
     at, end, stretch, frequent = rows.begin, rows.end, _CHUNKS_BEFORE_A_LOOK, 0
     while at < end and entry & MASK & ~frequent:
@@ -90,11 +85,9 @@ def _repeats_by_column(search: Search, rows: Selection, entry: int) -> None:
             chunk, mask = sibling_rows(search, own, at)
             held = holders(search, columns, chunk, mask)
             merged = lanes.counts_of(cells[marks + 2 * chunk])
-            twice = lanes.either(twice, lanes.both(held, lanes.either(once, merged)))
-            once, at = lanes.either(once, held), at + 1
-        frequent = lanes.not_empty(
-            lanes.either(twice, lanes.both(once, lanes.plus(once, lanes.counts_of(-1))))
-        )
+            twice = twice | held & (once | merged)
+            once, at = once | held, at + 1
+        frequent = lanes.not_empty(twice | once & once + lanes.counts_of(-1))
     slot = slot_of(search, rows, entry)
     search.counter.in_single[slot] = as_int32(lanes.not_empty(once))
     search.counter.frequent[slot] = as_int32(frequent)
@@ -102,12 +95,10 @@ def _repeats_by_column(search: Search, rows: Selection, entry: int) -> None:
 
 
 @step
-def _count_by_column(
-    search: Search, rows: Selection, entry: int, exact: bool, into: Int32s
-) -> None:
-    """Unless the counts must be `exact`, the loop ends once all the entry's items are frequent."""
+def _sum_by_column(search: Search, rows: Selection, entry: int, exact: bool, into: Int32s) -> None:
+    """Count an entry's supports. Unless they must be `exact`, stop once all are frequent."""
     cells, marks, word = search.tables.cells, rows.marks, word_of(search, rows, block_of(entry))
-    own, columns = sibling_column(search, rows, entry), rows.columns + word * rows.stride
+    own, columns = columns_of(search, rows, entry)
     singles = weights = lanes.counts_of(0)
     at, end, stretch, work, frequent = rows.begin, rows.end, _CHUNKS_BEFORE_A_LOOK, _ENTRY_COST, 0
     while at < end and (exact or entry & MASK & ~frequent):
@@ -117,13 +108,13 @@ def _count_by_column(
             chunk, mask = sibling_rows(search, own, at)
             merged, at = mask & cells[marks + 2 * chunk], at + 1
             held = holders(search, columns, chunk, mask ^ merged)
-            by_byte, any_merged = lanes.add_byte_counts(by_byte, held), any_merged | merged
-        singles = lanes.plus(singles, lanes.byte_sums(by_byte))
+            by_byte, any_merged = by_byte + lanes.byte_counts(held), any_merged | merged
+        singles = singles + lanes.byte_sums(by_byte)
         for place in range(first, look if any_merged else first):
             chunk, merged = sibling_rows(search, own, place)
             merged &= cells[marks + 2 * chunk]
             if not exact:
-                weights = lanes.either(weights, holders(search, columns, chunk, merged))
+                weights = weights | holders(search, columns, chunk, merged)
             while merged and exact:
                 row = row_at(rows, chunk, lowest(merged))
                 weights = lanes.add_where(weights, cells[row + word], -cells[row])
@@ -132,34 +123,8 @@ def _count_by_column(
     slot = slot_of(search, rows, entry)
     search.counter.in_single[slot] = as_int32(lanes.not_empty(singles))
     search.counter.frequent[slot] = as_int32(frequent)
-    lanes.store(lanes.plus(singles, weights), into, slot * LANES)
+    lanes.store(singles + weights, into, slot * LANES)
     search.stack.work += work + (at - rows.begin) * _CHUNK_COUNT_COST
-
-
-@inlined
-def _count_one_by_one(search: Search, rows: Selection, entry: int, into: Int32s) -> None:
-    """Count each of an entry's few items alone, until it is frequent."""
-    cells, marks, tau, slot = (
-        search.tables.cells,
-        rows.marks,
-        search.task.tau,
-        slot_of(search, rows, entry),
-    )
-    own, columns = sibling_column(search, rows, entry), columns_of(search, rows, block_of(entry))
-    left, present, frequent = entry & MASK, 0, 0
-    while left:
-        bit, left, at, support = lowest(left), without_lowest(left), rows.begin, 0
-        while at < rows.end and support <= tau:
-            chunk, mask = sibling_rows(search, own, at)
-            mask, at = mask & cells[columns + chunk * LANES + bit], at + 1
-            support += tau + 1 if mask & cells[marks + 2 * chunk] else popcount(mask)
-        present, frequent = present | int(support > 0) << bit, frequent | int(support > tau) << bit
-        into[slot * LANES + bit] = min(support, tau)
-        search.stack.work += _ENTRY_COST + (at - rows.begin) * _CHUNK_COST // 2
-    search.counter.in_single[slot], search.counter.frequent[slot] = (
-        as_int32(present),
-        as_int32(frequent),
-    )
 
 
 # By row
@@ -174,19 +139,17 @@ def _list_pairs(search: Search, rows: Selection) -> None:
     """
     cells, listed, ends = search.tables.cells, search.row_sets.listed, search.counter.pair_ends
     pairs, spare = rows.pairs, search.counter.by_code.pairs
-    left, count = rows.by_row, 0
+    left, count, length = rows.by_row, 0, -1
     is_dense = rows.count > _DENSE_CHUNK * (rows.end - rows.begin) and rows.count > 4 * LANES
     while left:
         block, items = sibling(search, lowest(left)) >> 5, 0
         word = word_of(search, rows, block)
         while left and sibling(search, lowest(left)) >> 5 == block:
             bit = sibling(search, lowest(left)) & 31
-            ends[bit], items, left = (
-                word << 5 | lowest(left),
-                items | 1 << bit,
-                without_lowest(left),
-            )
-        length = list_rows(search, rows, word, items if is_dense else 0)
+            ends[bit], items = word << 5 | lowest(left), items | 1 << bit
+            left = without_lowest(left)
+        if is_dense or length < 0:
+            length = list_rows(search, rows, word, items if is_dense else 0)
         holding = 0
         for at in range(length):
             prefetch(cells, listed[at + 2 * _AHEAD] + word)
@@ -195,11 +158,8 @@ def _list_pairs(search: Search, rows: Selection) -> None:
         for at in range(holding):
             row, held = spare[at] & ~MASK, spare[at] & MASK
             while held:
-                pairs[count], count, held = (
-                    row | ends[lowest(held)],
-                    count + 1,
-                    without_lowest(held),
-                )
+                pairs[count], count = row | ends[lowest(held)], count + 1
+                held = without_lowest(held)
             if count > search.counter.most_pairs:
                 rows.by_row = 0
                 return
@@ -215,8 +175,10 @@ def pair_at(search: Search, pairs: Int64s, at: int) -> tuple[int, int, int]:
 
 @step
 def _frequent_by_row(search: Search, rows: Selection, tau: int) -> None:
-    """An item's first single row is noted in `in_single`, and the others are counted in binary,
-    with a mask for each digit. The count starts where it overflows at tau + 1 rows in all.
+    """Fill in `counter.frequent` and `counter.in_single` from the pairs.
+
+    An item's first single row is noted in `in_single`. The others are counted in binary, with a
+    mask for each digit, from a start at which the count overflows at tau + 1 rows in all.
     """
     cells, counter, pairs = search.tables.cells, search.counter, rows.pairs
     in_single, frequent, digits = counter.in_single, counter.frequent, counter.digits
@@ -240,14 +202,14 @@ def _frequent_by_row(search: Search, rows: Selection, tau: int) -> None:
             prefetch(cells, ahead + word)
             items = lanes.load_masks(cells, row + word)
             seen = lanes.load_masks(in_single, slot + word)
-            lanes.store(lanes.either(seen, lanes.without(items, merged)), in_single, slot + word)
-            carry = lanes.both(items, lanes.either(seen, merged))
+            lanes.store(seen | items & ~merged, in_single, slot + word)
+            carry = items & (seen | merged)
             for place in range(places):
                 digit_at = place * counter.slots + slot + word
                 digit = lanes.load_masks(digits, digit_at)
-                lanes.store(lanes.differing(digit, carry), digits, digit_at)
-                carry = lanes.both(carry, lanes.either(digit, merged))
-            carry = lanes.either(carry, lanes.load_masks(frequent, slot + word))
+                lanes.store(digit ^ carry, digits, digit_at)
+                carry = carry & (digit | merged)
+            carry = carry | lanes.load_masks(frequent, slot + word)
             lanes.store(carry, frequent, slot + word)
             word += MASKS
             if word > own_word:
@@ -266,7 +228,7 @@ def mark_wanted(search: Search, rows: Selection, listed: Int64s, entries: int, m
 def wanted_words(search: Search, row: int, slot: int, word: int) -> int:
     """Which of a row's MASKS words from this one hold an item that a sibling wants."""
     items = lanes.load_masks(search.tables.cells, row + word)
-    return lanes.not_empty(lanes.both(items, lanes.load_masks(search.counter.wanted, slot + word)))
+    return lanes.not_empty(items & lanes.load_masks(search.counter.wanted, slot + word))
 
 
 @step
@@ -328,11 +290,8 @@ def _join_by_code(search: Search, rows: Selection, column: int, last_word: int) 
             to = table[place]
             if to == 0:
                 to = table[place] = merged + filled * width
-                cells[to], joined.pairs[filled], filled = (
-                    code,
-                    to << 32 | last_word << 5,
-                    filled + 1,
-                )
+                cells[to], joined.pairs[filled] = code, to << 32 | last_word << 5
+                filled += 1
                 for word in range(1, width):
                     cells[to + word] = 0
         for word in range(1, width):
@@ -414,10 +373,8 @@ def find_frequent(
     for at in range(entries if rows.by_row != having else 0):
         if rows.by_row >> lane_of(listed[at]) & 1:
             continue
-        if not exact and popcount(listed[at] & MASK) <= _FEW_ITEMS + 2 * (search.task.tau > 1):
-            _count_one_by_one(search, rows, listed[at], into)
-        elif exact or search.task.tau > 1:
-            _count_by_column(search, rows, listed[at], exact, into)
+        if exact or search.task.tau > 1:
+            _sum_by_column(search, rows, listed[at], exact, into)
         else:
             _repeats_by_column(search, rows, listed[at])
 
@@ -426,13 +383,12 @@ def find_frequent(
 def children_by_support(search: Search, depth: int, entries: int) -> int:
     """Keep the children that have fewer rows than both of their parents."""
     counter, siblings, stack, kept = search.counter, search.siblings, search.stack, 0
+    parent = (depth - 1) * search.items.blocks
     for at in range(entries):
         entry = siblings.children[at]
         slot = slot_of(search, counter.prefix, entry)
         counts = lanes.load_counts(counter.counts, slot * LANES)
-        others = lanes.load_counts(
-            stack.counts, ((depth - 1) * search.items.blocks + block_of(entry)) * LANES
-        )
+        others = lanes.load_counts(stack.counts, (parent + block_of(entry)) * LANES)
         own = stack.supports[siblings.first + lane_of(entry)]
         fewer = lanes.less(counts, others) & lanes.at_most(counts, own - 1)
         kept = keep_items(siblings.children, kept, entry, counter.frequent[slot] & fewer)
@@ -442,40 +398,24 @@ def children_by_support(search: Search, depth: int, entries: int) -> int:
 @step
 def _children_by_witness(search: Search, entries: int) -> int:
     """Keep the children that a single row holds, and that lack a row of each of their parents."""
-    rows, cells, children, kept = (
-        search.counter.prefix,
-        search.tables.cells,
-        search.siblings.children,
-        0,
-    )
+    rows, cells, kept = search.counter.prefix, search.tables.cells, 0
     for place in range(entries):
         entry = search.siblings.candidates[place]
         entry &= search.counter.frequent[slot_of(search, rows, entry)] | ~MASK
-        own, columns = (
-            sibling_column(search, rows, entry),
-            columns_of(search, rows, block_of(entry)),
-        )
+        own, columns = columns_of(search, rows, entry)
         single = only_own = only_other = lanes.counts_of(0)
         at, end, marks, stretch, shown = rows.begin, rows.end, rows.marks, _CHUNKS_BEFORE_A_LOOK, 0
         while at < end and entry & MASK & ~shown:
             look, stretch = min(at + stretch, end), 2 * stretch
             while at < look:
                 chunk, mask = sibling_rows(search, own, at)
-                held = holders(search, columns, chunk, -1)
-                singles, others = (
-                    mask & ~cells[marks + 2 * chunk],
-                    search.row_sets.entries[at] & ~mask,
-                )
-                single = lanes.either(single, lanes.both(held, lanes.counts_of(singles)))
-                only_own = lanes.either(only_own, lanes.without(lanes.counts_of(mask), held))
-                only_other, at = (
-                    lanes.either(only_other, lanes.both(held, lanes.counts_of(others))),
-                    at + 1,
-                )
-            shown = (
-                lanes.not_empty(single) & lanes.not_empty(only_own) & lanes.not_empty(only_other)
-            )
-        kept = keep_items(children, kept, entry, shown)
+                held, at = holders(search, columns, chunk, search.row_sets.entries[at]), at + 1
+                single = single | held & lanes.counts_of(mask & ~cells[marks + 2 * chunk])
+                only_own = only_own | ~held & lanes.counts_of(mask)
+                only_other = only_other | held & ~lanes.counts_of(mask)
+            shown = lanes.not_empty(only_own) & lanes.not_empty(only_other)
+            shown &= lanes.not_empty(single)
+        kept = keep_items(search.siblings.children, kept, entry, shown)
         search.stack.work += _ENTRY_COST + (at - rows.begin) * _CHUNK_COST
     return kept
 
@@ -497,10 +437,8 @@ def _possible_parents(search: Search, entries: int) -> int:
     for at in range(entries):
         entry = search.siblings.candidates[at]
         slot = slot_of(search, counter.prefix, entry)
-        children, lane = (
-            entry & counter.frequent[slot] & counter.in_single[slot] & MASK,
-            lane_of(entry),
-        )
+        children = entry & counter.frequent[slot] & counter.in_single[slot] & MASK
+        lane = lane_of(entry)
         twice |= int(children != 0) << lane & once | int(without_lowest(children) != 0) << lane
         once |= int(children != 0) << lane
     return twice
@@ -514,12 +452,8 @@ def classify(search: Search, depth: int, entries: int, last: bool) -> tuple[int,
     level is stored, a child also matters only if a single row holds it. Returns the number of
     entries in `siblings.rare`, and in `siblings.children`.
     """
-    task, counter, siblings, coded = (
-        search.task,
-        search.counter,
-        search.siblings,
-        search.conditions.columns,
-    )
+    task, counter = search.task, search.counter
+    siblings, coded = search.siblings, search.conditions.columns
     rows, exact = counter.prefix, not (last or is_witnessed(search, depth))
     into = counter.passed if coded else counter.counts
     find_frequent(search, rows, depth, siblings.candidates, entries, exact, into)

@@ -3,29 +3,10 @@
 from kyiv_ooc.jit import inlined, lanes, step
 from kyiv_ooc.jit.lanes import LANES, MASKS
 from kyiv_ooc.jit.words import as_int32, lowest, popcount, times, without_lowest
-from kyiv_ooc.search.kernels.counting import (
-    columns_of,
-    holders,
-    mark_wanted,
-    pair_at,
-    row_at,
-    sibling_column,
-    sibling_rows,
-    wanted_words,
-)
+from kyiv_ooc.search.kernels import counting, state
+from kyiv_ooc.search.kernels.counting import columns_of, holders, row_at
 from kyiv_ooc.search.kernels.scans import sort_numbers
-from kyiv_ooc.search.kernels.state import (
-    COUNTERS,
-    FOUND,
-    MASK,
-    Search,
-    block_of,
-    count_items,
-    lane_of,
-    sibling,
-    slot_of,
-    word_of,
-)
+from kyiv_ooc.search.kernels.state import MASK, Search, block_of, lane_of, sibling, slot_of
 
 _ROW_COST = 10
 _CHUNK_COST = 10
@@ -41,7 +22,7 @@ def has_room(search: Search, depth: int, rare_entries: int, children: int) -> bo
         return False
     if not task.keep or rare_entries == 0:
         return True
-    itemsets = rows = count_items(rare, rare_entries)
+    itemsets = rows = state.count_items(rare, rare_entries)
     for at in range(rare_entries if task.many_rows else 0):
         counts_at, mask = slot_of(search, search.counter.prefix, rare[at]) * LANES, rare[at] & MASK
         while mask:
@@ -111,7 +92,7 @@ def _count_itemsets(search: Search, depth: int, rare_entries: int) -> None:
         endings += size[own] * found
         if search.conditions.count > 1:
             _count_failures(search, depth, entry, each)
-    found_at = (depth + 1) * COUNTERS + FOUND
+    found_at = (depth + 1) * state.COUNTERS + state.FOUND
     if output.counters[found_at] + rough_copies * endings > _COUNTABLE:
         output.overflowed = 1
         return
@@ -176,19 +157,19 @@ def _rows_by_row(search: Search, depth: int, rare_entries: int) -> None:
     """Find the rows of the rare candidates whose siblings were counted by row."""
     rows, cells, wanted = search.counter.prefix, search.tables.cells, search.counter.wanted
     keep, exposure = search.task.keep, search.output.exposure
-    mark_wanted(search, rows, search.siblings.rare, rare_entries, MASK)
+    counting.mark_wanted(search, rows, search.siblings.rare, rare_entries, MASK)
     for at in range(rows.pair_count):
-        row, slot, own_word = pair_at(search, rows.pairs, at)
+        row, slot, own_word = counting.pair_at(search, rows.pairs, at)
         if cells[row] < 0 or (not keep and exposure[cells[row]] >= 255 - depth):
             continue
         for first in range(1, own_word + 1, MASKS):
-            words = wanted_words(search, row, slot, first)
+            words = counting.wanted_words(search, row, slot, first)
             if words and not keep:
                 _expose(search, depth, cells[row])
             while keep and words:
                 word, words = first + lowest(words), without_lowest(words)
                 _write_row(search, row, slot + word, cells[row + word] & wanted[slot + word])
-    mark_wanted(search, rows, search.siblings.rare, rare_entries, 0)
+    counting.mark_wanted(search, rows, search.siblings.rare, rare_entries, 0)
     search.stack.work += rows.pair_count * _ROW_COST
 
 
@@ -198,15 +179,12 @@ def _rows_by_column(search: Search, entries: int) -> None:
     rows, cells, rare = search.counter.prefix, search.tables.cells, search.siblings.candidates
     for place in range(entries):
         entry = rare[place]
-        own, columns = (
-            sibling_column(search, rows, entry),
-            columns_of(search, rows, block_of(entry)),
-        )
-        word, slot = word_of(search, rows, block_of(entry)), slot_of(search, rows, entry)
+        own, columns = columns_of(search, rows, entry)
+        word, slot = state.word_of(search, rows, block_of(entry)), slot_of(search, rows, entry)
         chosen = lanes.lanes_of(entry)
         for at in range(rows.begin, rows.end):
-            chunk, mask = sibling_rows(search, own, at)
-            found = lanes.union(lanes.both(holders(search, columns, chunk, mask), chosen))
+            chunk, mask = counting.sibling_rows(search, own, at)
+            found = lanes.union(holders(search, columns, chunk, mask) & chosen)
             while found:
                 row, found = row_at(rows, chunk, lowest(found)), without_lowest(found)
                 _write_row(search, row, slot, cells[row + word] & entry)
@@ -227,10 +205,9 @@ def _expose_by_column(search: Search, depth: int, entries: int) -> None:
         if unknown == 0:
             continue
         for place in range(entries):
-            entry = rare[place]
-            own = cells[sibling_column(search, rows, entry) + chunk * LANES]
-            held = holders(search, columns_of(search, rows, block_of(entry)), chunk, own)
-            found = lanes.either(found, lanes.both(held, lanes.lanes_of(entry)))
+            own, columns = columns_of(search, rows, rare[place])
+            held = holders(search, columns, chunk, cells[own + chunk * LANES])
+            found = found | held & lanes.lanes_of(rare[place])
         exposed = lanes.union(found) & unknown
         if depth == search.task.stored:
             cells[marks + 1] |= as_int32(exposed)

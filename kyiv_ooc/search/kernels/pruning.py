@@ -1,18 +1,23 @@
-"""The join, and the paper's ways to drop candidates without looking at rows.
+"""Reading the stored levels, and the paper's ways to drop candidates without looking at rows.
 
 The nodes being extended are siblings at `depth`. Each test thins `siblings.candidates` in place and
 returns its new number of entries. The Lemma and the Corollary also return how many they pruned.
 """
 
-from kyiv_ooc.jit import inlined, lanes, step
+from kyiv_ooc.jit import inlined, lanes, step, words
 from kyiv_ooc.jit.lanes import LANES
-from kyiv_ooc.jit.words import lowest, popcount, without_lowest
+from kyiv_ooc.jit.struct import Int64s
+from kyiv_ooc.jit.words import assume, likely, lowest, popcount, steady, without_lowest, word_at
 from kyiv_ooc.search.kernels.scans import cell_item, sort_numbers
 from kyiv_ooc.search.kernels.state import (
     ARRAYS,
+    ENTRY,
+    FIRST,
     MASK,
+    START,
     SUPPORT,
     Search,
+    Trie,
     block_of,
     candidate_entry,
     keep_items,
@@ -20,14 +25,221 @@ from kyiv_ooc.search.kernels.state import (
     sibling,
     slot_of,
 )
-from kyiv_ooc.search.kernels.trie import (
-    copy_entries,
-    entry_at,
-    find_subset_lists,
-    list_at,
-    read,
-    subset_children,
-)
+
+# Reading the stored levels. A read from an absent page notes the page in `trie.missing` and gives
+# 0. Callers look there before they change anything that a second attempt would depend on.
+
+# The next groups mostly look a little further on, in more streams than the processor follows.
+_NODES_AHEAD = 32
+_ENTRIES_AHEAD = 8
+
+
+@inlined
+def _address(trie: Trie, array: int, index: int) -> int:
+    return steady(trie.base, array) + (index << steady(trie.shift, array))
+
+
+@inlined
+def _prefetch(trie: Trie, array: int, index: int) -> None:
+    words.prefetch(trie.memory, _address(trie, array, index))
+
+
+@inlined
+def read(trie: Trie, array: int, index: int) -> int:
+    """An element whose page is known to be present."""
+    assume(trie.present[_address(trie, array, index) >> trie.page_shift])
+    return word_at(trie.memory, _address(trie, array, index)) & steady(trie.mask, array)
+
+
+@inlined
+def fetch(trie: Trie, array: int, index: int) -> int:
+    if likely(trie.complete) or _is_present(trie, _address(trie, array, index) >> trie.page_shift):
+        return read(trie, array, index)
+    return 0
+
+
+@inlined
+def _is_present(trie: Trie, page: int) -> bool:
+    if likely(steady(trie.present, page)):
+        return True
+    if trie.missing < 0:
+        trie.missing = page
+    return False
+
+
+@inlined
+def can_read(trie: Trie, array: int, first: int, last: int) -> bool:
+    """Whether the pages of these elements, and of all between them, are present."""
+    if likely(trie.complete):
+        return True
+    page = _address(trie, array, first) >> trie.page_shift
+    last_page = _address(trie, array, last) >> trie.page_shift
+    while not likely(page >= last_page):
+        if not _is_present(trie, page):
+            return False
+        page += 1
+    return _is_present(trie, page)
+
+
+@inlined
+def entry_at(trie: Trie, size: int, index: int) -> int:
+    address = steady(trie.base, size * ARRAYS + ENTRY) + index * 8
+    assume(trie.present[address >> trie.page_shift])
+    return word_at(trie.memory, address)
+
+
+@inlined
+def copy_entries(
+    trie: Trie, size: int, begin: int, end: int, lane: int, into: Int64s, to: int
+) -> int:
+    """Append some entries to a list as one sibling's candidates. Returns the list's new length."""
+    address, stop = steady(trie.base, size * ARRAYS + ENTRY) + begin * 8, to + end - begin
+    assume(trie.present[address + (end - begin) * 8 >> trie.page_shift])
+    while True:
+        lanes.copy_as_candidates(trie.memory, address, lane, into, to)
+        address, to = address + 8 * lanes.MASKS, to + lanes.MASKS
+        if to >= stop:
+            return stop
+
+
+@inlined
+def first_leaf(trie: Trie, size: int, node: int, stored: int) -> int:
+    """The first leaf under `node` of level `size`, or under a later node if it has none."""
+    for deeper in range(size + 1, stored + 1):
+        node = fetch(trie, deeper * ARRAYS + FIRST, fetch(trie, deeper * ARRAYS + START, node))
+    return node
+
+
+@inlined
+def open_node(search: Search, depth: int) -> None:
+    """Copy the children of the stored node at `depth`, with their supports, onto the stack."""
+    trie, stack, blocks = search.trie, search.stack, search.items.blocks
+    level = (depth + 1) * ARRAYS
+    begin = fetch(trie, level + START, stack.node[depth])
+    end = fetch(trie, level + START, stack.node[depth] + 1)
+    child = fetch(trie, level + FIRST, begin)
+    if (
+        not can_read(trie, level + ENTRY, begin, end)
+        or not can_read(trie, level + SUPPORT, child, fetch(trie, level + FIRST, end))
+        or trie.missing >= 0
+    ):
+        return
+    stack.first_child[depth], stack.child_entries[depth] = child, end - begin
+    first = to = depth * blocks * LANES
+    least, total = 1 << 30, 0
+    for offset in range(end - begin):
+        entry = stack.children[depth * blocks + offset] = entry_at(trie, depth + 1, begin + offset)
+        mask = entry & MASK
+        while mask:
+            item = stack.items[to] = (entry >> 32) * LANES + lowest(mask)
+            support = read(trie, level + SUPPORT, child + to - first)
+            stack.supports[to] = stack.counts[first + item] = support
+            stack.least_before[to], least = least, min(least, support)
+            to, mask, total = to + 1, without_lowest(mask), total + support
+    stack.child_count[depth], stack.child_supports[depth] = to - first, total
+
+
+@inlined
+def _entry_from(trie: Trie, size: int, cursors: Int64s, at: int, block: int) -> tuple[int, int]:
+    """Move a cursor on to the entry of a block, which exists. Returns it and its first node."""
+    cursor = cursors[at]
+    entry = fetch(trie, size * ARRAYS + ENTRY, cursor)
+    while entry >> 32 < block and trie.missing < 0:
+        cursor = cursors[at] = cursor + 1
+        entry = fetch(trie, size * ARRAYS + ENTRY, cursor)
+    return entry & MASK, fetch(trie, size * ARRAYS + FIRST, cursor)
+
+
+@inlined
+def _subset_child(search: Search, depth: int, dropped: int, item: int) -> int:
+    """The node of the prefix at `depth`, less its item `dropped`, plus `item`.
+
+    It exists, because every subset of a stored itemset is stored. Items are asked for in
+    ascending order, so the cursor only moves forward.
+    """
+    if depth == 1:
+        return item
+    at = depth * search.stack.height + dropped
+    items, first = _entry_from(search.trie, depth, search.stack.cursor, at, item >> 5)
+    return first + popcount(items & ((1 << (item & 31)) - 1))
+
+
+@inlined
+def place_cursors(search: Search, depth: int) -> None:
+    """Point a cursor at the children of each subset of the stored node at `depth`."""
+    trie, stack = search.trie, search.stack
+    for dropped in range(depth):
+        subset = stack.node[depth - 1]
+        if dropped < depth - 1:
+            subset = _subset_child(search, depth - 1, dropped, stack.path[depth - 1])
+        if trie.missing >= 0:
+            return
+        cursor = fetch(trie, depth * ARRAYS + START, subset)
+        stack.cursor[depth * stack.height + dropped] = cursor
+        _prefetch(trie, depth * ARRAYS + ENTRY, cursor + _ENTRIES_AHEAD)
+        _prefetch(trie, depth * ARRAYS + FIRST, cursor + 2 * _ENTRIES_AHEAD)
+
+
+@inlined
+def list_at(dropped: int, lane: int) -> int:
+    """Where `siblings.subset_lists` has the range of a leaf's subset's children."""
+    return 2 * (dropped * LANES + lane)
+
+
+@inlined
+def find_subset_lists(search: Search, depth: int, leaves: int) -> bool:
+    """For some leaves of the prefix group at `depth`, find the child lists of their subsets.
+
+    Each step is taken for all subsets before the next, so that the processor waits for many
+    far-away places together. False if a page is absent.
+    """
+    trie, stack, lists = search.trie, search.stack, search.siblings.subset_lists
+    starts, entries = (depth + 1) * ARRAYS + START, (depth + 1) * ARRAYS + ENTRY
+    cursors = depth * stack.height
+    first_block = sibling(search, lowest(leaves)) >> 5
+    for at in range(cursors, cursors + depth):
+        if depth == 1:  # level 1 has an entry for every block
+            stack.cursor[at] = first_block
+        first = _entry_from(trie, depth, stack.cursor, at, first_block)[1]
+        _prefetch(trie, starts, first)
+        _prefetch(trie, starts, first + _NODES_AHEAD)
+    for dropped in range(depth):
+        # The siblings may be tried again, so a spare cursor moves on to their later blocks.
+        stack.cursor[0], left, block = stack.cursor[cursors + dropped], leaves, -1
+        items, first = 0, 0
+        while left:
+            item, at = sibling(search, lowest(left)), list_at(dropped, lowest(left))
+            if item >> 5 != block:
+                block = item >> 5
+                items, first = _entry_from(trie, depth, stack.cursor, 0, block)
+                last = first + popcount(items)
+                if trie.missing >= 0 or not can_read(trie, starts, first, last):
+                    return False
+                if not can_read(trie, entries, read(trie, starts, first), read(trie, starts, last)):
+                    return False
+            subset = first + popcount(items & ((1 << (item & 31)) - 1))
+            lists[at], lists[at + 1] = read(trie, starts, subset), read(trie, starts, subset + 1)
+            _prefetch(trie, entries, lists[at])
+            left = without_lowest(left)
+        _prefetch(trie, entries, lists[at + 1] + _ENTRIES_AHEAD)
+    return True
+
+
+@inlined
+def subset_children(search: Search, depth: int, dropped: int, candidate: int) -> tuple[int, int]:
+    """The mask and first node of a subset's children, in a block that passed the support test.
+
+    Ask for a leaf's blocks in order. The node is -1 if a page with their supports is absent.
+    """
+    trie, at = search.trie, list_at(dropped, lane_of(candidate))
+    items, first = _entry_from(trie, depth, search.siblings.subset_lists, at, block_of(candidate))
+    last = first + popcount(items) - 1
+    if trie.missing < 0 and can_read(trie, depth * ARRAYS + SUPPORT, first, last):
+        return items, first
+    return 0, -1
+
+
+# The join and the tests
 
 
 @step
@@ -74,7 +286,7 @@ def list_up_to_root(search: Search) -> None:
 
 @step
 def stamp_group(search: Search, depth: int) -> None:
-    """Note the children of the prefix group at `depth` by block, for `_intersect_lists`."""
+    """Note the children of the prefix group at `depth` by block, for `support_test`."""
     stack, siblings, blocks = search.stack, search.siblings, search.items.blocks
     if siblings.stamp > siblings.most_stamps:
         siblings.stamp = 0
@@ -85,14 +297,16 @@ def stamp_group(search: Search, depth: int) -> None:
         siblings.common[stack.children[at] >> 32] = siblings.stamp << 32 | stack.children[at] & MASK
 
 
-@inlined
-def _intersect_lists(search: Search, depth: int, leaves: int) -> int:
-    """List the items that are in the group and in each of a leaf's subset lists.
+@step
+def support_test(search: Search, depth: int, leaves: int) -> int:
+    """The join, less the candidates that have a subset which is not stored.
 
-    The lists of one subset are laid end to end, so that one loop serves all the leaves. The
-    intersection is kept by block and lane in `siblings.common`, where a stamp beside each mask
-    tells this round's from older ones.
+    For each leaf that is the intersection of its siblings with each subset's children. One
+    subset's lists are laid end to end, so that one loop serves all the leaves. The intersection is
+    kept by block and lane in `siblings.common`, where a stamp tells this round's masks from others.
     """
+    if not find_subset_lists(search, depth - 1, leaves):
+        return 0
     siblings, blocks = search.siblings, search.items.blocks
     common, lists, listed = siblings.common, siblings.subset_lists, siblings.children
     source, shift, wanted, kept = 0, 37, siblings.group_stamp, 0
@@ -102,9 +316,8 @@ def _intersect_lists(search: Search, depth: int, leaves: int) -> int:
         stamp = siblings.stamp = siblings.stamp + 1
         while left:
             lane, at, left = lowest(left), list_at(dropped, lowest(left)), without_lowest(left)
-            length = copy_entries(
-                search.trie, depth, lists[at], lists[at + 1], lane, listed, length
-            )
+            begin, end = lists[at], lists[at + 1]
+            length = copy_entries(search.trie, depth, begin, end, lane, listed, length)
         for at in range(length):
             entry = listed[at]
             so_far = common[source + (entry >> shift)]
@@ -118,39 +331,11 @@ def _intersect_lists(search: Search, depth: int, leaves: int) -> int:
 
 
 @inlined
-def _intersect_entries(search: Search, depth: int, lane: int) -> int:
-    """The same for a leaf in the first block, whose lists have one entry at most."""
-    lists, mask = search.siblings.subset_lists, search.siblings.common[0] & MASK
-    for dropped in range(depth - 1):
-        start, stop = lists[list_at(dropped, lane)], lists[list_at(dropped, lane) + 1]
-        mask &= entry_at(search.trie, depth, start) & start - stop
-    return mask
-
-
-@step
-def support_test(search: Search, depth: int, leaves: int) -> int:
-    """The join, less the candidates that have a subset which is not stored.
-
-    For each leaf that is the intersection of its siblings with each subset's children.
-    """
-    siblings, kept = search.siblings, 0
-    if not find_subset_lists(search, depth - 1, leaves):
-        return 0
-    if sibling(search, siblings.count - 1) >= LANES:
-        return _intersect_lists(search, depth, leaves)
-    while leaves:
-        lane, leaves = lowest(leaves), without_lowest(leaves)
-        entry = candidate_entry(0, lane, _intersect_entries(search, depth, lane))
-        kept = keep_items(siblings.candidates, kept, entry, MASK)
-    return kept
-
-
-@inlined
 def lanes_left_by_lemma(search: Search, depth: int) -> int:
     """The siblings whose rarest partner survives the Lemma. The others have no candidates."""
     stack, first = search.stack, search.siblings.first
     supports = lanes.load_counts(stack.supports, first)
-    together = lanes.plus(supports, lanes.load_counts(stack.least_before, first))
+    together = supports + lanes.load_counts(stack.least_before, first)
     return lanes.at_most(together, min(stack.support[depth - 1] + search.task.tau, (1 << 31) - 1))
 
 

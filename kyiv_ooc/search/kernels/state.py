@@ -115,7 +115,6 @@ class RowSets(Struct):
     entries: Int64s
     stride: int
     listed: Int32s  # where each row starts in `Tables.cells`, for the set that was last listed
-    listed_set: Changing  # where that set's entries start, if it is listed whole, or else -1
     # By set.
     length: Int64s
     rows: Int64s

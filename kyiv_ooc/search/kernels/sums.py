@@ -48,7 +48,7 @@ def add_stretch(search: Search, depth: int, entries: int) -> int:
             )
             if sums.adds_counts:
                 counts = lanes.load_counts(counter.counts, slot * LANES)
-                counts = lanes.plus(counts, lanes.load_counts(sums.counts, place * LANES))
+                counts = counts + lanes.load_counts(sums.counts, place * LANES)
                 lanes.store(counts, sums.counts, place * LANES)
         find_rare_rows(search, depth, rare)
     sums.used += entries

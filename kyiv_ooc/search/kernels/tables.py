@@ -72,11 +72,8 @@ def require(search: Search, table: int, size: int) -> bool:
 def _describe(search: Search, table: int, depth: int, entries: int, rows: int) -> None:
     """Lay out a table of so many rows, with a word for each of the first entries at `depth`."""
     tables, blocks = search.tables, search.items.blocks
-    tables.rows[table], tables.chunks[table], tables.width[table] = (
-        rows,
-        _chunks_of(rows),
-        entries + 1,
-    )
+    tables.rows[table], tables.chunks[table] = rows, _chunks_of(rows)
+    tables.width[table] = entries + 1
     tables.marks[table] = tables.at[table] + _chunks_of(rows) * LANES * (entries + 1)
     for word in range(entries):
         block = search.stack.children[depth * blocks + word] >> 32
@@ -120,12 +117,8 @@ def _fill_root(search: Search, table: int, root: int, depth: int, entries: int, 
     """
     tables, window, children = search.tables, search.window, search.stack.children
     cells, holders, children_at = tables.cells, tables.holders, depth * search.items.blocks
-    node, end, row, width = (
-        window.begin[root],
-        window.begin[root + 1],
-        tables.at[table],
-        entries + 1,
-    )
+    node, end = window.begin[root], window.begin[root + 1]
+    row, width = tables.at[table], entries + 1
     _count_work(search, depth, (end - node) * (_ROOT_ROW_COST + entries * 3))
     _describe(search, table, depth, entries, end - node)
     columns, stride = _column_at(search, table, 1), tables.chunks[table] * LANES
@@ -153,7 +146,7 @@ def _fill_root(search: Search, table: int, root: int, depth: int, entries: int, 
         for word in range(entries):
             entry = children[children_at + word]
             masks = lanes.load_counts(holders, (entry >> 32) * LANES)
-            masks = lanes.both(masks, lanes.lanes_of(entry))
+            masks = masks & lanes.lanes_of(entry)
             lanes.store(masks, cells, columns + word * stride)
             lanes.scatter(lanes.transposed(masks), cells, first + word + 1, width)
         columns += LANES
@@ -249,14 +242,11 @@ def _project(search: Search, table: int, depth: int, source: Selection) -> None:
     end = _copy_rows(search, table, count, entries, _fewest_items(search, depth))
     _describe(search, table, depth, entries, (end - tables.at[table]) // (entries + 1))
     _mark_merged(search, table)
-    columns = _column_at(search, table, 1)
     for chunk in range(tables.chunks[table]):
         first = tables.at[table] + chunk * LANES * (entries + 1)
         for word in range(entries):
             masks = lanes.transposed(lanes.gather(tables.cells, first + word + 1, entries + 1))
-            lanes.store(
-                masks, tables.cells, columns + (word * tables.chunks[table] + chunk) * LANES
-            )
+            lanes.store(masks, tables.cells, _column_at(search, table, word + 1) + chunk * LANES)
     _count_work(search, depth, count * (_ROW_COST + entries * _WORD_COST))
 
 
@@ -268,7 +258,6 @@ def intersect(search: Search, source: int, item: int, target: int) -> None:
     """Make the set `target` the rows of the set `source` that hold `item`."""
     sets, tables = search.row_sets, search.tables
     table = sets.table[target] = sets.table[source]
-    sets.listed_set = -1
     word = tables.word_of[table * search.items.blocks + (item >> 5)]
     column, length = _column_at(search, table, word) + (item & 31), sets.length[source]
     to, rows = target * sets.stride, 0
@@ -285,7 +274,6 @@ def intersect(search: Search, source: int, item: int, target: int) -> None:
 def _take_all(search: Search, table: int, target: int) -> None:
     sets, rows = search.row_sets, search.tables.rows[table]
     sets.table[target], sets.length[target], sets.rows[target] = table, _chunks_of(rows), rows
-    sets.listed_set = -1
     for chunk in range(_chunks_of(rows)):
         mask = MASK >> max(0, (chunk + 1) * LANES - rows)
         sets.entries[target * sets.stride + chunk] = chunk << 32 | mask
@@ -296,11 +284,8 @@ def _select(search: Search, number: int, into: Selection) -> None:
     sets, tables = search.row_sets, search.tables
     table = sets.table[number]
     into.begin, into.end = number * sets.stride, number * sets.stride + sets.length[number]
-    into.count, into.first_row, into.width = (
-        sets.rows[number],
-        tables.at[table],
-        tables.width[table],
-    )
+    into.count, into.first_row = sets.rows[number], tables.at[table]
+    into.width = tables.width[table]
     into.marks, into.columns = tables.marks[table], _column_at(search, table, 0)
     into.stride, into.layout = tables.chunks[table] * LANES, table * search.items.blocks
 
@@ -312,9 +297,6 @@ def list_rows(search: Search, rows: Selection, word: int, items: int) -> int:
     If some `items` of a word are given, the rows that hold none of them are left out. Most chunks
     have few rows, so four are written each time, before asking if there are more.
     """
-    if search.row_sets.listed_set == rows.begin and not items:
-        return rows.count
-    search.row_sets.listed_set = -1 if items else rows.begin
     listed, width, count = search.row_sets.listed, rows.width, 0
     first, columns = rows.first_row, rows.columns + word * rows.stride
     chosen = lanes.lanes_of(items)
@@ -323,7 +305,7 @@ def list_rows(search: Search, rows: Selection, word: int, items: int) -> int:
         mask, to, start = entry & MASK, count, first + (entry >> 32) * LANES * width
         if items:
             holding = lanes.load_counts(search.tables.cells, columns + (entry >> 32) * LANES)
-            mask &= lanes.union(lanes.both(holding, chosen))
+            mask &= lanes.union(holding & chosen)
         count += popcount(mask)
         while True:
             for ahead in range(4):

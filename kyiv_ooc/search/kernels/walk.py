@@ -12,25 +12,9 @@ from kyiv_ooc.jit.words import lowest, popcount, without_lowest
 from kyiv_ooc.search.kernels import pruning, state
 from kyiv_ooc.search.kernels.counting import classify, find_frequent, is_witnessed
 from kyiv_ooc.search.kernels.output import has_room, number_rows, report, store_children
-from kyiv_ooc.search.kernels.state import (
-    COUNTERS,
-    DESCEND,
-    DONE,
-    LEAVE,
-    MASK,
-    NEEDS_PAGE,
-    NEEDS_ROWS,
-    Search,
-    block_of,
-    count_items,
-    entries_before,
-    keep_items,
-    lane_of,
-    slot_of,
-)
+from kyiv_ooc.search.kernels.state import DESCEND, LEAVE, MASK, NEEDS_PAGE, Search, entries_before
 from kyiv_ooc.search.kernels.sums import add_stretch, classify_by_sums
 from kyiv_ooc.search.kernels.tables import intersect, open_prefix, select_prefix, select_subset
-from kyiv_ooc.search.kernels.trie import first_leaf, open_node, place_cursors
 
 # Costs in clock cycles.
 _SIBLINGS_COST = 200
@@ -63,7 +47,7 @@ def _walk(search: Search) -> int:
     while True:
         if stack.next_rank[depth] >= stack.child_count[depth]:
             if depth == 0:
-                return DONE
+                return state.DONE
             depth -= 1
             continue
         first = depth * search.items.blocks * LANES + stack.next_rank[depth]
@@ -85,8 +69,8 @@ def _walk(search: Search) -> int:
 def _open_stored(search: Search, depth: int, leaves_from: int) -> int:
     """Get ready to visit a stored node's children, from the first that the task covers."""
     task, trie, stack = search.task, search.trie, search.stack
-    open_node(search, depth)
-    place_cursors(search, depth)
+    pruning.open_node(search, depth)
+    pruning.place_cursors(search, depth)
     if depth == task.stored - 1 and trie.missing < 0:
         pruning.stamp_group(search, depth)
     low = 0
@@ -95,7 +79,7 @@ def _open_stored(search: Search, depth: int, leaves_from: int) -> int:
         while high - low > 1:
             middle = (low + high) >> 1
             child = stack.first_child[depth] + middle
-            if first_leaf(trie, depth + 1, child, task.stored) <= task.start_leaf:
+            if pruning.first_leaf(trie, depth + 1, child, task.stored) <= task.start_leaf:
                 low = middle
             else:
                 high = middle
@@ -118,17 +102,17 @@ def _enter(search: Search, depth: int) -> int:
     """Visit a stored node above the leaves."""
     task, trie, stack = search.task, search.trie, search.stack
     node = stack.node[depth] = stack.first_child[depth - 1] + stack.next_rank[depth - 1]
-    leaves_from = first_leaf(trie, depth, node, task.stored)
-    leaves_to = first_leaf(trie, depth, node + 1, task.stored)
+    leaves_from = pruning.first_leaf(trie, depth, node, task.stored)
+    leaves_to = pruning.first_leaf(trie, depth, node + 1, task.stored)
     if trie.missing >= 0:
         return NEEDS_PAGE
     if leaves_from >= task.stop_leaf + (task.stop_length > 0):
-        return DONE
+        return state.DONE
     if leaves_to - leaves_from < 2 or leaves_to <= task.start_leaf:
         return LEAVE
     if depth == 1 and not _enter_root(search):
         stack.leaf = max(stack.leaf, leaves_from)
-        return NEEDS_ROWS
+        return state.NEEDS_ROWS
     if _open_stored(search, depth, leaves_from) == NEEDS_PAGE:
         return NEEDS_PAGE
     if task.skip:
@@ -179,7 +163,7 @@ def _visit(search: Search, depth: int) -> int:
         stack.leaf > task.stop_leaf
         or _compare(search, depth, task.stop_items, task.stop_length) == _AT_OR_AFTER
     ):
-        return DONE
+        return state.DONE
     place = _AT_OR_AFTER
     if stack.leaf == task.start_leaf:
         place = _compare(search, depth, task.start_items, task.start_length)
@@ -189,7 +173,7 @@ def _visit(search: Search, depth: int) -> int:
     if ours and stack.work >= stack.quota:
         return state.PAUSED
     if depth == 1 and stack.path[0] and not _enter_root(search):
-        return NEEDS_ROWS
+        return state.NEEDS_ROWS
     search.siblings.count = _count_siblings(search, depth)
     outcome, child_entries = extend(search, depth, ours)
     if outcome == DESCEND:
@@ -215,7 +199,7 @@ def extend(search: Search, depth: int, ours: bool) -> tuple[int, int]:
     Returns what became of the last sibling, and how many entries of children they have.
     """
     task, stack, siblings = search.task, search.stack, search.siblings
-    counters, at = search.output.counters, (depth + 1) * COUNTERS
+    counters, at = search.output.counters, (depth + 1) * state.COUNTERS
     is_leaf, last = depth == task.stored, depth + 1 == task.last_size and not task.store
     rank = stack.next_rank[depth - 1]
     joined = (1 << siblings.count) - 1 - (rank == 0)  # the first child has none to be joined with
@@ -256,7 +240,7 @@ def extend(search: Search, depth: int, ours: bool) -> tuple[int, int]:
             outcome, entries = DESCEND, entries_before(siblings.candidates, entries, siblings.count)
             rare_entries = entries_before(siblings.rare, rare_entries, siblings.count)
             child_entries = entries_before(siblings.children, child_entries, siblings.count)
-        children = count_items(siblings.children, child_entries)
+        children = state.count_items(siblings.children, child_entries)
         if not ours or depth + 1 < task.first_size:
             rare_entries = 0
         if rare_entries and not is_leaf:
@@ -274,7 +258,7 @@ def extend(search: Search, depth: int, ours: bool) -> tuple[int, int]:
         candidates = _count_partners(joined & (1 << siblings.count) - 1, rank)
         counters[at + state.CANDIDATES] += candidates
         if is_leaf and depth > 1:
-            supported = count_items(siblings.candidates, entries) + by_lemma + by_corollary
+            supported = state.count_items(siblings.candidates, entries) + by_lemma + by_corollary
             counters[at + state.BY_SUPPORT] += candidates - supported
         counters[at + state.BY_LEMMA] += by_lemma
         counters[at + state.BY_COROLLARY] += by_corollary
@@ -302,9 +286,9 @@ def _stop_at_first_parent(search: Search, entries: int) -> bool:
     """If a sibling has two children, the walk goes below it next, so the later ones must wait."""
     children = search.siblings.children
     for at in range(entries):
-        is_second = at > 0 and lane_of(children[at]) == lane_of(children[at - 1])
+        is_second = at > 0 and state.lane_of(children[at]) == state.lane_of(children[at - 1])
         if is_second or without_lowest(children[at] & MASK):
-            search.siblings.count = lane_of(children[at]) + 1
+            search.siblings.count = state.lane_of(children[at]) + 1
             return True
     return False
 
@@ -324,10 +308,14 @@ def _push_children(search: Search, depth: int, entries: int) -> None:
     earlier = entries_before(siblings.children, entries, lane)
     for at in range(entries - earlier):
         child = siblings.children[earlier + at]
-        block, mask, counts = block_of(child), child & MASK, lanes.counts_of(stack.support[depth])
+        block, mask, counts = (
+            state.block_of(child),
+            child & MASK,
+            lanes.counts_of(stack.support[depth]),
+        )
         stack.children[begin + at] = block << 32 | mask
         if not is_witnessed(search, depth):
-            slot = slot_of(search, counter.prefix, child)
+            slot = state.slot_of(search, counter.prefix, child)
             counts = lanes.load_counts(counter.counts, slot * LANES)
         lanes.store(counts, stack.counts, first + block * LANES)
         while mask:
@@ -354,8 +342,8 @@ def _prove_minimal(search: Search, depth: int, rare_entries: int) -> int:
         find_frequent(search, rows, depth, rare, rare_entries, False, counter.tally)
         kept, search.stack.work = 0, search.stack.work + _PROOF_COST
         for at in range(rare_entries):
-            kept = keep_items(
-                rare, kept, rare[at], counter.frequent[slot_of(search, rows, rare[at])]
+            kept = state.keep_items(
+                rare, kept, rare[at], counter.frequent[state.slot_of(search, rows, rare[at])]
             )
         rare_entries, dropped = kept, dropped - 1
     return rare_entries
