@@ -19,9 +19,10 @@ _Z = 3.0
 chance of a false alarm is then under 1%, and the tests check this by simulation."""
 _DOUBTING_Z = 3.6
 """Those that make a control unsound, which happens to a sound one about once in 1,000 times."""
-_ALLOWED_RATIO = 1.1
+_ALLOWED_RATIO, _LOOSE_EXTRA = 1.1, 0.4
 """An honest synthesiser fits the table that it learnt from a little better than the control. So
-REAL's share of close rows may be this many times CONTROL's."""
+REAL's share of close rows may be this many times CONTROL's. That fit shows most at loose
+thresholds, so the ratio grows by the extra times CONTROL's share."""
 _POWER_Z = 1.28
 """A leak is detectable when it raises an alarm nine times in ten."""
 LEAST_ROWS = 100
@@ -62,7 +63,8 @@ class Threshold(NamedTuple):
 
     def surprise(self, real_close: int) -> float:
         """How unlikely so many close rows of REAL are without a leak, in standard errors."""
-        odds = _ALLOWED_RATIO * self.real.rows / self.control.rows
+        ratio = _ALLOWED_RATIO + _LOOSE_EXTRA * self.control.value
+        odds = ratio * self.real.rows / self.control.rows
         return _surprise(real_close, self.control.close, odds / (1 + odds))
 
     def leaked(self) -> tuple[float, float, float]:

@@ -65,7 +65,7 @@ def test_the_estimate_allows_for_rows_that_are_close_by_chance():
 
 
 def test_a_slightly_better_fit_to_real_is_no_leak_however_many_rows_show_it():
-    real, control = (scores(np.arange(10**6) < close) for close in (105_000, 100_000))
+    real, control = (scores(np.arange(10**6) < close) for close in (112_000, 100_000))
     assert verdict((real, control), "row")["leak"]["verdict"] == "none found"
 
 
