@@ -18,13 +18,14 @@ from kyiv_ooc.jit import inlined, kernel
 from kyiv_ooc.results.findings import Findings, working_memory
 from kyiv_ooc.system.scratch import scratch_folder
 from kyiv_ooc.system.spool import Spool
-from kyiv_ooc.table.encoded import Condition, EncodedTable, RowBlock
+from kyiv_ooc.table.encoded import Condition, EncodedTable
+from kyiv_ooc.table.encoding.dictionary import SCATTER
+from kyiv_ooc.table.encoding.dictionary import row_keys as row_keys
 from kyiv_ooc.tuning import tuning
 
 _SLOT = np.dtype([("key", np.uint64), ("total", np.float64), ("count", np.uint32)])
 _MOST_LOAD = 0.75
 _EMPTY = np.uint64(0)
-_SEED, _MULTIPLIER = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xD6E8FEB86659FD93)
 _HALF = np.uint64(32)
 
 
@@ -98,29 +99,9 @@ def scan_rows(table: EncodedTable) -> Scan:
     return lambda: (Members(row_keys(block)) for block in table.blocks())
 
 
-def row_keys(block: RowBlock) -> np.ndarray:
-    keys = np.empty(len(block.offsets) - 1, np.uint64)
-    with np.errstate(over="ignore"):  # with the JIT off, numpy warns of the wrap-around
-        _hash_rows(block.offsets, block.items, keys)
-    return keys
-
-
 def code_keys(codes: np.ndarray) -> np.ndarray:
     """A different key for each different whole number of 0 or more."""
-    return (codes.astype(np.uint64) + np.uint64(1)) * _SEED
-
-
-@kernel
-def _hash_rows(offsets: np.ndarray, items: np.ndarray, keys: np.ndarray) -> None:
-    """A sum of well-mixed items: a row is a set, and the terms need not wait for each other."""
-    for row in range(len(keys)):
-        total = _SEED
-        for cell in range(offsets[row], offsets[row + 1]):
-            mixed = (np.uint64(items[np.uint64(cell)]) + _SEED) * _MULTIPLIER
-            mixed = (mixed ^ mixed >> _HALF) * _MULTIPLIER
-            mixed = (mixed ^ mixed >> _HALF) * _MULTIPLIER
-            total += mixed ^ mixed >> _HALF
-        keys[row] = total
+    return (codes.astype(np.uint64) + np.uint64(1)) * SCATTER
 
 
 @inlined

@@ -4,10 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kyiv_ooc.system.memory import MEGABYTE
+
 MAX_COLUMNS = 100_000
 MAX_TOKENS = 1_000_000
 """In one line of a transactions file."""
-MAX_ROW_BYTES = 8 << 20
+MAX_ROW_BYTES = 8 * MEGABYTE
 """For one row, and so for one cell."""
 
 BLOCK_CELLS = 1 << 18
@@ -24,6 +26,30 @@ class Cells(NamedTuple):
     rows: int
     lengths: np.ndarray | None = None
     """The number of cells in each row of a transactions file; None for a table."""
+
+
+class Values(NamedTuple):
+    """Some distinct values, each with its column and the number of cells that hold it."""
+
+    cells: Cells
+    """Their text, end to end."""
+    columns: np.ndarray
+    supports: np.ndarray
+
+    @classmethod
+    def of(
+        cls, lengths: np.ndarray, text: np.ndarray, columns: np.ndarray, supports: np.ndarray
+    ) -> "Values":
+        bounds = bounds_of(lengths)
+        return cls(Cells(padded(text), bounds[:-1], bounds[1:], len(lengths)), columns, supports)
+
+    @property
+    def lengths(self) -> np.ndarray:
+        return self.cells.ends - self.cells.starts
+
+    @property
+    def text(self) -> np.ndarray:
+        return self.cells.text[:-PADDING]
 
 
 def padded(*pieces: bytes | bytearray | memoryview | np.ndarray) -> np.ndarray:

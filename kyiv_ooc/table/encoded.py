@@ -17,9 +17,6 @@ if TYPE_CHECKING:
     import pyarrow as pa
 
 
-ROW_BLOCK_CELLS = 1 << 19  # to be deleted
-
-
 class RowBlock(NamedTuple):
     """Row first_row + i holds items[offsets[i]:offsets[i + 1]], in ascending order."""
 
@@ -41,18 +38,14 @@ class _ShardSeries:
         self._folder, self._files = folder, files
         self._verified: set[int] = set()
 
-    def open(self, number: int) -> Shard:
-        shard = Shard(self._folder, self._files[number], verified=number in self._verified)
-        self._verified.add(number)
-        return shard
-
     def spans(self, start: int, stop: int) -> Iterator[tuple[Shard, int, int, int]]:
         """Each shard that a range touches, with its own start and its part of the range."""
         start, stop = int(start), min(int(stop), self.starts[-1])
         while start < stop:
             number = bisect_right(self.starts, start) - 1
             first, end = self.starts[number], min(self.starts[number + 1], stop)
-            with self.open(number) as shard:
+            with Shard(self._folder, self._files[number], number in self._verified) as shard:
+                self._verified.add(number)
                 yield shard, first, start - first, end - first
             start = end
 
@@ -63,16 +56,19 @@ class _ShardSeries:
 
 
 class CodedColumn:
-    """A column beside the keys. A missing cell has the code 0, and values have 1, 2, …"""
+    """A column beside the keys. A missing cell has the code 0, and values have 1, 2, …
 
-    def __init__(self, folder: Path, column: SideColumn) -> None:
-        self.name = column.name
-        self.largest_code = column.largest_code
+    The column of weights holds the weights themselves, which are finite and at least 1.
+    """
+
+    def __init__(self, folder: Path, column: SideColumn, array: str = "code") -> None:
+        self.name, self.largest_code = column.name, column.largest_code
         self.distinct = column.distinct
+        self._array, self._dtype = array, np.uint32 if array == "code" else np.float64
         self._shards = _ShardSeries(folder, column.files, column.row_starts)
 
     def read(self, start_row: int, stop_row: int) -> np.ndarray:
-        return self._shards.read("code", start_row, stop_row, np.uint32)
+        return self._shards.read(self._array, start_row, stop_row, self._dtype)
 
 
 class Condition(NamedTuple):
@@ -83,17 +79,6 @@ class Condition(NamedTuple):
     """`rows` for the condition of --tau, also where it counts persons, or a sensitive column."""
     column: CodedColumn | None
     least: int
-
-
-class WeightColumn:
-    """Each row's weight, a finite number of at least 1."""
-
-    def __init__(self, folder: Path, column: SideColumn) -> None:
-        self.name = column.name
-        self._shards = _ShardSeries(folder, column.files, column.row_starts)
-
-    def read(self, start_row: int, stop_row: int) -> np.ndarray:
-        return self._shards.read("weight", start_row, stop_row, np.float64)
 
 
 class EncodedTable:
@@ -118,7 +103,7 @@ class EncodedTable:
         """The column whose different values an itemset's `distinct` counts, if there is one."""
         household, weight = description.household, description.weight
         self.household = CodedColumn(folder, household) if household else None
-        self.weight = WeightColumn(folder, weight) if weight else None
+        self.weight = CodedColumn(folder, weight, "weight") if weight else None
         files, row_shards = description.files, len(description.row_starts) - 1
         self._rows = _ShardSeries(folder, files[:row_shards], description.row_starts)
         self._values = _ShardSeries(folder, files[row_shards:], description.item_starts)
@@ -152,28 +137,23 @@ class EncodedTable:
 
     def take_values(self, items: np.ndarray) -> "pa.Array":
         """The text of these items, which are sorted and distinct."""
-        import pyarrow as pa
-
-        items = np.asarray(items, np.int64)
-        starts, pieces = self._values.starts, []
-        cuts = np.searchsorted(items, starts)
-        for number in np.flatnonzero(np.diff(cuts)).tolist():
-            wanted = items[cuts[number] : cuts[number + 1]] - starts[number]
-            with self._values.open(number) as shard:
-                offsets = shard.read("offset", int(wanted[0]), int(wanted[-1]) + 2)
-                wanted -= wanted[0]
-                gaps = np.flatnonzero(np.diff(offsets[wanted]) > CHUNK_BYTES) + 1
-                for run in np.split(wanted, gaps):
-                    places = pa.py_buffer(run - run[0])
-                    indices = pa.Array.from_buffers(pa.int64(), len(run), [None, places])
-                    pieces.append(_strings(shard, offsets[run[0] : run[-1] + 2]).take(indices))
-        return _joined(pieces)
+        return _joined(list(self.value_pieces(items)))
 
     def value_pieces(self, items: np.ndarray) -> "Iterator[pa.Array]":
         """The same, one shard and so a few megabytes at a time."""
-        for some in np.split(items, np.unique(np.searchsorted(items, self._values.starts))):
-            if len(some):
-                yield self.take_values(some)
+        from kyiv_ooc.table.arrays import array_of
+
+        items = np.asarray(items, np.int64)
+        for some in filter(len, np.split(items, np.searchsorted(items, self._values.starts))):
+            for shard, _, low, high in self._values.spans(some[0], some[-1] + 1):
+                offsets, wanted = shard.read("offset", low, high + 1), some - some[0]
+                # The text between two items is read too, unless it would fill a whole chunk.
+                gaps = np.flatnonzero(np.diff(offsets[wanted]) > CHUNK_BYTES) + 1
+                pieces = [
+                    _strings(shard, offsets[run[0] : run[-1] + 2]).take(array_of(run - run[0]))
+                    for run in np.split(wanted, gaps)
+                ]
+            yield _joined(pieces)
 
     def _table_rows(self, shard: Shard, first: int, start: int, stop: int) -> Iterator[RowBlock]:
         width = len(self.columns)
@@ -196,12 +176,10 @@ class EncodedTable:
 
     def _baskets(self, shard: Shard, first: int, start: int, stop: int) -> Iterator[RowBlock]:
         bounds = bounds_of(shard.read("length"), np.int64)
+        step = tuning().row_block_cells
         while start < stop:
-            end = (
-                int(np.searchsorted(bounds, bounds[start] + tuning().row_block_cells, side="right"))
-                - 1
-            )
-            end = min(max(end, start + 1), start + tuning().row_block_cells)
+            end = int(np.searchsorted(bounds, bounds[start] + step, side="right")) - 1
+            end = min(max(end, start + 1), start + step)
             items = shard.read("code", int(bounds[start]), int(bounds[end]))
             items -= 1
             yield RowBlock(first + start, bounds[start : end + 1] - bounds[start], items)

@@ -157,9 +157,9 @@ def test_values_are_read_in_pieces_when_they_exceed_the_memory(tmp_path, monkeyp
     rows = [[f"person {row}", str(row // 2), str((row + 1) // 2)] for row in range(200)]
     findings = mine_table(tmp_path, ["id", "a", "b"], rows)
     whole, reads = written(findings, "csv"), []
-    take_values = findings.table.take_values
+    pieces = findings.table.value_pieces
     monkeypatch.setattr(
-        findings.table, "take_values", lambda items: reads.append(len(items)) or take_values(items)
+        findings.table, "value_pieces", lambda items: reads.append(len(items)) or pieces(items)
     )
     assert written(findings, "csv", memory=50 * value_cache._BYTES_PER_SLOT) == whole
     assert max(reads) < 60

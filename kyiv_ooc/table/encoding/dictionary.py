@@ -1,21 +1,26 @@
 """The dictionary: a hash table of bounded size that gives each distinct value of a column a code.
 
-Every cell of the input passes through `find_entries`, so its loops are compiled.
+Every cell of the input passes through `find_entries`, so its loops are compiled. The other
+compiled loops over cells and rows stand here too.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
 from kyiv_ooc.jit import kernel
-from kyiv_ooc.jit.words import mix, word_at
-from kyiv_ooc.table.cells import PADDING, Cells, bounds_of, padded
+from kyiv_ooc.jit.words import assume, mix, word_at
+from kyiv_ooc.system.memory import MEGABYTE
+from kyiv_ooc.table.cells import PADDING, Cells, Values, bounds_of
+from kyiv_ooc.table.encoded import RowBlock
 from kyiv_ooc.tuning import tuning
 
 COLUMN, CODE, SUPPORT, END = range(4)
 """The fields of an entry. Entry 0 is for missing cells, and a value starts at the END before it."""
 
+SCATTER = np.uint64(0x9E3779B97F4A7C15)
+"""Multiplying by this odd number spreads similar keys over the top bits."""
+_MULTIPLIER, _HALF = np.uint64(0xD6E8FEB86659FD93), np.uint64(32)
 _HASHED = 1 << 62  # never set in the key of a short value, whose top byte is its length
 
 
@@ -41,6 +46,7 @@ def find_entries(
     and then compared in full. Returns the new number of entries, and the first cell not done.
     """
     last_slot = len(slots) - 1
+    assume(len(slots) & last_slot == 0 and len(keys) <= len(slots))  # so every probe ends
     place = first % len(columns)
     for cell in range(max(first, 0), len(starts)):  # so indices are known not to be negative
         column = columns[np.uint64(place)]
@@ -131,27 +137,31 @@ def drop_missing(items: np.ndarray, absent: np.ndarray, offsets: np.ndarray) -> 
         offsets[row] = kept
 
 
+def row_keys(block: RowBlock) -> np.ndarray:
+    """A 64-bit hash of each row's items."""
+    keys = np.empty(len(block.offsets) - 1, np.uint64)
+    with np.errstate(over="ignore"):  # with the JIT off, numpy warns of the wrap-around
+        _hash_rows(block.offsets, block.items, keys)
+    return keys
+
+
+@kernel
+def _hash_rows(offsets: np.ndarray, items: np.ndarray, keys: np.ndarray) -> None:
+    """A sum of well-mixed items: a row is a set, and the terms need not wait for each other."""
+    for row in range(len(keys)):
+        total = SCATTER
+        for cell in range(offsets[row], offsets[row + 1]):
+            mixed = (np.uint64(items[np.uint64(cell)]) + SCATTER) * _MULTIPLIER
+            mixed = (mixed ^ mixed >> _HALF) * _MULTIPLIER
+            mixed = (mixed ^ mixed >> _HALF) * _MULTIPLIER
+            total += mixed ^ mixed >> _HALF
+        keys[row] = total
+
+
 ENTRY_BYTES = 80
 """What a value costs beside its text: 24 to keep, up to 16 in slots, the rest while sorting."""
-_USUAL_BLOCK_BYTES = 1 << 20
 _COPIES_IN_FLIGHT = 6
-"""Unusually long rows are held this many times on their way, which leaves less room here."""
-
-
-class Values(NamedTuple):
-    """Some values with their text end to end."""
-
-    lengths: np.ndarray
-    text: np.ndarray
-    supports: np.ndarray
-
-
-class Entries(NamedTuple):
-    """Some of a dictionary's values, in order of first appearance."""
-
-    cells: Cells
-    columns: np.ndarray
-    supports: np.ndarray
+"""A block of over a megabyte is held this many times on its way, which leaves less room."""
 
 
 class Dictionary:
@@ -181,39 +191,40 @@ class Dictionary:
         return self._keys[1 : self.count + 1]
 
     @property
-    def text_bytes(self) -> int:
-        return int(self._entries[self.count, END])
+    def text(self) -> np.ndarray:
+        """The text of the values, end to end."""
+        return self._text[: self._entries[self.count, END]]
 
     def has_room(self, cells: Cells) -> bool:
         """Whether these cells would fit even if all were new."""
-        entries = self.count + len(cells.starts)
-        in_flight = _COPIES_IN_FLIGHT * max(0, len(cells.text) - _USUAL_BLOCK_BYTES)
-        return entries * ENTRY_BYTES + self._text_needed(cells) + in_flight <= self._memory
+        entries, text_bytes = self.count + len(cells.starts), len(self.text) + len(cells.text)
+        in_flight = _COPIES_IN_FLIGHT * max(0, len(cells.text) - MEGABYTE)
+        return entries * ENTRY_BYTES + text_bytes + in_flight <= self._memory
 
     def add(self, cells: Cells, columns: np.ndarray) -> np.ndarray:
         """The cells' codes, with 0 for a missing cell. `columns` repeats over the cells."""
-        found = self.find(cells, columns)
-        return self._entries[found, CODE]
+        return self.codes(self.find(cells, columns))
 
-    def merge(self, other: Entries) -> np.ndarray:
-        """Add another dictionary's values. Returns our code for each of its entries, from 1."""
-        found = self.find(other.cells, other.columns)
-        self._entries[found, SUPPORT] += other.supports - 1  # finding counted one
-        codes = np.zeros(len(found) + 1, np.uint32)
-        codes[1:] = self._entries[found, CODE]
-        return codes
+    def codes(self, entries: np.ndarray) -> np.ndarray:
+        return self._entries[entries, CODE]
 
-    def contents(self, start: int = 0, stop: int | None = None) -> Entries:
-        """A range of the entries, for another dictionary to `merge`."""
-        entries = self.entries[start:stop]
-        bounds = self._entries[start : start + len(entries) + 1, END]
-        text, bounds = padded(self._text[bounds[0] : bounds[-1]]), bounds - bounds[0]
-        cells = Cells(text, bounds[:-1], bounds[1:], len(entries))
-        return Entries(cells, entries[:, COLUMN].copy(), entries[:, SUPPORT].copy())
+    def merge(self, values: Values) -> np.ndarray:
+        """Add another dictionary's values with their supports. Returns the entry of each."""
+        found = self.find(values.cells, values.columns)
+        self._entries[found, SUPPORT] += values.supports - 1  # finding counted one
+        return found
+
+    def contents(self) -> Values:
+        """A copy of all the values, in order of first appearance."""
+        columns, supports = self.entries[:, COLUMN].copy(), self.entries[:, SUPPORT].copy()
+        return Values.of(np.diff(self.entries[:, END], prepend=0), self.text, columns, supports)
 
     def find(self, cells: Cells, columns: np.ndarray) -> np.ndarray:
         """As `add`, but returns each cell's entry, counting from 1."""
-        self._reserve(self.count + len(cells.starts), self._text_needed(cells))
+        # One block may be larger than the whole allowance, and cannot be split.
+        self._keys = _with_room(self._keys, self.count + 1, len(cells.starts))
+        self._entries = _with_room(self._entries, self.count + 1, len(cells.starts))
+        self._text = _with_room(self._text, len(self.text), len(cells.text) + PADDING)
         found = np.empty(len(cells.starts), np.intp)
         done = 0
         while True:
@@ -255,19 +266,8 @@ class Dictionary:
         starts, ends = bounds[order], bounds[1:][order]
         for piece in pieces_of(ends - starts):
             text = gathered(self._text, starts[piece], ends[piece])
-            supports = self.entries[order[piece], SUPPORT]
-            yield Values(ends[piece] - starts[piece], text, supports)
-
-    def _text_needed(self, cells: Cells) -> int:
-        return self.text_bytes + len(cells.text)
-
-    def _reserve(self, entries: int, text_bytes: int) -> None:
-        # One block may be larger than the whole allowance, and cannot be split.
-        if entries >= len(self._keys):
-            self._keys = _enlarged(self._keys, self.count + 1, entries + 1)
-            self._entries = _enlarged(self._entries, self.count + 1, entries + 1)
-        if text_bytes + PADDING > len(self._text):
-            self._text = _enlarged(self._text, self.text_bytes, text_bytes + PADDING)
+            columns, supports = (self.entries[order[piece], field] for field in (COLUMN, SUPPORT))
+            yield Values.of(ends[piece] - starts[piece], text, columns, supports)
 
 
 def pieces_of(lengths: np.ndarray) -> Iterator[slice]:
@@ -287,7 +287,10 @@ def gathered(text: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> np.ndarr
     return out
 
 
-def _enlarged(array: np.ndarray, used: int, length: int) -> np.ndarray:
-    larger = np.empty((length, *array.shape[1:]), array.dtype)
+def _with_room(array: np.ndarray, used: int, more: int) -> np.ndarray:
+    """The array, or a longer copy of its used part if `more` elements would not fit after that."""
+    if used + more <= len(array):
+        return array
+    larger = np.empty((used + more, *array.shape[1:]), array.dtype)
     larger[:used] = array[:used]
     return larger

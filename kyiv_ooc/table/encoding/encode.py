@@ -13,10 +13,10 @@ import math
 import re
 import time
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -34,32 +34,25 @@ from kyiv_ooc.system import budget
 from kyiv_ooc.system.files import FileRecord, write_file
 from kyiv_ooc.system.threads import Workers
 from kyiv_ooc.table.cells import Cells, bounds_of, strings_of
-from kyiv_ooc.table.columns import ChosenColumns, choose_columns, listed, without_dropped
+from kyiv_ooc.table.columns import choose_columns, listed, without_dropped
 from kyiv_ooc.table.encoded import EncodedTable, string_array
 from kyiv_ooc.table.encoding.dictionary import gathered
 from kyiv_ooc.table.encoding.encoder import CodedBlock, Encoder, check_count, code_block
-from kyiv_ooc.table.encoding.inspection import (
-    Inspector,
-    repeated_rows_notices,
-    skipped_cells_notice,
-)
-from kyiv_ooc.table.encoding.shards import (
-    RowWriter,
-    Series,
-    SeriesState,
-    TableWriter,
-    TransactionWriter,
-    ValueWriter,
-    WeightWriter,
-)
+from kyiv_ooc.table.encoding.inspection import Inspector, repeated_rows_notices
+from kyiv_ooc.table.encoding.shards import Series, TableWriter, ValueWriter, row_writer
 from kyiv_ooc.table.encoding.values import ItemCells, read_items
 from kyiv_ooc.table.identifiers import looks_like_identifier
 from kyiv_ooc.table.recoding.recoder import Recoder
 from kyiv_ooc.tuning import tuning
+from kyiv_ooc.wording import counted
 
 KEYS, WEIGHT = "keys", "weight"
 _MOST_MISSING_VALUES = 1000
 _NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*", re.ASCII)
+
+
+class StaleCheckpointError(Exception):
+    """The checkpoint cannot be used, and reading must start over in an empty folder."""
 
 
 class PreparedBlock(NamedTuple):
@@ -72,53 +65,57 @@ class PreparedBlock(NamedTuple):
 
 
 class TableBuilder:
-    """Puts the encoded table together from blocks of items: the keys, and the side columns.
-
-    Any thread may `prepare` a block. The job's own thread then adds them in order.
-    """
+    """Puts the encoded table together from an opened source: the keys, and the side columns."""
 
     def __init__(
         self,
         reader: Reader,
-        columns: ChosenColumns,
         options: ReadOptions,
         workspace: Workspace,
+        memory: int,
         observer: Observer,
     ) -> None:
-        """The workspace's memory is for the dictionaries."""
-        self.rows = self.missing_cells = 0
-        self._missing_values: set[tuple[int, str]] = set()
-        self._reader, self._columns, self._observer = reader, columns, observer
-        self._folder, self._workers = workspace.folder, workspace.workers
+        self.reader, self._observer = reader, observer
+        self.folder, self._workers = workspace.folder, workspace.workers
+        self.options = options = without_dropped(options, reader.names)
+        self._columns = columns = choose_columns(reader.names, options, reader.transactions)
+        self.recoder = Recoder(reader.schema, columns.positions, options, workspace)
         self._names = [reader.names[position] for position in columns.keys]
         self._keep_missing = options.missing == "value" and bool(self._names)
-        roles = [role for role in columns.by_role if role != WEIGHT]
-        share = workspace.memory // (1 + len(roles))
+        self.rows = self.missing_cells = 0
+        self._missing_values: set[tuple[int, str]] = set()
 
-        def encoder(writer: RowWriter, keep_empty: bool = False) -> Encoder:
-            return Encoder(writer, share, keep_empty, observer, self._workers)
+        writers = {KEYS: row_writer(self.folder, len(self._names))}
+        writers |= {r: TableWriter(self.folder, 1, r) for r in columns.by_role if r != WEIGHT}
+        left = memory - reader.buffer_bytes - self.recoder.buffer_bytes
+        share = budget.dictionary_share(left, self._workers.threads) // len(writers)
+        self.encoders = {
+            part: Encoder(rows, share, part == KEYS and self._keep_missing, observer, self._workers)
+            for part, rows in writers.items()
+        }
+        self._series: dict[str, Series] = dict(writers)
+        if WEIGHT in columns.by_role:
+            self._series[WEIGHT] = Series(self.folder, WEIGHT)
 
-        folder, width = self._folder, len(self._names)
-        rows = TableWriter(folder, width) if width else TransactionWriter(folder)
-        self.encoders = {KEYS: encoder(rows, self._keep_missing)}
-        self.encoders |= {role: encoder(TableWriter(folder, 1, role)) for role in roles}
-        self._weights = WeightWriter(folder) if WEIGHT in columns.by_role else None
+    def items(self) -> Iterator[ItemCells]:
+        return read_items(self.reader, self._columns.positions, self.options, self._workers)
 
-    @property
-    def series(self) -> dict[str, Series]:
-        """Every series of shards that grows with the rows."""
-        series: dict[str, Series] = {part: each.writer for part, each in self.encoders.items()}
-        return series | ({WEIGHT: self._weights} if self._weights else {})
+    def add_blocks(self) -> Iterator[None]:
+        """Read, recode and encode one block at each step.
 
-    @property
-    def has_spilled(self) -> bool:
-        return any(encoder.has_spilled for encoder in self.encoders.values())
+        Any thread may `_prepare` a block. The job's own thread then adds them in order.
+        """
+        blocks = self.recoder.recoded(self.items())
+        for block in self._workers.map(self._prepare, blocks, lambda each: len(each.cells.text)):
+            self._observer.check()
+            self._add(block)
+            yield
 
     def save(self) -> tuple[dict[str, Any], list[str]]:
         """Put all that was added on disk. Returns JSON for `restore`, and the files made for it."""
         self._workers.finish_writes()
         ending = f"-{self.rows:06}.h5"
-        series = {part: each.save(f"last{part}{ending}") for part, each in self.series.items()}
+        series = {part: each.save(f"last{part}{ending}") for part, each in self._series.items()}
         known = {part: each.save(f"known{part}{ending}") for part, each in self.encoders.items()}
         state = {
             "counts": [self.rows, self.missing_cells],
@@ -126,44 +123,39 @@ class TableBuilder:
             "series": series,
             "dictionaries": known,
         }
-        files = [*known.values(), *(each.unfinished for each in series.values())]
+        files = [*known.values(), *(each["files"][-1] for each in series.values())]
         return state, [file.name for file in files]
 
-    def restore(self, state: dict[str, Any], check: Callable[[], None]) -> bool:
-        """False if the dictionaries do not fit, as under a smaller budget."""
+    def restore(self, state: dict[str, Any]) -> None:
         for part, encoder in self.encoders.items():
             if not encoder.restore(FileRecord(*state["dictionaries"][part])):
-                return False
-        for part, series in self.series.items():
-            files, starts, rows, unfinished = state["series"][part]
-            records = [FileRecord(*file) for file in files]
-            for _ in series.restore(SeriesState(records, starts, rows, FileRecord(*unfinished))):
-                check()
+                raise StaleCheckpointError  # it does not fit, as under a smaller budget
+        for part, series in self._series.items():
+            series.restore(state["series"][part], self._observer.check)
         self.rows, self.missing_cells = state["counts"]
         self._missing_values = {(column, text) for column, text in state["missing_values"]}
-        return True
 
-    def prepare(self, items: ItemCells) -> PreparedBlock:
-        keys, stored = self._key_cells(items.cells), self._key_cells(items.codes)
+    def _prepare(self, items: ItemCells) -> PreparedBlock:
+        keys, stored = (self._cells_at(cells, 0, len(self._names)) for cells in items)
         coded = {KEYS: code_block(keys, max(1, len(self._names)))}
         weights = None
-        for role in self._columns.by_role:
-            cells = self._side_cells(items.codes, role)
+        for role, position in self._columns.by_role.items():
+            cells = self._cells_at(items.codes, self._columns.positions.index(position), 1)
             if role == WEIGHT:
-                weights = _parse_weights(cells, self._reader.schema.decimal_comma), cells
+                weights = _parse_weights(cells, self.reader.schema.decimal_comma), cells
             else:
                 coded[role] = code_block(cells, 1)
         missing = stored.starts == stored.ends
         values = _missing_values(keys, missing, coded[KEYS]) if self._keep_missing else []
         return PreparedBlock(keys.rows, int(np.count_nonzero(missing)), values, coded, weights)
 
-    def add(self, block: PreparedBlock) -> None:
+    def _add(self, block: PreparedBlock) -> None:
         check_count(self.rows + block.rows, "rows")
-        if self._weights and block.weights:
+        if block.weights:
             weights, cells = block.weights
-            name = self._reader.names[self._columns.by_role[WEIGHT]]
+            name = self.reader.names[self._columns.by_role[WEIGHT]]
             _check_weights(weights, cells, name, self.rows)
-            self._workers.write(self._weights.add, weights)
+            self._workers.write(lambda: self._series[WEIGHT].extend(block.rows, weight=weights))
         for part, coded in block.coded.items():
             self.encoders[part].add(coded)
         self.rows += block.rows
@@ -173,7 +165,14 @@ class TableBuilder:
 
     def finish(self) -> TableDescription:
         """Write the last shards. The description has no digest of the source."""
+        if not self.rows:
+            has_header = self.reader.details().get("header")
+            advice = ", or add --no-header if its one row is data" if has_header else ""
+            raise InputError(
+                f"The table has no rows of data. Give one with at least one row{advice}."
+            )
         table = self._finish_keys()
+        table.notices.extend(self.recoder.notices)
         digests = [table.digest]
         for role, position in self._columns.by_role.items():
             column, digest = self._finish_side_column(role, position)
@@ -186,22 +185,20 @@ class TableBuilder:
 
     def close(self) -> None:
         for encoder in self.encoders.values():
-            encoder.close()
+            if encoder.spill:
+                encoder.spill.close()
 
-    def _key_cells(self, cells: Cells) -> Cells:
-        return self._cells_at(cells, slice(len(self._names))) if self._columns.by_role else cells
-
-    def _side_cells(self, cells: Cells, role: str) -> Cells:
-        place = self._columns.positions.index(self._columns.by_role[role])
-        return self._cells_at(cells, slice(place, place + 1))
-
-    def _cells_at(self, cells: Cells, places: slice) -> Cells:
+    def _cells_at(self, cells: Cells, first: int, count: int) -> Cells:
+        """So many neighbouring columns of a block that holds the keys and the side columns."""
+        if not self._columns.by_role:
+            return cells
+        places = slice(first, first + count)
         starts, ends = (each.reshape(cells.rows, -1) for each in (cells.starts, cells.ends))
         return Cells(cells.text, starts[:, places].flatten(), ends[:, places].flatten(), cells.rows)
 
     def _finish_keys(self) -> TableDescription:
         sizes, pieces = self.encoders[KEYS].finish(self.rows)
-        rows, values = self.encoders[KEYS].writer, ValueWriter(self._folder)
+        rows, values = self.encoders[KEYS].writer, ValueWriter(self.folder, "values")
         rows_digest = rows.finish()
         inspector = Inspector(self._names, sizes, self._missing_values)
         common_factor = self.rows
@@ -212,7 +209,7 @@ class TableBuilder:
             if common_factor > 1:
                 common_factor = math.gcd(common_factor, int(np.gcd.reduce(piece.supports)))
         values_digest = values.finish()
-        reader = self._reader
+        reader = self.reader
         details = dict(reader.details())
         first = zip(reader.names, zip(*reader.first_rows, strict=False), strict=False)
         if likely := [name for name, cells in first if looks_like_identifier(name, cells)]:
@@ -248,25 +245,23 @@ class TableBuilder:
             missing_values=sorted(self._missing_values) if few_missing else None,
         )
         if self.missing_cells and self._names and not self._keep_missing:
-            table.notices.append(skipped_cells_notice(self.missing_cells))
+            table.notices.append(
+                f"Skipped {counted(self.missing_cells, 'missing cell')}. A blank can itself single "
+                "a person out: add --missing value to count it as a category."
+            )
         if common_factor > 1 and "person" not in self._columns.by_role:
-            encoded = EncodedTable(self._folder, table)
+            encoded = EncodedTable(self.folder, table)
             table.notices.extend(repeated_rows_notices(encoded, self._observer.check))
         return table
 
     def _finish_side_column(self, role: str, position: int) -> tuple[SideColumn, str]:
         """The column, and its digest. Only which rows are alike matters, so no text is kept."""
-        series, name = self.series[role], self._reader.names[position]
-        if role == WEIGHT:
-            digest = series.finish()
-            return SideColumn(name, position, series.files, series.starts), digest
-        encoder = self.encoders[role]
-        largest_code = int(encoder.finish(self.rows)[0][0])
+        series, name = self._series[role], self.reader.names[position]
+        largest_code = 0 if role == WEIGHT else int(self.encoders[role].finish(self.rows)[0][0])
         digest = series.finish()
-        missing = self.rows - encoder.writer.cells
-        return SideColumn(
-            name, position, series.files, series.starts, largest_code, missing
-        ), digest
+        missing = 0 if role == WEIGHT else self.rows - series.cells
+        column = SideColumn(name, position, series.files, series.starts, largest_code, missing)
+        return column, digest
 
 
 def _missing_values(keys: Cells, missing: np.ndarray, coded: CodedBlock) -> list[tuple[int, str]]:
@@ -284,10 +279,8 @@ def _parse_weights(cells: Cells, decimal_comma: bool) -> np.ndarray:
 
     from kyiv_ooc.table.arrays import numbers_of
 
-    text, bounds = (
-        gathered(cells.text, cells.starts, cells.ends),
-        bounds_of(cells.ends - cells.starts),
-    )
+    text = gathered(cells.text, cells.starts, cells.ends)
+    bounds = bounds_of(cells.ends - cells.starts)
     if decimal_comma:
         text[text == ord(",")] = ord(".")
     try:
@@ -319,33 +312,23 @@ def _digest(parts: Sequence[object]) -> str:
     return hashlib.sha256(json.dumps(parts).encode()).hexdigest()
 
 
-# Saving how far a large text file has been read, and carrying on from there.
-#
-# A checkpoint is one JSON file in the table's folder. It names the finished shards, and files that
-# hold the dictionaries and the unfinished shards. It is used only if the flags, the release and
-# every byte before it are as they were.
-
-
-class StaleCheckpointError(Exception):
-    """The checkpoint cannot be used, and reading must start over in an empty folder."""
-
-
 class Checkpoints:
-    def __init__(
-        self,
-        folder: Path,
-        reader: TextFileReader,
-        builder: TableBuilder,
-        options: ReadOptions,
-        digest: SourceDigest,
-    ) -> None:
-        self._folder, self._reader, self._builder, self._digest = folder, reader, builder, digest
-        self._identity = repr((__version__, options, reader.syntax, reader.layout[:4]))
+    """Saves how far a large text file has been read, and carries on from there.
+
+    A checkpoint is one JSON file in the table's folder. It names the finished shards, and files
+    that hold the dictionaries and the unfinished shards. It is used only if the flags, the release
+    and every byte before it are as they were.
+    """
+
+    def __init__(self, reader: TextFileReader, builder: TableBuilder, digest: SourceDigest) -> None:
+        self._reader, self._builder, self._digest = reader, builder, digest
+        self._folder = builder.folder
+        self._identity = repr((__version__, builder.options, reader.syntax, reader.layout[:4]))
         self._due = time.monotonic() + tuning().checkpoint_seconds
         self._saved: list[str] = []
 
     def save_if_due(self) -> None:
-        if time.monotonic() < self._due or self._builder.has_spilled:
+        if time.monotonic() < self._due or any(e.spill for e in self._builder.encoders.values()):
             return
         place = self._reader.place_after(self._builder.rows)
         if place is None or (digest := self._digest.up_to(place.offset)) is None:
@@ -361,14 +344,14 @@ class Checkpoints:
         }
         content = json.dumps({"crc32": _checksum(body), "reading": body})
         write_file(self._folder, READING_CHECKPOINT, content.encode())
-        self._remove(set(self._saved) - set(files))
+        for name in set(self._saved) - set(files):
+            (self._folder / name).unlink(missing_ok=True)
         self._saved = files
         ended = time.monotonic()
-        self._due = ended + max(
-            tuning().checkpoint_seconds, (ended - began) / tuning().checkpoint_share
-        )
+        pause = (ended - began) / tuning().checkpoint_share
+        self._due = ended + max(tuning().checkpoint_seconds, pause)
 
-    def restore(self, check: Callable[[], None]) -> None:
+    def restore(self) -> None:
         """Bring the reader and the builder to the checkpoint."""
         try:
             saved = json.loads((self._folder / READING_CHECKPOINT).read_bytes())
@@ -378,16 +361,11 @@ class Checkpoints:
             rows, offset, encoding, tally = body["place"]
             if body["digest"] != self._digest.up_to(offset):
                 raise StaleCheckpointError
-            if not self._builder.restore(body["table"], check):
-                raise StaleCheckpointError
+            self._builder.restore(body["table"])
         except (ValueError, KeyError, TypeError, DamagedFileError) as error:
             raise StaleCheckpointError from error
         self._reader.continue_from(Place(rows, offset, encoding, Tally(**tally)))
         self._saved = body["files"]
-
-    def _remove(self, names: set[str]) -> None:
-        for name in names:
-            (self._folder / name).unlink(missing_ok=True)
 
 
 def _checksum(body: dict[str, Any]) -> int:
@@ -409,83 +387,33 @@ def encode(
     text file leaves checkpoints in the folder, and carries on from one that is there.
     """
     digest = SourceDigest(source, observer.check)
-    with open_reading(source, options, folder, memory, observer, threads) as reading:
-        checkpoints = reading.checkpoints(digest) if resumable else None
+    with open_builder(source, options, folder, memory, observer, threads) as builder:
+        reader, checkpoints = builder.reader, None
+        seekable = isinstance(reader, TextFileReader) and reader.can_seek
+        if resumable and seekable and not builder.recoder.active:  # recoding learns from every row
+            checkpoints = Checkpoints(cast(TextFileReader, reader), builder, digest)
         if (folder / READING_CHECKPOINT).exists():
             if checkpoints is None:
                 raise StaleCheckpointError
-            checkpoints.restore(observer.check)
-            observer.notice(f"Reading carries on after row {reading.builder.rows:,}.")
-        for _ in reading.add_blocks(reading.items()):
-            observer.progress(reading.reader.fraction, f"{reading.builder.rows:,} rows")
+            checkpoints.restore()
+            observer.notice(f"Reading carries on after row {builder.rows:,}.")
+        for _ in builder.add_blocks():
+            observer.progress(reader.fraction, f"{builder.rows:,} rows")
             if checkpoints:
                 checkpoints.save_if_due()
-        table = reading.finish()
+        table = builder.finish()
     return replace(table, source_digest=digest.up_to())  # last, so bad input is refused at once
 
 
-class Reading:
-    """The steps between an opened source and the encoded table."""
-
-    def __init__(
-        self,
-        reader: Reader,
-        options: ReadOptions,
-        workspace: Workspace,
-        memory: int,
-        observer: Observer,
-    ) -> None:
-        options = without_dropped(options, reader.names)
-        columns = choose_columns(reader.names, options, reader.transactions)
-        self.reader = reader
-        self.recoder = Recoder(reader.schema, columns.positions, options, workspace)
-        self._options, self._positions, self._workspace = options, columns.positions, workspace
-        left = memory - reader.buffer_bytes - self.recoder.buffer_bytes
-        for_dictionaries = budget.dictionary_share(left, workspace.workers.threads)
-        self.builder = TableBuilder(
-            reader, columns, options, workspace._replace(memory=for_dictionaries), observer
-        )
-
-    def checkpoints(self, digest: SourceDigest) -> Checkpoints | None:
-        """None for a source that cannot seek, and for recoding, which learns from every row."""
-        reader = self.reader
-        if not isinstance(reader, TextFileReader) or not reader.can_seek or self.recoder.active:
-            return None
-        return Checkpoints(self._workspace.folder, reader, self.builder, self._options, digest)
-
-    def items(self) -> Iterator[ItemCells]:
-        return read_items(self.reader, self._positions, self._options, self._workspace.workers)
-
-    def add_blocks(self, blocks: Iterator[ItemCells]) -> Iterator[None]:
-        """Recode and encode the blocks, one at each step."""
-        recoded = self.recoder.recoded(blocks)
-        workers = self._workspace.workers
-        for block in workers.map(self.builder.prepare, recoded, lambda each: len(each.cells.text)):
-            self._workspace.check()
-            self.builder.add(block)
-            yield
-
-    def finish(self) -> TableDescription:
-        if not self.builder.rows:
-            has_header = self.reader.details().get("header")
-            advice = ", or add --no-header if its one row is data" if has_header else ""
-            raise InputError(
-                f"The table has no rows of data. Give one with at least one row{advice}."
-            )
-        table = self.builder.finish()
-        table.notices.extend(self.recoder.notices)
-        return table
-
-
 @contextlib.contextmanager
-def open_reading(
+def open_builder(
     source: Any, options: ReadOptions, folder: Path, memory: int, observer: Observer, threads: int
-) -> Iterator[Reading]:
+) -> Iterator[TableBuilder]:
     shares = budget.reading_shares(memory)
     workers = Workers(budget.reading_threads(memory, threads))
     workspace = Workspace(folder, shares.buffers, observer.check, shares.largest_piece, workers)
     # The threads stop before the source closes, since their blocks may point into it.
     with open_source(source, options, workspace) as reader, workers:
-        reading = Reading(reader, options, workspace, memory, observer)
-        with contextlib.closing(reading.builder):
-            yield reading
+        builder = TableBuilder(reader, options, workspace, memory, observer)
+        with contextlib.closing(builder):
+            yield builder

@@ -2,14 +2,14 @@
 
 import unicodedata
 from collections.abc import Callable, Collection, Sequence
+from itertools import pairwise
 
 import numpy as np
 
-from kyiv_ooc.table.cells import bounds_of, strings_of
+from kyiv_ooc.table.cells import Values, strings_of
 from kyiv_ooc.table.columns import listed
 from kyiv_ooc.table.encoded import EncodedTable
-from kyiv_ooc.table.encoding.dictionary import Values
-from kyiv_ooc.wording import counted
+from kyiv_ooc.table.encoding.dictionary import row_keys
 
 MISSING_CODES = frozenset(
     ["", "?", ".", "..", "-", "--", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "\\n"]
@@ -25,11 +25,10 @@ _EXAMINED_LENGTH = 200
 _NEARLY_UNIQUE = 0.5
 _FEW_ROWS = 20
 _BUCKET_BITS = 18
-_SCATTER = np.uint64(0x9E3779B97F4A7C15)
 
 
 class Inspector:
-    """Sees the values go by in item order, and examines the first of each column."""
+    """Is shown all values in item order, and examines the first thousands of each column."""
 
     def __init__(
         self, names: Sequence[str], sizes: np.ndarray, missing: Collection[tuple[int, str]]
@@ -38,29 +37,27 @@ class Inspector:
         self._names, self._missing = names, missing
         self._sizes = sizes.tolist()
         self._quota = max(20, min(_EXAMINED_VALUES // len(sizes), _EXAMINED_VALUES // 10))
-        self._column = self._seen = 0
+        self._seen = 0
         self._sample: dict[str, int] = {}
         self._codes: dict[str, list[str]] = {}
         self._variants: list[str] = []
-        self._has_own_name = False
-        self._has_total = False
+        self._has_own_name = self._has_total = False
         self._filled = [0] * len(sizes)
 
     def see(self, values: Values) -> None:
-        bounds, at = bounds_of(values.lengths), 0
-        while at < len(values.lengths):
-            while self._seen == self._sizes[self._column]:
-                self._column, self._seen = self._column + 1, 0
-            stop = min(len(values.lengths), at + self._sizes[self._column] - self._seen)
-            self._filled[self._column] += int(values.supports[at:stop].sum())
-            examined = np.arange(at, min(stop, at + self._quota - self._seen))
-            examined = examined[values.lengths[examined] <= _EXAMINED_LENGTH]
-            texts = strings_of(values.text, bounds[examined], bounds[examined + 1])
-            self._sample.update(zip(texts, values.supports[examined].tolist(), strict=True))
-            self._seen, at = self._seen + stop - at, stop
-            if self._seen == self._sizes[self._column]:
-                self._examine(self._names[self._column] if self._names else "")
-                self._sample = {}
+        columns, firsts = np.unique(values.columns, return_index=True)
+        spans = pairwise([*firsts.tolist(), len(values.columns)])
+        (text, starts, ends, *_), supports = values.cells, values.supports
+        for column, (first, stop) in zip(columns.tolist(), spans, strict=True):
+            self._filled[column] += int(supports[first:stop].sum())
+            examined = np.arange(first, min(stop, first + self._quota - self._seen))
+            examined = examined[ends[examined] - starts[examined] <= _EXAMINED_LENGTH]
+            texts = strings_of(text, starts[examined], ends[examined])
+            self._sample.update(zip(texts, supports[examined].tolist(), strict=True))
+            self._seen += stop - first
+            if self._seen == self._sizes[column]:
+                self._examine(column)
+                self._sample, self._seen = {}, 0
 
     def notices(self) -> list[str]:
         found = []
@@ -95,15 +92,15 @@ class Inspector:
             found.append("One row looks like a total, and was read as a record. Remove it if so.")
         return found
 
-    def _examine(self, name: str) -> None:
-        sample = self._sample
+    def _examine(self, column: int) -> None:
+        name, sample = self._names[column] if self._names else "", self._sample
         self._has_own_name |= name in sample
-        if sample and self._column < 2 and len(sample) == self._sizes[self._column]:
+        if sample and column < 2 and len(sample) == self._sizes[column]:
             newest = next(reversed(sample))
             self._has_total |= sample[newest] == 1 and newest.casefold().rstrip(":") in _TOTALS
         folded = [text.casefold() for text in sample]
         for text, key in zip(sample, folded, strict=True):
-            known = (self._column, text) in self._missing
+            known = (column, text) in self._missing
             if key in _SUSPECTS and not known and self._stands_out(text):
                 self._codes.setdefault(text, []).append(name)
         forms = {key if key.isascii() else unicodedata.normalize("NFKC", key) for key in folded}
@@ -125,22 +122,12 @@ class Inspector:
         return f" in {listed(columns)}" if self._names else ""
 
 
-def skipped_cells_notice(missing: int) -> str:
-    return (
-        f"Skipped {counted(missing, 'missing cell')}. A blank can itself single a person out: "
-        "add --missing value to count it as a category."
-    )
-
-
 def repeated_rows_notices(table: EncodedTable, check: Callable[[], None]) -> list[str]:
     """A notice if each row's number of copies is a multiple of the same number above 1."""
     counts = np.zeros(1 << _BUCKET_BITS, np.int64)
     for block in table.blocks():
         check()
-        hashes = (block.items + np.uint64(1)) * _SCATTER
-        hashes ^= hashes >> np.uint64(29)
-        sums = np.diff(bounds_of(hashes * _SCATTER, np.uint64)[block.offsets])
-        buckets = (sums >> np.uint64(64 - _BUCKET_BITS)).astype(np.intp)
+        buckets = (row_keys(block) >> np.uint64(64 - _BUCKET_BITS)).astype(np.intp)
         counts += np.bincount(buckets, minlength=len(counts))
     copies = int(np.gcd.reduce(counts))
     if copies == 1:

@@ -16,14 +16,14 @@ from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.store.table_description import TableDescription
 from kyiv_ooc.system.budget import reading_memory
 from kyiv_ooc.system.files import writing_to
-from kyiv_ooc.table.encoding.encode import Reading, open_reading
+from kyiv_ooc.system.memory import MEGABYTE
+from kyiv_ooc.table.encoding.encode import TableBuilder, open_builder
 
 _LARGE_TABLE = 8
 """A table that is not so many times the largest sample is read whole."""
-_SMALL_FILE_BYTES = 1 << 20
 _STRETCHES = 1024
 _TOP_BYTES = 1 << 16
-_MOST_SAMPLE_BYTES = 1 << 28
+_MOST_SAMPLE_BYTES = 256 * MEGABYTE
 
 
 class Sampler:
@@ -41,28 +41,28 @@ class Sampler:
         self.rows = self.cells = 0
         """Estimates for the whole table. They stay 0 unless it is known to be large."""
         self.is_spread = False
-        if not os.path.isfile(source) or os.path.getsize(source) > _SMALL_FILE_BYTES:
+        if not os.path.isfile(source) or os.path.getsize(source) > MEGABYTE:
             self._measure(folder, most_cells)
 
     def writer(self, cells: int) -> Callable[[Path], TableDescription]:
         """A function that encodes about that many cells into a folder."""
 
         def write(folder: Path) -> TableDescription:
-            with self._reading(folder) as reading:
-                for _ in reading.add_blocks(reading.items()):
-                    if reading.builder.rows * self.cells >= cells * self.rows:
+            with self._builder(folder) as builder:
+                for _ in builder.add_blocks():
+                    if builder.rows * self.cells >= cells * self.rows:
                         break
-                return reading.finish()
+                return builder.finish()
 
         return write
 
-    def _reading(self, folder: Path) -> AbstractContextManager[Reading]:
+    def _builder(self, folder: Path) -> AbstractContextManager[TableBuilder]:
         memory = reading_memory(self._budget)
-        return open_reading(self._source, self._options, folder, memory, self._observer, 1)
+        return open_builder(self._source, self._options, folder, memory, self._observer, 1)
 
     def _measure(self, folder: Path, most_cells: int) -> None:
-        with self._reading(folder) as reading:
-            reader, first = reading.reader, next(reading.items(), None)
+        with self._builder(folder) as builder:
+            reader, first = builder.reader, next(builder.items(), None)
             if first is None:
                 return
             rows, cells, fraction = first.cells.rows, len(first.cells.starts), reader.fraction

@@ -6,88 +6,79 @@ how it arrived or where shards end.
 
 import copy
 import hashlib
-from collections.abc import Iterable, Iterator
+from collections import defaultdict
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
 from kyiv_ooc.store.shard import Shard, ShardBuilder
 from kyiv_ooc.store.table_description import TableDescription
 from kyiv_ooc.system.files import FileRecord, write_file
-from kyiv_ooc.table.cells import bounds_of
+from kyiv_ooc.table.cells import Values
 from kyiv_ooc.table.encoded import EncodedTable, RowBlock, block_rows
-from kyiv_ooc.table.encoding.dictionary import Values
 from kyiv_ooc.tuning import tuning
 
 
-class SeriesState(NamedTuple):
-    """How far a series has got."""
-
-    files: list[FileRecord]
-    starts: list[int]
-    rows: int
-    unfinished: FileRecord
-    """What is to go into the next shard."""
-
-
 class Series:
-    """Shards that hold consecutive rows, or consecutive items."""
+    """Writes shards that hold consecutive rows, or consecutive items, and takes their digest."""
 
-    _ARRAYS: tuple[str, ...] = ()
-    """Those that the digest covers."""
+    _SAVED = ("count", "cells", "widest", "starts", "_held", "_itemsize")
 
     def __init__(self, folder: Path, stem: str, width: int = 1) -> None:
-        self.folder, self.width = folder, width
-        self.count = 0
+        self.folder, self._stem, self.width = folder, stem, width
+        self.count = self.cells = self.widest = 0
+        """The rows or items so far. For rows, also their filled cells, and the most in one row."""
         self.files: list[FileRecord] = []
         self.starts = [0]
         """Where each shard starts, and where the last ends."""
-        self._stem = stem
         self._builder = ShardBuilder()
-        self._digests: dict[str, hashlib._Hash] = {}
+        self._digests: defaultdict[str, Any] = defaultdict(hashlib.sha256)
+        self._block, self._held, self._itemsize = np.empty(0, np.uint32), 0, 1
+        """For a table: the block being filled, its codes so far, and the bytes of a stored code."""
+
+    def extend(self, count: int, **arrays: np.ndarray) -> None:
+        """Add the arrays of so many rows."""
+        for name, values in arrays.items():
+            self._append(name, values)
+        self._advance(count, self._builder.nbytes)
 
     def finish(self) -> str:
         """Write what is left, and return the digest of the whole series."""
         self._end_shard()
         return "".join(self._digests[name].hexdigest() for name in sorted(self._digests))
 
-    def save(self, name: str) -> SeriesState:
-        """Write the unfinished shard under this name, and carry on with it."""
-        unfinished = self._unfinished_shard().write(self.folder, name)
-        return SeriesState(list(self.files), list(self.starts), self.count, unfinished)
+    def save(self, name: str) -> dict[str, Any]:
+        """Write a copy of the unfinished shard under this name. Returns JSON for `restore`."""
+        unfinished = copy.deepcopy(self._builder)
+        unfinished.append("held", self._block[: self._held])
+        files = [*self.files, unfinished.write(self.folder, name)]
+        return {"files": files} | {field: getattr(self, field) for field in self._SAVED}
 
-    def restore(self, state: SeriesState) -> Iterator[None]:
-        """Take up a saved series, a shard at each step. A digest's state cannot be saved."""
-        for file in state.files:
-            with Shard(self.folder, file) as shard:
-                for name, values in self._blocks_of(shard):
-                    self._count_in(name, values)
-            yield
-        self.files, self.starts, self.count = state.files, state.starts, state.rows
-        with Shard(self.folder, state.unfinished) as shard:
-            self._restore_unfinished(shard)
-
-    def _unfinished_shard(self) -> ShardBuilder:
-        return copy.deepcopy(self._builder)
-
-    def _restore_unfinished(self, shard: Shard) -> None:
-        for name, values in self._blocks_of(shard):
-            self._append(name, values)
-
-    def _blocks_of(self, shard: Shard) -> Iterator[tuple[str, np.ndarray]]:
+    def restore(self, saved: dict[str, Any], check: Callable[[], None]) -> None:
+        """Take up a saved series. Its shards are read again, since a digest cannot be saved."""
+        *self.files, unfinished = (FileRecord(*file) for file in saved["files"])
+        for field in self._SAVED:
+            setattr(self, field, saved[field])
         step = block_rows(self.width) * self.width
-        for name in self._ARRAYS:
-            for start in range(0, shard.length(name) if name in shard else 0, step):
-                yield name, shard.read(name, start, start + step)
+        for file in (*self.files, unfinished):
+            check()
+            take = self._append if file is unfinished else self._digest
+            with Shard(self.folder, file) as shard:
+                for name in filter(shard.__contains__, ("code", "length", "weight")):
+                    for start in range(0, shard.length(name), step):
+                        take(name, shard.read(name, start, start + step))
+                if file is unfinished:
+                    self._block[: self._held] = shard.read("held")
 
     def _append(self, name: str, values: np.ndarray) -> None:
-        self._count_in(name, values)
+        self._digest(name, values)
         self._builder.append(name, values)
 
-    def _count_in(self, name: str, values: np.ndarray) -> None:
-        self._digests.setdefault(name, hashlib.sha256()).update(values.data)
+    def _digest(self, name: str, values: np.ndarray) -> None:
+        self._digests[name].update(values.data)
 
     def _advance(self, count: int, held: int) -> None:
         self.count += count
@@ -104,14 +95,9 @@ class Series:
 class TableWriter(Series):
     """Rows of equal width, in blocks of the narrowest type that holds the codes so far."""
 
-    _ARRAYS = ("code",)
-
     def __init__(self, folder: Path, width: int, stem: str = "rows") -> None:
         super().__init__(folder, stem, width)
-        self.cells = self.widest = 0
         self._block = np.empty(block_rows(width) * width, np.uint32)
-        self._held = 0
-        self._itemsize = 1
 
     def add(self, codes: np.ndarray, lengths: np.ndarray | None = None) -> None:
         while len(codes):
@@ -126,100 +112,61 @@ class TableWriter(Series):
             self._end_block()
         return super().finish()
 
-    def _unfinished_shard(self) -> ShardBuilder:
-        shard = super()._unfinished_shard()
-        shard.append("held", self._block[: self._held])
-        return shard
-
-    def _restore_unfinished(self, shard: Shard) -> None:
-        super()._restore_unfinished(shard)
-        self.add(shard.read("held"))
-
     def _end_block(self) -> None:
         codes, self._held = self._block[: self._held], 0
         itemsize = max(self._itemsize, np.min_scalar_type(codes.max()).itemsize)
         if itemsize > self._itemsize:
             self._end_shard()
-        self._append("code", codes.astype(f"<u{itemsize}", copy=False))
-        self._advance(len(codes) // self.width, self._builder.nbytes)
+        self._itemsize = itemsize
+        codes = codes.astype(f"<u{itemsize}", copy=False)
+        self.cells += int(np.count_nonzero(codes))
+        if self.widest < self.width:
+            present = np.count_nonzero(codes.reshape(-1, self.width), axis=1)
+            self.widest = max(self.widest, int(present.max()))
+        self.extend(len(codes) // self.width, code=codes)
 
     def _append(self, name: str, values: np.ndarray) -> None:
         if not self._builder.nbytes:
             self._builder = ShardBuilder(len(self._block) * values.itemsize, self.width)
         super()._append(name, values)
 
-    def _count_in(self, name: str, values: np.ndarray) -> None:
-        super()._count_in(name, values)
-        self._itemsize = values.itemsize
-        self.cells += int(np.count_nonzero(values))
-        if self.widest < self.width:
-            present = np.count_nonzero(values.reshape(-1, self.width), axis=1)
-            self.widest = max(self.widest, int(present.max()))
-
 
 class TransactionWriter(Series):
     """Rows of any length. Their items count as one column."""
 
-    _ARRAYS = ("code", "length")
-
-    def __init__(self, folder: Path) -> None:
-        super().__init__(folder, "rows")
-        self.cells = self.widest = 0
-
     def add(self, codes: np.ndarray, lengths: np.ndarray | None) -> None:
         assert lengths is not None
         codes, lengths, _ = sorted_baskets(codes, lengths)
-        self._append("code", codes)
-        self._append("length", lengths)
-        self._advance(len(lengths), self._builder.nbytes)
-
-    def _count_in(self, name: str, values: np.ndarray) -> None:
-        super()._count_in(name, values)
-        if name == "length":
-            self.cells += int(values.sum())
-            self.widest = max(self.widest, int(values.max()))
+        self.cells += len(codes)
+        self.widest = max(self.widest, int(lengths.max()))
+        self.extend(len(lengths), code=codes, length=lengths)
 
 
 RowWriter = TableWriter | TransactionWriter
 
 
-class WeightWriter(Series):
-    """A number for each row."""
-
-    _ARRAYS = ("weight",)
-
-    def __init__(self, folder: Path) -> None:
-        super().__init__(folder, "weight")
-
-    def add(self, weights: np.ndarray) -> None:
-        while len(weights):
-            room = self.starts[-1] + block_rows(1) - self.count
-            piece, weights = weights[:room], weights[room:]
-            self._append("weight", piece)
-            self.count += len(piece)
-            if len(piece) == room:
-                self._end_shard()
+def row_writer(folder: Path, width: int) -> RowWriter:
+    """For the keys of a table with so many columns. Transactions have none."""
+    return TableWriter(folder, width) if width else TransactionWriter(folder, "rows")
 
 
 class ValueWriter(Series):
     """The text and the support of each item."""
 
-    def __init__(self, folder: Path) -> None:
-        super().__init__(folder, "values")
-        self._text_bytes = 0
+    _text_bytes = 0
 
     def add(self, values: Values) -> None:
         if self.count == self.starts[-1]:
             self._text_bytes = 0
             self._builder.append("offset", np.zeros(1, np.uint32))
-        self._count_in("length", values.lengths)
-        self._builder.append("offset", bounds_of(values.lengths)[1:] + self._text_bytes)
+        self._digest("length", values.lengths)
+        self._builder.append("offset", values.cells.ends + self._text_bytes)
         self._append("text", values.text)
         self._builder.append("support", values.supports)
         self._text_bytes += len(values.text)
         # Counted before compression, because a reader may unpack a whole shard.
-        items = self.count + len(values.lengths) - self.starts[-1]
-        self._advance(len(values.lengths), self._text_bytes + 8 * items)
+        items = self.count + values.cells.rows - self.starts[-1]
+        self._advance(values.cells.rows, self._text_bytes + 8 * items)
 
 
 def sorted_baskets(
@@ -245,7 +192,7 @@ def write_derived(
     showing: every item's text is empty, and its support may be 0.
     """
     width = len(like.columns)
-    rows = TableWriter(folder, width) if width else TransactionWriter(folder)
+    rows = row_writer(folder, width)
     supports = np.zeros(column_start[-1], np.uint32)
     for block in blocks:
         np.add.at(supports, block.items, np.uint32(1))
@@ -254,10 +201,11 @@ def write_derived(
         else:
             rows.add(block.items + 1, np.diff(block.offsets))
     digest = hashlib.sha256((like.description.digest + rows.finish()).encode()).hexdigest()
-    values = ValueWriter(folder)
+    values = ValueWriter(folder, "values")
     for start in range(0, len(supports), tuning().piece_length):
         piece = supports[start : start + tuning().piece_length]
-        values.add(Values(np.zeros_like(piece), np.empty(0, np.uint8), piece))
+        zeros = np.zeros_like(piece)
+        values.add(Values.of(zeros, np.empty(0, np.uint8), zeros, piece))
     values.finish()
     for column in like.description.side_columns:
         for file in column.files:

@@ -4,7 +4,7 @@ It shows labels for codes, and finds the missing cells: those that the file mark
 --na and --na-in name. Recoding comes next, and then the encoder.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.system.threads import ONE_THREAD, Workers
 from kyiv_ooc.table.cells import MAX_ROW_BYTES, Cells
 from kyiv_ooc.table.columns import listed, split_column
-from kyiv_ooc.table.schema import Block, Schema
+from kyiv_ooc.table.schema import Block, Column
 
 
 class ItemCells(NamedTuple):
@@ -39,72 +39,61 @@ def read_items(
     reader: Reader, positions: Sequence[int], options: ReadOptions, workers: Workers = ONE_THREAD
 ) -> Iterator[ItemCells]:
     """The items in these columns, of which transactions have none."""
-    if isinstance(reader, TextReader):
-        of_cells = TextItems(reader.schema, positions, options).of
-        if not (options.na or options.na_in):  # there is next to nothing to do
-            workers = ONE_THREAD
-        return workers.map(of_cells, reader.cells(positions), lambda cells: len(cells.text))
-    return workers.map(TypedItems(reader.schema, positions, options).of, reader.blocks(positions))
+    tokens = missing_tokens(reader.names, positions, options)
+    keep_missing = options.missing == "value" and bool(reader.names)
+    if not isinstance(reader, TextReader):
+        columns = [reader.schema.columns[position] for position in positions]
+        return workers.map(_typed_items(columns, tokens, keep_missing), reader.blocks(positions))
+    if not any(tokens):
+        return (ItemCells(cells, cells) for cells in reader.cells(positions))
+
+    def items(cells: Cells) -> ItemCells:
+        codes = _emptied(cells, _holding_tokens(cells, tokens))
+        return ItemCells(cells if keep_missing else codes, codes)
+
+    return workers.map(items, reader.cells(positions), lambda cells: len(cells.text))
 
 
-class TextItems:
-    """Makes items of the cells of a text file. Threads may share it."""
+def _typed_items(
+    columns: list[Column], tokens: list[set[str]], keep_missing: bool
+) -> Callable[[Block], ItemCells]:
+    """A function that makes items of a block of these typed columns. Threads may share it."""
+    from kyiv_ooc.table.arrays import cells_of_arrays
+    from kyiv_ooc.table.texts import ColumnText, with_kinds_of_missing
 
-    def __init__(self, schema: Schema, positions: Sequence[int], options: ReadOptions) -> None:
-        self._tokens = missing_tokens(schema.names, positions, options)
-        self._keep_missing = options.missing == "value" and bool(schema.columns)
+    spellings = [ColumnText(column) for column in columns]
+    tokens = list(map(ColumnText.matching, spellings, tokens))
 
-    def of(self, cells: Cells) -> ItemCells:
-        if not any(self._tokens):
-            return ItemCells(cells, cells)
-        codes = _emptied(cells, _holding_tokens(cells, self._tokens))
-        return ItemCells(cells if self._keep_missing else codes, codes)
-
-
-class TypedItems:
-    """Makes items of blocks that hold the columns at `positions`."""
-
-    def __init__(self, schema: Schema, positions: Sequence[int], options: ReadOptions) -> None:
-        from kyiv_ooc.table.texts import ColumnText
-
-        self._columns = [schema.columns[position] for position in positions]
-        self._texts = [ColumnText(column) for column in self._columns]
-        tokens = missing_tokens(schema.names, positions, options)
-        self._tokens = list(map(ColumnText.matching, self._texts, tokens))
-        self._keep_missing = options.missing == "value"
-
-    def of(self, block: Block) -> ItemCells:
-        from kyiv_ooc.table.arrays import cells_of_arrays
-        from kyiv_ooc.table.texts import with_kinds_of_missing
-
+    def items(block: Block) -> ItemCells:
         texts = [
-            text.of(block.columns[place], block.missing_tags.get(place))
-            for place, text in enumerate(self._texts)
+            spelling.of(block.columns[place], block.missing_tags.get(place))
+            for place, spelling in enumerate(spellings)
         ]
         cells = codes = cells_of_arrays([text.shown for text in texts])
-        self._check_row_size(cells)
+        if len(cells.text) > MAX_ROW_BYTES:
+            _check_row_size(cells, columns)
         missing = np.column_stack([text.missing for text in texts]).ravel()
-        missing |= _holding_tokens(cells, self._tokens)
-        if any(column.value_labels for column in self._columns):
+        missing |= _holding_tokens(cells, tokens)
+        if any(column.value_labels for column in columns):
             codes = cells_of_arrays([text.codes for text in texts])
-        if self._keep_missing:
+        if keep_missing:
             shown = (text.shown for text in texts)
             cells = cells_of_arrays(list(map(with_kinds_of_missing, shown, block.columns)))
         else:
             cells = _emptied(cells, missing)
         return ItemCells(cells, _emptied(codes, missing))
 
-    def _check_row_size(self, cells: Cells) -> None:
-        if len(cells.text) <= MAX_ROW_BYTES:
-            return
-        sizes = (cells.ends - cells.starts).reshape(cells.rows, -1)
-        largest = sizes[sizes.sum(axis=1).argmax()]
-        if largest.sum() > MAX_ROW_BYTES:
-            raise InputError(
-                f"Column {listed([self._columns[largest.argmax()].name])} takes a row past the "
-                f"limit of {MAX_ROW_BYTES >> 20} MiB for a row or a cell. Leave it out with "
-                "--exclude."
-            )
+    return items
+
+
+def _check_row_size(cells: Cells, columns: list[Column]) -> None:
+    sizes = (cells.ends - cells.starts).reshape(cells.rows, -1)
+    largest = sizes[sizes.sum(axis=1).argmax()]
+    if largest.sum() > MAX_ROW_BYTES:
+        raise InputError(
+            f"Column {listed([columns[largest.argmax()].name])} takes a row past the limit of "
+            f"{MAX_ROW_BYTES >> 20} MiB for a row or a cell. Leave it out with --exclude."
+        )
 
 
 def missing_tokens(
