@@ -1,11 +1,12 @@
 """The itemsets of a run as CSV, JSON Lines, Parquet, record batches or dictionaries.
 
-Itemsets are first filtered. `lines.py` then writes the two text formats, and the other forms are
-all made from Arrow record batches with the columns of the CSV.
+Itemsets are first filtered. `lines.py` then makes the two text formats, and dictionaries are parsed
+from JSON Lines. Parquet is made from Arrow record batches with the columns of the CSV.
 """
 
 import difflib
 import io
+import json
 from collections.abc import Iterable, Iterator, Sequence
 from functools import reduce
 from typing import Any, BinaryIO
@@ -17,17 +18,16 @@ from kyiv_ooc.errors import InputError
 from kyiv_ooc.events import Observer
 from kyiv_ooc.options.results import ItemsetFilter as ItemsetFilter
 from kyiv_ooc.results.destination import ResultFile, write_all
-from kyiv_ooc.results.escaping import EXACT
 from kyiv_ooc.results.findings import (
     Findings,
     Itemsets,
-    concatenated,
     observed,
     require_itemsets,
     sizes_found,
     working_memory,
 )
-from kyiv_ooc.results.lines import Header, ValueCache, write_csv, write_json_lines
+from kyiv_ooc.results.lines import EXACT, Header, ValueCache, csv_escaping, csv_lines, json_lines
+from kyiv_ooc.system.memory import MEGABYTE
 from kyiv_ooc.table.arrays import array_of, array_of_strings, numbers_of
 from kyiv_ooc.table.cells import bounds_of
 from kyiv_ooc.table.encoded import EncodedTable
@@ -94,8 +94,7 @@ def _with_items(batch: Itemsets, wanted: np.ndarray) -> Itemsets:
 def _in_rows(batch: Itemsets, wanted: np.ndarray) -> Itemsets:
     hits = wanted.take(batch.rows)
     if len(hits) > len(batch.support):
-        starts = np.cumsum(batch.support, dtype=np.int64) - batch.support
-        hits = np.logical_or.reduceat(hits, starts)
+        hits = np.logical_or.reduceat(hits, bounds_of(batch.support, np.int64)[:-1])
     return batch.keep(hits)
 
 
@@ -111,7 +110,7 @@ def _first(batches: Iterator[Itemsets], limit: int) -> Iterator[Itemsets]:
 # Batches become the row groups of a Parquet file, so none of these may follow the budget.
 _GROUP_ITEMSETS = 1 << 17
 _GROUP_NUMBERS = 1 << 20
-_CACHE_BYTES = 48 << 20
+_CACHE_BYTES = 48 * MEGABYTE
 
 _TEXT = pa.dictionary(pa.int32(), pa.string())
 _ROWS = pa.list_(pa.field("element", pa.uint32(), nullable=False))
@@ -203,17 +202,14 @@ def _regrouped(batches: Iterable[Itemsets]) -> Iterator[Itemsets]:
 
 
 def _joined(held: list[Itemsets]) -> Itemsets:
-    """Empties `held`, so that the pieces are freed before the group is worked on."""
-    group = concatenated(held)
+    """Batches of one size as one. Empties `held`, to free them before the group is worked on."""
+    fields = list(zip(*held, strict=True))
     held.clear()
-    return group
-
-
-# Record batches as a Parquet file, one row group each.
+    return Itemsets._make(None if parts[0] is None else np.concatenate(parts) for parts in fields)
 
 
 def write_parquet(batches: Iterable[pa.RecordBatch], schema: pa.Schema, out: BinaryIO) -> None:
-    """Dictionaries read back as plain text. A stream that is cut short gets no footer."""
+    """Write a row group for each batch. A stream that is cut short gets no footer."""
     from pyarrow.parquet import ParquetWriter
 
     if out.isatty():
@@ -224,7 +220,7 @@ def write_parquet(batches: Iterable[pa.RecordBatch], schema: pa.Schema, out: Bin
     writer = ParquetWriter(
         sink,
         schema,
-        store_schema=False,
+        store_schema=False,  # so that dictionaries read back as plain text
         use_dictionary=text + numbers,
         write_statistics=numbers,  # those of text would take longer than all the rest
     )
@@ -251,10 +247,6 @@ class _Sink(io.RawIOBase):
         if not self.discarding:
             write_all(self._out, content)
         return len(content)
-
-
-_DICTIONARIES_AT_A_TIME = 1024
-_ROWS_AT_A_TIME = 1 << 16
 
 
 def export(
@@ -284,13 +276,18 @@ def write_itemsets(
 ) -> None:
     """Write itemsets as they arrive. The bytes depend neither on the batches nor on `memory`."""
     with file.open() as out:
-        if file.format == "jsonl":
-            write_json_lines(table, batches, header, out, memory)
-        elif file.format == "csv":
-            write_csv(table, _fitting(header, batches), header, out, raw, memory)
-        else:
+        if file.format == "parquet":
             arrow = arrow_batches(table, _fitting(header, batches), header)
             write_parquet(arrow, itemset_schema(header), out)
+            return
+        if file.format == "jsonl":
+            pieces = json_lines(table, batches, header, memory)
+        else:
+            escaping = csv_escaping(raw, out.isatty())
+            pieces = csv_lines(table, _fitting(header, batches), header, escaping, memory)
+        for piece in pieces:
+            write_all(out, piece)
+            out.flush()  # whoever reads the pipe should not wait for the search's next batch
 
 
 def record_batches(findings: Findings, selection: ItemsetFilter) -> pa.RecordBatchReader:
@@ -302,28 +299,17 @@ def record_batches(findings: Findings, selection: ItemsetFilter) -> pa.RecordBat
 
 def itemset_dicts(findings: Findings, selection: ItemsetFilter) -> Iterator[dict[str, Any]]:
     """Each itemset as in JSON Lines, lazily."""
-    return _dictionaries(record_batches(findings, selection), findings.table.transactions)
+    batches = select(findings, selection, Observer())
+    return _parsed(json_lines(findings.table, batches, Header.of(findings), _CACHE_BYTES))
 
 
-def _dictionaries(batches: Iterable[pa.RecordBatch], transactions: bool) -> Iterator[dict]:
-    for batch in batches:
-        size, first_item = batch["size"][0].as_py(), batch.schema.get_field_index("column_1")
-        keys = batch.schema.names[1:first_item]
-        for piece in _pieces(batch):
-            numbers = (array.to_pylist() for array in piece.columns[1:first_item])
-            cells = [array.to_pylist() for array in piece.columns[first_item:][: 2 * size]]
-            names, values = zip(*cells[::2], strict=True), zip(*cells[1::2], strict=True)
-            for its_names, its_values, *its_numbers in zip(names, values, *numbers, strict=True):
-                pairs = zip(its_names, its_values, strict=True)
-                items = list(its_values) if transactions else dict(pairs)
-                yield {"items": items, **dict(zip(keys, its_numbers, strict=True))}
-
-
-def _pieces(batch: pa.RecordBatch) -> Iterator[pa.RecordBatch]:
-    """Few enough itemsets and rows at a time to be held as Python objects."""
-    rows_each = len(batch["rows"].values) // len(batch)
-    step = max(1, min(_DICTIONARIES_AT_A_TIME, _ROWS_AT_A_TIME // rows_each))
-    return (batch.slice(start, step) for start in range(0, len(batch), step))
+def _parsed(pieces: Iterable[bytes | memoryview]) -> Iterator[dict[str, Any]]:
+    text = bytearray()
+    for piece in pieces:
+        text += piece
+        end = text.rfind(b"\n", -len(piece)) + 1  # a piece may end within a line of many rows
+        yield from json.loads(b"[" + text[:end].rstrip().replace(b"\n", b",") + b"]")
+        del text[:end]
 
 
 def _fitting(header: Header, batches: Iterable[Itemsets]) -> Iterator[Itemsets]:

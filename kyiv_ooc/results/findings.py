@@ -5,7 +5,7 @@ items, which are those held by exactly the same rows. Decoding writes out every 
 """
 
 import contextlib
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -14,6 +14,7 @@ import numpy as np
 from kyiv_ooc.errors import InputError, RunError
 from kyiv_ooc.events import Observer
 from kyiv_ooc.jit import kernel
+from kyiv_ooc.jit.words import assume
 from kyiv_ooc.options.recoding import parse_merge, parse_rule
 from kyiv_ooc.results.destination import OffLimits
 from kyiv_ooc.store.found import Piece, merge_exposure, persons_at_risk, read_pieces
@@ -69,18 +70,14 @@ class Itemsets(NamedTuple):
         return Itemsets(select(self.items), select(self.support), rows, *selected)
 
 
-def concatenated(batches: Sequence[Itemsets]) -> Itemsets:
-    """Batches of one size as one."""
-    fields = zip(*batches, strict=True)
-    return Itemsets._make(None if parts[0] is None else np.concatenate(parts) for parts in fields)
-
-
 _signed: Any = np.int64
 _index = np.uint64
 """numba checks a signed index for being negative, which here would double the time."""
 
 
 class Decoder:
+    """Turns the stored itemsets of finished tasks into batches of the table's items."""
+
     def __init__(self, run_dir: Path, manifest: Manifest) -> None:
         self._run_dir, self._manifest = run_dir, manifest
         self._classes: tuple[np.ndarray, np.ndarray] | None = None
@@ -94,13 +91,7 @@ class Decoder:
             for piece in read_pieces(shard, size):
                 if size == 1:
                     items = piece.items.reshape(-1, 1)
-                    yield Itemsets(
-                        items,
-                        piece.support,
-                        piece.rows,
-                        piece.distinct,
-                        piece.fails,
-                    )
+                    yield Itemsets(items, piece.support, piece.rows, piece.distinct, piece.fails)
                 else:
                     yield from self._expanded(piece, path)
 
@@ -110,10 +101,8 @@ class Decoder:
             with Shard(self._run_dir, self._manifest.items.file) as shard:
                 self._classes = shard.read("member_start").astype(np.int64), shard.read("members")
         size, cursor, choice = len(path), np.zeros(3, np.int64), np.zeros_like(path)
-        row_room, room = (
-            max(tuning().decoded_numbers, int(piece.support.max())),
-            tuning().decoded_numbers // size,
-        )
+        room = tuning().decoded_numbers // size
+        row_room = max(tuning().decoded_numbers, int(piece.support.max()))
         stored = piece.shared, piece.items, piece.support, piece.rows
         while cursor[0] < len(piece.shared):
             items, rows = np.empty((room, size), np.uint32), np.empty(row_room, np.uint32)
@@ -149,6 +138,7 @@ def _expand(
     resort, has_choice = True, False
     while at < len(shared) and count < len(out_support):
         common, support = _signed(shared[_index(at)]), _signed(supports[_index(at)])
+        assume(0 <= common <= last and support >= 1 and rows_at + support <= len(rows))
         if listed + support > len(out_rows):
             break
         if resort or common < last:
@@ -254,11 +244,6 @@ class Findings:
         """For each column, how many itemsets use it."""
         return self._tally(self.table.columns, 0)
 
-    def _failures(self) -> dict[str, int]:
-        """For each condition, how many itemsets fail it."""
-        names = [each.name for each in self.conditions]
-        return self._tally(names, len(self.table.columns))
-
     def _tally(self, names: list[str], first: int) -> dict[str, int]:
         """A pass keeps one list for each size: a count for each column, then for each condition."""
         totals = dict.fromkeys(names, 0)
@@ -325,7 +310,7 @@ class Findings:
         return summary
 
     def _optional_keys(self) -> dict[str, Any]:
-        table = self._manifest.table
+        table, names = self._manifest.table, [each.name for each in self.conditions]
         sensitive = [column.name for column in table.sensitive]
         return {
             "recoded": self._recoding_flags() or None,
@@ -333,7 +318,7 @@ class Findings:
             "expected_reidentifications": table.expected_reidentifications,
             "sensitive": sensitive[0] if len(sensitive) == 1 else sensitive or None,
             "l": (self.l or self.tau + 1) if sensitive else None,
-            "itemsets_by_condition": self._failures() if len(self.conditions) > 1 else None,
+            "itemsets_by_condition": self._tally(names, len(table.columns)) if names[1:] else None,
             "person": table.person and table.person.name,
             "persons": table.person and table.person.distinct,
         }
@@ -342,8 +327,7 @@ class Findings:
         """Those that name a column that was read. A recipe may also recode other columns."""
         options, table = self.options, self._manifest.table
         names = table.source.columns
-        beside = (table.person, table.household, table.weight, *table.sensitive)
-        read = {*table.source.key_positions, *(column.position for column in beside if column)}
+        read = {*table.source.key_positions, *(column.position for column in table.side_columns)}
         named = {flag: parse_merge(flag)[0] for flag in options.merge}
         named |= {flag: parse_rule(flag)[0] for flag in options.recode}
         flags = []

@@ -15,12 +15,12 @@ from numpy.polynomial.polynomial import polyval
 
 from kyiv_ooc.events import Observer
 from kyiv_ooc.jit import inlined, kernel
+from kyiv_ooc.jit.words import assume
 from kyiv_ooc.results.findings import Findings, working_memory
 from kyiv_ooc.system.scratch import scratch_folder
 from kyiv_ooc.system.spool import Spool
-from kyiv_ooc.table.encoded import Condition, EncodedTable
-from kyiv_ooc.table.encoding.dictionary import SCATTER
-from kyiv_ooc.table.encoding.dictionary import row_keys as row_keys
+from kyiv_ooc.table.encoded import SCATTER, CodedColumn, Condition, EncodedTable
+from kyiv_ooc.table.encoded import row_keys as row_keys
 from kyiv_ooc.tuning import tuning
 
 _SLOT = np.dtype([("key", np.uint64), ("total", np.float64), ("count", np.uint32)])
@@ -120,6 +120,7 @@ def _insert(slots: np.ndarray, keys: np.ndarray) -> int:
     for row in range(len(keys)):
         slot = slots[_place_of(slots, keys[row])]
         new += slot["key"] == _EMPTY
+        assume(keys[row] != _EMPTY)
         slot["key"] = keys[row]
     return new
 
@@ -208,37 +209,36 @@ class GroupFigures(NamedTuple):
 def group_figures(findings: Findings, observer: Observer) -> GroupFigures:
     """For a finished run. Both figures depend on its table alone."""
     table = findings.table
-    weighted = table.weight is not None and not table.description.person
+    weighted = table.weight is not None and not table.person
     # Whoever is alone with an itemset is alone with the whole key.
-    alone = findings.tau == 1 and any(findings.counts.values()) and not table.description.sensitive
+    alone = findings.tau == 1 and any(findings.counts.values()) and not table.sensitive
     if alone and not weighted:
         return GroupFigures(1, None)
     observer.stage("grouping rows")
     memory = working_memory(findings, None, "grouping rows")
     if weighted:
-        return _weighted_figures(table, memory, observer)
-    if table.description.person:
-        with scratch_folder(findings.run_dir) as folder:
-            supports = group_supports(table, memory, observer, folder)
-            return GroupFigures(min(int(block.min()) for block in supports), None)
-    return GroupFigures(_fewest_rows(table, memory, observer), None)
+        smallest, expected = table.rows, 0.0
+        for risks in individual_risks(table, memory, observer):
+            smallest = min(smallest, int(risks["fk"].min()))
+            # One after the other, so that the sum does not depend on where blocks end.
+            expected = float(np.cumsum(np.append(expected, risks["individual_risk"]))[-1])
+        return GroupFigures(smallest, expected)
+    if not table.person:
+        return GroupFigures(_fewest_rows(table, memory, observer), None)
+    with scratch_folder(findings.run_dir) as folder:
+        supports = group_supports(table, table.person, memory, observer, folder)
+        return GroupFigures(min(int(block.min()) for block in supports), None)
 
 
 def group_supports(
-    table: EncodedTable,
-    memory: int,
-    observer: Observer,
-    folder: Path,
-    condition: Condition | None = None,
+    table: EncodedTable, column: CodedColumn | None, memory: int, observer: Observer, folder: Path
 ) -> Iterator[np.ndarray]:
     """For each of the table's blocks, the support of each row's whole key.
 
-    That is its rows, or the different values that the condition's column (by default the table's
-    counted one) has among them. A value in n rows of a group adds 1 / n with each, and a missing
-    cell adds nothing. Those n wait in a spool in `folder`.
+    That is its rows, or the different values that `column` has among them. A value in n rows of a
+    group adds 1 / n with each, and a missing cell adds nothing. Those n wait in `folder`.
     """
     grouping = Grouping(table.rows, memory, observer)
-    column = condition.column if condition else table.counted
     if column is None:
         yield from (block.sizes for block in grouping.groups(scan_rows(table)))
         return
@@ -267,20 +267,10 @@ def failing_keys(
     with contextlib.ExitStack() as stack:
         verdicts = []
         for condition in conditions:
-            supports = group_supports(table, memory, observer, folder, condition)
+            supports = group_supports(table, condition.column, memory, observer, folder)
             failing = (block < condition.least for block in supports)
             verdicts.append(stack.enter_context(Spool(folder, failing)))
         yield from (np.logical_or.reduce(blocks) for blocks in zip(*verdicts, strict=True))
-
-
-def _weighted_figures(table: EncodedTable, memory: int, observer: Observer) -> GroupFigures:
-
-    smallest, expected = table.rows, 0.0
-    for risks in individual_risks(table, memory, observer):
-        smallest = min(smallest, int(risks["fk"].min()))
-        # One after the other, so that the sum does not depend on where blocks end.
-        expected = float(np.cumsum(np.append(expected, risks["individual_risk"]))[-1])
-    return GroupFigures(smallest, expected)
 
 
 def _fewest_rows(table: EncodedTable, memory: int, observer: Observer) -> int:

@@ -3,10 +3,14 @@
 That takes a third of the time of Arrow's CSV writer. A table's values can be larger than memory,
 but a stretch of itemsets uses few of them, again and again. So each item that is met gets a *slot*
 in a cache, and its value is read and escaped once. A full cache starts afresh.
+
+A user's text is escaped so that it stays text in a spreadsheet, a parser or a terminal.
 """
 
+import json
+import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -14,17 +18,28 @@ from llvmlite import ir
 from numba import types
 
 from kyiv_ooc.jit import inlined, kernel
-from kyiv_ooc.jit.words import compiled_as
-from kyiv_ooc.results.destination import write_all
-from kyiv_ooc.results.escaping import JSON, Escaping, Strings, csv_escaping
+from kyiv_ooc.jit.words import assume, compiled_as
 from kyiv_ooc.results.findings import Findings, Itemsets, sizes_found
 from kyiv_ooc.system.budget import MOST_VALUE_CACHE
-from kyiv_ooc.table.arrays import array_of
+from kyiv_ooc.system.memory import MEGABYTE
+from kyiv_ooc.table.arrays import array_of, array_of_strings, layout_of, string_array
+from kyiv_ooc.table.cells import PADDING, bounds_of, padded
 from kyiv_ooc.table.encoded import Condition, EncodedTable
+from kyiv_ooc.wording import printable
+
+# Control characters, line separators, and the marks that reorder the text around them.
+_CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
+_CONTROL_FIRST_BYTES = bytes(range(0x20)) + b"\x7f\xc2\xe2"
+# Some spreadsheets trim a cell before they look at it, and some take full-width signs too.
+_FORMULA = re.compile("[\t\r\n]|[\\s\x00\ufeff]*[-+=@\uff0d\uff0b\uff1d\uff20]")
+_FORMULA_FIRST_BYTES = bytes(range(0x21)) + b"-+=@\xc2\xe1\xe2\xe3\xef"
+_PLAIN_NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|\.\d+)([eE][-+]?\d+)?", re.ASCII)
+# Spreadsheets may also split on semicolons and tabs, which would start a new cell.
+_NEEDS_QUOTES = re.compile('[",;\t\r\n]')
 
 _BYTES_PER_SLOT = 96
 """A third of this is the slot itself, and the rest is for its text."""
-_READ_ITEMS, _READ_BYTES = 1 << 17, 8 << 20
+_READ_ITEMS, _READ_BYTES = 1 << 17, 8 * MEGABYTE
 _GOLDEN_RATIO = 0x61C88647
 
 _MOST_ITEMS = 32
@@ -77,16 +92,85 @@ class Header(NamedTuple):
         return [[name for bit, name in numbered if mask >> bit & 1] for mask in masks], places
 
 
+class Strings(NamedTuple):
+    """Strings as a kernel takes them: text i is the UTF-8 in data[offsets[i] : offsets[i + 1]]."""
+
+    offsets: np.ndarray
+    data: np.ndarray
+
+    @classmethod
+    def of(cls, strings: Iterable[str]) -> "Strings":
+        offsets, data = layout_of(array_of_strings(list(strings)))
+        return cls(offsets.astype(np.int64), padded(data))
+
+
+class Escaping(NamedTuple):
+    """A rule for one string, and the bytes without which the rule leaves a string as it is."""
+
+    escape: Callable[[str], str]
+    anywhere: bytes = b""
+    at_start: bytes = b""
+
+    def escape_all(self, texts: pa.Array) -> pa.Array:
+        """Only the strings that hold a special byte are looked at one by one."""
+        offsets, data = layout_of(texts)
+        if not len(data) or not self.anywhere:
+            return texts
+        lengths = np.diff(offsets)
+        filled = np.flatnonzero(lengths)
+        starts = offsets[filled]
+        special = _among(self.at_start, data[starts])
+        if (anywhere := _among(self.anywhere, data)).any():
+            special = special | np.logical_or.reduceat(anywhere, starts)
+        suspects = filled[special]
+        if not len(suspects):
+            return texts
+        source, result, copied = data.data, bytearray(), 0
+        bounds, sizes = offsets.data, lengths.data
+        for index in suspects.tolist():
+            start, stop = bounds[index], bounds[index + 1]
+            escaped = self.escape(str(source[start:stop], "utf-8")).encode()
+            result += source[copied:start]
+            result += escaped
+            sizes[index], copied = len(escaped), stop
+        result += source[copied:]
+        return string_array(bounds_of(lengths), np.frombuffer(result, np.uint8))
+
+
+def csv_escaping(raw: bool, terminal: bool) -> Escaping:
+    def escape(text: str) -> str:
+        if not raw and _FORMULA.match(text) and not _PLAIN_NUMBER.fullmatch(text):
+            text = "'" + text
+        if terminal:
+            text = printable(text)
+        return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
+
+    anywhere = b'",;\t\r\n' + (_CONTROL_FIRST_BYTES if terminal else b"")
+    return Escaping(escape, anywhere, b"" if raw else _FORMULA_FIRST_BYTES)
+
+
+def _inside_json_string(text: str) -> str:
+    escaped = json.encoder.encode_basestring(text)[1:-1]
+    return _CONTROL.sub(lambda match: f"\\u{ord(match[0]):04x}", escaped)
+
+
+JSON = Escaping(_inside_json_string, b'"\\' + _CONTROL_FIRST_BYTES)
+"""What goes between the quotes of a JSON string."""
+EXACT = Escaping(str)
+
+
+def _among(members: bytes, data: np.ndarray) -> np.ndarray:
+    table = bytes(byte in members for byte in range(256))
+    return np.frombuffer(data.tobytes().translate(table), np.bool_)
+
+
 class ValueCache:
     """The escaped text of the items being written, in bounded memory."""
 
-    def __init__(
-        self, table: EncodedTable, escaping: Escaping, memory: int, spare: int = 0
-    ) -> None:
-        """`spare` readable bytes follow the last text."""
+    def __init__(self, table: EncodedTable, escaping: Escaping, memory: int) -> None:
         memory = min(memory // 2, MOST_VALUE_CACHE)  # the other half is for reading and escaping
         capacity = min(max(memory // _BYTES_PER_SLOT, table.widest), table.items) + table.widest
-        self._table, self._escaping, self._spare = table, escaping, spare
+        self._table, self._escaping = table, escaping
         self._text_limit = max(1, memory // 3)
         self._quota = _READ_ITEMS
         self._places = np.full(1 << (3 * capacity // 2).bit_length(), -1, np.int32)
@@ -99,7 +183,7 @@ class ValueCache:
         """Whether the hash table holds slots whose values could not be read."""
         self.columns = np.empty(capacity, np.int32)
         """By slot, as is `texts`."""
-        self.texts = Strings(np.zeros(capacity + 1, np.int64), np.empty(spare, np.uint8))
+        self.texts = Strings(np.zeros(capacity + 1, np.int64), np.empty(PADDING, np.uint8))
         self.longest = 0
 
     def cover(self, batch: Itemsets) -> Iterator[tuple[Itemsets, np.ndarray]]:
@@ -107,7 +191,8 @@ class ValueCache:
         size = batch.size
         while len(batch.support):
             if self._full(size):
-                self._clear()
+                self._places.fill(-1)
+                self._count, self._spoilt = 0, False
             items = np.require(batch.items, np.uint32, ["C", "W"])
             slots = np.empty((size, len(items)), np.uint32)
             done = 0
@@ -124,11 +209,7 @@ class ValueCache:
                 yield piece, np.ascontiguousarray(slots[:, :done])
 
     def to_arrow(self) -> pa.Array:
-        return Strings(self.texts.offsets[: self._count + 1], self.texts.data).to_arrow()
-
-    def _clear(self) -> None:
-        self._places.fill(-1)
-        self._count, self._spoilt = 0, False
+        return string_array(self.texts.offsets[: self._count + 1], self.texts.data)
 
     def _full(self, size: int) -> bool:
         return (
@@ -148,7 +229,7 @@ class ValueCache:
         pieces, size = [], 0
         for piece in self._table.value_pieces(ascending):
             pieces.append(piece)
-            size += len(Strings.from_arrow(piece).data)
+            size += len(layout_of(piece)[1])
             if size > _READ_BYTES and self._quota:
                 self._quota = min(self._quota, len(items)) // 4
                 return False
@@ -157,12 +238,12 @@ class ValueCache:
         values = pa.concat_arrays(pieces)
         if places is not None:
             values = values.take(array_of(places))
-        new = self._escaping.escape_all(Strings.from_arrow(values))
+        new = Strings(*layout_of(self._escaping.escape_all(values)))
         offsets, data = self.texts
         start = offsets[self._count]
         stop = start + len(new.data)
-        if stop + self._spare > len(data):
-            data = np.empty(max(stop, self._text_limit) + len(new.data) + self._spare, np.uint8)
+        if stop + PADDING > len(data):
+            data = np.empty(max(stop, self._text_limit) + len(new.data) + PADDING, np.uint8)
             data[:start] = self.texts.data[:start]
         data[start:stop] = new.data
         offsets[self._count : count + 1] = new.offsets + start
@@ -188,6 +269,7 @@ def _assign_slots(
     `places` is a hash table of slots. Returns the next itemset and the number of slots in use.
     """
     size = items.shape[1]
+    assume(len(known) < len(places))  # so every probe ends
     for itemset in range(first, len(items)):
         if count + size > len(known):
             return itemset, count
@@ -227,32 +309,28 @@ class _Layout(NamedTuple):
     """How much of its label the first item of a line leaves out."""
 
 
-def write_csv(
-    table: EncodedTable,
-    batches: Iterable[Itemsets],
-    header: Header,
-    out: BinaryIO,
-    raw: bool,
-    memory: int,
-) -> None:
-    escaping = csv_escaping(raw, out.isatty())
-    labels = _padded(f",{escaping.escape(name)}," for name in table.columns or [""])
+def csv_lines(
+    table: EncodedTable, batches: Iterable[Itemsets], header: Header, rule: Escaping, memory: int
+) -> Iterator[bytes | memoryview]:
+    """The text of a CSV file in pieces, each of which is valid until the next is asked for."""
+    cache = ValueCache(table, rule, memory)
+    labels = Strings.of(f",{rule.escape(name)}," for name in table.columns or [""])
     before_counts = [","] * (1 + len(header.counts))
-    write_all(out, ",".join(header.names).encode() + b"\n")
 
     def after_rows(fails: list[str]) -> str:
-        return "," + escaping.escape("|".join(fails)) if fails else ""
+        return "," + rule.escape("|".join(fails)) if fails else ""
 
-    writer = _LineWriter(table, header, escaping, out, memory, after_rows)
+    yield ",".join(header.names).encode() + b"\n"
     for batch in batches:
         closing = ",," * (header.width - batch.size) + "\n"
-        parts = _padded([str(batch.size), ",", " ", closing, *before_counts])
-        writer.write(batch, _Layout(parts, labels, False, 0))
+        parts = Strings.of([str(batch.size), ",", " ", closing, *before_counts])
+        yield from _lines(batch, header, cache, _Layout(parts, labels, False, 0), after_rows)
 
 
-def write_json_lines(
-    table: EncodedTable, batches: Iterable[Itemsets], header: Header, out: BinaryIO, memory: int
-) -> None:
+def json_lines(
+    table: EncodedTable, batches: Iterable[Itemsets], header: Header, memory: int
+) -> Iterator[bytes | memoryview]:
+    """The text of a JSON Lines file, in pieces like those of `csv_lines`."""
     if table.transactions:
         opening, closing, labels = "[", "]", [f'{_JSON_GAP}"']
     else:
@@ -260,57 +338,38 @@ def write_json_lines(
         labels = [f'{_JSON_GAP}"{JSON.escape(name)}": "' for name in table.columns]
     parts = ['{"items": ' + opening, ', "rows": [', ", ", "}\n"]
     parts += [f'"{closing}, "count": ', *(f', "{name}": ' for name in header.counts)]
-    layout = _Layout(_padded(parts), _padded(labels), True, len(_JSON_GAP))
+    layout = _Layout(Strings.of(parts), Strings.of(labels), True, len(_JSON_GAP))
 
     def after_rows(fails: list[str]) -> str:
         names = _JSON_GAP.join(f'"{JSON.escape(name)}' for name in fails)
         return f'], "fails": [{names}"]' if fails else "]"
 
-    writer = _LineWriter(table, header, JSON, out, memory, after_rows)
+    cache = ValueCache(table, JSON, memory)
     for batch in batches:
-        writer.write(batch, layout)
+        yield from _lines(batch, header, cache, layout, after_rows)
 
 
-def _padded(strings: Iterable[str]) -> Strings:
-    offsets, data = Strings.of(strings)
-    return Strings(offsets, np.concatenate([data, np.zeros(_STRIDE, np.uint8)]))
-
-
-class _LineWriter:
-    def __init__(
-        self,
-        table: EncodedTable,
-        header: Header,
-        escaping: Escaping,
-        out: BinaryIO,
-        memory: int,
-        after_rows: Callable[[list[str]], str],
-    ) -> None:
-        """`after_rows` gives the text that follows the rows, from the conditions that fail."""
-        self._header, self._after_rows = header, after_rows
-        self._counts = ("support", *header.counts)
-        self._cache = ValueCache(table, escaping, memory, _STRIDE)
-        self._out = out
-        self._buffer = np.empty(0, np.uint8)
-
-    def write(self, batch: Itemsets, layout: _Layout) -> None:
-        cache = self._cache
-        longest_label = int(np.diff(layout.labels.offsets).max())
-        for piece, slots in cache.cover(batch):
-            room = _BUFFER_BYTES + len(layout.parts.data) + (_ROWS_AT_A_TIME + 3) * _NUMBER_BYTES
-            failures, places = self._header.failures(piece)
-            endings = _padded(map(self._after_rows, failures))
-            room += len(endings.data) + len(slots) * (longest_label + cache.longest)
-            if len(self._buffer) < room:
-                self._buffer = np.empty(room, np.uint8)
-            counts = np.array([getattr(piece, name) for name in self._counts], np.uint32)
-            rows = np.require(piece.rows, np.uint32, ["C", "W"])
-            words = cache.texts, cache.columns, endings, places
-            cursor = np.zeros(3, np.int64)
-            while cursor[0] < len(piece.support):
-                end = _fill(slots, counts, rows, *words, layout, cursor, self._buffer)
-                write_all(self._out, self._buffer.data[:end])
-        self._out.flush()  # whoever reads the pipe should not wait for the search's next batch
+def _lines(
+    batch: Itemsets,
+    header: Header,
+    cache: ValueCache,
+    layout: _Layout,
+    after_rows: Callable[[list[str]], str],
+) -> Iterator[memoryview]:
+    """`after_rows` gives the text that follows the rows, from the conditions that fail."""
+    longest_label = int(np.diff(layout.labels.offsets).max())
+    for piece, slots in cache.cover(batch):
+        failures, places = header.failures(piece)
+        endings = Strings.of(map(after_rows, failures))
+        counts = np.array([getattr(piece, name) for name in ("support", *header.counts)], np.uint32)
+        rows = np.require(piece.rows, np.uint32, ["C", "W"])
+        words = cache.texts, cache.columns, endings, places
+        # The line that crosses _BUFFER_BYTES needs room too.
+        room = _BUFFER_BYTES + len(layout.parts.data) + (_ROWS_AT_A_TIME + 3) * _NUMBER_BYTES
+        room += len(endings.data) + len(slots) * (longest_label + cache.longest)
+        buffer, cursor = np.empty(room, np.uint8), np.zeros(3, np.int64)
+        while cursor[0] < len(piece.support):
+            yield buffer.data[: _fill(slots, counts, rows, *words, layout, cursor, buffer)]
 
 
 @kernel
@@ -413,4 +472,5 @@ def _emit_copy(builder: Any, out: Any, at: Any, source: Any, start: Any) -> None
 
 @compiled_as(types.void, _emit_copy)
 def _copy_stride(out: np.ndarray, at: int, source: np.ndarray, start: int) -> None:
+    assume(at + _STRIDE <= len(out) and start + _STRIDE <= len(source))
     out[at : at + _STRIDE] = source[start : start + _STRIDE]

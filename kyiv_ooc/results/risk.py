@@ -11,15 +11,15 @@ from kyiv_ooc.errors import InputError, ResourceError
 from kyiv_ooc.events import Observer
 from kyiv_ooc.options.results import RiskOptions
 from kyiv_ooc.results.destination import result_file, write_all
-from kyiv_ooc.results.escaping import Strings, csv_escaping
 from kyiv_ooc.results.export import write_parquet
 from kyiv_ooc.results.findings import Findings, working_memory
 from kyiv_ooc.results.groups import Grouping, Members, code_keys, individual_risks
+from kyiv_ooc.results.lines import csv_escaping
 from kyiv_ooc.results.suda import SudaScores
 from kyiv_ooc.system.memory import format_size
 from kyiv_ooc.system.scratch import scratch_folder
 from kyiv_ooc.system.spool import Spool
-from kyiv_ooc.table.arrays import array_of
+from kyiv_ooc.table.arrays import array_of, array_of_strings, layout_of
 from kyiv_ooc.table.encoded import CodedColumn, EncodedTable
 from kyiv_ooc.wording import counted
 
@@ -153,11 +153,11 @@ def _write_csv(
     import pyarrow.compute as compute
 
     escaping = csv_escaping(raw, out.isatty())
-    comma, newline, nothing = Strings.of([",", "\n", ""]).to_arrow()
+    comma, newline, nothing = array_of_strings([",", "\n", ""])
 
     def cells(array: pa.Array) -> pa.Array:
         if array.type == pa.string() and not array.null_count:
-            return escaping.escape_all(Strings.from_arrow(array)).to_arrow()
+            return escaping.escape_all(array)
         return array.cast(pa.string()).fill_null(nothing)
 
     header = ",".join(schema.names).encode() + b"\n"
@@ -166,6 +166,6 @@ def _write_csv(
         last = compute.binary_join_element_wise(last, nothing, newline)
         lines = compute.binary_join_element_wise(*leading, last, comma)
         write_all(out, header)  # only now, so that a failure in scoring writes nothing
-        write_all(out, Strings.from_arrow(lines).data.data)
+        write_all(out, layout_of(lines)[1].data)
         header = b""
     write_all(out, header)

@@ -20,6 +20,7 @@ from kyiv_ooc.jit import kernel
 from kyiv_ooc.options.results import RiskOptions
 from kyiv_ooc.results.findings import Findings, Itemsets, observed, require_itemsets, sizes_found
 from kyiv_ooc.results.groups import Grouping, scan_rows
+from kyiv_ooc.system.memory import MEGABYTE
 from kyiv_ooc.table.arrays import array_of, array_of_strings
 from kyiv_ooc.wording import counted
 
@@ -95,7 +96,7 @@ class Scoring:
         )
 
     def scale_caveats(self) -> list[str]:
-        """Only scores are touched by the scale; shares of them are not."""
+        """A notice if the scores are scaled. Contributions are shares, so they need none."""
         if not self.scaled:
             return []
         return [
@@ -231,7 +232,7 @@ def _count_items(items: np.ndarray, support: np.ndarray, first: int, tally: np.n
 
 
 _NUMBER, _COUNT, _TEXT = pa.float64(), pa.int64(), pa.string()
-_NAME_BYTES = 4 << 20
+_NAME_BYTES = 4 * MEGABYTE
 """A batch of values repeats their columns' names, which may be long."""
 _FIELDS = {
     "row": {
@@ -247,6 +248,8 @@ _FIELDS = {
 
 
 class SudaScores:
+    """The SUDA scores of a finished run: by row, by column or by value."""
+
     def __init__(
         self, findings: Findings, options: RiskOptions, memory: int, observer: Observer
     ) -> None:
@@ -312,18 +315,15 @@ class SudaScores:
         if not self._scoring.weights or fraction == 1:
             return 0.0
         self._observer.stage("comparing rows")
-        paired = self._rows_in_pairs()
+        table = self._findings.table
+        groups = Grouping(table.rows, self._memory, self._observer).groups(scan_rows(table))
+        paired = sum(int(np.count_nonzero(block.sizes == 2)) for block in groups)
         if not paired:
             self.notices.append(
                 "No group of exactly two identical rows exists, so the formula gives every "
                 "scored row a dis_suda of 1. Rank rows by suda."
             )
         return paired * (1 - fraction) / fraction
-
-    def _rows_in_pairs(self) -> int:
-        table = self._findings.table
-        groups = Grouping(table.rows, self._memory, self._observer).groups(scan_rows(table))
-        return sum(int(np.count_nonzero(block.sizes == 2)) for block in groups)
 
     def _contributions(self) -> Iterator[list[pa.Array]]:
         table = self._findings.table

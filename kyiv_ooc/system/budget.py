@@ -5,10 +5,9 @@ part, and divides the rest:
 
     stage       set aside                the rest goes to
     reading     READING_HEADROOM         `reading_shares`: the reader, and the dictionary of values
-    searching   SEARCH_SLACK             rows, frames, the page cache and the threads
+    searching   SEARCH_SLACK             rows, conditional tables, the page cache and the threads
                 + STREAMING_RESERVE      while `-o -` writes itemsets during the search
     results     RESULTS_RESERVE          `results_memory`: windows of scores, the cache of values
-    comparing   RESULTS_RESERVE          `comparison_shares`: a part of OTHER, threads, the writer
     protecting  PROTECTION_SLACK         the choice of changes
 
 The size of a block or buffer that does not follow the budget stands beside its code, and is paid
@@ -21,13 +20,6 @@ from typing import NamedTuple
 from kyiv_ooc.errors import ResourceError
 from kyiv_ooc.system.memory import MEGABYTE, format_size, release_memory, resident_bytes
 from kyiv_ooc.tuning import tuning
-
-# The budget when none is given. A machine is shared with other programs, while a container mostly
-# exists for this one job.
-MACHINE_PERCENT = 50
-CONTAINER_PERCENT = 75
-HIGHEST_PERCENT = 90
-COMFORTABLE_BUDGET = 512 * MEGABYTE
 
 # Reading
 LOADED_PROCESS = 248 * MEGABYTE
@@ -61,12 +53,6 @@ RESULTS_RESERVE = 144 * MEGABYTE
 LEAST_RESULTS = 32 * MEGABYTE
 MOST_VALUE_CACHE = 64 * MEGABYTE
 
-# Comparing
-COMPARING_THREAD = 24 * MEGABYTE
-"""A thread's frames, and the batches that wait for it."""
-MOST_COMPARED_PART = 8192 * MEGABYTE
-"""Keeps the cells of a part within 32 bits."""
-
 # Protecting
 PROTECTION_SLACK = 56 * MEGABYTE
 """For compiling, and for the batches and blocks on their way through."""
@@ -92,11 +78,8 @@ def reading_memory(budget: int) -> int:
 
 
 def rereading_memory(budget: int) -> int:
-    """The same in the middle of a job, whose process has the readers and their kernels loaded."""
-    make_room(budget)
-    held = resident_bytes() + SEARCH_SLACK
-    require_memory(budget, held + LEAST_REREADING, "reading this table again")
-    return budget - held
+    """What reading may add in the middle of a job, when the readers and kernels are loaded."""
+    return _stage_memory(budget, SEARCH_SLACK, LEAST_REREADING, "reading this table again")
 
 
 class ReadingShares(NamedTuple):
@@ -129,11 +112,7 @@ def dictionary_share(memory: int, threads: int) -> int:
 
 def search_memory(budget: int, reserved: int, least: int, what: str) -> int:
     """What a step of the search may spend, beside what is `reserved`. It needs `least`."""
-    if resident_bytes() + reserved + SEARCH_SLACK + least > budget // 4:
-        release_memory()
-    held = resident_bytes() + reserved + SEARCH_SLACK
-    require_memory(budget, held + least, what)
-    return budget - held
+    return _stage_memory(budget, reserved + SEARCH_SLACK, least, what)
 
 
 class SearchShares(NamedTuple):
@@ -166,33 +145,16 @@ def results_memory(budget: int, what: str, strict: bool = True) -> int:
     return max(LEAST_RESULTS, budget - held)
 
 
-def comparison_memory(budget: int, items: int, other_items: int, rows: int) -> int:
-    """What comparing may spend, after its arrays over these values and the mined table's rows."""
-    make_room(budget)
-    held = resident_bytes() + RESULTS_RESERVE + 28 * items + 4 * other_items + 2 * rows
-    require_memory(budget, held + LEAST_RESULTS, "comparing these tables")
-    return budget - held
-
-
-class ComparisonShares(NamedTuple):
-    threads: int
-    part: int
-    """For the rows of OTHER that are counted at a time."""
-    writing: int
-
-
-def comparison_shares(memory: int, threads: int, writes: bool) -> ComparisonShares:
-    """The parts of `comparison_memory`. The fixed part pays for the first thread."""
-    threads = min(threads, 1 + memory // 4 // COMPARING_THREAD)
-    writing = min(memory // 4, 2 * MOST_VALUE_CACHE) if writes else 0
-    part = memory - writing - (threads - 1) * COMPARING_THREAD
-    return ComparisonShares(threads, min(part, MOST_COMPARED_PART), writing)
-
-
 def protection_memory(budget: int, least: int, what: str) -> int:
     """What choosing the changes may spend. It needs `least`."""
-    make_room(budget)
-    held = resident_bytes() + PROTECTION_SLACK
+    return _stage_memory(budget, PROTECTION_SLACK, least, what)
+
+
+def _stage_memory(budget: int, fixed: int, least: int, what: str) -> int:
+    """The budget less what the process holds and a stage's `fixed` part, if that leaves `least`."""
+    if resident_bytes() + fixed + least > budget // 4:
+        release_memory()
+    held = resident_bytes() + fixed
     require_memory(budget, held + least, what)
     return budget - held
 

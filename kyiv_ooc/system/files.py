@@ -17,6 +17,12 @@ from typing import IO, Any, BinaryIO, NamedTuple, cast
 from kyiv_ooc.errors import DamagedFileError, ResourceError
 from kyiv_ooc.system import native
 
+PARTIAL_SUFFIX = ".partial"
+_PATIENCE = 0.5  # `is_locked` holds the lock for an instant to see whether anyone else does
+
+sync_folder = native.sync_folder
+"""Make the names in a folder survive a loss of power."""
+
 
 def private_folder(folder: Path) -> None:
     """Make a folder that only this user may enter, or close an existing one to others."""
@@ -77,9 +83,6 @@ def _bytes_of(buffer: Any) -> memoryview:
     return view.cast("B") if view.nbytes else memoryview(b"")
 
 
-PARTIAL_SUFFIX = ".partial"
-
-
 class FileRecord(NamedTuple):
     """What the manifest knows of a file. As JSON it is a list of the three fields."""
 
@@ -103,13 +106,9 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
     """
     partial = path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}{PARTIAL_SUFFIX}")
     try:
-        with writing_to(path):
-            with open(partial, "xb", opener=_private) as out:
-                yield out
-                out.flush()
-                native.sync_file(out.fileno())
-            native.replace(partial, path)
-            sync_folder(path.parent)
+        with writing_to(path), open(partial, "xb", opener=_private) as out:
+            yield out
+        publish(partial, path)
     except BaseException:
         with contextlib.suppress(OSError):
             partial.unlink()
@@ -132,15 +131,9 @@ def writing_to(path: Path) -> Iterator[None]:
         ) from error
 
 
-def sync_folder(folder: Path) -> None:
-    """Make the names in a folder survive a loss of power."""
-    native.sync_folder(folder)
-
-
 def publish(finished: Path, path: Path) -> None:
-    """Give a closed file of the same file system the name `path`, privately and durably."""
+    """Give a closed file of the same file system the name `path`, durably."""
     with writing_to(path):
-        native.make_private(finished)
         with open(finished, "r+b") as file:
             native.sync_file(file.fileno())
         native.replace(finished, path)
@@ -168,9 +161,6 @@ def verify(folder: Path, record: FileRecord) -> None:
 
 def _private(path: str, flags: int) -> int:
     return os.open(path, flags, 0o600)
-
-
-_PATIENCE = 0.5  # `is_locked` holds the lock for an instant to see whether anyone else does
 
 
 class Lock:

@@ -13,7 +13,8 @@ from kyiv_ooc.system import native
 if TYPE_CHECKING:
     import numpy as np
 
-HUGE_PAGE = 2 << 20
+MEGABYTE = 1 << 20
+HUGE_PAGE = 2 * MEGABYTE
 _OVERREAD = 8
 
 resident_bytes = native.resident_bytes
@@ -55,17 +56,13 @@ class Reservation:
             self._space.release(start, stop)
 
 
-def untouched(length: int, dtype: Any = "uint8") -> "np.ndarray":
-    """Zeros that take memory only where they are written, and give it back when dropped."""
-    return _zeros(length, dtype, huge_pages=False)
-
-
 def to_fill(length: int, dtype: Any = "uint8") -> "np.ndarray":
     """Zeros that will all be written, then read at random, which is quicker in huge pages."""
-    return _zeros(length, dtype, huge_pages=True)
+    return untouched(length, dtype, huge_pages=True)
 
 
-def _zeros(length: int, dtype: Any, huge_pages: bool) -> "np.ndarray":
+def untouched(length: int, dtype: Any = "uint8", huge_pages: bool = False) -> "np.ndarray":
+    """Zeros that take memory only where they are written, and give it back when dropped."""
     import numpy as np
 
     size = int(length) * np.dtype(dtype).itemsize
@@ -73,8 +70,6 @@ def _zeros(length: int, dtype: Any, huge_pages: bool) -> "np.ndarray":
     reservation.commit(0, size)
     return reservation.bytes[:size].view(dtype)
 
-
-MEGABYTE = 1 << 20
 
 _UNITS = {"": 1, "K": 1 << 10, "M": 1 << 20, "G": 1 << 30, "T": 1 << 40, "P": 1 << 50}
 _SIZE = re.compile(r"(\d{1,20}(?:\.\d{0,20})?|\.\d{1,20}) *(?:([KMGTP])I?)?B?", re.ASCII)

@@ -23,7 +23,11 @@ Result = TypeVar("Result")
 BROKEN_PIPE_STATUS = 141
 """What a shell reports for a program that SIGPIPE ended."""
 
-_STANDARD_OUTPUT = ("-", "/dev/stdout")
+is_broken_pipe = native.is_broken_pipe
+"""Whether an error says that the reader of our output has gone away."""
+interrupt_main_thread = native.interrupt_main_thread
+"""Make the main thread run its signal handler again, even if it is blocked on a pipe."""
+
 # These lead to whatever the shell opened, which may be a regular file that is not ours.
 _DESCRIPTOR = re.compile(r"-|/dev/std(in|out|err)|/(dev|proc/\w+)/fd/\d+|\\\\\.\\pipe\\.+")
 _SECONDS_BETWEEN_CHECKS = 0.2
@@ -49,7 +53,7 @@ def is_regular_file(file: Any) -> bool:
 
 
 def is_standard_output(name: str) -> bool:
-    return name in _STANDARD_OUTPUT
+    return name in ("-", "/dev/stdout")
 
 
 def is_stream(name: str) -> bool:
@@ -61,11 +65,6 @@ def is_stream(name: str) -> bool:
     except FileNotFoundError:
         return False
     return not (stat.S_ISREG(mode) or stat.S_ISDIR(mode))
-
-
-def is_broken_pipe(error: BaseException) -> bool:
-    """Whether the reader of our output has gone away."""
-    return native.is_broken_pipe(error)
 
 
 def open_input(name: str, check: Callable[[], None]) -> io.RawIOBase:
@@ -138,13 +137,10 @@ def _while_checking(blocking_call: Callable[[], Result], check: Callable[[], Non
     return outcome.result()
 
 
-# The signals that ask a process to stop: Ctrl-C, SIGTERM, and Ctrl-Break on Windows.
-
-
 def catch_stop_signals(
     in_main_thread: Callable[[int], None], at_once: Callable[[int], None]
 ) -> None:
-    """Give each the exit status that the signal calls for.
+    """On Ctrl-C, SIGTERM or Ctrl-Break, call both functions with the exit status that is due.
 
     Python runs a handler only when the main thread is back from native code. So `at_once` is
     called on a thread of its own, for the first signal.
@@ -160,8 +156,3 @@ def catch_stop_signals(
         at_once(native.STATUS_BY_SIGNAL[number])
 
     threading.Thread(target=wait, daemon=True).start()
-
-
-def interrupt_main_thread() -> None:
-    """Make the main thread run its handler again, even if it is blocked on a pipe."""
-    native.interrupt_main_thread()

@@ -8,7 +8,6 @@ import mmap
 import os
 import re
 import resource
-import shlex
 import signal
 import sys
 import threading
@@ -154,17 +153,3 @@ def wakeup_pipe() -> tuple[int, int]:
 
 def interrupt_main_thread() -> None:
     signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGINT)
-
-
-def quote(argument: str) -> str:
-    if argument.isprintable():
-        return shlex.quote(argument)
-    escaped = (
-        chr(byte) if 32 <= byte < 127 and chr(byte) not in "\\'" else f"\\{byte:03o}"
-        for byte in os.fsencode(argument)
-    )
-    return f"$'{''.join(escaped)}'"
-
-
-def quote_program(path: str) -> str:
-    return quote(path)

@@ -15,13 +15,14 @@ from pathlib import Path, PurePosixPath
 
 from kyiv_ooc.events import Observer
 from kyiv_ooc.system import native
-from kyiv_ooc.system.budget import (
-    COMFORTABLE_BUDGET,
-    CONTAINER_PERCENT,
-    HIGHEST_PERCENT,
-    MACHINE_PERCENT,
-)
-from kyiv_ooc.system.memory import format_size
+from kyiv_ooc.system.memory import MEGABYTE, format_size
+
+# The budget when none is given. A machine is shared with other programs, while a container mostly
+# exists for this one job.
+MACHINE_PERCENT = 50
+CONTAINER_PERCENT = 75
+HIGHEST_PERCENT = 90
+COMFORTABLE_BUDGET = 512 * MEGABYTE
 
 
 def free_disk(folder: Path) -> int:

@@ -36,7 +36,7 @@ _IDLE_SECONDS = 600
 def scratch_folder(*places: Path) -> Iterator[Path]:
     """A private folder in the first of `places` that can be written, else in the temporary one."""
     usable = (place for place in places if os.access(place, os.W_OK | os.X_OK))
-    parent = next(usable, None) or temporary_folder()
+    parent = next(usable, None) or native.disk_temporary_folder() or Path(tempfile.gettempdir())
     sweep_scratch(parent)
     folder = parent.absolute() / f".kyiv-scratch-{secrets.token_hex(8)}"
     _remove_if_killed(folder)
@@ -61,12 +61,8 @@ def drafting(path: Path) -> Iterator[Path]:
         with writing_to(path):
             draft.parent.mkdir()
             yield draft
+            native.make_private(draft)
         publish(draft, path)
-
-
-def temporary_folder() -> Path:
-    """The system's folder for temporary files, on a disk if we can tell."""
-    return native.disk_temporary_folder() or Path(tempfile.gettempdir())
 
 
 def sweep_scratch(*places: Path) -> None:

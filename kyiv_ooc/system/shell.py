@@ -8,15 +8,20 @@ import importlib
 import importlib.util
 import os
 import re
+import shlex
 import sys
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 from kyiv_ooc.errors import InputError
-from kyiv_ooc.system import native
 
 PROGRAM = "kyiv-ooc"
+
+# PowerShell would turn `a,b` into an array, `1kb` and `0x10` into numbers, and split `-o.csv`.
+_BARE = re.compile(r"--[a-z][a-z-]*|-[a-zA-Z]?|\d+[KMGT]?|(?![-+.]?\d|-)[\w./\\:=+-]+", re.ASCII)
+_SINGLE_QUOTES = re.compile("['\u2018-\u201b]")  # it takes the typographic ones for quotes too
+_SPECIAL_IN_DOUBLE_QUOTES = re.compile('[`$"\u201c-\u201e]')
 
 
 def command_line(*arguments: object) -> str:
@@ -24,16 +29,45 @@ def command_line(*arguments: object) -> str:
     # Someone who typed .venv/bin/kyiv-ooc does not have it on their PATH.
     typed = sys.argv[0] if sys.argv else ""
     program = typed if os.path.basename(typed) == PROGRAM and not os.path.isabs(typed) else PROGRAM
-    return any_command_line(program, *arguments)
+    return _command(program, *arguments)
 
 
-def any_command_line(program: str, *arguments: object) -> str:
-    return f"{native.quote_program(program)} {join_arguments(arguments)}".rstrip()
+def _command(program: str, *arguments: object) -> str:
+    # To PowerShell a quoted first word is only a string, unless the call operator goes before it.
+    call = "& " if sys.platform == "win32" and not _BARE.fullmatch(program) else ""
+    return call + join_arguments([program, *arguments])
 
 
 def join_arguments(arguments: Iterable[object]) -> str:
     """Each argument quoted so that the shell passes it on as it is."""
-    return " ".join(native.quote(str(argument)) for argument in arguments)
+    quote = powershell_quote if sys.platform == "win32" else _posix_quote
+    return " ".join(quote(str(argument)) for argument in arguments)
+
+
+def _posix_quote(argument: str) -> str:
+    if argument.isprintable():
+        return shlex.quote(argument)
+    escaped = (
+        chr(byte) if 32 <= byte < 127 and chr(byte) not in "\\'" else f"\\{byte:03o}"
+        for byte in os.fsencode(argument)
+    )
+    return f"$'{''.join(escaped)}'"
+
+
+def powershell_quote(argument: str) -> str:
+    if _BARE.fullmatch(argument):
+        return argument
+    if argument.isprintable():
+        return "'" + _SINGLE_QUOTES.sub(r"\g<0>\g<0>", argument) + "'"
+    escaped = _SPECIAL_IN_DOUBLE_QUOTES.sub(r"`\g<0>", argument)
+    return '"' + "".join(map(_visible, escaped)) + '"'
+
+
+def _visible(character: str) -> str:
+    if character.isprintable():
+        return character
+    units = memoryview(character.encode("utf-16-le", "surrogatepass")).cast("H")
+    return "".join(f"$([char]0x{unit:X})" for unit in units)
 
 
 def path_argument(path: object) -> str:
@@ -48,7 +82,7 @@ def import_extra(module: str, extra: str, purpose: str) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError:
-        command = any_command_line(*_installer(), *(_libraries(extra) or [module]))
+        command = _command(*_installer(), *(_libraries(extra) or [module]))
         raise InputError(
             f"{purpose} needs the extra {PROGRAM}[{extra}]. Add it with:\n  {command}"
         ) from None

@@ -5,10 +5,11 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, Self, TypeVar
 
+from kyiv_ooc.system.memory import MEGABYTE
+
 Input = TypeVar("Input")
 Output = TypeVar("Output")
 
-_USUAL_BYTES = 1 << 20
 _QUEUED_WRITES = 4
 _CHECK_SECONDS = 0.1
 
@@ -37,7 +38,7 @@ class Workers:
         self,
         function: Callable[[Input], Output],
         inputs: Iterable[Input],
-        size_of: Callable[[Input], int] = lambda _: _USUAL_BYTES,
+        size_of: Callable[[Input], int] = lambda _: MEGABYTE,
     ) -> Iterator[Output]:
         """As the built-in. One input more than there are threads is in hand, or fewer where
         `size_of` says that they are larger than a megabyte.
@@ -52,9 +53,9 @@ class Workers:
             if isinstance(given, Exception):
                 yield from (self._result(future) for future, _ in running)
                 raise given
-            size = max(size_of(given), _USUAL_BYTES)
+            size = max(size_of(given), MEGABYTE)
             running.append((self._pool.submit(function, given), size))
-            while sum(size for _, size in running) > self.threads * _USUAL_BYTES:
+            while sum(size for _, size in running) > self.threads * MEGABYTE:
                 yield self._result(running.popleft()[0])
         while running:
             yield self._result(running.popleft()[0])

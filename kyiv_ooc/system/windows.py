@@ -17,11 +17,10 @@ from ctypes import wintypes
 from pathlib import Path
 from typing import Any
 
-from kyiv_ooc.system import powershell
+import psutil
 
 assert sys.platform == "win32"
 
-quote, quote_program = powershell.quote, powershell.quote_program
 STREAM_ENCODING = "utf-8"  # Python would write to a pipe or a file in the legacy code page
 STATUS_BY_SIGNAL: dict[int, int] = {signal.SIGINT: 130, signal.SIGBREAK: 130, signal.SIGTERM: 143}
 DETACHED: dict[str, Any] = {
@@ -49,27 +48,19 @@ _position_lock = threading.Lock()
 
 
 def machine_memory() -> int:
-    import psutil
-
     return psutil.virtual_memory().total
 
 
 def machine_cpus() -> int:
-    return len(_this_process().cpu_affinity())
+    return len(psutil.Process().cpu_affinity())
 
 
 def resident_bytes() -> int:
-    return _this_process().memory_info().wset
+    return psutil.Process().memory_info().wset
 
 
 def peak_resident_bytes() -> int:
-    return _this_process().memory_info().peak_wset
-
-
-def _this_process() -> Any:
-    import psutil
-
-    return psutil.Process()
+    return psutil.Process().memory_info().peak_wset
 
 
 def trim_heap() -> None:

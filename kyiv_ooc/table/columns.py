@@ -50,7 +50,7 @@ def unique_names(header: Sequence[str]) -> tuple[list[str], list[str]]:
 
 
 def with_unique_names(columns: Sequence[Column]) -> tuple[list[Column], list[str]]:
-    """The same for columns."""
+    """The columns under their `unique_names`, and the notice of that."""
     names, notices = unique_names([column.name for column in columns])
     renamed = [
         column if name == column.name else replace(column, name=name)
@@ -72,17 +72,6 @@ def check_width(width: int) -> None:
         )
 
 
-def key_positions(names: list[str], options: ReadOptions) -> list[int]:
-    """The positions of the key columns, in file order."""
-    if not names:
-        raise InputError("The table has no columns. Give one with at least one column.")
-    chosen = find_columns(names, options.columns, "--columns") or range(len(names))
-    keys = sorted(set(chosen) - set(find_columns(names, options.exclude, "--exclude")))
-    if not keys:
-        raise InputError("No key column is left. Name more in --columns, or fewer in --exclude.")
-    return keys
-
-
 def find_columns(names: list[str], typed: Sequence[str], flag: str) -> list[int]:
     """The positions that a flag's values name. A comma separates names unless it is in one."""
     spellings = {_plain(name): position for position, name in enumerate(names)}
@@ -92,7 +81,7 @@ def find_columns(names: list[str], typed: Sequence[str], flag: str) -> list[int]
     for text in typed:
         parts, start = text.split(","), 0
         if not any(map(str.strip, parts)) and text not in spellings:
-            raise InputError(f"{flag} needs a column's name. {_available(names)}")
+            raise InputError(f"{flag} needs a column's name. The columns are {listed(names)}.")
         while start < len(parts):
             for stop in range(min(len(parts), start + longest), start, -1):
                 name = ",".join(parts[start:stop])
@@ -159,14 +148,12 @@ def _plain(name: str) -> str:
     return unicodedata.normalize("NFC", name.strip())
 
 
-def _available(names: list[str]) -> str:
-    return f"The columns are {listed(names)}."
-
-
 def _unknown(name: str, names: list[str], flag: str) -> InputError:
     folded = {known[:200].casefold(): known for known in names}
     nearest = difflib.get_close_matches(name.casefold(), folded, n=1, cutoff=0.5)
-    advice = f"Did you mean {listed([folded[nearest[0]]])}?" if nearest else _available(names)
+    advice = f"The columns are {listed(names)}."
+    if nearest:
+        advice = f"Did you mean {listed([folded[nearest[0]]])}?"
     if names == numbered_names(len(names)):
         advice += " If the first row holds the names, add --header."
     return UnknownColumnError(name, flag, advice)
@@ -210,11 +197,14 @@ def choose_columns(names: list[str], options: ReadOptions, transactions: bool) -
         by_role |= {f"{role}{at + 1 if at else ''}": each for at, each in enumerate(found)}
     if transactions:
         return ChosenColumns([], {})
-    keys = [key for key in key_positions(names, options) if key not in by_role.values()]
-    if not keys:
+    if not names:
+        raise InputError("The table has no columns. Give one with at least one column.")
+    chosen = set(find_columns(names, options.columns, "--columns") or range(len(names)))
+    chosen -= set(find_columns(names, options.exclude, "--exclude"))
+    if not (keys := sorted(chosen - set(by_role.values()))):
         flags = " or ".join(f"--{role}" for role in ROLES if role in by_role)
+        since = f", since the column of {flags} is not a key" if chosen else ""
         raise InputError(
-            f"No key column is left, since the column of {flags} is not a key. Name more in "
-            "--columns, or fewer in --exclude."
+            f"No key column is left{since}. Name more in --columns, or fewer in --exclude."
         )
     return ChosenColumns(keys, by_role)

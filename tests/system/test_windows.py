@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from kyiv_ooc.system import powershell
+from kyiv_ooc.system.shell import powershell_quote
 from tests.command import PATIENCE
 from tests.platforms import windows_only
 from tools.tables import generated
@@ -21,7 +21,7 @@ from tools.tables import generated
     ],
 )
 def test_arguments_are_quoted_for_powershell(argument, typed):
-    assert powershell.quote(argument) == typed
+    assert powershell_quote(argument) == typed
 
 
 PRESSES_CTRL_C = """

@@ -3,8 +3,7 @@
 import numpy as np
 import pytest
 
-from kyiv_ooc.table.encoded import EncodedTable, RowBlock
-from kyiv_ooc.table.encoding.shards import write_derived
+from kyiv_ooc.table.encoded import EncodedTable, RowBlock, write_derived
 
 
 @pytest.mark.parametrize(

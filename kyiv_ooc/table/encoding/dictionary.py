@@ -1,7 +1,6 @@
 """The dictionary: a hash table of bounded size that gives each distinct value of a column a code.
 
-Every cell of the input passes through `find_entries`, so its loops are compiled. The other
-compiled loops over cells and rows stand here too.
+Every cell of the input passes through `find_entries`, so its loops are compiled.
 """
 
 from collections.abc import Iterator
@@ -12,15 +11,11 @@ from kyiv_ooc.jit import kernel
 from kyiv_ooc.jit.words import assume, mix, word_at
 from kyiv_ooc.system.memory import MEGABYTE
 from kyiv_ooc.table.cells import PADDING, Cells, Values, bounds_of
-from kyiv_ooc.table.encoded import RowBlock
 from kyiv_ooc.tuning import tuning
 
 COLUMN, CODE, SUPPORT, END = range(4)
 """The fields of an entry. Entry 0 is for missing cells, and a value starts at the END before it."""
 
-SCATTER = np.uint64(0x9E3779B97F4A7C15)
-"""Multiplying by this odd number spreads similar keys over the top bits."""
-_MULTIPLIER, _HALF = np.uint64(0xD6E8FEB86659FD93), np.uint64(32)
 _HASHED = 1 << 62  # never set in the key of a short value, whose top byte is its length
 
 
@@ -122,40 +117,6 @@ def gather_text(text: np.ndarray, starts: np.ndarray, ends: np.ndarray, out: np.
         for at in range(starts[cell], ends[cell]):
             out[np.uint64(size)] = text[at]
             size += 1
-
-
-@kernel
-def drop_missing(items: np.ndarray, absent: np.ndarray, offsets: np.ndarray) -> None:
-    """Close up rows of items in place, leaving out each column's `absent` number."""
-    cell = kept = offsets[0] = 0
-    for row in range(1, len(offsets)):
-        for column in range(len(absent)):
-            item = items[np.uint64(cell)]
-            items[np.uint64(kept)] = item
-            kept += int(item != absent[column])
-            cell += 1
-        offsets[row] = kept
-
-
-def row_keys(block: RowBlock) -> np.ndarray:
-    """A 64-bit hash of each row's items."""
-    keys = np.empty(len(block.offsets) - 1, np.uint64)
-    with np.errstate(over="ignore"):  # with the JIT off, numpy warns of the wrap-around
-        _hash_rows(block.offsets, block.items, keys)
-    return keys
-
-
-@kernel
-def _hash_rows(offsets: np.ndarray, items: np.ndarray, keys: np.ndarray) -> None:
-    """A sum of well-mixed items: a row is a set, and the terms need not wait for each other."""
-    for row in range(len(keys)):
-        total = SCATTER
-        for cell in range(offsets[row], offsets[row + 1]):
-            mixed = (np.uint64(items[np.uint64(cell)]) + SCATTER) * _MULTIPLIER
-            mixed = (mixed ^ mixed >> _HALF) * _MULTIPLIER
-            mixed = (mixed ^ mixed >> _HALF) * _MULTIPLIER
-            total += mixed ^ mixed >> _HALF
-        keys[row] = total
 
 
 ENTRY_BYTES = 80

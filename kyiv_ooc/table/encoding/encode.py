@@ -35,11 +35,10 @@ from kyiv_ooc.system.files import FileRecord, write_file
 from kyiv_ooc.system.threads import Workers
 from kyiv_ooc.table.cells import Cells, bounds_of, strings_of
 from kyiv_ooc.table.columns import choose_columns, listed, without_dropped
-from kyiv_ooc.table.encoded import EncodedTable, string_array
+from kyiv_ooc.table.encoded import EncodedTable, Series, TableWriter, ValueWriter, row_writer
 from kyiv_ooc.table.encoding.dictionary import gathered
 from kyiv_ooc.table.encoding.encoder import CodedBlock, Encoder, check_count, code_block
 from kyiv_ooc.table.encoding.inspection import Inspector, repeated_rows_notices
-from kyiv_ooc.table.encoding.shards import Series, TableWriter, ValueWriter, row_writer
 from kyiv_ooc.table.encoding.values import ItemCells, read_items
 from kyiv_ooc.table.identifiers import looks_like_identifier
 from kyiv_ooc.table.recoding.recoder import Recoder
@@ -277,7 +276,7 @@ def _parse_weights(cells: Cells, decimal_comma: bool) -> np.ndarray:
     """The numbers of one column, with NaN for a cell that is empty or no number."""
     import pyarrow as pa
 
-    from kyiv_ooc.table.arrays import numbers_of
+    from kyiv_ooc.table.arrays import numbers_of, string_array
 
     text = gathered(cells.text, cells.starts, cells.ends)
     bounds = bounds_of(cells.ends - cells.starts)

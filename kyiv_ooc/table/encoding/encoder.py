@@ -22,16 +22,15 @@ from kyiv_ooc.system.memory import release_memory
 from kyiv_ooc.system.spool import Spool, SpooledArray
 from kyiv_ooc.system.threads import Workers
 from kyiv_ooc.table.cells import Cells, Values, bounds_of
+from kyiv_ooc.table.encoded import SCATTER, RowWriter, sorted_baskets
 from kyiv_ooc.table.encoding.dictionary import (
     COLUMN,
     ENTRY_BYTES,
-    SCATTER,
     SUPPORT,
     Dictionary,
     gathered,
     pieces_of,
 )
-from kyiv_ooc.table.encoding.shards import RowWriter, sorted_baskets
 
 _BUCKET_BITS = 12
 

@@ -8,8 +8,7 @@ import numpy as np
 
 from kyiv_ooc.table.cells import Values, strings_of
 from kyiv_ooc.table.columns import listed
-from kyiv_ooc.table.encoded import EncodedTable
-from kyiv_ooc.table.encoding.dictionary import row_keys
+from kyiv_ooc.table.encoded import EncodedTable, row_keys
 
 MISSING_CODES = frozenset(
     ["", "?", ".", "..", "-", "--", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "\\n"]

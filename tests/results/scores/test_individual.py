@@ -156,5 +156,5 @@ def test_group_supports_count_rows_or_different_values(tmp_path, tune, role):
     options = ReadOptions(columns=("a",), **{role: "home"} if role else {})
     description = encode(pa.table(columns), options, tmp_path, 1 << 28, Observer())
     table = encoded.EncodedTable(tmp_path, description)
-    supports = np.concatenate(list(group_supports(table, 100, Observer(), tmp_path)))
+    supports = np.concatenate(list(group_supports(table, table.counted, 100, Observer(), tmp_path)))
     assert supports.tolist() == [max(1, len(seen[key])) for key in columns["a"]]
