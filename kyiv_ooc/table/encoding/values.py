@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from kyiv_ooc.errors import InputError
-from kyiv_ooc.formats.reader import Reader, TextReader
+from kyiv_ooc.formats.reader import Reader
+from kyiv_ooc.formats.text.reader import TextFileReader
 from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.system.threads import ONE_THREAD, Workers
 from kyiv_ooc.table.cells import MAX_ROW_BYTES, Cells
@@ -41,7 +42,7 @@ def read_items(
     """The items in these columns, of which transactions have none."""
     tokens = missing_tokens(reader.names, positions, options)
     keep_missing = options.missing == "value" and bool(reader.names)
-    if not isinstance(reader, TextReader):
+    if not isinstance(reader, TextFileReader):
         columns = [reader.schema.columns[position] for position in positions]
         return workers.map(_typed_items(columns, tokens, keep_missing), reader.blocks(positions))
     if not any(tokens):
