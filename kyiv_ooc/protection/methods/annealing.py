@@ -605,8 +605,8 @@ def _anneal(groups: _Groups, neighbours: _Neighbours, visited: np.ndarray, heat:
     """Try a few moves for each of these rows. A move may raise the cost by about `heat`."""
     for row in visited:
         group = groups.group[row]
-        if groups.cost[group] == groups.total_weight[(group + 1) * groups.fields - 1]:
-            continue
+        if groups.cost[group] == groups.size[group] * _distance(groups, row, row):
+            continue  # the row has lost nothing to its group
         for _ in range(_EXCHANGES):
             near = _near_row(neighbours, row, _draw(neighbours) % _NEIGHBOURS, _draw(neighbours))
             if groups.group[near] != groups.group[row]:

@@ -43,7 +43,7 @@ _MOST_LISTED_FOR_SPARES = 64
 _LAST_RANK = np.iinfo(np.int32).max
 MOVED_PERCENT = 20
 """See `Prices.spread`."""
-_PROMOTION = 0.52
+_PROMOTION = 0.58
 """How far small categories move up. Like MOVED_PERCENT, it was set on census tables."""
 
 _TAG, _SUPPORT, _LAST_LINK, _DISTINCT = range(4)
