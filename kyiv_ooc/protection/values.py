@@ -26,7 +26,7 @@ class ColumnTree:
 
     parent: np.ndarray
     blank: int
-    """It is its own parent."""
+    """The number of the blank, which is its own parent."""
     added_names: list[str]
     """The ancestors that the input lacks. After them comes the blank, if it lacks that too."""
     covered: np.ndarray
@@ -53,7 +53,7 @@ class ColumnTree:
 
     @cached_property
     def loss(self) -> np.ndarray:
-        """Of a cell that was changed to each value, as a fraction of `whole_loss`."""
+        """For each value, what a cell loses by being changed to it, in parts of `whole_loss`."""
         under = np.zeros(len(self.parent), np.int32)
         under[: len(self.covered)] = self.covered
         for depth in range(self.depth.max(), 1, -1):
@@ -101,9 +101,9 @@ class ValueTrees:
         self.count = int(self.column_start[-1])
         starts = self.column_start[:-1]
         self.blank = starts + [tree.blank for tree in self.trees]
-        """By column."""
+        """The item that is each column's blank."""
         self.column = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
-        """By item, like the next two."""
+        """Each item's column. `parent`, `is_blank`, `height` and `depth` are by item too."""
         self.parent = np.concatenate([tree.parent for tree in self.trees])
         self.parent += starts.astype(np.int32)[self.column]
         self.is_blank = np.zeros(self.count, np.bool_)
@@ -118,7 +118,7 @@ class ValueTrees:
         return np.concatenate([tree.depth for tree in self.trees])
 
     def of_input(self, items: np.ndarray) -> np.ndarray:
-        """Our numbers for items of the input's encoded table."""
+        """The numbers that items of the input's encoded table have here."""
         return self._numbers_of_input[items]
 
     @cached_property

@@ -156,12 +156,11 @@ def test_all_conditions_hold_and_a_persons_keys_change_together(seed, way, monke
 
 
 def test_peeling_takes_an_item_only_from_rows_that_must_lose_it():
-    """`w` loses its eight listed persons in the rows with `x`, and keeps enough that are not."""
-    rows = [[f"p{n}", "x", f"rare{n}", "w"] for n in range(8)]
-    rows += [[f"q{n}", "x", "", "w"] for n in range(3)]
-    rows += [[f"r{n}.{again}", "x", f"rare{n}", ""] for n in range(8) for again in range(12)]
-    _, copy = blanked(["who", "a", "b", "c"], rows, person="who", fewest_blanks=True)
-    assert [row[3] for row in copy[:11]] == [""] * 8 + ["w"] * 3
+    """`w` lists its first eight rows and loses six. The two that it does not list keep it safe."""
+    rows = [[f"p{n}", f"rare{n}", "w"] for n in range(6)] + [[f"q{n}", "", "w"] for n in range(4)]
+    rows += [[f"r{again}", f"rare{n}", ""] for n in range(6) for again in range(12)]
+    _, copy = blanked(["ill", "a", "b"], rows, sensitive="ill", l=3, fewest_blanks=True)
+    assert [row[2] for row in copy[:10]] == [""] * 6 + ["w"] * 4
 
 
 @pytest.mark.parametrize("flags", [{"k": 2}, {"tau": 1}])

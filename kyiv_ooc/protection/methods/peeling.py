@@ -43,8 +43,9 @@ _MOST_LISTED_FOR_SPARES = 64
 _LAST_RANK = np.iinfo(np.int32).max
 MOVED_PERCENT = 20
 """See `Prices.spread`."""
-_PROMOTION = 0.58
-"""How far small categories move up. Like MOVED_PERCENT, it was set on census tables."""
+_PROMOTION, _SMALL_CATEGORY = 0.45, 20
+"""How far categories move up, and how much further the smallest do, which one removal can unravel.
+Like MOVED_PERCENT, they were set on census and survey tables."""
 
 _TAG, _SUPPORT, _LAST_LINK, _DISTINCT = range(4)
 """The fields of a slot. From _DISTINCT on there is one for each coded condition."""
@@ -152,7 +153,8 @@ class _Sweep:
         precedence = supports.astype(np.float64)
         over = np.flatnonzero(prices.share[items] > prices.level // 2)
         odds = (WHOLE - prices.level) / prices.level
-        product = _PROMOTION * np.sqrt(odds) * goal.least_rows / supports[over]
+        enough = _PROMOTION * np.sqrt(odds) + _SMALL_CATEGORY * odds / supports[over]
+        product = enough * goal.least_rows / supports[over]
         wanted = self._copy.table.rows * product ** (1 / max(goal.kmax - 1, 1))
         precedence[over] = np.maximum(precedence[over], wanted)
         reach = np.ones(len(self._copy.values.trees))
