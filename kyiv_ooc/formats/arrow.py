@@ -21,14 +21,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from kyiv_ooc.errors import InputError, ResourceError
-from kyiv_ooc.formats.edits import (
-    LABELS_FOR_CODES,
-    MADE_TEXT,
-    EditedColumn,
-    EditedTable,
-    Part,
-    in_natural_order,
-)
+from kyiv_ooc.formats.edits import MADE_TEXT, EditedColumn, EditedTable, Part, in_natural_order
 from kyiv_ooc.formats.reader import Reader, unreadable
 from kyiv_ooc.formats.workbook.book import ErrorValue, Formatted
 from kyiv_ooc.system.budget import ARROW_LIBRARY
@@ -43,18 +36,8 @@ from kyiv_ooc.table.arrays import (
     zero_filled,
 )
 from kyiv_ooc.table.columns import with_unique_names
-from kyiv_ooc.table.schema import (
-    DAY_SECONDS,
-    PERIODS_A_YEAR,
-    UNIX_EPOCH,
-    Block,
-    Column,
-    Schema,
-    TimeScale,
-    Values,
-    batch_rows,
-)
-from kyiv_ooc.table.texts import as_text, is_string, plain_type
+from kyiv_ooc.table.schema import Block, Column, Schema, Values, batch_rows
+from kyiv_ooc.table.texts import as_text, is_string, plain_type, time_scale_of
 from kyiv_ooc.tuning import tuning
 
 _UNNAMED = re.compile(r"__index_level_\d+__")
@@ -211,7 +194,6 @@ def _described(schema: pa.Schema) -> tuple[dict[str, Any], dict[str, range]]:
 
 
 EXACT_IN_DOUBLE = 2**53
-_MICROSECONDS_A_DAY = 10**6 * DAY_SECONDS
 _BATCH_BYTES = 8 << 20
 _VALUE_BYTES = 8
 _HARMLESS_KEYS = (b"label", b"description", b"comment", b"unit", b"units", b"PARQUET:field_id")
@@ -256,18 +238,16 @@ def _of_arrays(column: EditedColumn) -> Typed | None:
         days = numbers.astype(np.float64) / scale.ticks_per_day
         whole_days &= bool((days % 1 == 0).all())
         within_day &= bool(((days >= 0) & (days < 1)).all())
-    if scale.kind in ("date", *PERIODS_A_YEAR) and whole_days:
-        kind, target = pa.date32(), TimeScale("date", UNIX_EPOCH)
-    elif scale.kind == "duration" or (scale.kind == "time of day" and within_day):
-        kind = pa.duration("us") if scale.kind == "duration" else pa.time64("us")
-        target = TimeScale("duration", UNIX_EPOCH, _MICROSECONDS_A_DAY)
-    else:
-        kind, target = pa.timestamp("us"), TimeScale("datetime", UNIX_EPOCH, _MICROSECONDS_A_DAY)
+    kind = pa.duration("us") if scale.kind == "duration" else pa.timestamp("us")
+    if (scale.kind == "date" or scale.is_period) and whole_days:
+        kind = pa.date32()
+    elif scale.kind == "time of day" and within_day:
+        kind = pa.time64("us")
 
     def times(part: Part) -> pa.Array:
         stored = column.values(part).cast(pa.float64())
-        ticks = np.rint(scale.rescaled(zero_filled(stored), target)).astype(f"i{kind.byte_width}")
-        return array_of(ticks, flags_of(stored.is_valid())).view(kind)
+        ticks = np.rint(scale.rescaled(zero_filled(stored), time_scale_of(kind)))
+        return array_of(ticks.astype(f"i{kind.byte_width}"), flags_of(stored.is_valid())).view(kind)
 
     return Typed(kind, times)
 
@@ -357,8 +337,7 @@ class _ArrowColumn:
         if for_parquet and not _fits_parquet(self.plain.type):
             self.plain = Typed(pa.string(), column.text)
             column.note(MADE_TEXT)
-        if column.source.value_labels:
-            column.note(LABELS_FOR_CODES)
+        column.note_lost_labels()
         self.categories = new_categories(column, self.plain.type)
         kind, original = self.plain.type, column.source.type
         if column.has_bands:

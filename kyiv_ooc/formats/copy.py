@@ -135,6 +135,7 @@ def copy_table(
 
 
 def require_fit(reader: Reader, target: Target) -> None:
+    """Refuse a copy of transactions in a format that has columns."""
     if reader.transactions and target.format != "csv":
         suffix = content_suffix(target.name)
         raise InputError(f"A copy of transactions is text, not {suffix}. Change -o.")
@@ -161,9 +162,9 @@ def _write_table(
         from kyiv_ooc.formats.survey import spss, stata
 
         release_memory()
-        write_survey = stata.write_stata if target.format == "stata" else spss.write_spss
+        program = stata.StataCopy if target.format == "stata" else spss.SpssCopy
         with scratch_folder(folder) as scratch:
-            write_survey(table, scratch / "draft", ceiling - resident_bytes())
+            program(table, ceiling - resident_bytes()).write(scratch / "draft")
             with open(scratch / "draft", "rb") as draft:
                 shutil.copyfileobj(draft, out)
 

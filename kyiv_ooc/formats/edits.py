@@ -243,7 +243,8 @@ def _random_numbers(count: int) -> np.ndarray:
 
 _LOST_CODES = "The copy cannot mark codes as missing, so those in {} are written as blanks."
 MADE_TEXT = "The copy holds {} as text, since no other type of its format fits every cell."
-LABELS_FOR_CODES = "The copy holds the value labels of {} in place of their codes."
+_LABELS_FOR_CODES = "The copy holds the value labels of {} in place of their codes."
+_LOST_LABELS = "The copy has no place for the variable labels of {}."
 _HIDDEN = "The workbook hides {}, but the copy shows all columns. Leave any out with --drop."
 _LOST_WEIGHT = "The source is weighted by {}, but the copy cannot say so. Tell its users."
 _CAPPED = (
@@ -300,6 +301,10 @@ class EditedTable:
             self.spool.shuffle(lambda done: progress(_READ + (_SHUFFLED - _READ) * done))
         for column in self.columns if format != "csv" else ():
             column.become_numbers(workspace)
+        for column in self.columns if format in ("csv", "excel") else ():
+            if column.source.label:
+                column.note(_LOST_LABELS)
+            column.note_lost_labels()
         self.source_format: str = reader.details()["format"]
         self.sheet: str | None = reader.details().get("sheet")
 
@@ -422,6 +427,11 @@ class EditedColumn:
         self.source = replace(self.source, type=kind, value_labels=labels)
         self.type, self.spelling, self.categories = kind, ColumnText(self.source), None
         self.has_texts, self._is_converted = False, True
+
+    def note_lost_labels(self) -> None:
+        """Tell the user if the column has value labels, which the copy holds in place of codes."""
+        if self.source.value_labels:
+            self.note(_LABELS_FOR_CODES)
 
     def parts(self) -> Iterator[Part]:
         parts = self._table.spool.column(self.place)

@@ -23,7 +23,6 @@ Values: TypeAlias = "pa.Array | list[Any]"
 
 
 DAY_SECONDS = 86_400
-UNIX_EPOCH = datetime.date(1970, 1, 1)
 PERIODS_A_YEAR = {"week": 52, "month": 12, "quarter": 4, "half-year": 2}
 """Stata's periods. Its weeks start on 1 January, and the last of a year has eight or nine days."""
 
@@ -37,8 +36,12 @@ class TimeScale:
 
     It is "date", "datetime", "time of day", "duration", or one of `PERIODS_A_YEAR`.
     """
-    epoch: datetime.date
+    epoch: datetime.date = datetime.date(1970, 1, 1)
     ticks_per_day: int = 1
+
+    @property
+    def is_period(self) -> bool:
+        return self.kind in PERIODS_A_YEAR
 
     def rescaled(self, numbers: np.ndarray, target: "TimeScale") -> np.ndarray:
         """The same times on another scale, as floats. A period becomes its first day."""
@@ -54,7 +57,7 @@ class TimeScale:
 
     def holds(self, numbers: np.ndarray) -> bool:
         """Whether these numbers are all times: near enough to the epoch, and whole if periods."""
-        if self.kind in PERIODS_A_YEAR:
+        if self.is_period:
             return bool(((np.abs(numbers) < 10**5) & (np.floor(numbers) == numbers)).all())
         return bool((np.abs(numbers.astype(np.float64)) < 1e8 * self.ticks_per_day).all())
 

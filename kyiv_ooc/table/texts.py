@@ -24,7 +24,7 @@ from kyiv_ooc.table.columns import listed
 from kyiv_ooc.table.objects import clock_text, text_of
 from kyiv_ooc.table.schema import DAY_SECONDS, PERIODS_A_YEAR, Code, Column, TimeScale, Values
 
-TICKS_A_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+_TICKS_A_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _FIRST_SECOND, _LAST_SECOND = -62_000_000_000, 253_000_000_000
 """Within the years that Python has."""
@@ -248,13 +248,22 @@ def _floats_as_text(array: pa.Array) -> pa.Array:
     return pc.if_else(array.is_null(nan_is_null=True), pa.nulls(len(array), pa.string()), text)
 
 
+def time_scale_of(kind: pa.DataType) -> TimeScale:
+    """How the integers under one of Arrow's dates, times or durations count time."""
+    if pa.types.is_date(kind):
+        return TimeScale("date", ticks_per_day=1 if kind == pa.date32() else 1000 * DAY_SECONDS)
+    name = "time of day" if pa.types.is_time(kind) else "duration"
+    name = "datetime" if pa.types.is_timestamp(kind) else name
+    return TimeScale(name, ticks_per_day=DAY_SECONDS * _TICKS_A_SECOND[kind.unit])
+
+
 def time_text(number: float, scale: TimeScale) -> str:
     """A time of Stata, SPSS or SAS, as in "1987-03-25 09:30:00.5", "25:00:00" or "2020-Q1".
 
     Nothing of the number is lost, whatever the column's format shows: a date keeps its time of
     day, hours go on past 24, and years past 9999.
     """
-    if scale.kind in PERIODS_A_YEAR:
+    if scale.is_period:
         if not scale.holds(np.array(number)):
             return text_of(number)
         years, period = divmod(int(number), PERIODS_A_YEAR[scale.kind])
@@ -281,9 +290,9 @@ def zoned_text(array: pa.Array) -> pa.Array:
     unit, name = array.type.unit, array.type.tz
     ticks = np.frombuffer(array.buffers()[1] or b"", np.int64)[array.offset :][: len(array)]
     present = flags_of(array.is_valid())
-    seconds = np.clip(ticks * present // TICKS_A_SECOND[unit], _FIRST_SECOND, _LAST_SECOND)
+    seconds = np.clip(ticks * present // _TICKS_A_SECOND[unit], _FIRST_SECOND, _LAST_SECOND)
     offsets = _offsets(seconds, _zone(name))
-    local = array_of(ticks + offsets * TICKS_A_SECOND[unit], present).view(pa.timestamp(unit))
+    local = array_of(ticks + offsets * _TICKS_A_SECOND[unit], present).view(pa.timestamp(unit))
     distinct, places = np.unique(offsets, return_inverse=True)
     endings = ["Z" if name == "UTC" else _offset_text(offset) for offset in distinct.tolist()]
     parts = local.cast(pa.string()), array_of_strings(endings).take(array_of(places))

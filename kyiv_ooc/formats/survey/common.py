@@ -21,7 +21,7 @@ from functools import partial
 from itertools import chain, count
 from pathlib import Path
 from string import ascii_letters
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any, BinaryIO, ClassVar
 
 import numpy as np
 import pyarrow as pa
@@ -30,7 +30,6 @@ import pyarrow.compute as pc
 from kyiv_ooc.errors import InputError, ResourceError
 from kyiv_ooc.formats.arrow import EXACT_IN_DOUBLE, ArrowReader, Typed, typed
 from kyiv_ooc.formats.edits import (
-    LABELS_FOR_CODES,
     MADE_TEXT,
     EditedColumn,
     EditedTable,
@@ -53,17 +52,8 @@ from kyiv_ooc.table.arrays import (
 )
 from kyiv_ooc.table.cells import bounds_of
 from kyiv_ooc.table.columns import listed
-from kyiv_ooc.table.schema import (
-    DAY_SECONDS,
-    PERIODS_A_YEAR,
-    UNIX_EPOCH,
-    Block,
-    Code,
-    Column,
-    Schema,
-    TimeScale,
-)
-from kyiv_ooc.table.texts import TICKS_A_SECOND, is_string
+from kyiv_ooc.table.schema import DAY_SECONDS, Block, Code, Column, Schema, TimeScale
+from kyiv_ooc.table.texts import is_string, time_scale_of
 from kyiv_ooc.tuning import tuning
 
 UNDECODED = "ISO-8859-1"
@@ -241,6 +231,9 @@ def block_of(columns: Iterable[tuple[pa.Array, np.ndarray | None]]) -> Block:
     return Block(arrays, {at: each for at, each in enumerate(letters) if each is not None})
 
 
+Limit = tuple[int, int]
+"""The most letters, and the most bytes, of a name or a label."""
+
 _LARGEST_LONG = 2_147_483_620
 """Stata's missing values come next."""
 _SURVEY_FORMATS = ("stata", "spss", "por", "sas", "xpt")
@@ -258,55 +251,10 @@ _LOST_NOTES = "The file's notes are left out of the copy: they may tell of chang
 _TRIMMED = "SPSS keeps no spaces at the end of a string, so some cells of {} have lost them."
 
 
-class Limit(NamedTuple):
-    """The greatest length of a name or a label."""
-
-    letters: int
-    bytes: int
-
-    def cut(self, text: str) -> str:
-        return text[: self.letters].encode()[: self.bytes].decode(errors="ignore")
-
-
-class Program(NamedTuple):
-    """What the files of Stata, or of SPSS, can hold."""
-
-    title: str
-    function: str
-    """The function of pyreadstat that writes them."""
-    times: Mapping[str, tuple[TimeScale, str]]
-    """The scale and the display format for each kind of time."""
-    largest_number: float
-    illegal_in_name: str
-    first_of_name: str
-    reserved_names: str
-    ignores_case: bool
-    name_limit: Limit
-    label_limit: Limit
-    value_label_limit: Limit
-    file_label_limit: Limit
-    string_bytes: int
-
-    def legal_names(self, names: Sequence[str]) -> list[str]:
-        """Those that are legal already stay, and the others become as like them as can be."""
-        fold = str.casefold if self.ignores_case else str
-        owners = {fold(name): name for name in reversed(names) if self._legal(name) == name}
-        legal = []
-        for name in names:
-            stem = candidate = self._legal(name)
-            number = 1
-            while owners.setdefault(fold(candidate), name) != name:
-                number += 1
-                room = Limit(*(size - len(f"_{number}") for size in self.name_limit))
-                candidate = f"{room.cut(stem)}_{number}"
-            legal.append(candidate)
-        return legal
-
-    def _legal(self, name: str) -> str:
-        name = re.sub(self.illegal_in_name, "_", name)
-        if not re.match(self.first_of_name, name) or re.fullmatch(self.reserved_names, name):
-            name = f"v{name}"
-        return self.name_limit.cut(name).rstrip(".")
+def _within(text: str, limit: Limit, spare: int = 0) -> str:
+    """As much of a name or a label as leaves room for `spare` more characters of ASCII."""
+    letters, size = limit
+    return text[: letters - spare].encode()[: size - spare].decode(errors="ignore")
 
 
 @dataclass
@@ -323,20 +271,38 @@ class Variable:
 
 
 class SurveyCopy:
-    """A table as the variables of a program. `memory` is all that writing it may take."""
+    """A table as the variables of a program. `memory` is all that writing it may take.
 
-    def __init__(self, table: EditedTable, program: Program, memory: int) -> None:
+    Each program has a subclass, which sets what its files can hold, and has a method `write`.
+    """
+
+    title: str
+    function: str
+    """The function of pyreadstat that writes them."""
+    times: ClassVar[dict[str, tuple[TimeScale, str]]]
+    """The scale and the display format for each kind of time."""
+    largest_number: float
+    illegal_in_name: str
+    first_of_name: str
+    reserved_names: str
+    ignores_case: bool
+    name_limit: Limit
+    label_limit: Limit
+    value_label_limit: Limit
+    file_label_limit: Limit
+    string_bytes: int
+
+    def __init__(self, table: EditedTable, memory: int) -> None:
         if "pandas" not in sys.modules and memory < PANDAS_LIBRARY:
             raise ResourceError(
-                f"Writing a copy for {program.title} needs pandas, which does not fit. Raise "
+                f"Writing a copy for {self.title} needs pandas, which does not fit. Raise "
                 f"--mem-budget by {format_size(PANDAS_LIBRARY)}, or write .parquet or .csv."
             )
-        self._table, self._program = table, program
-        self._is_stata = table.format == "stata"
-        self.names = table.names = program.legal_names(table.names)
+        self._table, self._is_stata = table, table.format == "stata"
+        self.names = table.names = self._legal_names(table.names)
         self.variables = list(map(self._variable, table.columns))
 
-    def description(self, path: Path, names: list[str], **arguments: Any) -> bytearray:
+    def _description(self, path: Path, names: list[str], **arguments: Any) -> bytearray:
         """The file of one row that pyreadstat writes to `path`, with these names."""
         import pandas as pd
         import pyreadstat
@@ -348,9 +314,9 @@ class SurveyCopy:
             if self.names[column.place] != column.name:
                 renamed[column.name] = self.names[column.place]
             label = column.source.label or (column.name if column.name in renamed else "")
-            labels.append(self._cut(label, self._program.label_limit, column) or None)
+            labels.append(self._cut(label, self.label_limit, column) or None)
             value_labels[name] = {
-                _as_stored(code, variable): self._cut(text, self._program.value_label_limit, column)
+                _as_stored(code, variable): self._cut(text, self.value_label_limit, column)
                 for code, text in variable.value_labels.items()
             }
         for name in renamed:
@@ -358,14 +324,14 @@ class SurveyCopy:
         if self._table.schema.notes:
             self._table.note(_LOST_NOTES)
         label = self._table.schema.label or ""
-        if self._program.file_label_limit.cut(label) != label:
+        if _within(label, self.file_label_limit) != label:
             self._table.note(_CUT_FILE_LABEL)
         formats = (variable.display_format for variable in self.variables)
         try:
-            getattr(pyreadstat, self._program.function)(
+            getattr(pyreadstat, self.function)(
                 pd.DataFrame(row),
                 path,
-                file_label=self._program.file_label_limit.cut(label),
+                file_label=_within(label, self.file_label_limit),
                 column_labels=labels,
                 variable_value_labels=value_labels,
                 variable_format=dict(zip(names, formats, strict=True)),
@@ -376,12 +342,12 @@ class SurveyCopy:
             if "Unable to write" in str(error):
                 raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC)) from None
             raise InputError(
-                f"The table cannot be written for {self._program.title}: {error}. Give -o a name "
+                f"The table cannot be written for {self.title}: {error}. Give -o a name "
                 "that ends in .parquet or .csv."
             ) from None
         return bytearray(path.read_bytes())
 
-    def blocks(self) -> Iterator[list[Part]]:
+    def _blocks(self) -> Iterator[list[Part]]:
         """The variables' values and tags, in blocks that stay small when strings are padded."""
         row_bytes = sum(8 + min(variable.width, _MOST_PADDING) for variable in self.variables)
         step = max(1, tuning().typed_block_bytes // row_bytes)
@@ -391,6 +357,26 @@ class SurveyCopy:
                 rows, pairs = slice(start, start + step), zip(arrays, parts, strict=True)
                 yield [Part(a[rows], None if p.tags is None else p.tags[rows]) for a, p in pairs]
 
+    def _legal_names(self, names: Sequence[str]) -> list[str]:
+        """Those that are legal already stay, and the others become as like them as can be."""
+        fold = str.casefold if self.ignores_case else str
+        owners = {fold(name): name for name in reversed(names) if self._legal(name) == name}
+        legal = []
+        for name in names:
+            stem = candidate = self._legal(name)
+            number = 1
+            while owners.setdefault(fold(candidate), name) != name:
+                number += 1
+                candidate = _within(stem, self.name_limit, len(f"_{number}")) + f"_{number}"
+            legal.append(candidate)
+        return legal
+
+    def _legal(self, name: str) -> str:
+        name = re.sub(self.illegal_in_name, "_", name)
+        if not re.match(self.first_of_name, name) or re.fullmatch(self.reserved_names, name):
+            name = f"v{name}"
+        return _within(name, self.name_limit).rstrip(".")
+
     def _variable(self, column: EditedColumn) -> Variable:
         """The column as numbers or labelled codes if the program can hold it so, else as text."""
         is_survey = self._table.source_format in _SURVEY_FORMATS and not column.is_renumbered
@@ -399,8 +385,7 @@ class SurveyCopy:
             empty = Variable(pa.int32(), lambda part: pa.nulls(len(part.values), pa.int32()))
             variable = self._with_new_codes(column, empty, column.text)
         elif variable is None:
-            if column.source.value_labels:
-                column.note(LABELS_FOR_CODES)
+            column.note_lost_labels()
             variable = Variable(pa.string(), column.text)
         if variable.type == pa.string():
             codes = (len(str(code).encode()) for code in variable.value_labels)
@@ -456,11 +441,11 @@ class SurveyCopy:
             return Variable(
                 pa.int32(), lambda p: array(p).cast(pa.int32()), {0: "false", 1: "true"}
             )
-        if (scale := _time_scale(kind)) is None:
+        if not (pa.types.is_date(kind) or hasattr(kind, "unit")):
             return self._numbers(column, stored)
         if getattr(kind, "tz", None):
             column.note(_IN_UTC)
-        ticks = pa.type_for_alias(f"int{kind.bit_width}")
+        ticks, scale = pa.type_for_alias(f"int{kind.bit_width}"), time_scale_of(kind)
         return self._times(column, Typed(ticks, lambda part: array(part).view(ticks)), scale)
 
     def _numbers(self, column: EditedColumn, stored: Typed) -> Variable | None:
@@ -473,7 +458,7 @@ class SurveyCopy:
                 (np.fmin.reduce(n), np.fmax.reduce(n)) for n in _present(column, stored) if len(n)
             )
             sizes = [abs(end.item()) for end in chain.from_iterable(ends)]
-            limit = EXACT_IN_DOUBLE if is_whole else self._program.largest_number
+            limit = EXACT_IN_DOUBLE if is_whole else self.largest_number
             if not any(size > limit for size in sizes):
                 is_long = is_whole and max(sizes, default=0) <= _LARGEST_LONG
                 target = pa.int32() if is_long else pa.float64()
@@ -483,13 +468,11 @@ class SurveyCopy:
 
     def _times(self, column: EditedColumn, stored: Typed, scale: TimeScale) -> Variable | None:
         """Numbers that count time on this scale, moved to the program's own."""
-        is_whole = scale.kind not in PERIODS_A_YEAR or all(
-            map(scale.holds, _present(column, stored))
-        )
-        if scale.kind not in self._program.times or not is_whole:
+        is_whole = not scale.is_period or all(map(scale.holds, _present(column, stored)))
+        if scale.kind not in self.times or not is_whole:
             column.note(MADE_TEXT)
             return None
-        target, shown = self._program.times[scale.kind]
+        target, shown = self.times[scale.kind]
         millisecond = scale.ticks_per_day // (1000 * DAY_SECONDS)
         if millisecond > 1 and any((n % millisecond).any() for n in _present(column, stored)):
             column.note(_ROUNDED)
@@ -517,9 +500,9 @@ class SurveyCopy:
     def _longest(self, column: EditedColumn, strings: pa.Array) -> int:
         """The bytes of the longest string. Refuses any that the program cannot hold."""
         longest = pc.max(pc.binary_length(strings)).as_py() or 0
-        if longest > self._program.string_bytes or pc.match_substring(strings, "\0").true_count:
+        if longest > self.string_bytes or pc.match_substring(strings, "\0").true_count:
             raise InputError(
-                f"Column {listed([column.name])} has text that {self._program.title} cannot hold: "
+                f"Column {listed([column.name])} has text that {self.title} cannot hold: "
                 "it is too long, or has a zero byte. Leave it out with --drop, or write Parquet."
             )
         if not self._is_stata and pc.ends_with(strings, " ").true_count:
@@ -527,9 +510,9 @@ class SurveyCopy:
         return longest
 
     def _cut(self, label: str, limit: Limit, column: EditedColumn) -> str:
-        if limit.cut(label) != label:
+        if _within(label, limit) != label:
             column.note(_CUT_LABELS)
-        return limit.cut(label)
+        return _within(label, limit)
 
 
 def padded(strings: pa.Array, width: int, filler: int) -> np.ndarray:
@@ -593,14 +576,3 @@ def _codes_for(new: set[str], column: EditedColumn, variable: Variable) -> dict[
 
 def _is_stata_code(code: Code) -> bool:
     return isinstance(code, str) or (abs(code) <= _LARGEST_LONG and code == int(code))
-
-
-def _time_scale(kind: pa.DataType) -> TimeScale | None:
-    if pa.types.is_date(kind):
-        return TimeScale("date", UNIX_EPOCH, 1 if pa.types.is_date32(kind) else 86_400_000)
-    if not hasattr(kind, "unit"):
-        return None
-    ticks = DAY_SECONDS * TICKS_A_SECOND[kind.unit]
-    if pa.types.is_timestamp(kind):
-        return TimeScale("datetime", UNIX_EPOCH, ticks)
-    return TimeScale("time of day" if pa.types.is_time(kind) else "duration", UNIX_EPOCH, ticks)

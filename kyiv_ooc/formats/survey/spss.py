@@ -16,22 +16,14 @@ import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, ClassVar
 
 import numpy as np
 import pyarrow as pa
 
-from kyiv_ooc.formats.edits import EditedTable, Part
+from kyiv_ooc.formats.edits import Part
 from kyiv_ooc.formats.reader import grouped, unreadable
-from kyiv_ooc.formats.survey.common import (
-    UNDECODED,
-    Limit,
-    Program,
-    SurveyCopy,
-    SurveyReader,
-    block_of,
-    padded,
-)
+from kyiv_ooc.formats.survey.common import UNDECODED, SurveyCopy, SurveyReader, block_of, padded
 from kyiv_ooc.table.arrays import flags_of, numbers_of
 from kyiv_ooc.table.columns import check_width
 from kyiv_ooc.table.schema import DAY_SECONDS, Block, Code, Column, Schema, TimeScale
@@ -47,28 +39,6 @@ _TIME_FORMATS = {
     r"(DATETIME|YMDHMS)[\d.]*": _DATETIME,
     r"[DM]?TIME[\d.]*": _DURATION,
 }
-_PROGRAM = Program(
-    title="SPSS",
-    function="write_sav",
-    times={
-        **dict.fromkeys(("date", "week", "half-year"), (_DATE, "SDATE10")),
-        "month": (_DATE, "MOYR8"),
-        "quarter": (_DATE, "QYR8"),
-        "datetime": (_DATETIME, "DATETIME20"),
-        "time of day": (_DURATION, "TIME8"),
-        "duration": (_DURATION, "DTIME11"),
-    },
-    largest_number=1.797e308,
-    illegal_in_name=r"[^\w.$#@]",
-    first_of_name=r"[^\W\d_]",
-    reserved_names="(?i)all|and|by|eq|ge|gt|le|lt|ne|not|or|to|with",
-    ignores_case=True,
-    name_limit=Limit(64, 64),
-    label_limit=Limit(256, 256),
-    value_label_limit=Limit(120, 120),
-    file_label_limit=Limit(64, 64),
-    string_bytes=32_767,
-)
 
 # Offsets in the header, which the records of the variables follow.
 _LAYOUT_AT, _WEIGHT_AT, _ROWS_AT, _CREATED_AT, _VARIABLES_AT = 64, 76, 80, 92, 176
@@ -104,35 +74,54 @@ class SpssReader(SurveyReader):
         return replace(schema, weight=numeric[widths.count(0) - 1]), rows
 
 
-def write_spss(table: EditedTable, path: Path, memory: int) -> None:
-    """`memory` is all that writing may take."""
-    copy = SurveyCopy(table, _PROGRAM, memory)
-    sources = dict(zip(copy.names, (column.source for column in table.columns), strict=True))
-    head = copy.description(
-        path,
-        copy.names,
-        row_compress=True,
-        missing_ranges={
-            name: [{"lo": low, "hi": high} for low, high in variable.missing_ranges]
-            for name, variable in zip(copy.names, copy.variables, strict=True)
-        },
-        variable_display_width={
-            name: int(each.display_width) for name, each in sources.items() if each.display_width
-        },
-        variable_measure={name: each.measure for name, each in sources.items() if each.measure},
-    )
-    widths, rows = [variable.width for variable in copy.variables], table.spool.rows
-    for column in table.columns:
-        if column.is_weight and not widths[column.place]:
-            struct.pack_into("=i", head, _WEIGHT_AT, 1 + sum(map(_slots, widths[: column.place])))
-    struct.pack_into("=i", head, _ROWS_AT, rows if rows < 2**31 else -1)
-    struct.pack_into("=q", head, head.rindex(_ROWS_RECORD) + len(_ROWS_RECORD), rows)
-    head[_CREATED_AT : _CREATED_AT + len(_CREATED)] = _CREATED
-    with open(path, "wb") as file:
-        file.write(head[: head.rindex(_LAST_RECORD) + len(_LAST_RECORD)])
-        for parts in copy.blocks():
-            rows -= len(parts[0].values)
-            file.write(_compressed(parts, widths, is_last=not rows))
+class SpssCopy(SurveyCopy):
+    title, function = "SPSS", "write_sav"
+    times: ClassVar = {
+        **dict.fromkeys(("date", "week", "half-year"), (_DATE, "SDATE10")),
+        "month": (_DATE, "MOYR8"),
+        "quarter": (_DATE, "QYR8"),
+        "datetime": (_DATETIME, "DATETIME20"),
+        "time of day": (_DURATION, "TIME8"),
+        "duration": (_DURATION, "DTIME11"),
+    }
+    largest_number = 1.797e308
+    illegal_in_name = r"[^\w.$#@]"
+    first_of_name = r"[^\W\d_]"
+    reserved_names = "(?i)all|and|by|eq|ge|gt|le|lt|ne|not|or|to|with"
+    ignores_case = True
+    name_limit = (64, 64)
+    label_limit = (256, 256)
+    value_label_limit = (120, 120)
+    file_label_limit = (64, 64)
+    string_bytes = 32_767
+
+    def write(self, path: Path) -> None:
+        sources = {self.names[column.place]: column.source for column in self._table.columns}
+        shown = {name: source.display_width for name, source in sources.items()}
+        head = self._description(
+            path,
+            self.names,
+            row_compress=True,
+            missing_ranges={
+                name: [{"lo": low, "hi": high} for low, high in variable.missing_ranges]
+                for name, variable in zip(self.names, self.variables, strict=True)
+            },
+            variable_display_width={name: int(width) for name, width in shown.items() if width},
+            variable_measure={name: each.measure for name, each in sources.items() if each.measure},
+        )
+        widths, rows = [variable.width for variable in self.variables], self._table.spool.rows
+        for column in self._table.columns:
+            if column.is_weight and not widths[column.place]:
+                slot = 1 + sum(map(_slots, widths[: column.place]))
+                struct.pack_into("=i", head, _WEIGHT_AT, slot)
+        struct.pack_into("=i", head, _ROWS_AT, rows if rows < 2**31 else -1)
+        struct.pack_into("=q", head, head.rindex(_ROWS_RECORD) + len(_ROWS_RECORD), rows)
+        head[_CREATED_AT : _CREATED_AT + len(_CREATED)] = _CREATED
+        with open(path, "wb") as file:
+            file.write(head[: head.rindex(_LAST_RECORD) + len(_LAST_RECORD)])
+            for parts in self._blocks():
+                rows -= len(parts[0].values)
+                file.write(_compressed(parts, widths, is_last=not rows))
 
 
 def _slots(width: int) -> int:
@@ -158,9 +147,8 @@ def _compressed(parts: list[Part], widths: list[int], is_last: bool) -> bytes:
             is_missing = flags_of(values.is_null(nan_is_null=True))
             numbers = np.where(is_missing, 0.0, numbers_of(values))
             is_small = (numbers > -_BIAS) & (numbers < _END - _BIAS) & (numbers % 1 == 0)
-            codes[:, start] = np.select(
-                [is_missing, is_small], [_MISSING, numbers + _BIAS], _STORED
-            )
+            codes[:, start] = np.where(is_small, numbers + _BIAS, _STORED)
+            codes[is_missing, start] = _MISSING
             slots[:, start] = numbers.view(np.uint64)
     codes[-1, bounds[-1]] = _END if is_last else 0
     words = np.hstack([codes.view(np.uint64).reshape(-1, 1), slots.reshape(-1, 8)])

@@ -13,17 +13,15 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import chain, product
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, ClassVar
 
 import numpy as np
 import pyarrow as pa
 
-from kyiv_ooc.formats.edits import EditedTable, Part
+from kyiv_ooc.formats.edits import Part
 from kyiv_ooc.formats.reader import Workspace, unreadable
 from kyiv_ooc.formats.survey.common import (
     COPIES_OF_TEXT,
-    Limit,
-    Program,
     SurveyCopy,
     SurveyReader,
     Variable,
@@ -46,26 +44,6 @@ _TIME_FORMATS = {
     r"%-?t[cC].*": _DATETIME,
     **{rf"%-?t{period[0]}.*": TimeScale(period, _1960) for period in PERIODS_A_YEAR},
 }
-_PROGRAM = Program(
-    title="Stata",
-    function="write_dta",
-    times={
-        "date": (_DATE, "%td"),
-        "datetime": (_DATETIME, "%tc"),
-        "time of day": (_CLOCK, "%tcHH:MM:SS"),
-    },
-    largest_number=8.988e307,
-    illegal_in_name=r"\W",
-    first_of_name=r"[^\W\d]",
-    reserved_names="_all|_b|byte|_coef|_cons|double|float|if|in|int|long|_n|_N|_pi|_pred|_rc|_skip|"
-    r"str\d+|strL|using|with",
-    ignores_case=False,
-    name_limit=Limit(32, 128),
-    label_limit=Limit(80, 320),
-    value_label_limit=Limit(32_000, 32_000),
-    file_label_limit=Limit(80, 320),
-    string_bytes=2_000_000_000,
-)
 
 _FIRST_IN_UTF8 = 118
 _HEADER = re.compile(
@@ -214,60 +192,79 @@ class _SkippingFile(io.BufferedReader):
         return super().read(size)
 
 
-def write_stata(table: EditedTable, path: Path, memory: int) -> None:
-    """`memory` is all that writing may take."""
-    copy = SurveyCopy(table, _PROGRAM, memory)
-    # pyreadstat names a set of labels after its variable, and would so pass Stata's limit.
-    is_short = max(map(len, copy.names)) <= _SHORT_NAME
-    names = copy.names if is_short else [f"v{place}_" for place in range(len(copy.names))]
-    letters = {}
-    for name, column, variable in zip(names, table.columns, copy.variables, strict=True):
-        letters[name] = [code[1].lower() for code in variable.value_labels if isinstance(code, str)]
-        is_narrow = table.source_format == "stata" and column.source.type in _NARROW_TYPES
-        if is_narrow and not variable.width:
-            column.note(_WIDENED)
-    is_wide = len(names) > _MOST_COLUMNS_IN_STATA_14
-    head = copy.description(path, names, version=14 + is_wide, missing_user_values=letters)
-    map_at = head.index(b"</timestamp></header><map>")
-    head[map_at - len(_CREATED) : map_at] = _CREATED
-    map_at += len("</timestamp></header><map>")
-    sections = np.frombuffer(head, np.uint64, 14, map_at).astype(np.int64)
-    struct.pack_into("=Q", head, head.index(b"</K><N>") + len("</K><N>"), table.spool.rows)
-    for place, name in enumerate(copy.names):
-        at = sections[3] + len("<varnames>") + place * _NAME_BYTES
-        struct.pack_into(f"{_NAME_BYTES}s", head, at, name.encode())
-    with open(path, "wb") as file, Spool[bytes](path.parent) as entries:
-        file.write(head[: sections[9]] + b"<data>")
-        file.writelines(_rows(copy, entries, column_bytes=2 + is_wide))
-        sections[10] = file.tell() + len("</data>")
-        file.writelines(chain([b"</data><strls>"], entries, [b"</strls>"]))
-        labels = head[sections[11] :]
-        sections[11:] += file.tell() - sections[11]
-        file.write(labels)
-        file.seek(map_at)
-        file.write(sections.tobytes())
+class StataCopy(SurveyCopy):
+    title, function = "Stata", "write_dta"
+    times: ClassVar = {
+        "date": (_DATE, "%td"),
+        "datetime": (_DATETIME, "%tc"),
+        "time of day": (_CLOCK, "%tcHH:MM:SS"),
+    }
+    largest_number = 8.988e307
+    illegal_in_name = r"\W"
+    first_of_name = r"[^\W\d]"
+    reserved_names = (
+        "_all|_b|byte|_coef|_cons|double|float|if|in|int|long|_n|_N|_pi|_pred|_rc|_skip|"
+        r"str\d+|strL|using|with"
+    )
+    ignores_case = False
+    name_limit = (32, 128)
+    label_limit = (80, 320)
+    value_label_limit = (32_000, 32_000)
+    file_label_limit = (80, 320)
+    string_bytes = 2_000_000_000
 
+    def write(self, path: Path) -> None:
+        # pyreadstat names a set of labels after its variable, and would so pass Stata's limit.
+        is_short = max(map(len, self.names)) <= _SHORT_NAME
+        names = self.names if is_short else [f"v{place}_" for place in range(len(self.names))]
+        letters = {}
+        for name, column, variable in zip(names, self._table.columns, self.variables, strict=True):
+            missing_codes = (code for code in variable.value_labels if isinstance(code, str))
+            letters[name] = [code[1].lower() for code in missing_codes]
+            is_narrow = self._table.source_format == "stata" and column.source.type in _NARROW_TYPES
+            if is_narrow and not variable.width:
+                column.note(_WIDENED)
+        is_wide = len(names) > _MOST_COLUMNS_IN_STATA_14
+        head = self._description(path, names, version=14 + is_wide, missing_user_values=letters)
+        map_at = head.index(b"</timestamp></header><map>")
+        head[map_at - len(_CREATED) : map_at] = _CREATED
+        map_at += len("</timestamp></header><map>")
+        sections = np.frombuffer(head, np.uint64, 14, map_at).astype(np.int64)
+        rows_at = head.index(b"</K><N>") + len("</K><N>")
+        struct.pack_into("=Q", head, rows_at, self._table.spool.rows)
+        for place, name in enumerate(self.names):
+            at = sections[3] + len("<varnames>") + place * _NAME_BYTES
+            struct.pack_into(f"{_NAME_BYTES}s", head, at, name.encode())
+        with open(path, "wb") as file, Spool[bytes](path.parent) as entries:
+            file.write(head[: sections[9]] + b"<data>")
+            file.writelines(self._rows(entries, column_bytes=2 + is_wide))
+            sections[10] = file.tell() + len("</data>")
+            file.writelines(chain([b"</data><strls>"], entries, [b"</strls>"]))
+            labels = head[sections[11] :]
+            sections[11:] += file.tell() - sections[11]
+            file.write(labels)
+            file.seek(map_at)
+            file.write(sections.tobytes())
 
-def _rows(copy: SurveyCopy, entries: Spool[bytes], column_bytes: int) -> Iterator[bytes]:
-    """The rows as they are stored. The long strings to which they refer are added to `entries`."""
-    long = [
-        at for at, variable in enumerate(copy.variables) if variable.width >= _LONG_STRING_BYTES
-    ]
-    known, done = {hashlib.sha256().digest(): 0}, 0
-    for parts in copy.blocks():
-        references, new = np.zeros((len(parts), len(parts[0].values) if long else 0), np.uint64), []
-        for row, place in product(range(references.shape[1]), long):
-            content = (parts[place].values[row].as_py() or "").encode()
-            if (reference := known.get(digest := hashlib.sha256(content).digest())) is None:
-                reference = (done + row + 1) << 8 * column_bytes | place + 1
-                header = (b"GSO", place + 1, done + row + 1, _TEXT, len(content) + 1)
-                new.append(struct.pack("=3sIQBI", *header) + content + b"\0")
-                if len(known) < _SHARED_STRINGS:
-                    known[digest] = reference
-            references[place, row] = reference
-        entries.append(b"".join(new))
-        done += len(parts[0].values)
-        yield np.hstack(list(map(_cells, copy.variables, parts, references))).tobytes()
+    def _rows(self, entries: Spool[bytes], column_bytes: int) -> Iterator[bytes]:
+        """The rows as they are stored. Their long strings are added to `entries`."""
+        long = [at for at, each in enumerate(self.variables) if each.width >= _LONG_STRING_BYTES]
+        known, done = {hashlib.sha256().digest(): 0}, 0
+        for parts in self._blocks():
+            references = np.zeros((len(parts), len(parts[0].values) if long else 0), np.uint64)
+            new = []
+            for row, place in product(range(references.shape[1]), long):
+                content = (parts[place].values[row].as_py() or "").encode()
+                if (reference := known.get(digest := hashlib.sha256(content).digest())) is None:
+                    reference = (done + row + 1) << 8 * column_bytes | place + 1
+                    header = (b"GSO", place + 1, done + row + 1, _TEXT, len(content) + 1)
+                    new.append(struct.pack("=3sIQBI", *header) + content + b"\0")
+                    if len(known) < _SHARED_STRINGS:
+                        known[digest] = reference
+                references[place, row] = reference
+            entries.append(b"".join(new))
+            done += len(parts[0].values)
+            yield np.hstack(list(map(_cells, self.variables, parts, references))).tobytes()
 
 
 def _cells(variable: Variable, part: Part, references: np.ndarray) -> np.ndarray:

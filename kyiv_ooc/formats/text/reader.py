@@ -20,14 +20,7 @@ from kyiv_ooc.formats.headers import MOST_NOTES, SAMPLE_ROWS, Layout, count_foot
 from kyiv_ooc.formats.reader import TextReader
 from kyiv_ooc.formats.sources import Input
 from kyiv_ooc.formats.text import records as splitting
-from kyiv_ooc.formats.text.records import (
-    Records,
-    Syntax,
-    Text,
-    read_records,
-    refuse,
-    split,
-)
+from kyiv_ooc.formats.text.records import Records, Syntax, Text, split
 from kyiv_ooc.options.reading import DELIMITER_NAMES, ReadOptions
 from kyiv_ooc.system.memory import MEGABYTE
 from kyiv_ooc.system.threads import Workers
@@ -204,7 +197,7 @@ class TextFileReader(TextReader):
     def _marked_blocks(self) -> Iterator[RecordBlock]:
         """Blocks in which the blank rows and the header are marked as no data."""
         tally = self.tally
-        for records in read_records(self.text, self.syntax, self._workers):
+        for records in splitting.read_records(self.text, self.syntax, self._workers):
             if records.lines[-1] >= len(records.offsets):
                 self._check_line_breaks(records)
             is_row, first_line = records.filled.copy(), tally.line
@@ -339,7 +332,7 @@ class _Sample:
     def rows(self) -> list[list[str]]:
         records, filled = self._split()  # again, so that rival samples do not each hold the text
         if not self.widths and records.outcome:
-            refuse(self._text.name, self._text.line, records)
+            splitting.refuse(self._text.name, self._text.line, records)
         if self.widths and self.syntax.delimiter:
             check_width(self.widths[0])
         ends = np.minimum(records.ends, records.starts + _SAMPLED_CELL_BYTES)

@@ -20,15 +20,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from kyiv_ooc.errors import InputError
-from kyiv_ooc.formats.edits import (
-    LABELS_FOR_CODES,
-    EditedTable,
-    Edits,
-    Part,
-    TableSpool,
-    Written,
-    really_changed,
-)
+from kyiv_ooc.formats.edits import EditedTable, Edits, Part, TableSpool, Written, really_changed
 from kyiv_ooc.formats.headers import is_note
 from kyiv_ooc.formats.reader import Workspace
 from kyiv_ooc.formats.sources import Input, open_source
@@ -36,22 +28,13 @@ from kyiv_ooc.formats.text.reader import SEP_LINE, RecordBlock, TextFileReader
 from kyiv_ooc.formats.text.records import Records, Text
 from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.system.memory import MEGABYTE
-from kyiv_ooc.table.arrays import (
-    array_of,
-    array_of_strings,
-    flags_of,
-    layout_of,
-    numbers_of,
-    repeated,
-    string_array,
-    strings_at,
-)
+from kyiv_ooc.table import arrays
+from kyiv_ooc.table.arrays import array_of, array_of_strings, flags_of, numbers_of, repeated
 from kyiv_ooc.table.cells import bounds_of, padded
 from kyiv_ooc.table.columns import choose_columns
 from kyiv_ooc.table.encoding.dictionary import gathered
 from kyiv_ooc.wording import counted
 
-_LOST_LABELS = "The copy has no place for the variable labels of {}."
 _FORMULAS = (
     "A spreadsheet program would run some cells of {} as formulas. They are copied as they are; "
     "in an .xlsx copy they stay text."
@@ -65,7 +48,6 @@ _SPELLING_BYTES, _SPELLING_OVERHEAD = 16 * MEGABYTE, 200
 
 
 def write_delimited(table: EditedTable, delimiter: str, out: BinaryIO) -> None:
-    note_lost_labels(table)
     out.write(_lines([array_of_strings([name]) for name in table.names], delimiter))
     for parts in table.pieces():
         texts = [column.text(part) for column, part in zip(table.columns, parts, strict=True)]
@@ -73,14 +55,6 @@ def write_delimited(table: EditedTable, delimiter: str, out: BinaryIO) -> None:
             if pc.match_substring_regex(text, _FORMULA).true_count:
                 column.note(_FORMULAS)
         out.write(_lines(texts, delimiter))
-
-
-def note_lost_labels(table: EditedTable) -> None:
-    for column in table.columns:
-        if column.source.label:
-            column.note(_LOST_LABELS)
-        if column.source.value_labels:
-            column.note(LABELS_FOR_CODES)
 
 
 def copy_text(
@@ -318,7 +292,7 @@ class _Splice:
 
     def put(self, cells: np.ndarray, written: pa.Array, values: pa.Array) -> None:
         if len(cells):
-            offsets, letters = layout_of(written)
+            offsets, letters = arrays.layout_of(written)
             bounds = self._lay(letters.data) + offsets
             self._starts[cells], self._ends[cells] = bounds[:-1], bounds[1:]
             self._filled[cells] = numbers_of(pc.binary_length(values)) > 0
@@ -358,7 +332,7 @@ class _Splice:
         starts[lasts, 2] = raw_ends[lasts]
         ends[lasts, 2] = np.append(raw_starts[offsets[1:-1]], min(self._records.size, len(content)))
         letters = gathered(padded(*self._pieces), starts.ravel(), ends.ravel())
-        return string_array(bounds_of((ends - starts).ravel())[3 * offsets], letters)
+        return arrays.string_array(bounds_of((ends - starts).ravel())[3 * offsets], letters)
 
     def _lay(self, piece: bytes | memoryview) -> int:
         """Add new bytes, and return where they start."""
@@ -379,7 +353,7 @@ def _holding_tokens(records: Records, owners: np.ndarray, tokens: pa.Array) -> n
 def _texts(records: Records, cells: np.ndarray, raw: bool = False) -> pa.Array:
     """The values of these cells, or their `raw` spellings. An empty one is "", not null."""
     text, starts, ends = (padded(records.content), *records[1:3]) if raw else records[3:6]
-    return strings_at(text, starts[cells], ends[cells])
+    return arrays.strings_at(text, starts[cells], ends[cells])
 
 
 def _any_in_record(records: Records, flags: np.ndarray) -> np.ndarray:
@@ -405,13 +379,11 @@ def _joined_cells(columns: Sequence[pa.Array], separator: str) -> pa.Array:
 
 
 def _bytes_of(strings: pa.Array) -> memoryview:
-    return layout_of(strings)[1].data
+    return arrays.layout_of(strings)[1].data
 
 
 def _lines(columns: list[pa.Array], delimiter: str) -> memoryview:
-    rows = len(columns[0])
     lines = _joined_cells([_quoted_where_needed(texts, delimiter) for texts in columns], delimiter)
     # A row with nothing in it would be skipped as blank, unless it has a quoted cell.
-    is_empty = pc.equal(lines, repeated(delimiter * (len(columns) - 1), rows))
-    marks = pc.if_else(is_empty, repeated('""', rows), repeated("", rows))
-    return _bytes_of(_joined_cells([marks, lines, repeated("\n", rows)], ""))
+    lines = pc.replace_substring_regex(lines, f"^({delimiter}*)$", r'""\1', max_replacements=1)
+    return _bytes_of(_joined_cells([lines, repeated("\n", len(lines))], ""))

@@ -24,15 +24,7 @@ import numpy as np
 from kyiv_ooc.errors import InputError, KyivError
 from kyiv_ooc.formats.reader import Workspace, read_varint
 from kyiv_ooc.formats.workbook import book
-from kyiv_ooc.formats.workbook.book import (
-    Book,
-    ErrorValue,
-    Merge,
-    Package,
-    Record,
-    Row,
-    Value,
-)
+from kyiv_ooc.formats.workbook.book import Book, Merge, Package, Record, Row, Value
 from kyiv_ooc.system.shell import import_extra
 from kyiv_ooc.system.spool import Spool
 from kyiv_ooc.table.cells import MAX_ROW_BYTES
@@ -198,7 +190,7 @@ class _XlsxBook(_ExcelBook):
         if kind == "b":
             return text.strip().lower() in _TRUE
         if kind == "e":
-            return ErrorValue(text)
+            return book.ErrorValue(text)
         return book.from_iso(text) if kind == "d" else _unescaped(text)
 
     def _read_workbook(self, part: str) -> None:
@@ -593,9 +585,9 @@ def _ods_rows(element: Element, first: int) -> Iterator[Record]:
 def _ods_value(cell: Element) -> Value | None:
     kind = cell.get(f"{_OFFICE}value-type")
     if "error" in (kind, cell.get(f"{_CALC}value-type")):
-        return ErrorValue(_ods_shown(cell) or "#N/A")
+        return book.ErrorValue(_ods_shown(cell) or "#N/A")
     if f"{_TABLE}formula" in cell.attrib and _ERROR.fullmatch(_ods_shown(cell)):
-        return ErrorValue(_ods_shown(cell))
+        return book.ErrorValue(_ods_shown(cell))
     if kind in ("float", "percentage", "currency") and (number := cell.get(f"{_OFFICE}value")):
         return book.Formatted(float(number), "0.00%") if kind == "percentage" else float(number)
     if kind in ("date", "time") and (moment := cell.get(f"{_OFFICE}{kind}-value")):

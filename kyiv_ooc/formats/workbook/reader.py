@@ -19,14 +19,7 @@ from kyiv_ooc.errors import InputError
 from kyiv_ooc.formats.headers import SAMPLE_ROWS, Layout, count_footer, find_layout
 from kyiv_ooc.formats.reader import Reader, Workspace, grouped, unreadable
 from kyiv_ooc.formats.workbook import book as books
-from kyiv_ooc.formats.workbook.book import (
-    Book,
-    ErrorValue,
-    Merge,
-    Row,
-    Value,
-    cell_text,
-)
+from kyiv_ooc.formats.workbook.book import Book, Merge, Row, Value, cell_text
 from kyiv_ooc.formats.workbook.parsers import OdsBook, open_book
 from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.system.budget import ARROW_LIBRARY
@@ -256,7 +249,7 @@ class _Sheet:
 
     def __init__(self, book: Book, name: str, spool: Spool[Any], workspace: Workspace) -> None:
         self.hidden = np.zeros(books.MAX_SHEET_COLUMNS, bool)
-        self.errors: dict[int, set[ErrorValue]] = defaultdict(set)
+        self.errors: dict[int, set[books.ErrorValue]] = defaultdict(set)
         """By column, the kinds of error that its cells hold."""
         self.formula_rows: dict[int, range] = {}
         """By column, from its first formula to its last."""
@@ -323,7 +316,7 @@ class _Sheet:
         for column, value in row.cells.items():
             if type(value) is str:
                 letters += len(value)
-            elif type(value) is ErrorValue:
+            elif type(value) is books.ErrorValue:
                 self.errors[column].add(value)
                 if len(self.errors[column]) > _MAX_ERROR_KINDS:
                     raise ValueError("there are not so many errors")

@@ -18,15 +18,8 @@ from xlsxwriter.worksheet import Worksheet
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.formats.compression import zip_member
 from kyiv_ooc.formats.edits import EditedColumn, EditedTable, Part
-from kyiv_ooc.formats.text.writer import note_lost_labels
 from kyiv_ooc.formats.workbook import book
-from kyiv_ooc.formats.workbook.book import (
-    DAY,
-    EPOCH_1900,
-    Formatted,
-    Value,
-    cell_text,
-)
+from kyiv_ooc.formats.workbook.book import EPOCH_1900, Formatted, Value, cell_text
 from kyiv_ooc.table.columns import listed
 
 _MAX_ROWS = 1 << 20
@@ -63,7 +56,6 @@ def write_workbook(table: EditedTable, folder: Path, out: BinaryIO) -> None:
             f"A sheet holds {_MAX_ROWS - 1:,} rows and {book.MAX_SHEET_COLUMNS:,} columns at most. "
             "Give -o a name that ends in .csv or .parquet."
         )
-    note_lost_labels(table)
     if table.source_format == "excel":
         table.note(_ONE_SHEET)
     draft = folder / "draft.xlsx"
@@ -165,9 +157,9 @@ def _number_of(value: float | Formatted) -> float | None:
         return float(plain) if math.isfinite(plain) else None
     assert isinstance(value, Formatted)
     if isinstance(plain, datetime.timedelta):
-        number = plain / DAY
+        number = plain / book.DAY
     else:
-        number = (plain - EPOCH_1900) / DAY
+        number = (plain - EPOCH_1900) / book.DAY
         if number < book.FALSE_LEAP_DAY + 1:
             number -= 1
     return number if book.formatted(number, value.format, EPOCH_1900) == value else None
