@@ -19,8 +19,7 @@ from kyiv_ooc.system.budget import LEAST_BUDGET, make_room, require_memory
 from kyiv_ooc.system.memory import MEGABYTE, parse_size, resident_bytes
 from kyiv_ooc.system.resources import Resources, available_cpus
 from kyiv_ooc.system.scratch import scratch_folder
-from kyiv_ooc.table.encoded import RowBlock
-from kyiv_ooc.table.encoding.shards import write_derived
+from kyiv_ooc.table.encoded import RowBlock, write_derived
 from kyiv_ooc.table.recoding.suggestion import ColumnRules
 
 _COLUMNS, _MOST_CONSIDERED = 3, 20

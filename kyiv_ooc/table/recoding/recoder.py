@@ -19,7 +19,7 @@ from kyiv_ooc.system.spool import Spool
 from kyiv_ooc.table.cells import Cells, bounds_of, padded, strings_of
 from kyiv_ooc.table.columns import find_columns, listed
 from kyiv_ooc.table.encoding.dictionary import Dictionary, gathered
-from kyiv_ooc.table.encoding.spill import Spill
+from kyiv_ooc.table.encoding.encoder import Spill
 from kyiv_ooc.table.encoding.values import ItemCells
 from kyiv_ooc.table.objects import laid_out
 from kyiv_ooc.table.recoding.hierarchy import load_hierarchies
