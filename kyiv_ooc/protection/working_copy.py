@@ -10,8 +10,7 @@ from kyiv_ooc.protection.values import ValueTrees
 from kyiv_ooc.store.table_description import TableDescription
 from kyiv_ooc.system.spool import Spool, SpooledArray
 from kyiv_ooc.table.cells import bounds_of
-from kyiv_ooc.table.encoded import CodedColumn, EncodedTable, RowBlock
-from kyiv_ooc.table.encoding.shards import write_derived
+from kyiv_ooc.table.encoded import CodedColumn, EncodedTable, RowBlock, write_derived
 from kyiv_ooc.tuning import tuning
 
 

@@ -25,6 +25,8 @@ from kyiv_ooc.protection.methods.random_numbers import random_numbers, scrambled
 BLANK_WEIGHT = 1024
 """The weight of all the fields of one cell, before it is multiplied by a price."""
 
+_EFFORT = 4_000_000
+"""The rows to visit in a whole table, times the size of their groups. This sets the sweeps."""
 _FEWEST_SWEEPS, _MOST_SWEEPS = 3, 100
 _FEWEST_SORTS, _MOST_SORTS = 8, 24
 _MOST_REPRICINGS = 16
@@ -138,11 +140,10 @@ class Annealer:
         )
 
     def groups(
-        self, effort: int, reprice: Callable[[np.ndarray], None] | None
+        self, table_rows: int, is_trial: bool, reprice: Callable[[np.ndarray], None] | None
     ) -> np.ndarray | None:
         """Each row's group, or None if the whole chunk does not meet the conditions.
 
-        `effort` is the rows to visit for each row of the chunk, times the size of their groups.
         Between sweeps, `reprice` is given the groups so far, and may change the fields' weights.
         """
         groups, shared = self._groups, self._fields.shared
@@ -154,9 +155,12 @@ class Annealer:
         sizes = np.bincount(self._group)
         groups.k = min(groups.most_least, int(np.median(sizes[sizes > 0])))
         usual_size = int(sizes @ sizes) // groups.rows
-        sweeps = effort // min(usual_size, _LARGEST_SWEPT)
+        sweeps = _EFFORT // (table_rows * min(usual_size, _LARGEST_SWEPT))
         sweeps = min(max(sweeps, _FEWEST_SWEEPS), _MOST_SWEEPS)
-        neighbours = self._neighbours(min(max(sweeps, _FEWEST_SORTS), _MOST_SORTS))
+        sorts = min(max(sweeps, _FEWEST_SORTS), _MOST_SORTS)
+        if is_trial:  # it need only show roughly where the changes fall
+            sweeps, sorts = math.isqrt(sweeps), sorts // 2
+        neighbours = self._neighbours(sorts)
         stride, most = max(usual_size // _LARGEST_SWEPT, 1), max(_EFFORT_IN_A_CALL // usual_size, 1)
         # A few sweeps cannot win back what much heat would lose.
         hottest = _HEAT_FOR_EACH_ROW * min(groups.k, _LARGEST_SWEPT, sweeps // 2)

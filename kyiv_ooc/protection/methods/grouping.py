@@ -29,8 +29,6 @@ from kyiv_ooc.tuning import tuning
 # The size of a chunk decides the copy, and so must not follow the budget.
 MOST_CHUNK_ROWS = 1 << 16
 _MOST_CHUNK_FIELDS = 1 << 21
-_EFFORT, _EFFORT_ON_TRIAL = 4_000_000, 500_000
-"""The rows to visit in a whole table, times the size of their groups."""
 MOVED_PERCENT = 6
 """See `Prices.spread`. It is low, since a group that keeps a rare value loses many others."""
 _SPARED_FACTOR = 1024
@@ -101,7 +99,7 @@ class _Stage:
         copy, done = self._copy, 0
         least = np.array([condition.least for condition in self.goal.conditions], np.int64)
         spreads = self.prices.level < WHOLE
-        effort = _EFFORT if spreads or self.goal.fewest_blanks else _EFFORT_ON_TRIAL
+        is_trial = not (spreads or self.goal.fewest_blanks)
         with Spool[None](folder) as spool:
             results = _ByBlock(copy, self.columns, spool)
             in_order = external_sort(map(self._records, copy.blocks()), folder, observer.check)
@@ -109,7 +107,7 @@ class _Stage:
                 records = strings.view(self._layout)
                 chunk = _Chunk(self, records)
                 groups = Annealer(chunk.fields, least, observer).groups(
-                    effort // copy.table.rows, chunk.reprice if spreads else None
+                    copy.table.rows, is_trial, chunk.reprice if spreads else None
                 )
                 released = chunk.grid if groups is None else chunk.release(groups)
                 results.add(records["row"], np.repeat(released, chunk.repeats, axis=0))

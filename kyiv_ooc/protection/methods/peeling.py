@@ -43,7 +43,7 @@ _MOST_LISTED_FOR_SPARES = 64
 _LAST_RANK = np.iinfo(np.int32).max
 MOVED_PERCENT = 20
 """See `Prices.spread`."""
-_PROMOTION, _SMALL_CATEGORY = 0.45, 20
+_PROMOTION, _SMALL_CATEGORY = 0.3, 25
 """How far categories move up, and how much further the smallest do, which one removal can unravel.
 Like MOVED_PERCENT, they were set on census and survey tables."""
 
