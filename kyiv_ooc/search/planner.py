@@ -27,8 +27,8 @@ _MOST_LOOKUPS_IN_CACHES = 2
 """How many times the cache a level may be, if reading its pages again still beats skipping."""
 
 # What storing a level costs; see `_storing_pays`.
-_SECONDS_PER_STORED_NODE = 30e-9
-_SECONDS_PER_LOOKUP = 15e-9
+_SECONDS_PER_STORED_NODE = 20e-9
+_SECONDS_PER_LOOKUP = 7e-9
 _SECONDS_PER_GROUP = 100e-9
 _SECONDS_PER_RELOADED_BYTE = 1e-9
 
@@ -179,13 +179,15 @@ def _storing_pays(store: Estimate, skip: Estimate) -> bool:
         return True  # so much lies below each leaf that the trial says little, and a level is cheap
     # A skipping pass visits fewer nodes than a level holds.
     scale = store.counters[0].frequent / max(1, skip.counters[0].frequent)
+    # It also counts few supports exactly, which saves about half the time of a storing pass.
+    counting = store.seconds / max(1, store.counters[0].frequent) / 2
     gain, parents = 0.0, float(store.spec.leaves)
     for size, (counters, share) in enumerate(
         zip(skip.counters, skip.proof_shares[1:], strict=False), store.spec.last_size
     ):
         nodes = counters.frequent * scale
         gain += skip.seconds * share - parents * _SECONDS_PER_GROUP
-        gain -= nodes * (_SECONDS_PER_STORED_NODE + _SECONDS_PER_LOOKUP * size)
+        gain -= nodes * (counting + _SECONDS_PER_STORED_NODE + _SECONDS_PER_LOOKUP * size)
         if gain > 0:
             return True
         parents = nodes
