@@ -104,12 +104,7 @@ def closeness(
     # that an equal number is hardly closer than its neighbours, and in 1% of them at the coarsest.
     finest = min((POSITIONS // 3 // other_rows).bit_length(), 5)
     tolerances = finest, (finest + 6) // 2, 6
-    found, if_copied = np.zeros((2, 3, rows), np.int32)
-    for column, scale in zip(real, scales, strict=True):
-        weights = scale.weights[column]
-        most = [_MOST_WEIGHT - _BIT * each if scale.is_ordered else 255 for each in tolerances]
-        if_copied[:2] += weights - _BONUS
-        if_copied[2] += np.minimum(weights, most[0]) - np.minimum(weights, most[1]) // 2
+    found = np.zeros((3, rows), np.int32)
     numbers = np.arange(rows, dtype=np.uint32)
     _reorder(random.permutation(rows), *real, numbers)  # or REAL would come first among equal rows
     with Workers(threads, observer.check) as workers:
@@ -120,7 +115,14 @@ def closeness(
             compare = partial(_compare, real, keys, by, scales, tolerances, neighbours)
             for scores in workers.map(compare, other):
                 np.maximum(found, scores, out=found)
-    found[:, numbers] = found.copy()
+            del keys, compare, scores  # the next sort needs their memory
+    if_copied = np.zeros_like(found)
+    for column, scale in zip(real, scales, strict=True):
+        weights = scale.weights[column]
+        most = [_MOST_WEIGHT - _BIT * each if scale.is_ordered else 255 for each in tolerances]
+        if_copied[:2] += weights - _BONUS
+        if_copied[2] += np.minimum(weights, most[0]) - np.minimum(weights, most[1]) // 2
+    _reorder(np.argsort(numbers), *found, *if_copied)
     return Closeness(found, np.maximum(if_copied, found, out=if_copied))
 
 
