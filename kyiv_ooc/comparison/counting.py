@@ -22,13 +22,13 @@ from kyiv_ooc.jit import inlined, kernel, step
 from kyiv_ooc.jobs.request import Delivery
 from kyiv_ooc.results.export import Header, write_itemsets
 from kyiv_ooc.results.findings import Findings, Itemsets, observed, sizes_found
-from kyiv_ooc.results.groups import Grouping, Members, row_keys
+from kyiv_ooc.results.groups import Grouping, Members
 from kyiv_ooc.system.budget import LEAST_RESULTS, RESULTS_RESERVE, search_memory
 from kyiv_ooc.system.memory import MEGABYTE
 from kyiv_ooc.system.resources import Resources
 from kyiv_ooc.system.spool import Spool
 from kyiv_ooc.system.threads import Workers
-from kyiv_ooc.table.encoded import EncodedTable, RowBlock
+from kyiv_ooc.table.encoded import EncodedTable, RowBlock, row_keys
 from kyiv_ooc.tuning import tuning
 
 _MOST_ENTRIES = 1 << 20

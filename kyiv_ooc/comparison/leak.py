@@ -11,8 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kyiv_ooc.comparison.closeness import Closeness
-from kyiv_ooc.results.groups import row_keys
-from kyiv_ooc.table.encoded import RowBlock
+from kyiv_ooc.table.encoded import RowBlock, row_keys
 
 _Z = 3.0
 """The standard errors that raise an alarm. Over all thresholds of three independent scores, the

@@ -18,9 +18,8 @@ from kyiv_ooc.comparison.closeness import FIRST_TEXT, Scale, scale_of
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.events import Observer
 from kyiv_ooc.jit import kernel
-from kyiv_ooc.results.escaping import Strings
 from kyiv_ooc.system.memory import release_memory
-from kyiv_ooc.table.arrays import array_of, array_of_strings, flags_of, numbers_of
+from kyiv_ooc.table.arrays import array_of, array_of_strings, flags_of, layout_of, numbers_of
 from kyiv_ooc.table.columns import find_columns, listed
 from kyiv_ooc.table.encoded import EncodedTable, RowBlock
 from kyiv_ooc.table.recoding.readings import Date, date_readings
@@ -319,9 +318,9 @@ def _hashes_of(*texts: str) -> np.ndarray:
 
 
 def _hashes(texts: pa.Array) -> np.ndarray:
-    strings, hashes = Strings.from_arrow(texts), np.empty(len(texts), np.uint64)
+    (offsets, letters), hashes = layout_of(texts), np.empty(len(texts), np.uint64)
     with np.errstate(over="ignore"):  # with the JIT off, numpy warns of the wrap-around
-        _hash_texts(strings.offsets, strings.data.copy(), hashes)
+        _hash_texts(offsets, letters.copy(), hashes)
     return hashes
 
 
