@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import gc
-import importlib.util
 import os
 import sys
 import threading
@@ -38,11 +37,8 @@ def prepare_process() -> None:
     The Python API leaves its host's process alone.
     """
     os.environ.update(dict.fromkeys(_THREAD_POOLS, "1"))
-    for name in ("httpx", "asyncio"):  # blosc2 imports them, for arrays on the web
-        if name not in sys.modules and (spec := importlib.util.find_spec(name)) and spec.loader:
-            spec.loader = importlib.util.LazyLoader(spec.loader)
-            sys.modules[name] = importlib.util.module_from_spec(spec)
-            spec.loader.exec_module(sys.modules[name])
+    # blosc2 imports httpx, whose optional command line would bring in rich and pygments.
+    sys.modules.setdefault("httpx._main", None)  # type: ignore[arg-type]
     gc.set_threshold(500_000)  # imports make many objects and next to no garbage
     prepare_standard_streams()
 
