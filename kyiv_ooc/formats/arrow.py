@@ -297,7 +297,7 @@ def _bare(value: Any) -> Any:
 
 
 class Batches:
-    """A table in batches. They are cut by the sizes of the cells, so any budget gives the same."""
+    """A copy as record batches. The cells' sizes alone decide where each ends, not the budget."""
 
     def __init__(self, table: EditedTable) -> None:
         for_parquet = table.format == "parquet"

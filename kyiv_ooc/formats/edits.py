@@ -21,7 +21,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from kyiv_ooc.errors import InputError
-from kyiv_ooc.formats.reader import Reader, TextReader, Workspace
+from kyiv_ooc.formats.reader import Reader, Workspace
 from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.system.spool import Spool, external_sort
 from kyiv_ooc.table.arrays import (
@@ -95,6 +95,8 @@ def really_changed(changed: Changed, old: pa.Array) -> tuple[np.ndarray, pa.Arra
 
 
 class Written(NamedTuple):
+    """What a writer reports, so that `protect` can read the copy back and check it."""
+
     rows: int
     names: list[str]
     """The copy's columns. A format may not allow every name that the source had."""
@@ -122,7 +124,7 @@ class Part(NamedTuple):
 
     @property
     def new_texts(self) -> pa.Array:
-        """`texts`, with all its nulls even where it is None."""
+        """`texts`, or a null for every cell if no cell has a new text."""
         return self.texts or pa.nulls(len(self.values), pa.string())
 
     def take(self, rows: np.ndarray) -> "Part":
@@ -260,7 +262,7 @@ _MAY_BE_THOUSANDS = r"^[^.]*$|^-?[1-9]\d{0,2}\.\d{3}$"
 
 
 class EditedTable:
-    """All of a source after its edits, for a copy in `format`. It lasts as long as `stack`."""
+    """A whole source after its edits, to be copied in `format`. `stack` closes its spool."""
 
     def __init__(
         self,
@@ -275,7 +277,8 @@ class EditedTable:
         self.schema, self.format = reader.schema, format
         self._notes: dict[str, dict[str, None]] = {}
         self.options, self.edits, self._progress = options, edits, progress
-        self.is_from_text = isinstance(reader, TextReader)
+        self.source_format: str = reader.details()["format"]
+        self.sheet: str | None = reader.details().get("sheet")
         positions = edits.kept(len(reader.names))
         tokens = missing_tokens(reader.names, positions, options)
         self.columns = [
@@ -305,8 +308,6 @@ class EditedTable:
             if column.source.label:
                 column.note(_LOST_LABELS)
             column.note_lost_labels()
-        self.source_format: str = reader.details()["format"]
-        self.sheet: str | None = reader.details().get("sheet")
 
     def note(self, sentence: str, column: str = "") -> None:
         """Tell the user what the copy cannot keep. `{}` stands for all columns it is said of."""
@@ -369,7 +370,7 @@ class EditedColumn:
         }
         self._missing_texts = array_of_strings(sorted(tokens | {self.blank or ""}))
         self._written = None
-        if table.is_from_text and table.format != "csv" and not self.is_renumbered:
+        if table.source_format == "csv" and table.format != "csv" and not self.is_renumbered:
             self._written = WrittenNumbers(table.schema.decimal_comma)
         self._is_converted = False
 
@@ -413,7 +414,7 @@ class EditedColumn:
         return Part(values, tags, _spread(texts, rows, len(flags)))
 
     def become_numbers(self, workspace: Workspace) -> None:
-        """From now on give numbers, if the column is figures from a text file, or is top-coded."""
+        """Make `parts` give numbers, if the column is numbers in a text file, or is top-coded."""
         is_capped = self.position in self._table.edits.capped and self.has_texts
         if self.has_bands or not (is_capped or (self._written and not self.has_texts)):
             return

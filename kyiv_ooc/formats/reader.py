@@ -10,8 +10,7 @@ from kyiv_ooc.errors import InputError, ResourceError
 from kyiv_ooc.system.budget import budget_for_piece
 from kyiv_ooc.system.memory import format_size
 from kyiv_ooc.system.threads import ONE_THREAD, Workers
-from kyiv_ooc.table.cells import Cells
-from kyiv_ooc.table.schema import Block, Column, Schema
+from kyiv_ooc.table.schema import Block, Schema
 
 Item = TypeVar("Item")
 
@@ -66,25 +65,6 @@ class Reader(ABC):
     @abstractmethod
     def details(self) -> dict[str, Any]:
         """The same for programs: "format", and whatever else was resolved."""
-
-
-class TextReader(Reader):
-    """A source whose cells are text already, and can become items without Arrow."""
-
-    def __init__(self, names: Sequence[str], decimal_comma: bool = False) -> None:
-        super().__init__(Schema([Column(name) for name in names], decimal_comma=decimal_comma))
-
-    @abstractmethod
-    def cells(self, positions: Sequence[int]) -> Iterator[Cells]:
-        """The cells of these columns, in the order given."""
-
-    def blocks(self, positions: Sequence[int]) -> Iterator[Block]:
-        """Arrays of strings, with null for an empty cell."""
-        from kyiv_ooc.table.arrays import strings_at
-
-        for text, starts, ends, rows, _ in self.cells(positions):
-            spans = zip(starts.reshape(rows, -1).T, ends.reshape(rows, -1).T, strict=True)
-            yield Block([strings_at(text, first, last, last > first) for first, last in spans])
 
 
 def unreadable(name: str, label: str) -> InputError:

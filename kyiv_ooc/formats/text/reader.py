@@ -17,7 +17,7 @@ import numpy as np
 
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.formats.headers import MOST_NOTES, SAMPLE_ROWS, Layout, count_footer, find_layout
-from kyiv_ooc.formats.reader import TextReader
+from kyiv_ooc.formats.reader import Reader
 from kyiv_ooc.formats.sources import Input
 from kyiv_ooc.formats.text import records as splitting
 from kyiv_ooc.formats.text.records import Records, Syntax, Text, split
@@ -26,6 +26,7 @@ from kyiv_ooc.system.memory import MEGABYTE
 from kyiv_ooc.system.threads import Workers
 from kyiv_ooc.table.cells import MAX_COLUMNS, MAX_ROW_BYTES, Cells, bounds_of, strings_of
 from kyiv_ooc.table.columns import check_width
+from kyiv_ooc.table.schema import Block, Column, Schema
 from kyiv_ooc.wording import counted
 
 _JUDGED_BYTES = MEGABYTE // 2
@@ -93,11 +94,14 @@ class RecordBlock(NamedTuple):
         return strings_of(self.records.text, self.records.starts[cells], self.records.ends[cells])
 
 
-class TextFileReader(TextReader):
+class TextFileReader(Reader):
+    """Its cells are text already, so `cells` lets them become items without Arrow."""
+
     def __init__(self, opened: Input, options: ReadOptions, workers: Workers) -> None:
         self.text = Text(opened.stream, options.encoding, opened.name)
         self.syntax, self.layout, first_rows = _find_dialect(self.text, options, opened.suffix)
-        super().__init__(self.layout.names, decimal_comma=self.syntax.delimiter == ";")
+        columns = list(map(Column, self.layout.names))
+        super().__init__(Schema(columns, decimal_comma=self.syntax.delimiter == ";"))
         self.transactions, self.first_rows = not self.names, first_rows
         self.notices += self.layout.notices
         self.buffer_bytes = opened.buffer_bytes
@@ -111,6 +115,14 @@ class TextFileReader(TextReader):
         of_block = _tokens_of if self.transactions else partial(self._cells_of, list(positions))
         blocks = self._workers.map(of_block, self.row_blocks(), lambda block: block.records.size)
         return (cells for cells in blocks if cells.rows)
+
+    def blocks(self, positions: Sequence[int]) -> Iterator[Block]:
+        """Arrays of strings, with null for an empty cell."""
+        from kyiv_ooc.table.arrays import strings_at
+
+        for text, starts, ends, rows, _ in self.cells(positions):
+            spans = zip(starts.reshape(rows, -1).T, ends.reshape(rows, -1).T, strict=True)
+            yield Block([strings_at(text, first, last, last > first) for first, last in spans])
 
     def row_blocks(self) -> Iterator[RecordBlock]:
         """All that follows the skipped lines. A block waits while it might hold the footer."""

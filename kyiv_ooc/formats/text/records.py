@@ -45,7 +45,10 @@ _UTF8_RUN = re.compile(
 
 
 class Text:
-    """A window of UTF-8 over a stream. With no encoding given, the first non-ASCII bytes decide."""
+    """A stream decoded to UTF-8, of which `pending` has been read but not yet consumed.
+
+    If no encoding is given, it is told from the first bytes that are not ASCII.
+    """
 
     def __init__(self, stream: Stream, encoding: str | None, name: str) -> None:
         self.name = name
