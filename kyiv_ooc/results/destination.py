@@ -34,9 +34,9 @@ class OffLimits:
     inputs: Sequence[str] = ()
     """Files and folders, or `-` for whatever standard input reads."""
     digest: str | None = None
-    """Of the bytes of an input file, which finds it wherever it has been moved or copied."""
+    """The digest of an input file, which finds it wherever it has been moved or copied."""
     size: int | None = None
-    """Of that file, if known. It spares reading the outputs of earlier commands."""
+    """The size of that file, if known. A file of another size need not be read."""
     folder_name: str | None = None
     """An input folder of which only the relative path is known."""
 
@@ -109,12 +109,12 @@ class OffLimits:
 
 
 def _guesses(typed: str, run_dir: Path) -> list[str]:
-    """A run is usually made in the working directory."""
+    """Where a path typed when the run was made may lead: from here, or from beside the run."""
     return [typed, os.path.join(os.path.dirname(os.path.abspath(run_dir)), typed)]
 
 
 def _hierarchy_files(flags: Sequence[str]) -> list[str]:
-    """Those that can be found from here."""
+    """The files that these --hierarchy flags name, as far as they can be found from here."""
     files: list[str] = []
     for flag in flags:
         from kyiv_ooc.table.recoding.hierarchy import hierarchy_files
@@ -131,7 +131,7 @@ def _files_of(path: str) -> Iterator[str]:
 
 
 def _file_status(file: Any) -> os.stat_result | None:
-    """Of a path or an open stream. None unless it is a regular file."""
+    """The status of a path or an open stream, or None unless that is a regular file."""
     try:
         status = os.stat(file) if isinstance(file, str) else os.fstat(file.fileno())
     except (OSError, ValueError, AttributeError):
@@ -140,7 +140,7 @@ def _file_status(file: Any) -> os.stat_result | None:
 
 
 def _is_among(path: Path | str, folders: list[Path]) -> bool:
-    """By name for a folder that is yet to be made, and by identity for one with several names."""
+    """Whether `path` is one of the folders: by identity if it exists, and otherwise by name."""
     if path == "-":
         return False
     if not os.path.isdir(path):

@@ -34,7 +34,7 @@ from kyiv_ooc.table.encoded import EncodedTable
 
 
 def select(findings: Findings, selection: ItemsetFilter, observer: Observer) -> Iterator[Itemsets]:
-    """Check the filters at once, and return the itemsets that pass them lazily."""
+    """The itemsets that pass the filters. They are read lazily, but a bad filter raises at once."""
     require_itemsets(findings)
     batches = observed(findings, _wanted_sizes(findings, selection.size), observer)
     if selection.row:

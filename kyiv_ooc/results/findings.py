@@ -245,7 +245,7 @@ class Findings:
         return self._tally(self.table.columns, 0)
 
     def _tally(self, names: list[str], first: int) -> dict[str, int]:
-        """A pass keeps one list for each size: a count for each column, then for each condition."""
+        """Add up the passes' counts from `first` on. Those of columns precede the conditions'."""
         totals = dict.fromkeys(names, 0)
         for size, source in self._sources.items():
             counts = source.involvement.get(str(size), [])[first:]
@@ -324,7 +324,7 @@ class Findings:
         }
 
     def _recoding_flags(self) -> list[str]:
-        """Those that name a column that was read. A recipe may also recode other columns."""
+        """The recoding flags that name a column that was read. A recipe may also name others."""
         options, table = self.options, self._manifest.table
         names = table.source.columns
         read = {*table.source.key_positions, *(column.position for column in table.side_columns)}

@@ -207,7 +207,7 @@ class GroupFigures(NamedTuple):
 
 
 def group_figures(findings: Findings, observer: Observer) -> GroupFigures:
-    """For a finished run. Both figures depend on its table alone."""
+    """The smallest group and the expected re-identifications of a finished run's table."""
     table = findings.table
     weighted = table.weight is not None and not table.person
     # Whoever is alone with an itemset is alone with the whole key.
@@ -274,7 +274,7 @@ def failing_keys(
 
 
 def _fewest_rows(table: EncodedTable, memory: int, observer: Observer) -> int:
-    """Most tables have a unique row among their first, which a single scan then shows."""
+    """The size of the smallest group. If the first block has a unique row, one scan shows it."""
     rows = scan_rows(table)
     first_block = [next(iter(rows()))]
     grouping = Grouping(len(first_block[0].keys), memory, observer)

@@ -40,6 +40,7 @@ _NEEDS_QUOTES = re.compile('[",;\t\r\n]')
 _BYTES_PER_SLOT = 96
 """A third of this is the slot itself, and the rest is for its text."""
 _READ_ITEMS, _READ_BYTES = 1 << 17, 8 * MEGABYTE
+"""The most new values read at a time. They decide where a Parquet row group ends, so are fixed."""
 _GOLDEN_RATIO = 0x61C88647
 
 _MOST_ITEMS = 32
@@ -69,7 +70,7 @@ class Header(NamedTuple):
 
     @classmethod
     def of(cls, findings: Findings, *more_counts: str) -> "Header":
-        """The same as before the search, unless a larger itemset was found."""
+        """The header of a finished run. It is widened if an itemset has over _MOST_ITEMS items."""
         width, counts, names = cls.before_search(findings.table, findings.kmax, findings.conditions)
         return cls(max([width, *sizes_found(findings)]), counts + more_counts, names)
 
@@ -182,12 +183,15 @@ class ValueCache:
         self._spoilt = False
         """Whether the hash table holds slots whose values could not be read."""
         self.columns = np.empty(capacity, np.int32)
-        """By slot, as is `texts`."""
+        """The column of each slot's item. `texts` has its escaped value."""
         self.texts = Strings(np.zeros(capacity + 1, np.int64), np.empty(PADDING, np.uint8))
         self.longest = 0
 
     def cover(self, batch: Itemsets) -> Iterator[tuple[Itemsets, np.ndarray]]:
-        """The batch in pieces, each with slots[position, itemset], valid until the next piece."""
+        """Cut the batch into pieces whose values the cache holds all at once.
+
+        With each comes slots[position, itemset], which is valid until the next piece is asked for.
+        """
         size = batch.size
         while len(batch.support):
             if self._full(size):

@@ -1,4 +1,8 @@
-"""Scores as one Arrow table, or streamed to a CSV or Parquet file."""
+"""The scores of `risk`, as one Arrow table or streamed to a CSV or Parquet file.
+
+They are either SUDA scores, which follow from the itemsets, or individual risks, which follow from
+the groups of rows that share their whole key.
+"""
 
 from collections.abc import Iterable, Iterator
 from pathlib import Path

@@ -45,7 +45,7 @@ SEARCH_SLACK = 32 * MEGABYTE
 STREAMING_RESERVE = 96 * MEGABYTE
 """What a search leaves for decoding itemsets and writing them while it runs."""
 STREAMING_WRITER = 80 * MEGABYTE
-"""The writer's part of that."""
+"""The part of STREAMING_RESERVE that the writer of lines gets."""
 
 # Results
 RESULTS_RESERVE = 144 * MEGABYTE
@@ -160,7 +160,7 @@ def _stage_memory(budget: int, fixed: int, least: int, what: str) -> int:
 
 
 def make_room(budget: int) -> None:
-    """Collecting garbage takes longer than a small job, so do it only when memory is short."""
+    """Give freed memory back if the budget is short. That takes longer than a small job does."""
     if resident_bytes() > budget // 8:
         release_memory()
 

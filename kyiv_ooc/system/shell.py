@@ -97,7 +97,7 @@ def _installer() -> list[str]:
 
 
 def _libraries(extra: str) -> list[str]:
-    """Their names. Asking for the extra itself would need the wheel or URL that we came from."""
+    """The libraries of an extra. Installing the extra itself would need our wheel or its URL."""
     from importlib import metadata
 
     with contextlib.suppress(metadata.PackageNotFoundError):  # run from a clone

@@ -51,7 +51,7 @@ class Spool(Generic[Item]):
         return map(self.__getitem__, range(len(self)))
 
     def append(self, item: Item) -> int:
-        """Returns the bytes that the item takes."""
+        """Add an item to the end of the list, and return the bytes that it takes."""
         content = pickle.dumps(item, pickle.HIGHEST_PROTOCOL)
         with self._lock:
             start = self.reserve(len(content))

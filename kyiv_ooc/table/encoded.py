@@ -124,7 +124,7 @@ class EncodedTable:
         """What an itemset must meet in order not to be rare."""
         diverse = [Condition(column.name, column, l or tau + 1) for column in self.sensitive]
         if len(diverse) == 1 and diverse[0].least == tau + 1 and not self.person:
-            return diverse  # so many values take so many rows
+            return diverse  # tau + 1 different values already take tau + 1 rows
         return [Condition("rows", self.person, tau + 1), *diverse]
 
     def column_of(self, items: np.ndarray) -> np.ndarray:
@@ -152,7 +152,7 @@ class EncodedTable:
         return _joined(list(self.value_pieces(items)))
 
     def value_pieces(self, items: np.ndarray) -> "Iterator[pa.Array]":
-        """The same, one shard and so a few megabytes at a time."""
+        """The text of sorted, distinct items, one shard and so a few megabytes at a time."""
         from kyiv_ooc.table.arrays import array_of
 
         items = np.asarray(items, np.int64)

@@ -290,7 +290,7 @@ def _parse_weights(cells: Cells, decimal_comma: bool) -> np.ndarray:
 
 
 def _check_weights(weights: np.ndarray, cells: Cells, name: str, first_row: int) -> None:
-    """`first_row` counts from 0."""
+    """Refuse the first weight that is not a number of at least 1. `first_row` counts from 0."""
     sound = np.isfinite(weights) & (weights >= 1)
     if sound.all():
         return

@@ -27,6 +27,8 @@ _MOST_SAMPLE_BYTES = 256 * MEGABYTE
 
 
 class Sampler:
+    """Estimates the size of a table from its first block, and encodes samples of a large one."""
+
     def __init__(
         self,
         source: Any,

@@ -39,7 +39,7 @@ class ItemCells(NamedTuple):
 def read_items(
     reader: Reader, positions: Sequence[int], options: ReadOptions, workers: Workers = ONE_THREAD
 ) -> Iterator[ItemCells]:
-    """The items in these columns, of which transactions have none."""
+    """Read the columns at `positions` as blocks of items. For transactions, give no positions."""
     tokens = missing_tokens(reader.names, positions, options)
     keep_missing = options.missing == "value" and bool(reader.names)
     if not isinstance(reader, TextFileReader):
