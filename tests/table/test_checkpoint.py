@@ -5,6 +5,9 @@ import random
 import pytest
 
 from kyiv_ooc.events import Observer
+from kyiv_ooc.options.reading import ReadOptions
+from kyiv_ooc.table.encoded import EncodedTable
+from kyiv_ooc.table.encoding.encode import encode
 from tests.search.cases import check, mine, random_persons, save
 
 CHANCE = random.Random(1)
@@ -73,3 +76,27 @@ def test_it_starts_over_if_anything_before_the_checkpoint_has_changed(tmp_path, 
     findings = mine(save(tmp_path, records), tmp_path / "run", observer=(again := Reading()))
     assert again.heard("reading starts over")
     check(findings, records)
+
+
+@pytest.mark.parametrize("name", ["weighted.csv", "baskets.dat"])
+def test_finished_and_unfinished_shards_are_taken_up(tmp_path, tune, name):
+    tune(row_block_cells=32, shard_length=200)
+    lines, options = [f"a{row % 7} b{row} a{row % 3}" for row in range(900)], ReadOptions()
+    if name == "weighted.csv":  # its codes outgrow a byte before the stop
+        lines = ["id,w", *(f"p{row},{1 + row % 9}" for row in range(900))]
+        options = ReadOptions(weight="w")
+    (tmp_path / name).write_text("\n".join(lines))
+
+    def read(folder, observer):
+        folder.mkdir(exist_ok=True)
+        description = encode(tmp_path / name, options, folder, 1 << 28, observer, resumable=True)
+        table = EncodedTable(folder, description)
+        weights = table.weight and table.weight.read(0, 900).tolist()
+        blocks = [block.items.tolist() for block in table.blocks()]
+        return description.digest, table.cells, table.widest, weights, blocks
+
+    with pytest.raises(Stop):
+        read(tmp_path / "stopped", Reading(9))
+    resumed = read(tmp_path / "stopped", again := Reading())
+    assert again.heard("Reading carries on after row")
+    assert resumed == read(tmp_path / "calm", Reading())
