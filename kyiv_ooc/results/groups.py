@@ -19,8 +19,7 @@ from kyiv_ooc.jit.words import assume
 from kyiv_ooc.results.findings import Findings, working_memory
 from kyiv_ooc.system.scratch import scratch_folder
 from kyiv_ooc.system.spool import Spool
-from kyiv_ooc.table.encoded import SCATTER, CodedColumn, Condition, EncodedTable
-from kyiv_ooc.table.encoded import row_keys as row_keys
+from kyiv_ooc.table.encoded import SCATTER, CodedColumn, Condition, EncodedTable, row_keys
 from kyiv_ooc.tuning import tuning
 
 _SLOT = np.dtype([("key", np.uint64), ("total", np.float64), ("count", np.uint32)])

@@ -1,1 +1,0 @@
-from kyiv_ooc.table.encoding.encoder import Spill as Spill  # to be deleted
