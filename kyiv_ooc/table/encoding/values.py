@@ -30,11 +30,6 @@ class ItemCells(NamedTuple):
     codes: Cells
     """The stored value where `cells` has its label. A missing cell is always empty."""
 
-    @property
-    def missing(self) -> np.ndarray:
-        """A flag for each cell."""
-        return self.codes.starts == self.codes.ends
-
 
 def read_items(
     reader: Reader, positions: Sequence[int], options: ReadOptions, workers: Workers = ONE_THREAD
