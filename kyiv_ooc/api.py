@@ -29,7 +29,7 @@ from kyiv_ooc.options.declaration import Options, PathLike
 from kyiv_ooc.options.protection import CopyOptions, ReleaseReport
 from kyiv_ooc.options.reading import is_path
 from kyiv_ooc.options.recipe import flags_from, recipe_of
-from kyiv_ooc.options.running import Budgets, Formatting, Placement
+from kyiv_ooc.options.running import Budgets, Cluster, Destination, Formatting, Placement
 from kyiv_ooc.results.destination import OffLimits, check_output
 from kyiv_ooc.system.memory import peak_resident_bytes
 from kyiv_ooc.system.resources import resolve_resources
@@ -60,27 +60,19 @@ def _taking_recipes(
     return extend
 
 
-@_taking_recipes()
-def mine(
-    source: Any,
-    *,
-    run_dir: PathLike | None = None,
-    restart: bool = False,
-    output: PathLike | None = None,
-    format: str | None = None,
-    raw: bool = False,
-    scheduler: Any = None,
-    observer: Observer | None = None,
-    **flags: Any,
-) -> Run:
+@_taking_recipes(Placement, Destination, Formatting, Cluster)
+def mine(source: Any, *, observer: Observer | None = None, **flags: Any) -> Run:
     """Find the minimal infrequent itemsets of a file, or of a pandas, polars or Arrow table.
 
     `flags` are the command's flags, such as `kmax=4, tau=2, mem_budget="2G", columns=[...]`.
     The same call again resumes an interrupted run. Without `run_dir`, a file's run is kept in
     `./<stem>.kyiv`, and a table's in a private temporary folder that goes when the `Run` does.
     """
+    placement, scheduler = Placement.take(flags), Cluster.take(flags).scheduler
+    output, formatting = Destination.take(flags).output, Formatting.take(flags)
     request = resolve_request(source, flags, or_logging(observer))
-    discard: Restart = restart or (IF_CHEAP if run_dir is None else False)
+    run_dir: PathLike | None = placement.run_dir
+    restart: Restart = placement.restart or (IF_CHEAP if run_dir is None else False)
     with contextlib.ExitStack() as cleanup:
         if run_dir is None and is_path(source):
             run_dir = default_run_dir(source)
@@ -88,14 +80,12 @@ def mine(
             run_dir = cleanup.enter_context(scratch_folder()) / "table.kyiv"
         folder = Path(run_dir)
         off_limits = OffLimits.of_job([source], folder, request.options.hierarchy)
-        delivery = checked_delivery(
-            output, Formatting(raw, format), off_limits, request.settings.count_only
-        )
+        delivery = checked_delivery(output, formatting, off_limits, request.settings)
         from kyiv_ooc.jobs.mining import open_job
 
         with (
             observing(observer) as observer,
-            open_job(source, request, folder, observer, discard, scheduler) as job,
+            open_job(source, request, folder, observer, restart, scheduler) as job,
         ):
             findings = job.finish(delivery)
         # Lazy readers outlive the Run, but each of them holds the table.
@@ -103,18 +93,10 @@ def mine(
         return Run(findings, observer)
 
 
-def resume(
-    run_dir: PathLike,
-    *,
-    output: PathLike | None = None,
-    format: str | None = None,
-    raw: bool = False,
-    scheduler: Any = None,
-    observer: Observer | None = None,
-    **budgets: Any,
-) -> Run:
+def resume(run_dir: PathLike, *, observer: Observer | None = None, **flags: Any) -> Run:
     """Carry on from a run directory alone. The run's own budgets hold unless others are given."""
-    asked = Budgets.of(budgets)
+    output, formatting = Destination.take(flags).output, Formatting.take(flags)
+    scheduler, asked = Cluster.take(flags).scheduler, Budgets.of(flags)
     folder = _existing_run(run_dir)
     from kyiv_ooc.jobs.mining import open_job
     from kyiv_ooc.store.manifest import read_manifest
@@ -128,10 +110,7 @@ def resume(
     )
     request = Request(before.options, before.settings, resources)
     delivery = checked_delivery(
-        output,
-        Formatting(raw, format),
-        OffLimits.of_run(folder, before),
-        before.settings.count_only,
+        output, formatting, OffLimits.of_run(folder, before), before.settings
     )
     with (
         observing(observer) as observer,
@@ -158,15 +137,9 @@ def plan(source: Any, *, observer: Observer | None = None, **flags: Any) -> dict
         return planning.plan(source, request, observer)
 
 
-@_taking_recipes(CopyOptions, ReleaseReport)
+@_taking_recipes(CopyOptions, ReleaseReport, Placement)
 def protect(
-    source: Any,
-    output: PathLike,
-    *,
-    run_dir: PathLike | None = None,
-    restart: bool = False,
-    observer: Observer | None = None,
-    **flags: Any,
+    source: Any, output: PathLike, *, observer: Observer | None = None, **flags: Any
 ) -> dict[str, Any]:
     """Write a copy, with cells blanked or coarsened, in which `mine` finds nothing.
 
@@ -175,6 +148,7 @@ def protect(
     """
     from kyiv_ooc.protection.order import checked_order
 
+    run_dir, restart = Placement.take(flags).saved().values()
     order = checked_order(source, output, flags, or_logging(observer), run_dir, restart)
     from kyiv_ooc.protection import job
 
@@ -224,23 +198,17 @@ def suggest(
         return suggesting.suggest(source, request, copying, recipe, output, observer)
 
 
-@_taking_recipes(Placement, Formatting)
+@_taking_recipes(Placement, Destination, Formatting, Cluster)
 def compare(
-    real: Any,
-    other: Any,
-    control: Any = None,
-    *,
-    output: PathLike | None = None,
-    scheduler: Any = None,
-    observer: Observer | None = None,
-    **flags: Any,
+    real: Any, other: Any, control: Any = None, *, observer: Observer | None = None, **flags: Any
 ) -> dict[str, Any]:
     """Count the real table's minimal rare itemsets in another, such as a synthetic one.
 
     With `control`, real rows that `other` was not made from, it also tests for a leak. Each table
     is a file or a data frame, and `flags` are those of `mine`. Returns the summary.
     """
-    placement, formatting = Placement.take(flags), Formatting.take(flags)
+    placement, scheduler = Placement.take(flags), Cluster.take(flags).scheduler
+    output, formatting = Destination.take(flags).output, Formatting.take(flags)
     request = resolve_request(real, flags, or_logging(observer))
     from kyiv_ooc import comparison
 
@@ -248,7 +216,7 @@ def compare(
     sources.check(request.options)
     folder = None if placement.run_dir is None else Path(placement.run_dir)
     off_limits = OffLimits.of_job(sources, folder, request.options.hierarchy)
-    delivery = checked_delivery(output, formatting, off_limits, request.settings.count_only)
+    delivery = checked_delivery(output, formatting, off_limits, request.settings)
     with observing(observer) as observer:
         return comparison.compare(
             sources, request, placement, delivery=delivery, scheduler=scheduler, observer=observer

@@ -1,6 +1,6 @@
 """The commands. Each hands its flags to the Python API, and prints what comes back.
 
-`protect`, `suggest` and `compare` have summaries of their own, and so files of their own.
+`protect` and `compare` have long summaries, and so files of their own.
 """
 
 import copy
@@ -12,15 +12,12 @@ from typer import Option
 
 import kyiv_ooc
 from kyiv_ooc.cli.compare import compare
-from kyiv_ooc.cli.console import console
+from kyiv_ooc.cli.console import console, show, start_writing, way_to_resume
 from kyiv_ooc.cli.flags import Input, Json, Quiet, RunDir, SectionedCommand, taking
-from kyiv_ooc.cli.gate import judge, verdict
-from kyiv_ooc.cli.printing import show, start_writing
 from kyiv_ooc.cli.protect import protect
-from kyiv_ooc.cli.resuming import way_to_resume
-from kyiv_ooc.cli.suggest import suggest
-from kyiv_ooc.cli.summary import describe_plan, describe_run
+from kyiv_ooc.cli.summary import describe_plan, describe_run, judge, verdict
 from kyiv_ooc.jobs.request import REQUEST_OPTIONS, default_run_dir
+from kyiv_ooc.options.protection import CopyOptions, ReleaseReport
 from kyiv_ooc.options.results import ItemsetFilter, ReportOptions, RiskOptions
 from kyiv_ooc.options.running import (
     Budgets,
@@ -34,8 +31,12 @@ from kyiv_ooc.options.running import (
 )
 from kyiv_ooc.system.memory import peak_resident_bytes
 from kyiv_ooc.system.pipes import BROKEN_PIPE_STATUS
-from kyiv_ooc.system.shell import PROGRAM
+from kyiv_ooc.system.shell import PROGRAM, command_line, path_argument
+from kyiv_ooc.wording import printable
 
+Output = Annotated[
+    str, Option("--output", "-o", metavar="FILE", help="Where to write; - is stdout.")
+]
 _DELIVERY = (Destination, Formatting, Gate, Cluster)
 
 
@@ -67,8 +68,6 @@ def plan(source: Input, *, json: Json = False, quiet: Quiet = False, **flags: An
 
     Takes every flag of `mine`, and writes no run and no output.
     """
-    for group in (*_DELIVERY, Placement):
-        group.take(flags)
     console.show_progress(quiet)
     show(kyiv_ooc.plan(source, observer=console, **flags), describe_plan, json)
 
@@ -102,11 +101,36 @@ def _search(
     return status
 
 
-# The commands that read a run: `status`, `export`, `risk` and `report`.
+_WITHOUT_EFFECT = (ReleaseReport, Placement, Formatting, Gate, Cluster)
 
-Output = Annotated[
-    str, Option("--output", "-o", metavar="FILE", help="Where to write; - is stdout.")
-]
+
+@taking(*REQUEST_OPTIONS, CopyOptions, hidden=_WITHOUT_EFFECT, unused=("count_only",))
+def suggest(
+    source: Input,
+    output: Output = "-",
+    *,
+    json: Json = False,
+    quiet: Quiet = False,
+    **flags: Any,
+) -> None:
+    """Find the recoding that loses least, and write it as a .toml recipe.
+
+    Give the flags that you would give `protect`. Columns that you recode or --keep are left alone.
+    """
+    file = None if output == "-" else output
+    console.show_progress(quiet)
+    found = kyiv_ooc.suggest(source, output=file, observer=console, **flags)
+    show(found, lambda found: _describe_recipe(found["text"], source, file), json)
+
+
+def _describe_recipe(recipe: str, source: str, output: str | None) -> str:
+    if output is None:
+        return recipe.removesuffix("\n")
+    command = command_line("protect", path_argument(source), "--recipe", path_argument(output))
+    return f"Wrote {printable(output)}:\n\n{recipe}\nWrite the copy:  {printable(command)} -o COPY"
+
+
+# The commands that read a run: `status`, `export`, `risk` and `report`.
 
 
 @taking(MemoryBudget)

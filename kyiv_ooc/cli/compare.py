@@ -5,11 +5,17 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import kyiv_ooc
-from kyiv_ooc.cli.console import console
+from kyiv_ooc.cli.console import console, show, start_writing
 from kyiv_ooc.cli.flags import Json, Quiet, taking
-from kyiv_ooc.cli.printing import show, start_writing
-from kyiv_ooc.cli.summary import Summary, combination, paragraphs, rarity, what_was_read, wrapped
-from kyiv_ooc.cli.text import table
+from kyiv_ooc.cli.summary import (
+    Summary,
+    combination,
+    paragraphs,
+    rarity,
+    table,
+    what_was_read,
+    wrapped,
+)
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.jobs.request import REQUEST_OPTIONS
 from kyiv_ooc.options.running import Cluster, Formatting, Gate, Placement
@@ -36,8 +42,8 @@ Output = Annotated[
     Formatting,
     Cluster,
     Placement,
-    hidden=(Gate,),
-    unused=("count_only", "household"),
+    Gate,
+    unused=("count_only", "household", "max_at_risk"),
 )
 def compare(
     real: Real,

@@ -1,24 +1,28 @@
-"""The command's process: its settings, progress and notices on stderr, and how it is stopped."""
+"""What a command prints, where it prints it, and how the command is stopped and resumed."""
 
 import contextlib
 import functools
 import gc
+import json
 import os
 import sys
 import threading
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NoReturn
 
-from kyiv_ooc.cli.resuming import same_command
-from kyiv_ooc.cli.text import duration, printable
+from kyiv_ooc.errors import InputError
 from kyiv_ooc.events import SEARCHING, Observer
 from kyiv_ooc.system.pipes import (
     catch_stop_signals,
     interrupt_main_thread,
     is_regular_file,
+    is_standard_output,
     prepare_standard_streams,
 )
+from kyiv_ooc.system.shell import command_line, path_argument
+from kyiv_ooc.wording import duration, printable
 
 # Each of these libraries would start a thread for every core of the host, and we use none of them.
 _THREAD_POOLS = (
@@ -104,6 +108,38 @@ class Interrupts:
         interrupt_main_thread()
         time.sleep(_SECONDS_TO_UNWIND)
         self.leave()
+
+
+def same_command() -> str:
+    return f"To start again, run the same command:\n  {command_line(*sys.argv[1:])}"
+
+
+def way_to_resume_protecting(source: str, output: str, run_dir: str | None) -> str:
+    from kyiv_ooc.protection.order import default_folder
+
+    folder = run_dir or default_folder(source, output)
+    if folder is None or not os.path.isdir(folder):
+        advice = " With --run-dir, work on a pipe is kept too." if folder is None else ""
+        return f"Nothing is kept, so the same command starts over.{advice}"
+    return f"Finished work is kept in {folder}, which holds people's data. To resume:\n  {_again()}"
+
+
+def _again() -> str:
+    return command_line(*(argument for argument in sys.argv[1:] if argument != "--restart"))
+
+
+def way_to_resume(source: str, run_dir: object, flags: list[str], input_read: bool) -> str:
+    """For `mine`. `flags` are those of its flags that `resume` takes too."""
+    from kyiv_ooc.store.journal import unfinished_table_folder
+
+    if not input_read:
+        if unfinished_table_folder(Path(str(run_dir))):
+            return f"The rows read so far are kept in {run_dir}. To resume:\n  {_again()}"
+        return same_command()
+    alone = command_line("resume", path_argument(run_dir), *flags)
+    if source == "-" or not (os.path.isfile(source) or os.path.isdir(source)):
+        return f"Finished work is kept. To resume:\n  {alone}"
+    return f"Finished work is kept. To resume:\n  {_again()}\nor, without the input:\n  {alone}"
 
 
 # Two ways to show progress: a bar on a terminal, and occasional plain lines in a log.
@@ -258,3 +294,23 @@ class Console(Observer):
 
 console = Console()
 """A process has one stderr and one set of signal handlers, so it has one console."""
+
+
+def start_writing(output: str | None, format: str | None, quiet: bool) -> bool:
+    """Set up progress for a command that may write results, and say if they go to stdout."""
+    on_stdout = output is not None and is_standard_output(output)
+    if on_stdout and format == "parquet" and sys.stdout.isatty():
+        raise InputError("Parquet is not for a terminal. Give -o FILE.parquet, or pipe it on.")
+    console.show_progress(quiet, on_stdout)
+    return on_stdout
+
+
+def show(
+    summary: Any, describe: Callable[[Any], str], as_json: bool, on_stderr: bool = False
+) -> None:
+    text = json.dumps(summary, default=os.fspath) if as_json else describe(summary)
+    if on_stderr:
+        console.say(text)
+    else:
+        console.clear()
+        print(text, flush=True)

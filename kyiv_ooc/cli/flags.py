@@ -10,6 +10,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 from typer.core import TyperCommand
 
+from kyiv_ooc.cli.console import console
 from kyiv_ooc.options.declaration import Flag, Options, Section, one_column
 from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.options.recipe import flags_from
@@ -49,8 +50,8 @@ def taking(
 ) -> Callable[[Command], Command]:
     """Give a command the flags of these groups. Those that were typed arrive in its `**flags`.
 
-    The `hidden` groups and the `unused` keywords are accepted, but left out of the help. A command
-    that reads a table also gets --recipe, which fills in what was not typed.
+    The `hidden` groups are accepted and ignored. The `unused` keywords are passed on. Neither is in
+    the help. A command that reads a table also gets --recipe, which fills in what was not typed.
     """
     declared = [
         (field, flag, group in hidden or field.name in unused or flag.hidden)
@@ -70,6 +71,9 @@ def taking(
                     values[field.name] = not field.default
                 elif not _is_switch(flag) and value not in (None, []):
                     values[field.name] = value
+            for field, flag in (each for group in hidden for each in group.declared()):
+                if values.pop(field.name, None) is not None:
+                    console.notice(f"{flag.name} has no effect on `{command.__name__}`.")
             for key, value in flags_from(recipe, keywords).items() if recipe else ():
                 if key not in values or (key in own and not values[key]):
                     values[key] = value

@@ -5,19 +5,15 @@ from typing import Annotated, Any
 from typer import Option
 
 import kyiv_ooc
-from kyiv_ooc.cli.console import console
+from kyiv_ooc.cli.console import console, show, way_to_resume_protecting
 from kyiv_ooc.cli.flags import Input, Json, Quiet, taking
-from kyiv_ooc.cli.printing import show
-from kyiv_ooc.cli.resuming import way_to_resume_protecting
-from kyiv_ooc.cli.summary import Summary, at_risk, combination, paragraphs, rarity, wrapped
-from kyiv_ooc.cli.text import table
+from kyiv_ooc.cli.summary import Summary, at_risk, combination, paragraphs, rarity, table, wrapped
 from kyiv_ooc.jobs.request import REQUEST_OPTIONS
 from kyiv_ooc.options.protection import CopyOptions, ReleaseReport
 from kyiv_ooc.options.running import Cluster, Formatting, Gate, Placement
 from kyiv_ooc.system.shell import join_arguments
 from kyiv_ooc.wording import counted, printable, share
 
-_WITHOUT_EFFECT = (Formatting, Gate, Cluster)
 _NAMES_SHOWN, _CATEGORIES_SHOWN = 30, 5
 _OUTPUT_HELP = "The copy: text, .parquet, .arrow, .dta, .sav or .xlsx, by its ending."
 
@@ -27,7 +23,7 @@ _OUTPUT_HELP = "The copy: text, .parquet, .arrow, .dta, .sav or .xlsx, by its en
     CopyOptions,
     ReleaseReport,
     Placement,
-    hidden=_WITHOUT_EFFECT,
+    hidden=(Formatting, Gate, Cluster),
     unused=("count_only",),
 )
 def protect(
@@ -42,10 +38,6 @@ def protect(
 
     Mining the copy with the same columns, --tau and --kmax finds no itemset.
     """
-    for group in _WITHOUT_EFFECT:
-        for field, flag in group.declared():
-            if flags.pop(field.name, None) is not None:
-                console.notice(f"{flag.name} has no effect on `protect`.")
     console.way_to_resume = lambda: way_to_resume_protecting(source, output, flags.get("run_dir"))
     console.show_progress(quiet)
     summary = kyiv_ooc.protect(source, output, observer=console, **flags)

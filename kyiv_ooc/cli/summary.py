@@ -1,19 +1,15 @@
-"""The summaries of a run and of a plan, written for people."""
+"""The summaries of a run and of a plan, and the verdict of the gate, written for people."""
 
 import textwrap
-from collections.abc import Callable
+import unicodedata
+from collections.abc import Callable, Sequence
+from fractions import Fraction
 from typing import Any, NamedTuple
 
-from kyiv_ooc.cli.text import (
-    duration,
-    printable,
-    share,
-    table,
-)
 from kyiv_ooc.options.declaration import texts
 from kyiv_ooc.system.memory import format_size
 from kyiv_ooc.system.shell import command_line, path_argument
-from kyiv_ooc.wording import counted
+from kyiv_ooc.wording import counted, duration, printable, share
 
 Summary = dict[str, Any]
 
@@ -238,3 +234,68 @@ def wrapped(text: str) -> list[str]:
 
 def paragraphs(*paragraphs: list[str]) -> str:
     return "\n\n".join("\n".join(lines) for lines in paragraphs if lines)
+
+
+# `--max-at-risk`: whether a table may go out, as an exit status for CI.
+
+
+def judge(limit: str, summary: Summary) -> dict[str, Any]:
+    """The verdict, as it appears under "gate" in the JSON summary."""
+    exposed, total, _ = at_risk(summary)
+    allowed = int(Fraction(limit.rstrip(" %")) / 100 * total) if "%" in limit else int(limit)
+    excess = max(0, exposed - allowed)
+    return {"limit": limit, "allowed": allowed, "excess": excess, "passed": not excess}
+
+
+def verdict(summary: Summary) -> str:
+    gate, (exposed, total, noun) = summary["gate"], at_risk(summary)
+    discloses = "sensitive" in summary and "itemsets_by_condition" not in summary
+    risk = f"risk of disclosing {summary['sensitive']}" if discloses else "risk"
+    found = f"{counted(exposed, noun)} at {printable(risk)} ({share(exposed, total)})"
+    allowance = f"the {gate['allowed']:,} that --max-at-risk {gate['limit']} allows"
+    if gate["passed"]:
+        passed = f"Gate passed: {found}, within {allowance}."
+        return "\n".join([passed, *_not_searched(summary), *as_recoded(summary)])
+    lines = [f"Gate failed: {found}, {gate['excess']:,} more than {allowance}."]
+    lines += failed_conditions(summary)
+    if involved := most_involved(summary):
+        names = ", ".join(
+            f"{printable(name)} ({share(count, summary['itemsets'])})" for name, count in involved
+        )
+        lines += [
+            f"Most involved, by their share of the itemsets: {names}.",
+            "Try --recode or --exclude on such columns, or blank cells with `protect`.",
+        ]
+    return "\n".join(lines)
+
+
+def _not_searched(summary: Summary) -> list[str]:
+    if summary["exhausted"]:
+        return []
+    first, last = summary["kmax"] + 1, len(summary["columns"])
+    if last < first:  # transactions have no columns
+        sizes = f"Sizes {first} and larger were"
+    else:
+        sizes = f"Size {first} was" if first == last else f"Sizes {first} to {last} were"
+    return [f"{sizes} not searched. --kmax all searches those larger combinations too."]
+
+
+def table(rows: Sequence[Sequence[str]], align: str) -> list[str]:
+    """Indented columns. `align` has a `<` or a `>` for each."""
+    cells = [[printable(cell) for cell in row] for row in rows]
+    widths = [max(map(_width, column)) for column in zip(*cells, strict=True)]
+
+    def padded(cell: str, side: str, width: int) -> str:
+        space = " " * (width - _width(cell))
+        return cell + space if side == "<" else space + cell
+
+    return [("  " + "  ".join(map(padded, row, align, widths))).rstrip() for row in cells]
+
+
+def _width(text: str) -> int:
+    return sum(
+        0
+        if unicodedata.combining(character)
+        else 1 + (unicodedata.east_asian_width(character) in "WF")
+        for character in text
+    )

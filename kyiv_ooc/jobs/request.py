@@ -89,13 +89,13 @@ class Delivery(NamedTuple):
 
 
 def checked_delivery(
-    output: PathLike | None, formatting: Formatting, off_limits: OffLimits, count_only: bool
+    output: PathLike | None, formatting: Formatting, off_limits: OffLimits, settings: Settings
 ) -> Delivery | None:
     if output is None:
         if formatting.format is not None:
             raise InputError("--format says how to write -o. Add -o FILE, or -o - for stdout.")
         return None
-    if count_only:
+    if settings.count_only:
         raise InputError("--count-only keeps no itemsets for -o to write. Leave one of them out.")
     file = result_file(output, off_limits, ITEMSET_FORMATS, formatting.format)
     return Delivery(file, formatting.raw)

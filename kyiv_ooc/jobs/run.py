@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 
     from kyiv_ooc.results.findings import Findings
 
+Size = str | int | None
+
 
 class Run:
     """What `mine`, `resume` and `open_run` return.
@@ -80,7 +82,7 @@ class Run:
         *,
         format: str | None = None,
         raw: bool = False,
-        mem_budget: str | int | None = None,
+        mem_budget: Size = None,
         **filters: Any,
     ) -> None:
         """Write the itemsets as CSV, JSON Lines or Parquet. `-` is standard output."""
@@ -91,22 +93,15 @@ class Run:
         with observing(self._observer) as observer:
             export(self._findings, file, observer, selection=wanted, raw=raw, mem_budget=mem_budget)
 
-    def risk(
-        self,
-        by: str = "row",
-        *,
-        score: str = "elliot",
-        sampling_fraction: float = 0.01,
-        individual: bool = False,
-        mem_budget: str | int | None = None,
-    ) -> "pa.Table":
+    def risk(self, by: str = "row", *, mem_budget: Size = None, **flags: Any) -> "pa.Table":
         """SUDA and DIS-SUDA scores by `row`, or contributions by `column` or `value`.
 
-        With `individual`, each row's group size and risk of re-identification instead.
+        `flags` are `score` and `sampling_fraction`, or `individual` for each row's group size and
+        risk of re-identification instead.
         """
         from kyiv_ooc.results.risk import risk_table
 
-        options = RiskOptions(by, score, sampling_fraction, individual)
+        options = RiskOptions.of(flags | {"by": by})
         with observing(self._observer) as observer:
             return risk_table(self._findings, options, mem_budget, observer)
 
@@ -115,37 +110,27 @@ class Run:
         output: PathLike,
         by: str = "row",
         *,
-        score: str = "elliot",
-        sampling_fraction: float = 0.01,
-        individual: bool = False,
         raw: bool = False,
-        mem_budget: str | int | None = None,
+        mem_budget: Size = None,
+        **flags: Any,
     ) -> None:
         """Stream the table that `risk` returns to a file, for one too large to hold."""
         from kyiv_ooc.results.risk import write_risk
 
-        options = RiskOptions(by, score, sampling_fraction, individual)
+        options = RiskOptions.of(flags | {"by": by})
         with observing(self._observer) as observer:
             write_risk(
                 self._findings, os.fspath(output), options, observer, raw=raw, mem_budget=mem_budget
             )
 
-    def report(
-        self,
-        output: PathLike,
-        *,
-        redact: bool = False,
-        score: str = "elliot",
-        advice: int | None = None,
-        mem_budget: str | int | None = None,
-    ) -> None:
+    def report(self, output: PathLike, *, mem_budget: Size = None, **flags: Any) -> None:
         """Write one self-contained HTML page. It holds personal values unless `redact`.
 
-        `advice` is the number of columns to try a recoding on.
+        The other `flags` are `score`, and `advice`: the number of columns to try a recoding on.
         """
         from kyiv_ooc.jobs.reporting import write_report
 
-        options = ReportOptions(redact, advice, score)
+        options = ReportOptions.of(flags)
         file = result_file(output, self._findings.off_limits, ["html"])
         with observing(self._observer) as observer:
-            write_report(self._findings, file, options, score, mem_budget, observer)
+            write_report(self._findings, file, options, options.score, mem_budget, observer)

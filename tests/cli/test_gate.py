@@ -2,7 +2,7 @@
 
 import pytest
 
-from kyiv_ooc.cli.gate import judge, verdict
+from kyiv_ooc.cli.summary import judge, verdict
 
 CLEAN = {
     "rows": 200,

@@ -5,9 +5,9 @@ import subprocess
 
 import pytest
 
-from kyiv_ooc.cli import text
+from kyiv_ooc import wording as text
 from kyiv_ooc.cli.console import Lines, Stage
-from kyiv_ooc.cli.gate import judge
+from kyiv_ooc.cli.summary import judge, table
 from kyiv_ooc.system.shell import command_line
 from tests.platforms import posix_only
 
@@ -31,7 +31,7 @@ def test_a_share_hides_neither_one_row_nor_one_exception():
 
 
 def test_wide_characters_line_up():
-    assert text.table([["年齢", "1"], ["sex", "22"]], "<>") == ["  年齢   1", "  sex   22"]
+    assert table([["年齢", "1"], ["sex", "22"]], "<>") == ["  年齢   1", "  sex   22"]
 
 
 @pytest.mark.parametrize(
