@@ -12,8 +12,7 @@ from kyiv_ooc.options.results import ReportOptions
 from kyiv_ooc.options.search import Settings
 from kyiv_ooc.results.destination import ResultFile, write_all
 from kyiv_ooc.results.findings import Findings, require_itemsets, working_memory
-from kyiv_ooc.results.report.facts import gather
-from kyiv_ooc.results.report.page import Advice, Page
+from kyiv_ooc.results.report.page import Advice, Page, gather
 from kyiv_ooc.results.suda import Scoring
 from kyiv_ooc.system.budget import LEAST_BUDGET, make_room, require_memory
 from kyiv_ooc.system.memory import MEGABYTE, parse_size, resident_bytes
@@ -45,7 +44,7 @@ def write_report(
     advice = advise(findings, options.advice, budget, observer)
     page = Page(findings, scoring, facts, options.redact).html(advice)
     with file.open() as out:
-        write_all(out, page.encode(errors="backslashreplace"))  # a file's name may not be Unicode
+        write_all(out, page)
 
 
 def advise(findings: Findings, columns: int | None, budget: int, observer: Observer) -> Advice:

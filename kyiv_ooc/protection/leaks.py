@@ -11,9 +11,8 @@ A clue is a leak if its guesses are reliable throughout the table, far beyond ch
 for changed cells too. A mere correlation is not reported, since it is what the data is for.
 """
 
-import contextlib
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -22,11 +21,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from kyiv_ooc.errors import InputError
-from kyiv_ooc.formats.reader import Reader
-from kyiv_ooc.protection.changes import Changes
-from kyiv_ooc.protection.columns import Columns
-from kyiv_ooc.protection.editor import Editor
-from kyiv_ooc.protection.source import MISSING, TableGrid
+from kyiv_ooc.protection.changes import Changes, Editor
+from kyiv_ooc.protection.source import MISSING, Source, TableGrid
 from kyiv_ooc.system.shell import join_arguments
 from kyiv_ooc.table.arrays import array_of, array_of_strings, flags_of, numbers_of, with_nulls
 from kyiv_ooc.table.columns import listed
@@ -45,8 +41,6 @@ _FALSE_ALARMS = 1e-3
 """The chance of any alarm on a table without a leak, in which each column has some 4 clues."""
 _LARGEST_USUAL_HOUSEHOLD = 8
 _DATE = r"^\d{4}-\d\d-\d\d"
-
-Opener = Callable[[], contextlib.AbstractContextManager[Reader]]
 
 
 class _Clue(NamedTuple):
@@ -150,11 +144,10 @@ class _Keys:
         return round(right * int(self.hidden_in_all[column]) / in_sample)
 
 
-def leak_figures(
-    open_input: Opener, columns: Columns, changes: Changes, editor: Editor
-) -> dict[str, Any]:
+def leak_figures(source: Source, changes: Changes, editor: Editor) -> dict[str, Any]:
     """What the summary says of the leaks, and of the columns that are copied unsearched."""
-    check = _LeakCheck(open_input, columns, changes, editor) if columns.names else None
+    columns = source.columns
+    check = _LeakCheck(source, changes, editor) if columns.names else None
     likely, leaks = (check.identifiers, check.leaks()) if check else ([], [])
     unchecked = list(dict.fromkeys([*likely, *columns.named(columns.unchecked)]))
     return {"unchecked_columns": unchecked, "likely_identifiers": likely, "leaks": leaks}
@@ -163,10 +156,9 @@ def leak_figures(
 class _LeakCheck:
     """Reads a sample of the columns that are copied unsearched, and tries every clue."""
 
-    def __init__(
-        self, open_input: Opener, columns: Columns, changes: Changes, editor: Editor
-    ) -> None:
-        self._open_input, self._columns, self._changes = open_input, columns, changes
+    def __init__(self, source: Source, changes: Changes, editor: Editor) -> None:
+        columns = source.columns
+        self._source, self._columns, self._changes = source, columns, changes
         self._editor, self._exact = editor, editor.exact
         cells = min(_MOST_CELLS, _MOST_GUESSES // len(columns.keys))
         self._size = min(_MOST_ROWS, max(cells // len(columns.copied), 8 * _ROWS_IN_A_RUN))
@@ -314,15 +306,14 @@ class _LeakCheck:
         spellings = [ColumnText(columns.schema.columns[position]) for position in positions]
         tokens = missing_tokens(columns.names, positions, columns.options)
         edited = [position for position in positions if position not in columns.renumbered]
-        with self._open_input() as reader:
+        with self._source.open(self._source.table, columns.options) as reader:
             for block in reader.blocks(positions):
                 start, stop = stop, stop + block.rows
                 chosen = np.arange(start, stop) if rows is None else _between(rows, start, stop)
                 cells = zip(spellings, block.columns, tokens, strict=True)
                 texts = [_texts(*each, chosen - start) for each in cells]
-                for position, new in self._editor.changes(
-                    self._changes, start, stop, edited
-                ).items():
+                edits = self._editor.changes(self._changes, start, stop, edited)
+                for position, new in edits.items():
                     place = positions.index(position)
                     at = pc.index_in(array_of(chosen), array_of(new.rows))
                     texts[place] = pc.if_else(at.is_valid(), pc.take(new.texts, at), texts[place])

@@ -1,6 +1,7 @@
-"""The page of `protect --report`, for whoever signs the release: risk and usefulness.
+"""What `protect` says of a copy: the summary's figures, the notices, and the page of --report.
 
-It holds nothing that depends on the machine or the time, so one release always gives one page.
+The page is for whoever approves the release. It holds nothing that depends on the machine or the
+time, so one release always gives one page.
 """
 
 import re
@@ -11,14 +12,30 @@ from typing import Any
 
 import numpy as np
 
+from kyiv_ooc import __version__
+from kyiv_ooc.events import Aside, Observer
+from kyiv_ooc.formats.edits import Written
+from kyiv_ooc.formats.reader import Workspace
+from kyiv_ooc.jobs.mining import Job, open_job
 from kyiv_ooc.options.recipe import recipe_text
 from kyiv_ooc.protection.changes import Changes
-from kyiv_ooc.protection.columns import Columns
+from kyiv_ooc.protection.risk import Risk
+from kyiv_ooc.protection.source import Columns, Source
 from kyiv_ooc.results.report import markup
-from kyiv_ooc.results.report.markup import Bar, Html, bar_table, join, listed, shortened, tag
+from kyiv_ooc.results.report.markup import Bar, Html, bar_table, join, section, shortened, tag
+from kyiv_ooc.results.risk import IndividualRisks
+from kyiv_ooc.system.budget import LEAST_RESULTS, protection_memory
 from kyiv_ooc.system.shell import join_arguments
+from kyiv_ooc.table.arrays import numbers_of
+from kyiv_ooc.table.columns import listed
+from kyiv_ooc.table.recoding.suggestion import remedy
 from kyiv_ooc.wording import counted, share
 
+_FROM_THE_RUN = (
+    *("rows", "columns", "tau", "kmax", "l", "read_as"),
+    *("recoded", "person", "persons", "sensitive"),
+)
+_LEAST_CATEGORY_ROWS, _CATEGORIES_LISTED, _MOST_OFFERS = 50, 10, 3
 _MOST_LINES, _RANGES, _MOST_SORTED, _MOST_LABELS = 60, 20, 100_000, 12
 _FIRST_NUMBER = re.compile(r"(?:\[|>=|(<))?(-?\d+(?:\.\d+)?)(?:, [-\d.]+\))?")
 _HEADINGS = Html(
@@ -26,6 +43,126 @@ _HEADINGS = Html(
     '<col class="percent"></colgroup><thead><tr><th>Category</th><th colspan="2">Share, before '
     'and after</th><th colspan="2" class="last">Changed</th></tr></thead>'
 )
+
+
+def summary_figures(job: Job, risk: Risk, changes: Changes, source: Source) -> dict[str, Any]:
+    """`job` and `risk` are those of the input."""
+    findings, columns = job.findings(), source.columns
+    run, keys = findings.summary, findings.table.columns
+    worst = changes.worst(changes.rows >= _LEAST_CATEGORY_ROWS)[:_CATEGORIES_LISTED]
+    is_gone = changes.rows + changes.arrived == changes.changed
+    vanished = changes.worst(is_gone & (changes.rows > findings.tau))
+    summary = {key: run[key] for key in _FROM_THE_RUN if key in run} | {
+        "exhausted": findings.exhausted or findings.kmax >= findings.table.widest,
+        "rows_at_risk": risk.rows,
+        "missing": columns.options.missing,
+        "blanks": int(changes.blanked.sum()),
+        "blanks_by_column": dict(zip(keys, changes.blanked.tolist(), strict=False)),
+        "coarsened_by_column": dict(zip(keys, changes.coarsened.tolist(), strict=False)),
+        "rows_changed": changes.rows_changed,
+        "loss": changes.loss(),
+        "categories": list(map(changes.described, worst)),
+        "categories_lost": len(vanished),
+        "largest_lost": list(map(changes.described, vanished[:_CATEGORIES_LISTED])),
+        "offers": _offers(changes, columns, findings.tau, source.workspace()),
+        "complete_rows": changes.complete_rows() if keys else None,
+        "distortion": changes.distortion() if keys else None,
+        "dropped_columns": list(columns.named(columns.dropped)),
+        "renumbered_columns": list(columns.named(columns.renumbered)),
+        "binned_columns": list(columns.named(columns.bins)),
+        "version": __version__,
+    }
+    return summary | ({} if risk.persons is None else {"persons_at_risk": risk.persons})
+
+
+def _offers(
+    changes: Changes, columns: Columns, tau: int, workspace: Workspace
+) -> list[dict[str, Any]]:
+    """Recodings for the key columns whose categories lost over half of their cells."""
+    found, values = [], changes.values
+    items = changes.worst((changes.rows > tau) & (2 * changes.changed > changes.rows))
+    cells = np.bincount(values.column[items], changes.changed[items])
+    worst = np.argsort(-cells, kind="stable")[: min(np.count_nonzero(cells), _MOST_OFFERS)]
+    for place in worst.tolist() if columns.names else ():
+        own = np.sort(items[values.column[items] == place])
+        own += values.input_start[place] - values.column_start[place]
+        memory, check = workspace.largest_piece, workspace.check
+        if flags := remedy(changes.table, columns.options, place, own.tolist(), tau, memory, check):
+            found.append({"column": changes.table.columns[place], "flags": flags})
+    return found
+
+
+def weighted_risks(job: Job, changes: Changes, source: Source) -> dict[str, Any]:
+    """The summary's `weighted_risk`, of the input's `job` and of the working copy.
+
+    These risks take each row for another respondent, so there are none under --person.
+    """
+    if job.table.weight is None or job.table.person is not None:
+        return {}
+    aside = Aside(source.observer, "weighing the risk")
+    with open_job(
+        changes.copy.encode, source.request, source.scratch / "weighed.kyiv", aside
+    ) as after:
+        return {"weighted_risk": {"before": _weighed(job, aside), "after": _weighed(after, aside)}}
+
+
+def _weighed(job: Job, observer: Observer) -> dict[str, dict[str, float]]:
+    """The sum and the highest of the rows' `individual` risks, and of their `household` risks.
+
+    The sum is the expected number of re-identifications. See docs/weights.md.
+    """
+    findings = job.findings()
+    memory = protection_memory(findings.mem_budget, LEAST_RESULTS, "grouping rows")
+    risks = IndividualRisks(findings, memory, observer)
+    kinds = [name.removesuffix("_risk") for name in risks.schema.names if name.endswith("_risk")]
+    expected, highest = np.zeros((2, len(kinds)))
+    for arrays in risks:
+        block = np.array([numbers_of(array) for array in arrays[-len(kinds) :]])
+        expected, highest = expected + block.sum(axis=1), np.maximum(highest, block.max(axis=1))
+    figures = zip(kinds, expected.round(6).tolist(), highest.tolist(), strict=True)
+    return {kind: {"expected": total, "highest": most} for kind, total, most in figures}
+
+
+def caveats(changes: Changes, columns: Columns, written: Written, likely: list[str]) -> list[str]:
+    """What the user may not expect of the copy. `likely` names the likely identifiers."""
+    notices, options, copying = list(written.notices), columns.options, columns.copying
+    changed = dict(zip(columns.keys, changes.blanked + changes.coarsened, strict=False))
+    if needless := columns.kept - changed.keys():
+        notices.append(
+            f"--keep is not needed for {listed(columns.named(needless))}: only key columns are "
+            "ever blanked."
+        )
+    if touched := [position for position in columns.kept if changed.get(position)]:
+        notices.append(
+            f"Cells of {listed(columns.named(touched))} were changed in spite of --keep, where a "
+            "rare combination lay wholly in kept columns."
+        )
+    for cause, linked in columns.links:
+        if cause in columns.recoded and linked not in changed:
+            notices.append(
+                f"By --linked, {listed(columns.named([linked]))} is also blank wherever "
+                f"{listed(columns.named([cause]))} is recoded, since it would give the exact value."
+            )
+    if columns.bins:
+        notices.append(
+            f"The copy still holds the exact numbers of {listed(columns.named(columns.bins))}. "
+            "Give --recode in place of --bin to write the bands."
+        )
+    if copying.blank and options.missing == "skip" and copying.blank not in options.na:
+        flag = join_arguments(["--na", copying.blank])
+        notices.append(f"To mine the copy, add {flag}. Without it, its blanks count as a value.")
+    if written.lost_rows:
+        notices.append(
+            f"{counted(written.lost_rows, 'transaction')} lost every token. Each is now an empty "
+            "line, which is not counted as a row when the copy is read."
+        )
+    if likely:
+        notices.append(
+            f"The copy holds {listed(likely)} unchanged, which may identify people. Leave such "
+            f"columns out with {join_arguments(['--drop', ','.join(likely[:12])])}, or give an "
+            "id to --renumber."
+        )
+    return notices
 
 
 class ReleasePage:
@@ -49,8 +186,7 @@ class ReleasePage:
         body = [handling, self._verdict(), self._weighted_risk(), self._usefulness()]
         body += [self._leaks(caveats), self._distributions(), self._making(files)]
         style = resources.files(__package__).joinpath("report.css").read_text("utf-8")
-        page = markup.document("Release report", name, join(body), style)
-        return page.encode(errors="backslashreplace")  # a file's name may not be Unicode
+        return markup.document("Release report", name, join(body), style)
 
     def _verdict(self) -> Html:
         summary, noun = self._summary, "person" if "person" in self._summary else "row"
@@ -67,7 +203,10 @@ class ReleasePage:
         for name in self._columns.named(self._columns.sensitive):
             wanted.append(join(f"at least {summary['l']:,} values of ", self._name(name)))
         size = "any number" if summary["exhausted"] else f"up to {summary['kmax']}"
-        rule = [f"Whoever knows {size} of a person's key values must be left with ", listed(wanted)]
+        rule = [
+            f"Whoever knows {size} of a person's key values must be left with ",
+            markup.listed(wanted),
+        ]
         rule += [f". In the {'recoded ' * bool(self._columns.recoded)}input, that fails for "]
         rule += [f"{before[0]:,} of {counted(*before[1:])}."]
         keys = summary["columns"] and tag("p", "The keys: ", self._names(summary["columns"]), ".")
@@ -95,7 +234,7 @@ class ReleasePage:
             "that chance for any member. The sum over the rows is the expected number of "
             "re-identifications. A blank counts as a value here, which overstates the risk after."
         )
-        return _section("Risk in the population", text, tag("div.pair", tables))
+        return section("Risk in the population", tag("p", text), tag("div.pair", tables))
 
     def _usefulness(self) -> Html:
         summary, parts = self._summary, []
@@ -122,16 +261,20 @@ class ReleasePage:
             parts.append(tag("div.key", bar_table(headings, worst, 1)))
         if lost := summary["categories_lost"]:
             said = f"Categories of over {counted(summary['tau'], 'row')} that vanished: {lost:,}."
-            names = [" The largest: ", listed([*map(self._category, summary["largest_lost"])]), "."]
+            names = [
+                " The largest: ",
+                markup.listed([*map(self._category, summary["largest_lost"])]),
+                ".",
+            ]
             parts.append(tag("p", said, None if self._redact else names))
         for offer in () if self._redact else summary["offers"]:
             flags = tag("code", join_arguments(offer["flags"]))
             parts.append(tag("p", "To spare ", self._name(offer["column"]), ", try ", flags))
-        return _section("What the protection costs", text, parts)
+        return section("What the protection costs", tag("p", text), parts)
 
     def _leaks(self, caveats: list[str]) -> Html:
         summary = self._summary
-        found = [tag("li", leak["message"]) for leak in summary["leaks"]]
+        found = [leak["message"] for leak in summary["leaks"]]
         limits: list[object] = [*caveats]
         if others := summary["unchecked_columns"]:
             limits.append(["Copied, but not searched: ", self._names(others), "."])
@@ -145,9 +288,9 @@ class ReleasePage:
             "or person and their number, and from the order of the rows and of the ids. "
         )
         outcome = tag("strong", "These guesses succeed:" if found else "No such guess is reliable.")
-        more = tag("div.key", tag("h3", "Also"), tag("ul", [tag("li", each) for each in limits]))
-        tried = summary["columns"] and [text, outcome]
-        return _section("What can still give a blank away", tried, tag("ul", found), more)
+        more = tag("div.key", tag("h3", "Also"), markup.bullets(limits))
+        tried = summary["columns"] and tag("p", text, outcome)
+        return section("What can still give a blank away", tried, markup.bullets(found), more)
 
     def _distributions(self) -> Html | None:
         changes, weight = self._changes, self._changes.table.weight
@@ -169,7 +312,7 @@ class ReleasePage:
             weight and [" Both are weighted by ", self._name(weight.name), "."],
         ]
         tables = [self._distribution(place, totals) for place in range(changes.copy.width)]
-        return _section("Each key, before and after", text, tables, kind=".long")
+        return section("Each key, before and after", tag("p", text), tables, kind=".long")
 
     def _distribution(self, place: int, totals: np.ndarray) -> Html:
         """`totals` has each item's weight in the input, and in the copy."""
@@ -226,12 +369,11 @@ class ReleasePage:
         facts["Columns left out"] = self._names(summary["dropped_columns"])
         facts["Renumbered"] = self._names(summary["renumbered_columns"])
         facts["Program"] = join(f"kyiv-ooc {summary['version']}")
-        terms = [[tag("dt", term), tag("dd", text)] for term, text in facts.items() if text]
         lines = [[line, Html("\n")] for line in recipe_text(recipe).splitlines()]
         signatures = [tag("span", each) for each in ("Approved by", "Signature", "Date")]
-        parts = [tag("dl", terms), tag("pre", lines or "# Every flag has its default.")]
+        parts = [markup.definitions(facts), tag("pre", lines or "# Every flag has its default.")]
         parts.append(tag("div.signatures", signatures))
-        return _section("How to make this copy again", None, parts, kind=".method")
+        return section("How to make this copy again", parts, kind=".method")
 
     def _name(self, name: str) -> Html:
         """A column, with the label that its file gives it."""
@@ -239,17 +381,11 @@ class ReleasePage:
         return join(markup.column_name(name), label and tag("bdi", f" ({shortened(label, 120)})"))
 
     def _names(self, names: Sequence[str]) -> Html:
-        name = self._name if len(names) <= _MOST_LABELS else markup.column_name
-        more = [join(f"{len(names) - _MOST_LINES:,} more")] * (len(names) > _MOST_LINES)
-        return listed([*map(name, names[:_MOST_LINES]), *more])
+        return markup.column_names(names, self._name if len(names) <= _MOST_LABELS else None)
 
     def _category(self, category: dict[str, Any]) -> Html:
         value = "(left out)" if self._redact else tag("bdi", shortened(category["value"], 60))
         return join(category["column"] and [markup.column_name(category["column"]), " = "], value)
-
-
-def _section(heading: str, text: object, *parts: object, kind: str = "") -> Html:
-    return tag(f"section{kind}", tag("h2", heading), text and tag("p", text), *parts)
 
 
 def _bar(kind: str, fraction: float, height: int = 13, y: int = 0) -> Html:

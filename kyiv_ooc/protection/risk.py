@@ -1,18 +1,13 @@
 """The risk in a table, be it the input, the working copy or the finished file."""
 
-from collections.abc import Callable
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from kyiv_ooc.events import Aside, Observer
-from kyiv_ooc.jobs.mining import Job, open_job
-from kyiv_ooc.jobs.request import Request
+from kyiv_ooc.events import Observer
+from kyiv_ooc.jobs.mining import Job
 from kyiv_ooc.results.groups import failing_keys
-from kyiv_ooc.results.risk import IndividualRisks
 from kyiv_ooc.system.budget import LEAST_RESULTS, protection_memory
-from kyiv_ooc.table.arrays import numbers_of
 
 
 class Risk(NamedTuple):
@@ -43,34 +38,3 @@ def assess(job: Job, observer: Observer) -> Risk:
             exposed[persons.read(first, first + len(rare))[rare]] = True
         rows, first = rows + int(rare.sum()), first + len(rare)
     return Risk(rows, int(exposed.sum()) if persons else None)
-
-
-def weighted_risks(
-    job: Job, write_copy: Callable[[Path], Any], request: Request, scratch: Path, observer: Observer
-) -> dict[str, Any]:
-    """The summary's `weighted_risk`, of the input's `job` and of the table that is written.
-
-    These risks take each row for another respondent, so there are none under --person.
-    """
-    if job.table.weight is None or job.table.person is not None:
-        return {}
-    aside = Aside(observer, "weighing the risk")
-    with open_job(write_copy, request, scratch / "weighed.kyiv", aside) as copy:
-        return {"weighted_risk": {"before": _weighed(job, aside), "after": _weighed(copy, aside)}}
-
-
-def _weighed(job: Job, observer: Observer) -> dict[str, dict[str, float]]:
-    """The sum and the highest of the rows' `individual` risks, and of their `household` risks.
-
-    The sum is the expected number of re-identifications. See docs/weights.md.
-    """
-    findings = job.findings()
-    memory = protection_memory(findings.mem_budget, LEAST_RESULTS, "grouping rows")
-    risks = IndividualRisks(findings, memory, observer)
-    kinds = [name.removesuffix("_risk") for name in risks.schema.names if name.endswith("_risk")]
-    expected, highest = np.zeros((2, len(kinds)))
-    for arrays in risks:
-        block = np.array([numbers_of(array) for array in arrays[-len(kinds) :]])
-        expected, highest = expected + block.sum(axis=1), np.maximum(highest, block.max(axis=1))
-    figures = zip(kinds, expected.round(6).tolist(), highest.tolist(), strict=True)
-    return {kind: {"expected": total, "highest": most} for kind, total, most in figures}

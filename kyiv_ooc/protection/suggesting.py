@@ -19,19 +19,16 @@ import numpy as np
 
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.events import Aside, Observer, Relay
-from kyiv_ooc.formats.reader import Workspace
-from kyiv_ooc.formats.sources import open_source
 from kyiv_ooc.jobs.request import Request
 from kyiv_ooc.options.declaration import PathLike
 from kyiv_ooc.options.protection import CopyOptions
 from kyiv_ooc.options.recipe import Recipe, recipe_text
 from kyiv_ooc.options.recoding import checked_rules, meaning, parse_rule
 from kyiv_ooc.protection import job
-from kyiv_ooc.protection.columns import Columns
-from kyiv_ooc.protection.source import TableGrid, read_again, rereadable
+from kyiv_ooc.protection.order import Order
+from kyiv_ooc.protection.source import Source, TableGrid
 from kyiv_ooc.results.destination import open_output, write_all
-from kyiv_ooc.system.budget import protection_memory, reading_shares, rereading_memory
-from kyiv_ooc.system.files import private_folder
+from kyiv_ooc.system.budget import protection_memory
 from kyiv_ooc.system.scratch import scratch_folder
 from kyiv_ooc.table.columns import find_columns
 from kyiv_ooc.table.encoded import EncodedTable, block_rows
@@ -53,7 +50,7 @@ _CELL_BYTES, _ROW_BYTES, _VALUE_BYTES = 20, 128, 24
 
 
 def suggest(
-    source: Any,
+    given: Any,
     request: Request,
     copying: CopyOptions,
     recipe: Recipe,
@@ -61,35 +58,34 @@ def suggest(
     observer: Observer,
 ) -> dict[str, Any]:
     """Add the best recoding to `recipe`, which holds the user's flags, and write it to `output`."""
-    relay, budget = Relay(observer), request.resources.mem_budget
+    relay = Relay(observer)
     with scratch_folder() as scratch:
-        shares = reading_shares(rereading_memory(budget))
-        workspace = Workspace(scratch, shares.buffers, relay.check, shares.largest_piece)
-        with rereadable(source, request.options, workspace) as source:
-            with open_source(source, request.options, workspace) as reader:
-                columns = Columns(reader.schema, request.options, copying)
+        source = Source(given, request, scratch, relay)
+        with source.in_use(copying):
+            columns = source.columns
             if not columns.names:
                 raise InputError(
                     "Transactions have no columns to recode. If the input is a table, add "
                     "--input-format csv."
                 )
-            private_folder(folder := scratch / "table")
-            described = read_again(source, columns.options, request.resources, folder, relay)
-            for notice in described.notices:
+            table = source.encode(columns.options)
+            for notice in table.description.notices:
                 relay.notice(notice)
 
             def trial(rules: list[str]) -> tuple[float, float]:
                 options = replace(request.options, recode=(*request.options.recode, *rules))
-                aside = Aside(relay, f"trial {len(search.losses) + 1}")
-                return job.trial(source, request._replace(options=options), copying, aside)
+                order = Order(request._replace(options=options), copying, {})
+                return job.trial(
+                    source.table, order, Aside(relay, f"trial {len(search.losses) + 1}")
+                )
 
-            search = _Search(EncodedTable(folder, described), columns, request, relay)
+            search = _Search(table, source)
             best = search.run(trial)
     loss, without = search.losses[best], search.losses[search.nothing]
-    if search.rows < described.rows:
+    if search.rows < table.rows:
         relay.notice(
             f"The recodings were compared on a sample of {search.rows:,} of the "
-            f"{described.rows:,} rows. Both losses are those of the whole table."
+            f"{table.rows:,} rows. Both losses are those of the whole table."
         )
     for key in recipe.keys() & {"columns", "exclude", "drop"}:  # "a,b" as typed becomes two names
         recipe[key] = [columns.names[at] for at in find_columns(columns.names, recipe[key], key)]
@@ -103,15 +99,14 @@ def suggest(
         with open_output(os.fspath(output)) as out:
             write_all(out, text.encode())
     found = {"recipe": recipe, "loss": loss, "loss_without": without, "rules": rules, "text": text}
-    return found | {"rows": described.rows, "sample_rows": search.rows, "notices": relay.notices}
+    return found | {"rows": table.rows, "sample_rows": search.rows, "notices": relay.notices}
 
 
 class _Search:
     """The search among a table's recodings, with a sample of its rows held in memory."""
 
-    def __init__(
-        self, table: EncodedTable, columns: Columns, request: Request, observer: Observer
-    ) -> None:
+    def __init__(self, table: EncodedTable, source: Source) -> None:
+        columns, request, observer = source.columns, source.request, source.observer
         self._table, self._observer = table, observer
         (options, settings, resources), width = request, len(table.columns)
         self._least = max(each.least for each in table.conditions(settings.tau, settings.l))

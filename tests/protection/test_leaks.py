@@ -8,7 +8,7 @@ import pytest
 
 import kyiv_ooc
 from kyiv_ooc.protection import leaks
-from kyiv_ooc.protection.editor import Renumbering
+from kyiv_ooc.protection.changes import Renumbering
 from tests.protection.tables import protect, save
 
 KEYS = ["region", "size", "age"]

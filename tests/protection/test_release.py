@@ -11,7 +11,7 @@ import kyiv_ooc
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.events import Observer
 from kyiv_ooc.protection import job
-from kyiv_ooc.protection.editor import Editor
+from kyiv_ooc.protection.changes import Editor
 from tests.protection.tables import found, protect, rows_of, save
 
 

@@ -7,6 +7,7 @@ whose widths are percentages: they fit any screen while their text keeps its siz
 import base64
 import hashlib
 import html
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from importlib import resources
 from typing import NamedTuple
 
@@ -17,7 +18,7 @@ from kyiv_ooc.wording import counted, printable, share
 LONGEST_TEXT = 80
 BAND_STARTS = [float(f"{digit}e{power}") for power in range(-307, 308) for digit in (1, 2, 5)]
 """Where the bars of a histogram start."""
-_MOST_BANDS = 10
+_MOST_BANDS, _MOST_NAMES = 10, 60
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
@@ -25,7 +26,7 @@ class Html(str):
     """Markup that is safe to emit. Any other string is escaped on its way in."""
 
 
-def document(kind: str, name: str, body: Html, extra_style: str = "") -> str:
+def document(kind: str, name: str, body: Html, extra_style: str = "") -> bytes:
     """A whole page about the table `name`. Its security policy lets it load and run nothing."""
     style = resources.files(__package__).joinpath("style.css").read_text("utf-8") + extra_style
     digest = base64.b64encode(hashlib.sha256(style.encode()).digest()).decode()
@@ -46,7 +47,8 @@ def document(kind: str, name: str, body: Html, extra_style: str = "") -> str:
         tag("style", Html(style)),
     )
     main = tag("main", tag("header", tag("span.kind", kind), tag("bdi.source", name)), body)
-    return f"<!doctype html>\n{tag('html', head, tag('body', main), lang='en')}\n"
+    page = f"<!doctype html>\n{tag('html', head, tag('body', main), lang='en')}\n"
+    return page.encode(errors="backslashreplace")  # a file's name may not be Unicode
 
 
 def tag(name: str, *children: object, **attributes: object) -> Html:
@@ -75,6 +77,25 @@ def _markup(child: object) -> str:
 
 def column_name(name: str) -> Html:
     return tag("bdi.column", shortened(name, LONGEST_TEXT))
+
+
+def column_names(names: Sequence[str], shown: Callable[[str], Html] | None = None) -> Html:
+    """The first of the names as a list in words, with the number of the others."""
+    more = [join(f"{len(names) - _MOST_NAMES:,} more")] * (len(names) > _MOST_NAMES)
+    return listed([*map(shown or column_name, names[:_MOST_NAMES]), *more])
+
+
+def section(heading: str, *parts: object, kind: str = "") -> Html:
+    return tag(f"section{kind}", tag("h2", heading), *parts)
+
+
+def bullets(entries: Iterable[object]) -> Html:
+    return tag("ul", [tag("li", entry) for entry in entries])
+
+
+def definitions(texts: Mapping[str, object]) -> Html:
+    """Each term with its text. A term whose text is empty is left out."""
+    return tag("dl", [[tag("dt", term), tag("dd", text)] for term, text in texts.items() if text])
 
 
 def shortened(text: str, length: int) -> str:

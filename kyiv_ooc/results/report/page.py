@@ -1,23 +1,39 @@
-"""The page of `report`, section by section, in the order in which it is read."""
+"""The page of `report`: its figures, gathered from a run's itemsets, and its sections in order.
+
+Rows are scored in windows of as many as memory holds, and each window takes one pass over the
+itemsets.
+"""
 
 import re
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import PurePath
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from kyiv_ooc.events import Observer
+from kyiv_ooc.jit import inlined, kernel
 from kyiv_ooc.options.recoding import meaning, parse_merge, parse_rule
-from kyiv_ooc.results.findings import Findings, sizes_found
+from kyiv_ooc.results import suda
+from kyiv_ooc.results.export import ItemsetFilter, select
+from kyiv_ooc.results.findings import Findings, Itemsets, sizes_found
 from kyiv_ooc.results.report import markup
-from kyiv_ooc.results.report.facts import PAIRED_COLUMNS, Example, Facts
-from kyiv_ooc.results.report.markup import Bar, Html, bar_table, join, listed, shortened, tag
+from kyiv_ooc.results.report.markup import Bar, Html, bar_table, join, section, shortened, tag
 from kyiv_ooc.results.suda import Scoring
 from kyiv_ooc.system.memory import format_size
+from kyiv_ooc.system.resources import available_cpus
 from kyiv_ooc.system.shell import join_arguments
+from kyiv_ooc.system.threads import Workers
+from kyiv_ooc.tuning import tuning
 from kyiv_ooc.wording import counted, share
 
+_PAIRED_COLUMNS = 1024
+"""Pairs are tallied among this many columns, those that the most itemsets use."""
+_WORST, _EXAMPLES_A_ROW = 10, 3
+_UNSEEN = -1
 # These limits, with those on the length of a text, hold the page under 2 MB.
-_NAMED_COLUMNS, _BLAMED_COLUMNS, _DROPPED_COLUMNS, _FOLDED_COLUMNS = 60, 10, 15, 1000
+_BLAMED_COLUMNS, _DROPPED_COLUMNS, _FOLDED_COLUMNS = 10, 15, 1000
 _MOST_NOTES, _MOST_SIZES, _ITEMS_AN_EXAMPLE = 20, 64, 16
 _ROLES = {"person": "Persons", "weight": "Weights", "household": "Households"}
 
@@ -40,6 +56,217 @@ _STEPS_FOR_TRANSACTIONS = (
     "*Remove rare items, or merge them into broader ones,* and check again. `kyiv-ooc export` "
     "lists every rare combination.",
 )
+
+
+class Example(NamedTuple):
+    """One itemset of a row."""
+
+    items: list[int]
+    support: int
+    distinct: int
+    """The persons or sensitive values among its rows, or else the same as `support`."""
+    fails: int
+    """Bit i is set if it fails the run's condition i."""
+
+
+class ExposedRow(NamedTuple):
+    number: int
+    score: float
+    itemsets: int
+    smallest: int
+    examples: list[Example]
+
+
+@dataclass
+class Facts:
+    total_score: float = 0.0
+    bands: np.ndarray = field(default_factory=lambda: np.zeros(len(markup.BAND_STARTS), np.int64))
+    worst_rows: list[ExposedRow] = field(default_factory=list)
+    column_scores: list[float] = field(default_factory=list)
+    freed: list[int] = field(default_factory=list)
+    worst_pairs: list[tuple[int, int, float]] = field(default_factory=list)
+    worst_items: list[tuple[int, float]] = field(default_factory=list)
+    """For transactions, which have no columns."""
+    values: dict[int, str] = field(default_factory=dict)
+    """The start of the text of every item named above; empty when redacted."""
+
+
+class _Columns(NamedTuple):
+    """The parts of all rows' scores that come from each column, and from each pair of columns."""
+
+    scores: np.ndarray
+    pairs: np.ndarray
+    paired: np.ndarray
+    """Each column's place in `pairs`. Those that have none share one place past the end."""
+    start: np.ndarray
+    near: np.ndarray
+    """near[item >> shift] is the item's column, or one shortly before it."""
+    shift: int
+
+
+class _Rows(NamedTuple):
+    """Every itemset so far of row first + i uses the columns common[i, : lengths[i]].
+
+    Dropping a column removes the itemsets that use it and makes no new ones. So it frees a row
+    exactly when it is common to all the row's itemsets. Those are never more columns than the row's
+    first, smallest itemset has.
+    """
+
+    first: int
+    common: np.ndarray
+    lengths: np.ndarray
+
+
+def gather(
+    findings: Findings, scoring: suda.Scoring, redact: bool, memory: int, observer: Observer
+) -> Facts:
+    facts, table, weights = Facts(), findings.table, scoring.weights
+    if not weights:
+        return facts
+    columns, freed = _empty_columns(findings), np.zeros(len(table.columns), np.int64)
+    exposing = findings.summary["rows_at_risk_by_size"] if table.columns else {}
+    depth = max((int(size) for size, rows in exposing.items() if rows), default=0)
+
+    def attribute(rows: _Rows, batch: Itemsets) -> None:
+        weight = weights[batch.size] if rows.first == 0 else 0.0  # count it in one window only
+        used = np.empty(batch.size, np.uint32)
+        _attribute(batch.items, batch.support, batch.rows, weight, used, columns, rows)
+
+    # A second thread attributes each batch while the next is read, if there is room for a queue.
+    queue = tuning().report_queue_bytes
+    spare = min(findings.summary["threads"], available_cpus()) > 1 and memory > 2 * queue
+    row_bytes = suda.ROW_BYTES + 4 * (depth + 1)
+    with Workers(1 + spare) as workers:
+        for window in suda.windows(table.rows, row_bytes, memory - spare * queue):
+            observer.stage("scoring")
+            common = np.empty((len(window), depth), np.uint32)
+            rows = _Rows(window.start, common, np.full(len(window), _UNSEEN, np.int32))
+            visit = partial(workers.write, attribute, rows) if table.columns else None
+            _add_rows(facts, suda.score_rows(findings, weights, window, observer, visit))
+            workers.finish_writes()
+            for block in suda.blocks(len(window)):
+                freeing = common[block][np.arange(depth) < rows.lengths[block, None]]
+                freed += np.bincount(freeing, minlength=len(freed))
+            del common, rows, visit
+    facts.column_scores, facts.freed = columns.scores.tolist(), freed.tolist()
+    paired = np.flatnonzero(columns.paired < len(columns.pairs) - 1).tolist()
+    for place, score in _highest(columns.pairs[:-1, :-1].ravel()):
+        facts.worst_pairs.append((paired[place // len(paired)], paired[place % len(paired)], score))
+    if table.transactions and not redact:
+        for first, scores in suda.ItemScores(findings, weights, memory, observer):
+            rivals = facts.worst_items + [(first + at, score) for at, score in _highest(scores)]
+            facts.worst_items = sorted(rivals, key=lambda rival: -rival[1])[:_WORST]
+    observer.stage("choosing examples")
+    _find_examples(findings, facts.worst_rows, observer)
+    named = {item for row in facts.worst_rows for each in row.examples for item in each.items}
+    items = [] if redact else sorted(named | {item for item, _ in facts.worst_items})
+    texts = (text for piece in table.value_pieces(np.array(items, np.uint32)) for text in piece)
+    facts.values = {
+        at: text.as_py()[: markup.LONGEST_TEXT + 1] for at, text in zip(items, texts, strict=True)
+    }
+    return facts
+
+
+def _add_rows(facts: Facts, scores: suda.RowScores) -> None:
+    for block in suda.blocks(len(scores.suda)):
+        places = np.flatnonzero(scores.itemsets[block]) + block.start
+        values = scores.suda[places]
+        facts.total_score += float(values.sum())
+        bands = (
+            np.searchsorted(markup.BAND_STARTS, values[values >= markup.BAND_STARTS[0]], "right")
+            - 1
+        )
+        facts.bands += np.bincount(bands, minlength=len(facts.bands))
+        for at in places[np.argsort(-values, kind="stable")[:_WORST]].tolist():
+            figures = (each[at].item() for each in (scores.suda, scores.itemsets, scores.smallest))
+            facts.worst_rows.append(ExposedRow._make([scores.first + at + 1, *figures, []]))
+        facts.worst_rows = sorted(facts.worst_rows, key=lambda row: -row.score)[:_WORST]
+
+
+def _highest(scores: np.ndarray) -> list[tuple[int, float]]:
+    """The places and values of the highest scores above 0, the earlier first among equals."""
+    places = np.flatnonzero(scores)
+    places = places[np.argsort(-scores[places], kind="stable")[:_WORST]]
+    return list(zip(places.tolist(), scores[places].tolist(), strict=True))
+
+
+def _find_examples(findings: Findings, rows: list[ExposedRow], observer: Observer) -> None:
+    """Give each row its first few itemsets. Such rows hold small ones, so the pass ends early."""
+    sizes = [size for size in sizes_found(findings) if size >= min(row.smallest for row in rows)]
+    wanted = ItemsetFilter(size=sizes, row=[row.number for row in rows])
+    for batch in select(findings, wanted, observer):
+        ends = np.cumsum(batch.support, dtype=np.int64)
+        distinct = batch.support if batch.distinct is None else batch.distinct
+        fails = np.ones_like(distinct) if batch.fails is None else batch.fails
+        for row in rows:
+            entries = np.flatnonzero(batch.rows == row.number - 1)
+            for at in np.searchsorted(
+                ends, entries[: _EXAMPLES_A_ROW - len(row.examples)], "right"
+            ):
+                fields = (batch.items, batch.support, distinct, fails)
+                row.examples.append(Example._make(each[at].tolist() for each in fields))
+        if all(len(row.examples) == min(row.itemsets, _EXAMPLES_A_ROW) for row in rows):
+            return
+
+
+def _empty_columns(findings: Findings) -> _Columns:
+    table, involvement = findings.table, findings.involvement()
+    uses = np.array([involvement.get(name, 0) for name in table.columns])
+    chosen = np.sort(np.argsort(-uses, kind="stable")[:_PAIRED_COLUMNS])
+    paired = np.full(len(uses), len(chosen), np.int64)
+    paired[chosen] = np.arange(len(chosen))
+    shift = max(0, table.items.bit_length() - tuning().column_lookup_bits)
+    near = table.column_of(np.arange(0, table.items, 1 << shift)).astype(np.uint32)
+    pairs = np.zeros((len(chosen) + 1,) * 2)
+    return _Columns(np.zeros(len(uses)), pairs, paired, table.column_start, near, shift)
+
+
+@kernel
+def _attribute(
+    items: np.ndarray,
+    support: np.ndarray,
+    rows: np.ndarray,
+    weight: float,
+    used: np.ndarray,
+    columns: _Columns,
+    window: _Rows,
+) -> None:
+    """Add a batch of itemsets to the columns' scores, and to what their rows have in common."""
+    scores, pairs, paired, start, near, shift = columns
+    first_row, common, lengths = window
+    entry = 0
+    for itemset in range(len(items)):
+        share = weight * support[itemset]
+        for position in range(len(used)):
+            item = items[itemset, position]
+            column = near[np.uint32(item >> shift)]
+            while shift and item >= start[column + 1]:
+                column = np.uint32(column + 1)
+            used[position] = column
+            scores[column] += share
+            for earlier in range(position):
+                pairs[np.uint64(paired[used[earlier]]), np.uint64(paired[column])] += share
+        for _ in range(support[itemset]):
+            row: Any = np.int64(rows[entry]) - first_row
+            entry += 1
+            if 0 <= row < len(lengths) and lengths[row] != 0:
+                _keep_common(used, row, common, lengths)
+
+
+@inlined
+def _keep_common(used: np.ndarray, row: int, common: np.ndarray, lengths: np.ndarray) -> None:
+    if lengths[row] == _UNSEEN:
+        lengths[row] = min(len(used), common.shape[1])
+        for position in range(lengths[row]):
+            common[row, position] = used[position]
+        return
+    kept = 0
+    for place in range(lengths[row]):
+        column = common[row, place]
+        common[row, kept] = column
+        for position in range(len(used)):
+            kept += used[position] == column
+    lengths[row] = kept
 
 
 @dataclass
@@ -81,7 +308,7 @@ class Page:
         rules = (merges.get(rule, rule) for rule in self._summary.get("recoded", ()))
         self._rules = ", ".join(dict.fromkeys(rules))
 
-    def html(self, advice: Advice) -> str:
+    def html(self, advice: Advice) -> bytes:
         sections: list[object] = [self._verdict()]
         if self._at_risk:
             kind = "p.handling" if self._redact else "p.handling.warning"
@@ -93,9 +320,7 @@ class Page:
                 steps = [*_STEPS_FOR_A_TABLE]
             sections = [tag(kind, _styled(handling)), sections, self._failures(), self._by_size()]
             sections += [causes, self._spread(), self._worst_rows()]
-            sections += [
-                _section("What you can do", tag("ul", [tag("li", _styled(s)) for s in steps]))
-            ]
+            sections.append(section("What you can do", markup.bullets(map(_styled, steps))))
         body = join(sections, self._limits(), self._method())
         return markup.document("Disclosure risk report", self._source, body)
 
@@ -160,7 +385,11 @@ class Page:
         return join(
             f"All {counted(total, self._noun)} were checked for a rare combination: a value, or a ",
             ["few values together, ", self._rarity(), ". None was found, so someone who knows "],
-            [f"{known} about a person is left with ", listed(self._conditions), " to choose from."],
+            [
+                f"{known} about a person is left with ",
+                markup.listed(self._conditions),
+                " to choose from.",
+            ],
             None if findings.exhausted else f" {self._not_searched()}",
         )
 
@@ -189,7 +418,7 @@ class Page:
         bars = [_count(*pair) for pair in zip(self._conditions, counts, strict=False)]
         if not bars:
             return None
-        return _section(
+        return section(
             "Which condition failed?",
             tag("p", "A combination is rare if it fails any of these, and it may fail several."),
             bar_table(("It must have", "Combinations that fail"), bars, self._summary["itemsets"]),
@@ -213,7 +442,7 @@ class Page:
         charts = tag(
             "div.pair", rows, chart("Rare combinations", self._findings.counts, "short.plain")
         )
-        return _section("How much would someone need to know?", tag("p", lead), charts)
+        return section("How much would someone need to know?", tag("p", lead), charts)
 
     def _columns_to_blame(self) -> Html | None:
         facts, scores = self._facts, self._facts.column_scores
@@ -237,18 +466,18 @@ class Page:
             for what, bars in tables.items()
             if bars
         ]
-        note = f"Pairs are ranked among the {PAIRED_COLUMNS:,} most involved columns."
-        return _section(
+        note = f"Pairs are ranked among the {_PAIRED_COLUMNS:,} most involved columns."
+        return section(
             "Which columns are to blame?",
             [tag("p", name, lead), tag("div.pair.uneven", charts)],
-            tag("p.note", note) if pairs and len(worst) > PAIRED_COLUMNS else None,
+            tag("p.note", note) if pairs and len(worst) > _PAIRED_COLUMNS else None,
         )
 
     def _items_to_blame(self) -> Html | None:
         bars = [self._share(self._value(item), score) for item, score in self._facts.worst_items]
         if not bars:
             return None
-        return _section(
+        return section(
             "Which items are to blame?",
             tag("p", "The share of the risk that comes from combinations that hold each item."),
             bar_table(("Item", "Share of the risk"), bars, bars[0].amount),
@@ -277,7 +506,7 @@ class Page:
         if rest := order[len(bars) :]:
             note = f"Without any one of the other {len(rest):,}, at least {left[rest[0]]:,} stay"
             parts.append(tag("p.note", f"{note} at risk."))
-        return _section("Would dropping one column help?", parts)
+        return section("Would dropping one column help?", parts)
 
     def _recodings(self, advice: Advice) -> Html | None:
         now, searched = self._at_risk, advice.rows_at_risk
@@ -299,7 +528,7 @@ class Page:
         table = bar_table(("With", "Rows still at risk"), bars, now, "risk.compared.recodings")
         parts = [tag("p", lead), table] if advice.columns else []
         parts += [tag("p.note", _styled(advice.shortfall))] if advice.shortfall else []
-        return _section("Would a coarser column help?", parts) if parts else None
+        return section("Would a coarser column help?", parts) if parts else None
 
     def _spread(self) -> Html | None:
         if not self._facts.bands.any():
@@ -313,21 +542,21 @@ class Page:
             lead += f" Rows that are not at risk ({safe:,}) score 0 and are not shown."
         caveats = self._scoring.caveats() + self._scoring.scale_caveats()
         parts = [tag("p", lead), markup.histogram(self._facts.bands)]
-        return _section("How is the risk spread?", parts, [tag("p.note", note) for note in caveats])
+        return section("How is the risk spread?", parts, [tag("p.note", note) for note in caveats])
 
     def _worst_rows(self) -> Html:
         rows = []
         for row in self._facts.worst_rows:
             score = markup.brief(row.score, 10**7)
             about = tag("p.note", f"{counted(row.itemsets, 'rare combination')}, score {score}")
-            examples = tag("ul", [tag("li", self._in_words(each)) for each in row.examples])
+            examples = markup.bullets(map(self._in_words, row.examples))
             rows.append(tag("li", tag("div", tag("h3", f"Row {row.number}"), about), examples))
         lead = (
             "The rows with the highest scores, each with its shortest rare combinations. Rows are "
             "numbered from 1, not counting the header."
         )
-        heading = tag("h2", "Which rows are most exposed?")
-        return tag("section.long", heading, tag("p", lead), tag("ol.rows", rows))
+        parts = tag("p", lead), tag("ol.rows", rows)
+        return section("Which rows are most exposed?", *parts, kind=".long")
 
     def _in_words(self, example: Example) -> Html:
         """As in "The only row where age is 93 and sex is F."."""
@@ -353,7 +582,7 @@ class Page:
             if example.fails >> bit & 1 and rows > 1:
                 most = counted(self._least_values - 1, "value")
                 ending += [f" The rows show at most {most} of ", name, "."]
-        return join(lead, link, listed(parts), ending)
+        return join(lead, link, markup.listed(parts), ending)
 
     def _limits(self) -> Html:
         findings, missing = self._findings, self._summary["missing_cells"]
@@ -373,16 +602,11 @@ class Page:
             "A group that is large enough can still give something away, when all its rows agree "
             "on a sensitive value.": not self._sensitive,
         }
-        limits = [
-            tag("li", _styled(text, self._any_sensitive)) for text in applies if applies[text]
-        ]
-        return _section("What this check does not cover", tag("ul", limits))
+        limits = (_styled(text, self._any_sensitive) for text in applies if applies[text])
+        return section("What this check does not cover", markup.bullets(limits))
 
     def _method(self) -> Html:
         findings, summary, table = self._findings, self._summary, self._table
-        names = [markup.column_name(name) for name in table.columns[:_NAMED_COLUMNS]]
-        if len(table.columns) > _NAMED_COLUMNS:
-            names.append(join(f"{len(table.columns) - _NAMED_COLUMNS:,} more"))
         beside = {term: getattr(table.description, role) for role, term in _ROLES.items()}
         reach = "every size" if findings.exhausted else f"up to {counted(findings.kmax, 'value')}"
         # A notice may name a value that it saw in the data, such as a likely missing code.
@@ -390,9 +614,9 @@ class Page:
         facts = {
             "Table": [tag("bdi", self._source), f", {counted(table.rows, 'row')}"],
             "Read as": shortened(summary["read_as"], 600),
-            "Columns checked": listed(names),
+            "Columns checked": markup.column_names(table.columns),
             **{term: markup.column_name(column.name) for term, column in beside.items() if column},
-            "Sensitive": listed(self._sensitive),
+            "Sensitive": markup.listed(self._sensitive),
             "Recoded": shortened(self._rules, 2000),
             "Missing cells": self._missing() if table.columns else "",
             "Search": _styled(
@@ -408,8 +632,7 @@ class Page:
             f"memory (budget {format_size(summary['mem_budget'])})",
             "Notices": [tag("p", shortened(notice, 1000)) for notice in notices],
         }
-        rows = [[tag("dt", term), tag("dd", text)] for term, text in facts.items() if text]
-        return tag("section.method", tag("h2", "How this report was made"), tag("dl", rows))
+        return section("How this report was made", markup.definitions(facts), kind=".method")
 
     def _missing(self) -> str:
         count, options = self._summary["missing_cells"], self._findings.options
@@ -429,10 +652,6 @@ class Page:
 
     def _share(self, label: object, score: float) -> Bar:
         return Bar(label, score, share(score, self._facts.total_score))
-
-
-def _section(heading: str, *parts: object) -> Html:
-    return tag("section", tag("h2", heading), *parts)
 
 
 def _count(label: object, count: int) -> Bar:
