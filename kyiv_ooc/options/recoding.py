@@ -2,10 +2,9 @@
 
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
 from decimal import Decimal, InvalidOperation
 from itertools import groupby, pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.options.declaration import texts
@@ -17,56 +16,25 @@ _MERGE = re.compile(r"((?:\\.|[^\\:])+):((?:\\.|(?>[<>]=?)|[^\\=<>])+?)(\??)=(.*
 _MERGED_VALUE = re.compile(r"(?:^|\|)((?:\\.?|[^\\|])*)", re.DOTALL)
 
 
-@dataclass(frozen=True)
-class Width:
-    width: Decimal
+class Rule(NamedTuple):
+    """One rule of --recode."""
+
+    kind: str
+    """`width`, `breaks`, `top`, `bottom`, `period`, `first`, `level` or `rare`."""
+    value: Any
+    """A `Decimal` for a width or an edge, a rising tuple of them for breaks, one of `PERIODS`, or
+    a whole number of characters, levels or rows."""
 
 
-@dataclass(frozen=True)
-class Breaks:
-    edges: tuple[Decimal, ...]
+class Rare(Rule):
+    """The one rule that depends on the other rows. A `value` of None stands for --tau."""
 
 
-@dataclass(frozen=True)
-class Top:
-    edge: Decimal
-
-
-@dataclass(frozen=True)
-class Bottom:
-    edge: Decimal
-
-
-@dataclass(frozen=True)
-class Period:
-    unit: str
-
-
-@dataclass(frozen=True)
-class First:
-    characters: int
-
-
-@dataclass(frozen=True)
-class Rare:
-    most_rows: int | None
-    """None stands for --tau, which `with_tau` fills in."""
-
-
-@dataclass(frozen=True)
-class Level:
-    level: int
-
-
-@dataclass(frozen=True)
-class Merge:
+class Merge(NamedTuple):
     new: str
     olds: tuple[str, ...]
     optional: bool
     """Whether the column may lack some of the old values. It is written NEW?=OLD."""
-
-
-Rule = Width | Breaks | Top | Bottom | Period | First | Rare | Level | Merge
 
 
 def checked_rules(value: Any, _flag: str = "") -> tuple[str, ...]:
@@ -149,7 +117,7 @@ def optional(merges: Iterable[str]) -> tuple[str, ...]:
     return tuple(merge_text(column, Merge(each.new, each.olds, True)) for column, each in parsed)
 
 
-def parse_bin(text: str) -> tuple[str, Width]:
+def parse_bin(text: str) -> tuple[str, Decimal]:
     """The column and the width of one --bin."""
     column, _, width = text.rpartition(":")
     number = _number(width)
@@ -157,31 +125,29 @@ def parse_bin(text: str) -> tuple[str, Width]:
         raise InputError(
             f"--bin takes COLUMN:WIDTH with a width above 0, as in --bin age:10, not {text!r}."
         )
-    return column, Width(number)
+    return column, number
 
 
 def meaning(rule: Rule) -> str:
     """What a rule that `suggest` or the report may offer does, in a few words."""
     match rule:
-        case Width(width):
+        case "width", width:
             return f"bands of {width:,f}"
-        case Top(edge) | Bottom(edge):
-            return f"one band {'from' if isinstance(rule, Top) else 'below'} {edge:f}"
-        case Period(unit):
+        case "top" | "bottom", edge:
+            return f"one band {'from' if rule.kind == 'top' else 'below'} {edge:f}"
+        case "period", unit:
             return f"only the {unit}"
-        case First(characters):
+        case "first", characters:
             return f"only the first {counted(characters, 'character')}"
-        case Level(level):
+        case "level", level:
             return f"level {level} of the hierarchy"
-        case Rare(int(most_rows)):
-            return f"values of at most {counted(most_rows, 'row')} become (other)"
-    raise AssertionError(rule)
+    return f"values of at most {counted(rule.value, 'row')} become (other)"
 
 
 def with_tau(text: str, tau: int) -> str:
     """One --recode with `rare` spelled out as `rare=TAU`, so that reading need not know tau."""
     column, rule = parse_rule(text)
-    return f"{column}:rare={tau}" if rule == Rare(None) else text
+    return f"{column}:rare={tau}" if rule == ("rare", None) else text
 
 
 def _listed(value: Any) -> tuple[str, ...]:
@@ -199,29 +165,28 @@ def _rules_in(given: Any) -> list[str]:
 def _rule(text: str) -> Rule:
     name, equals, argument = (part.strip() for part in text.partition("="))
     if name in (*PERIODS, "rare") and not equals:
-        return Period(name) if name in PERIODS else Rare(None)
+        return Rule("period", name) if name in PERIODS else Rare("rare", None)
     if name in ("rare", "first", "level"):
         least = int(name != "level")
         if not re.fullmatch(r"\d{1,10}", argument) or int(argument) < least:
             raise ValueError(f"{name} takes a whole number of {least} or more, as in {name}=2")
-        count = int(argument)
-        return Rare(count) if name == "rare" else First(count) if least else Level(count)
+        return (Rare if name == "rare" else Rule)(name, int(argument))
     if name in ("top", "bottom"):
         if (edge := _number(argument)) is None:
             raise ValueError(f"{name} takes a number, as in {name}=50")
-        return Top(edge) if name == "top" else Bottom(edge)
+        return Rule(name, edge)
     if "," in text:  # a final comma tells a single break from a width
         parts = text.removesuffix(",").split(",")
         edges = tuple(edge for edge in map(_number, parts) if edge is not None)
         if len(edges) < len(parts) or any(low >= high for low, high in pairwise(edges)):
             raise ValueError("breaks are numbers in rising order, as in 18,40,65")
-        return Breaks(edges)
+        return Rule("breaks", edges)
     if (width := _number(text)) is None or width <= 0:
         raise ValueError(
             "the rules are a width above 0 (10), breaks (18,40,65), top=N, bottom=N, year, "
             "quarter, month, first=N, rare, rare=N and level=N"
         )
-    return Width(width)
+    return Rule("width", width)
 
 
 def _number(text: str) -> Decimal | None:

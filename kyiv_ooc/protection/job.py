@@ -80,9 +80,8 @@ class _Protection:
         if order.request.settings.count_only:
             observer.notice("--count-only has no effect on `protect`.")
         settings = replace(order.request.settings, count_only=False)
-        self.source = Source(
-            given, order.request._replace(settings=settings), self._scratch, observer
-        )
+        request = order.request._replace(settings=settings)
+        self.source = Source(given, request, self._scratch, observer)
 
     def run(self) -> tuple[Any, dict[str, Any]]:
         order, observer, source = self._order, self._observer, self.source

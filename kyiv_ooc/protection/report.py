@@ -99,10 +99,8 @@ def weighted_risks(job: Job, changes: Changes, source: Source) -> dict[str, Any]
     """
     if job.table.weight is None or job.table.person is not None:
         return {}
-    aside = Aside(source.observer, "weighing the risk")
-    with open_job(
-        changes.copy.encode, source.request, source.scratch / "weighed.kyiv", aside
-    ) as after:
+    aside, folder = Aside(source.observer, "weighing the risk"), source.scratch / "weighed.kyiv"
+    with open_job(changes.copy.encode, source.request, folder, aside) as after:
         return {"weighted_risk": {"before": _weighed(job, aside), "after": _weighed(after, aside)}}
 
 

@@ -26,7 +26,6 @@ from kyiv_ooc.formats.sources import open_source
 from kyiv_ooc.jobs.request import Request
 from kyiv_ooc.options.protection import CopyOptions
 from kyiv_ooc.options.reading import ReadOptions, is_path
-from kyiv_ooc.options.recoding import Bottom, Breaks, Period, Top, Width
 from kyiv_ooc.store.table_description import ROLES, TableDescription
 from kyiv_ooc.system.budget import reading_shares, rereading_memory
 from kyiv_ooc.system.files import writing_to
@@ -48,7 +47,8 @@ class Columns:
     """A column is known by its position among all of the input's. Transactions have none."""
 
     def __init__(self, schema: Schema, options: ReadOptions, copying: CopyOptions) -> None:
-        self.schema, self.names, self.copying = schema, schema.names, copying
+        self.schema, self.copying = schema, copying
+        self.names = names = schema.names
         for flag in () if self.names else ("keep", "drop", "linked", "renumber"):
             if getattr(copying, flag):
                 raise InputError(f"Transactions have no columns for --{flag}. Leave it out.")
@@ -63,13 +63,12 @@ class Columns:
         self.copied = [at for at in range(len(self.names)) if at not in self.dropped]
         self.unchecked = sorted({*self.copied} - {*self.keys})
         rules = rules_by_position(self.names, options) if self.names else {}
-        kinds = {position: set(map(type, own)) for position, own in rules.items()}
+        kinds = {at: {getattr(rule, "kind", "merge") for rule in own} for at, own in rules.items()}
         self.recoded = frozenset(rules)
         """The columns with a --recode or a --merge, keys or not."""
-        self.banded = frozenset(at for at in kinds if kinds[at] & {Width, Breaks, Period})
-        self.capped = frozenset(at for at in kinds if kinds[at] <= {Top, Bottom})
-        widths = bins_by_position(self.names, range(len(self.names)), options) if self.names else {}
-        self.bins = {position: rule.width for position, rule in widths.items()}
+        self.banded = frozenset(at for at in kinds if kinds[at] & {"width", "breaks", "period"})
+        self.capped = frozenset(at for at in kinds if kinds[at] <= {"top", "bottom"})
+        self.bins = bins_by_position(names, range(len(names)), options) if names else {}
         self.links = _with_chains({pair for typed in copying.linked for pair in self._link(typed)})
         """Pairs of columns: where the first is changed, the second is blanked."""
         self._refuse_contradictions()

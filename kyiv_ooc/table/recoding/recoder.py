@@ -7,6 +7,7 @@ twice.
 
 import contextlib
 from collections.abc import Iterator, Sequence
+from decimal import Decimal
 from itertools import zip_longest
 
 import numpy as np
@@ -14,7 +15,7 @@ import numpy as np
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.formats.reader import Workspace
 from kyiv_ooc.options.reading import ReadOptions
-from kyiv_ooc.options.recoding import Merge, Rule, Width, parse_bin, parse_merge, parse_rule
+from kyiv_ooc.options.recoding import Merge, Rule, parse_bin, parse_merge, parse_rule
 from kyiv_ooc.system.spool import Spool
 from kyiv_ooc.table.cells import Cells, bounds_of, padded, strings_of
 from kyiv_ooc.table.columns import find_columns, listed
@@ -86,10 +87,11 @@ class Recoder:
         self.notices = [notice for column in columns for notice in column.finish(is_copy)]
 
 
-def rules_by_position(names: list[str], options: ReadOptions) -> dict[int, list[Rule]]:
+def rules_by_position(names: list[str], options: ReadOptions) -> dict[int, list[Rule | Merge]]:
     """The merges and then the --recode rules of each column that has any, key or not."""
-    rules: dict[int, list[Rule]] = {}
-    parsed = [*map(parse_merge, options.merge), *map(parse_rule, options.recode)]
+    rules: dict[int, list[Rule | Merge]] = {}
+    parsed: list[tuple[str, Rule | Merge]] = [*map(parse_merge, options.merge)]
+    parsed += map(parse_rule, options.recode)
     for typed, rule in parsed:
         flag = "--merge" if isinstance(rule, Merge) else "--recode"
         for position in find_columns(names, [typed], flag):
@@ -99,8 +101,8 @@ def rules_by_position(names: list[str], options: ReadOptions) -> dict[int, list[
 
 def bins_by_position(
     names: list[str], positions: Sequence[int], options: ReadOptions
-) -> dict[int, Width]:
-    widths: dict[int, Width] = {}
+) -> dict[int, Decimal]:
+    widths: dict[int, Decimal] = {}
     for typed, width in map(parse_bin, options.bins):
         for position in find_columns(names, [typed], "--bin"):
             column = listed([names[position]])
@@ -293,7 +295,7 @@ def _pooled(
         spill.end_epoch(dictionary)
         del dictionary
         spill.merge()
-        limits = [0 if m.column.is_pooled else m.step.rule.most_rows or 1 for m in mappings]
+        limits = [0 if m.column.is_pooled else m.step.rule.value or 1 for m in mappings]
         for items, rare in zip(held, _rare_cells(spill, np.array(limits)), strict=True):
             chosen = zip(mappings, rare.T, strict=True)
             yield _with_results(items, {m.place: m.of(items, 0, rows) for m, rows in chosen})

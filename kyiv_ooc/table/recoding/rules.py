@@ -14,8 +14,7 @@ from itertools import takewhile
 from typing import Any, NamedTuple
 
 from kyiv_ooc.errors import InputError
-from kyiv_ooc.options import recoding
-from kyiv_ooc.options.recoding import Bottom, Breaks, First, Level, Merge, Rule, Top, Width
+from kyiv_ooc.options.recoding import Merge, Rule
 from kyiv_ooc.table.columns import listed
 from kyiv_ooc.table.recoding import readings
 from kyiv_ooc.table.recoding.hierarchy import Hierarchy
@@ -171,10 +170,10 @@ class _Banding(Step):
         return band if band[1] is None or (high is not None and high <= band[1]) else None
 
     def _band_of(self, number: Decimal) -> Band | None:
-        if isinstance(self.rule, Breaks):
-            place, ends = bisect_right(self.rule.edges, number), (None, *self.rule.edges, None)
+        if self.rule.kind == "breaks":
+            place, ends = bisect_right(self.rule.value, number), (None, *self.rule.value, None)
             return ends[place], ends[place + 1]
-        width = self.rule.width
+        width = self.rule.value
         steps, rest = _EXACT.divmod(number, width)
         below = int(steps) - 1 if rest < 0 else int(steps)
         return _EXACT.multiply(below, width), _EXACT.multiply(below + 1, width)
@@ -189,9 +188,9 @@ class _Capping(_Banding):
         return not parsed_band(text) and super()._is_past(text)
 
     def _band_of(self, number: Decimal) -> Band | None:
-        if isinstance(self.rule, Top):
-            return (self.rule.edge, None) if number >= self.rule.edge else None
-        return (None, self.rule.edge) if number < self.rule.edge else None
+        if self.rule.kind == "top":
+            return (self.rule.value, None) if number >= self.rule.value else None
+        return (None, self.rule.value) if number < self.rule.value else None
 
 
 class _Dating(Step):
@@ -199,7 +198,7 @@ class _Dating(Step):
 
     def gives(self, text: str) -> bool:
         period = _PERIOD.fullmatch(text)
-        return period is not None and period.lastgroup == self.rule.unit
+        return period is not None and period.lastgroup == self.rule.value
 
     def _recode(self, text: str, code: str) -> str:
         period = _PERIOD.fullmatch(text.strip())
@@ -209,17 +208,17 @@ class _Dating(Step):
         elif period["month"]:
             year, month = int(period["year"]), int(period["month"])
         else:
-            return period["year"] if self.rule.unit == "year" else period[0]
+            return period["year"] if self.rule.value == "year" else period[0]
         endings = {"year": "", "quarter": f"-Q{(month + 2) // 3}", "month": f"-{month:02}"}
-        return f"{year:04}{endings[self.rule.unit]}"
+        return f"{year:04}{endings[self.rule.value]}"
 
 
 class _Shortening(Step):
     """`first`. It cuts the code of a labelled value, unless the label is a prefix already."""
 
     def _recode(self, text: str, code: str) -> str:
-        is_prefix = text.isdecimal() and len(text) <= self.rule.characters
-        return text if is_prefix else code[: self.rule.characters]
+        is_prefix = text.isdecimal() and len(text) <= self.rule.value
+        return text if is_prefix else code[: self.rule.value]
 
 
 class Pooling(Step):
@@ -239,14 +238,14 @@ class _Climbing(Step):
 
     takes_ancestors = True
 
-    def __init__(self, column: RecodedColumn, rule: Level, flag: str = "--recode") -> None:
+    def __init__(self, column: RecodedColumn, rule: Rule, flag: str = "--recode") -> None:
         super().__init__(column, rule, flag)
-        asked = f"--recode asks for level {rule.level} of {listed([column.name])}"
+        asked = f"--recode asks for level {rule.value} of {listed([column.name])}"
         if column.hierarchy is None:
             raise InputError(f"{asked}, which needs a hierarchy. Add --hierarchy COLUMN=FILE.")
-        if rule.level > (top := column.hierarchy.height):
+        if rule.value > (top := column.hierarchy.height):
             raise InputError(f"{asked}, but the top of its hierarchy is level {top}.")
-        self._hierarchy, self._level = column.hierarchy, rule.level
+        self._hierarchy, self._level = column.hierarchy, rule.value
 
     def gives(self, text: str) -> bool:
         return self._level > 0 and self._hierarchy.level_of(text) == self._level
@@ -268,21 +267,24 @@ class _Climbing(Step):
         return not any(map(self.was_made, self._hierarchy.values))
 
 
-_STEPS: dict[type, type[Step]] = {
-    **{Width: _Banding, Breaks: _Banding, Top: _Capping, Bottom: _Capping},
-    **{recoding.Period: _Dating, First: _Shortening, recoding.Rare: Pooling, Level: _Climbing},
+_STEPS: dict[str, type[Step]] = {
+    **{"width": _Banding, "breaks": _Banding, "top": _Capping, "bottom": _Capping},
+    **{"period": _Dating, "first": _Shortening, "rare": Pooling, "level": _Climbing},
 }
 
 
-def steps_for(column: RecodedColumn, rules: Sequence[Rule], bins: Width | None) -> list[Step]:
+def steps_for(
+    column: RecodedColumn, given: Sequence[Rule | Merge], bins: Decimal | None
+) -> list[Step]:
     """The column's merges, its --recode rules, the check of its hierarchy, and then its --bin."""
-    merges = [rule for rule in rules if isinstance(rule, Merge)]
+    merges = [merge for merge in given if isinstance(merge, Merge)]
+    rules = _ends_first([rule for rule in given if isinstance(rule, Rule)])
     steps: list[Step] = [Merging(column, merges)] if merges else []
-    steps += [_STEPS[type(rule)](column, rule) for rule in _ends_first(rules) if rule not in merges]
-    if column.hierarchy and not any(isinstance(rule, Level | First) for rule in rules):
-        steps.append(_Climbing(column, Level(0), "--hierarchy"))
+    steps += [_STEPS[rule.kind](column, rule) for rule in rules]
+    if column.hierarchy and not any(rule.kind in ("level", "first") for rule in rules):
+        steps.append(_Climbing(column, Rule("level", 0), "--hierarchy"))
     if bins is not None:
-        steps.append(_Banding(column, bins, "--bin"))
+        steps.append(_Banding(column, Rule("width", bins), "--bin"))
     for place, step in enumerate(steps):
         step.earlier = steps[:place]
         step.spared = [each for each in step.earlier if each.final] + steps[place + 1 :]
@@ -294,11 +296,9 @@ def _ends_first(rules: Sequence[Rule]) -> list[Rule]:
 
     Of several top or bottom codes, the one that takes in the most comes first.
     """
-    ends = [rule for rule in rules if isinstance(rule, Top | Bottom)]
-    ends.sort(key=lambda end: end.edge if isinstance(end, Top) else -end.edge)
-    before = list(
-        takewhile(lambda rule: not isinstance(rule, Width | Breaks | Top | Bottom), rules)
-    )
+    ends = [rule for rule in rules if rule.kind in ("top", "bottom")]
+    ends.sort(key=lambda end: end.value if end.kind == "top" else -end.value)
+    before = list(takewhile(lambda rule: not issubclass(_STEPS[rule.kind], _Banding), rules))
     return [*before, *ends, *(rule for rule in rules[len(before) :] if rule not in ends)]
 
 

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from kyiv_ooc.options.reading import ReadOptions
-from kyiv_ooc.options.recoding import Level, Merge, Width, merge_text, parse_rule
+from kyiv_ooc.options.recoding import Merge, Rule, merge_text, parse_rule
 from kyiv_ooc.table.encoded import EncodedTable
 from kyiv_ooc.table.recoding.hierarchy import load_hierarchies
 from kyiv_ooc.table.recoding.readings import (
@@ -91,7 +91,7 @@ class ColumnRules:
         self._column = RecodedColumn(self.name, described.decimal_comma, hierarchy.get(position))
         self.earlier = rules_by_position(names, options).get(position, [])
         if width := bins_by_position(names, range(len(names)), options).get(position):
-            self.earlier.append(width)
+            self.earlier.append(Rule("width", width))
         if len(self._supports) > 2:
             self._find_axes(place in described.labelled_columns, place in described.nominal_columns)
 
@@ -122,10 +122,11 @@ class ColumnRules:
 
     def _find_axes(self, labelled: bool, nominal: bool) -> None:
         """Set `axes`, and `_labels`, which gives equal labels to the values that rules join."""
-        first, earlier, hierarchy = next(self._values()), self.earlier, self._column.hierarchy
-        widths = [rule.width for rule in earlier if isinstance(rule, Width)]
+        first, hierarchy = next(self._values()), self._column.hierarchy
+        earlier = [rule for rule in self.earlier if isinstance(rule, Rule)]
+        widths = [value for kind, value in earlier if kind == "width"]
         if hierarchy:
-            level = max((rule.level for rule in earlier if isinstance(rule, Level)), default=0)
+            level = max((value for kind, value in earlier if kind == "level"), default=0)
             self._offer_named([f"level={up}" for up in range(level + 1, hierarchy.height)])
         elif widths or re.fullmatch(r"\d{4}-[QHW]?\d\d?", first):
             self.is_ordered = True
