@@ -137,7 +137,7 @@ class PassRunner:
         self._fraction = self._first_fraction = self._pass.fraction
         self._itemsets = sum(size.itemsets for task in self._pass.tasks for size in task.counters)
         self._found_bytes, self._warned = 0, False
-        self._left = self._estimated_at = 0.0
+        self._began, self._estimated_at, self._left = time.perf_counter(), 0.0, 0.0
         self._clock, self._committed = time.monotonic(), len(self._pass.tasks)
 
     def run(self, pace: float) -> Iterator[None]:
@@ -204,9 +204,9 @@ class PassRunner:
         """Work out the time that the pass still needs, and foresee a full disk."""
         backlog, room = self._backlog, self._journal.disk_room
         running = (backlog.seconds_left(each.start, each.stop) for each in self._running.values())
-        self._left = sum(backlog.unclaimed_seconds()) + sum(running)
-        self._estimated_at = time.perf_counter()
-        to_come = int(self._found_bytes * self._left / max(backlog.spent, 1e-9))
+        left = sum(backlog.unclaimed_seconds()) + sum(running)
+        self._left, self._estimated_at = left / self._executor.slots, time.perf_counter()
+        to_come = int(self._found_bytes * left / max(backlog.spent, 1e-9))
         if to_come > room and 16 * self._found_bytes > room and not self._warned:
             self._warned = True
             self._observer.notice(
@@ -217,11 +217,9 @@ class PassRunner:
 
     def _report(self) -> None:
         """Tell the observer what share of the pass's time has passed. That share never falls."""
-        spent = self._backlog.spent
-        since = min(time.perf_counter() - self._estimated_at, 2 * tuning().task_seconds)
-        share = (spent + min(since * self._executor.slots, self._left)) / (
-            spent + self._left + 1e-9
-        )
+        now = time.perf_counter()
+        left = max(self._left - (now - self._estimated_at), self._left / 2)  # tasks may overrun
+        share = (now - self._began) / (now - self._began + left + 1e-9)
         fraction = self._first_fraction + (1 - self._first_fraction) * share
         if not self._backlog.sampled:
             fraction = min(fraction, self._pass.fraction)
