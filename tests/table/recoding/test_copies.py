@@ -30,7 +30,7 @@ def folder(tmp_path_factory):
             "age": min(draw.randrange(50, 95), 80),
             "size": draw.randrange(1, 8),
             "region": draw.randrange(1, 5),
-            "job": draw.choices("abcde", [30, 16, 16, 3, 3])[0],
+            "job": draw.choices("abcde", [20, 16, 16, 7, 7])[0],
             "born": f"2001-0{draw.randrange(1, 7)}-15",
             "income": draw.randrange(1000),
         }
