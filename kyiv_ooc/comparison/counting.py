@@ -3,9 +3,9 @@
 OTHER is taken in parts that fit in memory, and each part meets every itemset. Between parts, the
 counts wait on disk.
 
-Items are known here by their rank in the mined table, 0 for the most frequent. With its rarest item
-first, an itemset mostly shares its prefix with the one before. One pass over the rows of a prefix
-then gives the rows of all its extensions, as in Uno's "occurrence deliver".
+Items are known here by their rank in the mined table, 0 for the most frequent. Itemsets with the
+same rarest item are counted together. Each of their other items gets a bitset over the rows of
+that rarest item, and an itemset's count is the size of the intersection of its items' bitsets.
 """
 
 import contextlib
@@ -18,7 +18,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kyiv_ooc.comparison.values import Lookups
-from kyiv_ooc.jit import inlined, kernel, step
+from kyiv_ooc.jit import kernel, step
+from kyiv_ooc.jit.words import popcount, shift_up
 from kyiv_ooc.jobs.request import Delivery
 from kyiv_ooc.results.export import Header, write_itemsets
 from kyiv_ooc.results.findings import Findings, Itemsets, observed, sizes_found
@@ -31,10 +32,10 @@ from kyiv_ooc.system.threads import Workers
 from kyiv_ooc.table.encoded import EncodedTable, RowBlock, row_keys
 from kyiv_ooc.tuning import tuning
 
-_MOST_ENTRIES = 1 << 20
-"""In the linked lists of one thread."""
+_MOST_WORDS = 1 << 20
+"""In the bitsets of one thread."""
 _THREAD_BYTES = 24 * MEGABYTE
-"""Those lists, and the batches of itemsets that wait for the thread."""
+"""Those bitsets, and the batches of itemsets that wait for the thread."""
 
 
 class _Part(NamedTuple):
@@ -44,18 +45,6 @@ class _Part(NamedTuple):
     ranks: np.ndarray
     rank_start: np.ndarray
     rows: np.ndarray
-
-
-class _Lists(NamedTuple):
-    """Linked lists of rows, with entries that count from 1. Each prefix's follow its parent's."""
-
-    row: np.ndarray
-    following: np.ndarray
-    heads: np.ndarray
-    """By depth and rank, the first entry of the prefix extended by that item. At the last depth,
-    where no list is needed, the number of its rows."""
-    ends: np.ndarray
-    """By depth, the last entry that the shorter prefixes use."""
 
 
 def reproduction(
@@ -136,7 +125,7 @@ def _counted(
             batches = zip(
                 observed(findings, sizes_found(findings), observer), earlier, strict=False
             )
-            counted = workers.map(partial(_count, part, rank_of, other.table.widest), batches)
+            counted = workers.map(partial(_count, part, rank_of), batches)
             del part
             if rows == other.table.rows:
                 yield from counted
@@ -170,18 +159,16 @@ def _next_part(
 
 
 def _count(
-    part: _Part, rank_of: np.ndarray, widest: int, given: tuple[Itemsets, Any]
+    part: _Part, rank_of: np.ndarray, given: tuple[Itemsets, Any]
 ) -> tuple[Itemsets, np.ndarray]:
     """Add the part's rows to the earlier counts of a batch of itemsets."""
     batch, earlier = given
     counts = earlier + np.zeros(len(batch.items), np.uint32)
     ranks = np.ascontiguousarray(np.sort(rank_of.take(batch.items), axis=1)[:, ::-1])
-    entries_per_row = 1 + widest * max(0, batch.size - 2)
-    rows = max(1, min(tuning().counted_rows, _MOST_ENTRIES // entries_per_row))
-    row, following = np.empty((2, 1 + rows * entries_per_row), np.uint32)
-    heads = np.empty((batch.size - 1, 1 + ranks[:, 1:].max(initial=0)), np.uint32)
-    lists = _Lists(row, following, heads, np.empty(batch.size, np.int64))
-    _count_holders(part, ranks, np.argsort(ranks[:, 0], kind="stable"), rows, lists, counts)
+    order = np.argsort(ranks[:, 0], kind="stable")
+    bitset_of = np.zeros(1 + ranks[:, 1:].max(initial=0), np.uint32)
+    words = np.empty(max(_MOST_WORDS, ranks.size), np.int64)
+    _count_holders(part, ranks, order, tuning().counted_rows, bitset_of, words, counts)
     return batch, counts
 
 
@@ -207,23 +194,30 @@ def _count_holders(
     ranks: np.ndarray,
     order: np.ndarray,
     most_rows: int,
-    lists: _Lists,
+    bitset_of: np.ndarray,
+    words: np.ndarray,
     counts: np.ndarray,
 ) -> None:
-    """`ranks` has the itemsets, rarest item first. `order` has those of one first item together."""
-    start = 0
-    while start < len(order):
-        first, stop = ranks[order[start], 0], start + 1
+    """`ranks` has the itemsets, rarest item first. `order` has those of one first item together.
+
+    `bitset_of` is by rank, and is 0 for the items that the itemsets in hand do not have.
+    """
+    stop = 0
+    while stop < len(order):
+        start, first, bitsets = stop, ranks[order[stop], 0], 1
         while stop < len(order) and ranks[order[stop], 0] == first:
+            for rank in ranks[order[stop], 1:]:
+                if bitset_of[rank] == 0:
+                    bitset_of[rank], bitsets = bitsets, bitsets + 1
             stop += 1
         rows = part.rows[part.rank_start[first] : part.rank_start[first + 1]]
-        if ranks.shape[1] == 1:
-            counts[order[start]] += len(rows)
-        else:
-            for skipped in range(0, len(rows), most_rows):
-                some = rows[skipped : skipped + most_rows]
-                _count_among(part, some, ranks, order[start:stop], lists, counts)
-        start = stop
+        at_once = min(most_rows, len(words) // bitsets * 64)
+        for skipped in range(0, len(rows), at_once):
+            some = rows[skipped : skipped + at_once]
+            _count_among(part, some, ranks, order[start:stop], bitset_of, bitsets, words, counts)
+        for itemset in order[start:stop]:
+            for rank in ranks[itemset, 1:]:
+                bitset_of[rank] = 0
 
 
 @step
@@ -232,54 +226,26 @@ def _count_among(
     rows: np.ndarray,
     ranks: np.ndarray,
     itemsets: np.ndarray,
-    lists: _Lists,
+    bitset_of: np.ndarray,
+    bitsets: int,
+    words: np.ndarray,
     counts: np.ndarray,
 ) -> None:
     """For itemsets that begin with one item, which all these rows hold."""
-    last = ranks.shape[1] - 1
+    length = (len(rows) + 63) // 64
+    for word in range(bitsets * length):
+        words[word] = 0
     for at in range(len(rows)):
-        lists.row[at + 1], lists.following[at + 1] = rows[at], at
-    lists.ends[0] = len(rows)
-    for at in range(len(itemsets)):
-        itemset = ranks[itemsets[at]]
-        shared = _shared_items(itemset, ranks[itemsets[at - 1]], last) if at else 0
-        for depth in range(shared, last):
-            # Only the heads that the coming itemsets will read are cleared.
-            highest, later = 0, at
-            while later < len(itemsets):
-                sibling = ranks[itemsets[later]]
-                if _shared_items(itemset, sibling, depth + 1) <= depth:
-                    break
-                lists.heads[depth, sibling[depth + 1]] = 0
-                highest, later = max(highest, int(sibling[depth + 1])), later + 1
-            entry = int(lists.heads[depth - 1, itemset[depth]]) if depth else len(rows)
-            _extend(part, lists, depth, entry, highest)
-        counts[itemsets[at]] += lists.heads[last - 1, itemset[last]]
-
-
-@inlined
-def _extend(part: _Part, lists: _Lists, depth: int, entry: int, highest: int) -> None:
-    """Deal the rows of the list that begins at `entry` to their items, up to the `highest` rank."""
-    heads, used, is_last = lists.heads[depth], lists.ends[depth], depth == len(lists.heads) - 1
-    while entry:
-        row = lists.row[entry]
-        for cell in range(part.row_start[row], part.row_start[row + 1]):
-            rank = part.ranks[np.uint64(cell)]
-            if rank > highest:
+        for rank in part.ranks[part.row_start[rows[at]] : part.row_start[rows[at] + 1]]:
+            if rank >= len(bitset_of):
                 break
-            if is_last:
-                heads[rank] += 1
-            else:
-                used += 1
-                lists.row[used], lists.following[used] = row, heads[rank]
-                heads[rank] = used
-        entry = int(lists.following[entry])
-    lists.ends[depth + 1] = used
-
-
-@inlined
-def _shared_items(one: np.ndarray, other: np.ndarray, most: int) -> int:
-    shared = 0
-    while shared < most and one[shared] == other[shared]:
-        shared += 1
-    return shared
+            words[np.uint64(int(bitset_of[rank]) * length + at // 64)] |= shift_up(1, at % 64)
+    shared = words[:length]  # the first bitset, whose items are of no interest
+    for itemset in itemsets:
+        holders = len(rows)
+        for place in range(1, ranks.shape[1]):
+            bits, holders = words[int(bitset_of[ranks[itemset, place]]) * length :], 0
+            for word in range(length):
+                shared[word] = bits[word] & (shared[word] if place > 1 else -1)
+                holders += popcount(shared[word])
+        counts[itemset] += holders

@@ -12,15 +12,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kyiv_ooc.events import Observer
 from kyiv_ooc.jit import kernel
+from kyiv_ooc.results.groups import Grouping, Members, code_keys
 from kyiv_ooc.system.memory import MEGABYTE
 
 MOST_PAIRS = 50_000
 """A table of more than 316 columns has more pairs than this, and evenly spaced ones are taken."""
 _BYTES_PER_CELL = 32
-"""Of a cross-table: its total in each table, and the shares that are computed from them."""
-_BYTES_PER_LISTED = 64
-"""Of a combination that is kept in a list and sorted."""
+"""Of a cross-table or of a hash table: a combination's counts, and the shares made from them."""
 
 
 class CodedRows(NamedTuple):
@@ -59,12 +59,10 @@ def distortion(
     cells = sizes[pairs].prod(axis=1, dtype=np.float64)
     is_small = cells <= min(memory // _BYTES_PER_CELL, 16 * rows)
     distances = np.zeros(len(pairs))
-    for batch in _batches(np.flatnonzero(is_small), cells * _BYTES_PER_CELL, memory):
+    for batch in _batches(np.flatnonzero(is_small), cells, memory):
         distances[batch] = _by_cross_tables((first, second), pairs[batch], sizes)
-    listed_bytes = np.minimum(cells, rows) * _BYTES_PER_LISTED
-    for batch in _batches(np.flatnonzero(~is_small), listed_bytes, memory):
-        parts = max(1, math.ceil(listed_bytes[batch].sum() / memory))
-        distances[batch] = _by_lists((first, second), pairs[batch], parts, memory)
+    for batch in _batches(np.flatnonzero(~is_small), np.minimum(cells, rows), memory):
+        distances[batch] = _by_groups((first, second), pairs[batch], sizes, memory)
     by_column, by_pair = np.split(distances, [width])
     return Distortion(_mean(by_column), _mean(by_pair), by_column.round(6).tolist())
 
@@ -83,10 +81,10 @@ def _mean(distances: np.ndarray) -> float:
     return round(float(distances.sum()) / max(1, len(distances)), 6)
 
 
-def _batches(pairs: np.ndarray, costs: np.ndarray, memory: int) -> Iterator[np.ndarray]:
+def _batches(pairs: np.ndarray, cells: np.ndarray, memory: int) -> Iterator[np.ndarray]:
     """As many pairs at a time as fit in the memory, and at least one."""
     while len(pairs):
-        fitting = max(1, int(np.searchsorted(np.cumsum(costs[pairs]), memory, side="right")))
+        fitting = max(1, np.count_nonzero(np.cumsum(cells[pairs]) * _BYTES_PER_CELL <= memory))
         yield pairs[:fitting]
         pairs = pairs[fitting:]
 
@@ -97,18 +95,6 @@ def _by_column(table: CodedTable) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         columns = np.ones((codes.shape[1] + 1, len(codes)), np.uint32)
         columns[:-1] = codes.T
         yield columns, np.ones(len(codes)) if weights is None else np.array(weights, np.float64)
-
-
-def _distance(differences: float, totals: np.ndarray) -> float:
-    """A table in which no row is left is as far as can be from one that has some."""
-    return differences / 2 if totals.all() else float(totals.any())
-
-
-def _differences(counts: np.ndarray, totals: np.ndarray) -> float:
-    """The sum of the absolute differences between the two tables' shares."""
-    if not totals.all():
-        return 0.0
-    return float(np.abs(counts[0] / totals[0] - counts[1] / totals[1]).sum())
 
 
 def _by_cross_tables(
@@ -124,7 +110,10 @@ def _by_cross_tables(
     for pair, start, stop in zip(pairs, starts, starts[1:], strict=False):
         complete = counts[:, start:stop].reshape(2, *sizes[pair])[:, 1:, 1:]
         totals = complete.sum(axis=(1, 2))
-        distances.append(_distance(_differences(complete, totals), totals))
+        if totals.all():
+            distances.append(np.abs(complete[0] / totals[0] - complete[1] / totals[1]).sum() / 2)
+        else:  # a table in which no row is left is as far as can be from one that has some
+            distances.append(float(totals.any()))
     return distances
 
 
@@ -144,51 +133,32 @@ def _add_to_cross_tables(
             counts[np.uint64(start + down[row] * size + across[row])] += weights[row]
 
 
-def _by_lists(
-    tables: Sequence[CodedTable], pairs: np.ndarray, parts: int, memory: int
-) -> list[float]:
-    """The distances of pairs with many possible combinations, of which those that occur are listed.
+def _by_groups(
+    tables: Sequence[CodedTable], pairs: np.ndarray, sizes: np.ndarray, memory: int
+) -> np.ndarray:
+    """The distances of pairs with many possible combinations, of which only some occur.
 
-    The combinations are divided by a hash into `parts`, and each pass lists one part.
+    The rows of both tables are grouped by their combination. A row of the first table adds its
+    share to the group's total and a row of the second subtracts it, which leaves the difference.
     """
-    differences, most = np.zeros(len(pairs)), memory // (_BYTES_PER_LISTED * len(pairs))
-    for part in range(parts):
-        lists, totals = [_Combinations(most) for _ in pairs], np.zeros((len(pairs), 2))
+
+    def complete_rows() -> Iterator[tuple[int, int, np.ndarray, np.ndarray]]:
         for side, table in enumerate(tables):
             for columns, weights in _by_column(table):
                 for number, (down, across) in enumerate(pairs):
                     wanted = (columns[down] > 0) & (columns[across] > 0)
-                    totals[number, side] += weights[wanted].sum()
-                    keys = columns[down].astype(np.uint64) << np.uint64(32) | columns[across]
-                    if parts > 1:
-                        wanted &= (keys * np.uint64(0x9E3779B97F4A7C15) >> 40) % parts == part
-                    lists[number].add(side, keys[wanted], weights[wanted])
-        for number, combinations in enumerate(lists):
-            differences[number] += _differences(combinations.merged(), totals[number])
-    return [_distance(*each) for each in zip(differences, totals, strict=True)]
+                    codes = columns[down].astype(np.uint64) * int(sizes[across]) + columns[across]
+                    keys = code_keys(codes[wanted] * np.uint64(len(pairs)) + np.uint64(number))
+                    yield side, number, keys, weights[wanted]
 
+    def shares() -> Iterator[Members]:
+        for side, number, keys, weights in complete_rows():
+            yield Members(keys, (-1) ** side * weights / totals[side, number])
 
-class _Combinations:
-    """Combinations of two codes, with their total weight in each of the two tables."""
-
-    def __init__(self, most: int) -> None:
-        """Repeated combinations are merged whenever `most` more have been added."""
-        self._keys = [np.empty(0, np.uint64)]
-        self._counts: list[np.ndarray] = [np.empty((2, 0))]
-        self._most, self._added = most, 0
-
-    def add(self, side: int, keys: np.ndarray, weights: np.ndarray) -> None:
-        self._keys.append(keys)
-        self._counts.append(np.zeros((2, len(keys))))
-        self._counts[-1][side] = weights
-        self._added += len(keys)
-        if self._added > self._most:
-            self.merged()
-
-    def merged(self) -> np.ndarray:
-        """The weights by table and distinct combination."""
-        keys, places = np.unique(np.concatenate(self._keys), return_inverse=True)
-        sides = (np.concatenate([counts[side] for counts in self._counts]) for side in (0, 1))
-        counts = np.stack([np.bincount(places, weights, len(keys)) for weights in sides])
-        self._keys, self._counts, self._added = [keys], [counts], 0
-        return counts
+    totals, differences = np.zeros((2, len(pairs))), np.zeros(len(pairs))
+    for side, number, _, weights in complete_rows():
+        totals[side, number] += weights.sum()
+    grouping = Grouping(len(pairs) * sum(table.rows for table in tables), memory, Observer())
+    for block, groups in enumerate(grouping.groups(shares)):
+        differences[block % len(pairs)] += (np.abs(groups.totals) / groups.sizes).sum()
+    return np.where(totals.all(axis=0), differences / 2, totals.any(axis=0))

@@ -35,7 +35,8 @@ def in_blocks(codes, weights=None):
 
 @pytest.mark.parametrize("memory", [2_000, 30_000, 1 << 25])
 @pytest.mark.parametrize("weighted", [False, True])
-def test_it_is_the_definition_in_any_memory(memory, weighted):
+def test_it_is_the_definition_in_any_memory(memory, weighted, tune):
+    tune(row_block_cells=70)
     random, values = np.random.default_rng(1), [2, 5, 40, 300, 4_000_000_000]
     pools = [random.integers(0, most + 1, 60) for most in values]
     tables = [np.stack([random.choice(pool, rows) for pool in pools], 1) for rows in (200, 150)]
