@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kyiv_ooc.comparison import leak
-from kyiv_ooc.comparison.closeness import POSITIONS, Closeness, closeness
 from kyiv_ooc.comparison.counting import reproduction
+from kyiv_ooc.comparison.leak import POSITIONS, Closeness
 from kyiv_ooc.comparison.values import Lookups, Matching, shared_values
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.events import Observer, Relay
@@ -81,10 +81,8 @@ def compare(
     opening = partial(open_job, restart=placement.restart, scheduler=scheduler)
     with contextlib.ExitStack() as stack:
         scratch = stack.enter_context(scratch_folder(kept.parent if kept else Path.cwd()))
-        run_dir, comparison = (
-            kept or scratch / "real",
-            _Comparison(sources, request, scratch, relay),
-        )
+        run_dir = kept or scratch / "real"
+        comparison = _Comparison(sources, request, scratch, relay)
         jobs = [stack.enter_context(opening(sources.real, request, run_dir, relay))]
         alike = _control_options(options, jobs[0].table)
         # OTHER is not mined, and which of its values are rare is for the real tables to say.
@@ -231,7 +229,7 @@ class _Comparison:
                 filled += len(taken)
         threads = min(self._request.resources.threads, 1 + spare // _SCORING_THREAD)
         with Spool(self._scratch, _parts(other)) as parts:
-            found = closeness(
+            found = leak.closeness(
                 real, parts, other.table.rows, matching.scales, threads, self._observer
             )
         halves = zip(*(np.split(scores, rows[:1], axis=1) for scores in found), strict=True)

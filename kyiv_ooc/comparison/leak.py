@@ -1,17 +1,246 @@
 """The leak test: are more rows of REAL than of CONTROL close to a row of OTHER?
 
-docs/compare.md gives the reasoning and the measured rates.
+Two rows get a score as in Fellegi and Sunter's record linkage. Each column in which they agree adds
+a weight: the logarithm of how rare its value is in OTHER, plus a bonus. Numbers and dates agree in
+part when their ranks are near. A real row's closeness is its highest score with a row of OTHER.
+
+No score depends on whether a real row is from REAL or from CONTROL. So if OTHER was made from
+neither, the two are equally close but for chance, however rough the score is. docs/compare.md
+gives the reasoning and the measured rates.
 """
 
 import bisect
 import math
 from collections.abc import Iterable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from kyiv_ooc.comparison.closeness import Closeness
+from kyiv_ooc.events import Observer
+from kyiv_ooc.jit import inlined, kernel, lanes
+from kyiv_ooc.jit.lanes import LANES
+from kyiv_ooc.system.threads import Workers
 from kyiv_ooc.table.encoded import RowBlock, row_keys
+
+POSITIONS = 1 << 16
+FIRST_TEXT = 1e200
+"""A value's sort key is its number, or for a text this much or more."""
+_BIT = 8
+"""Scores are whole numbers, which add up alike on every platform. This many make one bit."""
+_BONUS = 4 * _BIT
+_MOST_WEIGHT = _BONUS + 11 * _BIT
+"""Less a bit for each step of tolerance: a number is no rarer than the stretch that is near it."""
+_SHARES = np.round(2 ** (24 - np.arange(256) / _BIT)) * (np.arange(256) > 0)
+"""By a value's weight, a whole number in proportion to its share of OTHER's rows."""
+_MOST_PAIRS = 1 << 26
+"""Of rows that are all compared. No result may follow the budget, so this is fixed."""
+_SORTS, _ROW_BITS = 10, 22
+_SEED = 20_150_304
+
+
+class Scale(NamedTuple):
+    """A column's values stand at positions that follow their ranks in OTHER."""
+
+    weights: np.ndarray
+    """By position, the weight of the value that stands there, or 0 if none does."""
+    is_ordered: bool
+
+
+class Closeness(NamedTuple):
+    """Three scores for each real row: as a whole copy, with cells changed, and with noise."""
+
+    found: np.ndarray
+    if_copied: np.ndarray
+    """What would be found if OTHER held a whole copy of the row."""
+
+
+def scale_of(keys: list[np.ndarray], other_counts: np.ndarray) -> tuple[Scale, list[np.ndarray]]:
+    """The scale, and the positions of the values of REAL, OTHER and CONTROL, given as sort `keys`.
+
+    A number of OTHER first moves to the nearest real one, which undoes noise on whole numbers. A
+    real value that OTHER lacks then takes the position of the nearest that it has. Otherwise a
+    synthesiser that draws from REAL's values would be closer to REAL, though no row has leaked.
+    """
+    real, other, control = keys
+    known = np.unique(np.concatenate([real, control]))
+    other = np.where(other < FIRST_TEXT, known[_nearest(known, other)], other)
+    present = np.unique(other[other_counts > 0])
+    places = [_nearest(present, each) for each in (real, other, control)]
+    shares = np.bincount(places[1], other_counts, len(present)) / other_counts.sum()
+    # A quarter of the scale is shared out equally, so that rare values get positions of their own.
+    steps = shares * (POSITIONS * 3 // 4 - 1) + min(1, POSITIONS / 4 / len(shares))
+    positions = (np.cumsum(steps) - steps / 2).astype(np.uint16)
+    shares = np.maximum(np.bincount(positions, shares)[positions], 1 / POSITIONS)
+    weights = np.zeros(POSITIONS, np.uint8)
+    weights[positions] = np.round(_BONUS - _BIT * np.log2(shares))
+    return Scale(weights, bool(known[0] < FIRST_TEXT)), [positions[each] for each in places]
+
+
+def _nearest(ascending: np.ndarray, keys: np.ndarray) -> np.ndarray:
+    order, places = np.argsort(keys), np.empty(len(keys), np.uint32)
+    places[order] = np.searchsorted((ascending[:-1] + ascending[1:]) / 2, keys[order])
+    return places
+
+
+def closeness(
+    real: np.ndarray,
+    other: Iterable[np.ndarray],
+    other_rows: int,
+    scales: list[Scale],
+    threads: int,
+    observer: Observer,
+) -> Closeness:
+    """`real` has the real rows' positions by column and row, and is reordered in place. `other` has
+    parts of OTHER in the same form, and is read once for each sort.
+
+    Large tables are sorted several times, by their columns in a random order, and each row of OTHER
+    is compared with the real rows around its place. A rare row is placed by its first few columns,
+    so most sorts find it even if some of its cells were changed.
+    """
+    random, rows = np.random.RandomState(_SEED), real.shape[1]  # its stream never changes
+    sorts, neighbours = 1, rows
+    if rows * other_rows > _MOST_PAIRS:
+        sorts = _SORTS
+        neighbours = min(rows, LANES * max(1, _MOST_PAIRS // (sorts * other_rows * LANES)))
+    # The noise is unknown, so numbers are scored at three tolerances and the best is kept. A score
+    # falls by 1 in 2 ** tolerance positions: by a bit in about 5 of OTHER's rows at the finest, so
+    # that an equal number is hardly closer than its neighbours, and in 1% of them at the coarsest.
+    finest = min((POSITIONS // 3 // other_rows).bit_length(), 5)
+    tolerances = finest, (finest + 6) // 2, 6
+    found = np.zeros((3, rows), np.int32)
+    numbers = np.arange(rows, dtype=np.uint32)
+    _reorder(random.permutation(rows), *real, numbers)  # or REAL would come first among equal rows
+    is_ordered = np.array([scale.is_ordered for scale in scales])
+
+    def compare(keys: np.ndarray, by: _Sort, part: np.ndarray) -> np.ndarray:
+        """Each real row's highest scores with the rows of `part` among whose neighbours it is."""
+        places = np.searchsorted(keys, _sort(part, by, scales))
+        firsts = np.clip(places - neighbours // 2, 0, rows - neighbours)
+        weights = np.stack([scale.weights[each] for each, scale in zip(part, scales, strict=True)])
+        scores = np.zeros((3, rows), np.int32)
+        _score(real, part, weights, is_ordered, tolerances, firsts, neighbours, scores)
+        return scores
+
+    with Workers(threads, observer.check) as workers:
+        for sort in range(sorts if rows >= LANES else 0):
+            observer.progress(sort / sorts)
+            by = _Sort(random.permutation(len(scales)), (0, 12, 10, 13)[sort % 4], random.rand())
+            keys = _sort(real, by, scales, numbers, *found)
+            for scores in workers.map(partial(compare, keys, by), other):
+                np.maximum(found, scores, out=found)
+            del keys, scores  # the next sort needs their memory
+    if_copied = np.zeros_like(found)
+    for column, scale in zip(real, scales, strict=True):
+        weights = scale.weights[column]
+        most = [_MOST_WEIGHT - _BIT * each if scale.is_ordered else 255 for each in tolerances]
+        if_copied[:2] += weights - _BONUS
+        if_copied[2] += np.minimum(weights, most[0]) - np.minimum(weights, most[1]) // 2
+    _reorder(np.argsort(numbers), *found, *if_copied)
+    return Closeness(found, np.maximum(if_copied, found, out=if_copied))
+
+
+class _Sort(NamedTuple):
+    """Numbers are sorted coarsely, so that noise seldom parts two rows, and at last finely."""
+
+    columns: np.ndarray
+    coarseness: int
+    """They count as equal within stretches of 2 ** coarseness positions."""
+    offset: float
+    """Where the stretches begin, as a share of one."""
+
+
+def _reorder(order: np.ndarray, *arrays: np.ndarray) -> None:
+    for array in arrays:
+        array[:] = array.take(order)
+
+
+def _sort(rows: np.ndarray, by: _Sort, scales: list[Scale], *beside: np.ndarray) -> np.ndarray:
+    """Sort the rows, and the arrays `beside` them, in place. Returns their keys.
+
+    As in arithmetic coding, a value takes its share of the range of keys that the earlier columns
+    left. A common value then spends few of the key's bits, and many columns fit in one key.
+    """
+    keys, widths = np.zeros(rows.shape[1]), np.full(rows.shape[1], 2.0 ** (63 - _ROW_BITS))
+    ordered = [column for column in by.columns if scales[column].is_ordered]
+    steps = [(column, by.coarseness * scales[column].is_ordered) for column in by.columns]
+    for column, coarseness in steps + [(column, 0) for column in ordered[:1]]:
+        stretches = (np.arange(POSITIONS) + int(by.offset * 2**coarseness)) >> coarseness
+        shares = np.bincount(stretches, _SHARES[scales[column].weights])
+        shares = shares / shares.sum()
+        starts = np.cumsum(shares) - shares
+        _narrow(rows[column], starts[stretches], shares[stretches], keys, widths)
+    del widths
+    numbered = keys.astype(np.uint64) << np.uint64(_ROW_BITS)
+    numbered += np.arange(len(keys), dtype=np.uint32)  # which sorts faster than argsort would
+    numbered.sort()
+    _reorder(numbered.astype(np.uint32) % (1 << _ROW_BITS), *rows, *beside)
+    return numbered >> np.uint64(_ROW_BITS)
+
+
+@kernel
+def _narrow(
+    column: np.ndarray, starts: np.ndarray, shares: np.ndarray, keys: np.ndarray, widths: np.ndarray
+) -> None:
+    for row in range(len(keys)):
+        keys[row] += widths[row] * starts[column[row]]
+        widths[row] *= shares[column[row]]
+
+
+@kernel
+def _score(
+    real: np.ndarray,
+    other: np.ndarray,
+    weights: np.ndarray,
+    is_ordered: np.ndarray,
+    tolerances: tuple[int, int, int],
+    firsts: np.ndarray,
+    neighbours: int,
+    found: np.ndarray,
+) -> None:
+    """Raise `found` to the scores of each row of `other` with the real rows from its first on.
+
+    The first two scores add up the rarity of equal cells, where all or most cells are equal. The
+    third is less half of what full agreement would give. Rare values go together, so without that
+    the unusual rows, which resemble each other by chance, would outscore noisy copies of the rest.
+    """
+    width = len(real)
+    least_equal = width, min(width, max(width - width // 3, 4))
+    for row in range(len(firsts)):
+        for done in range(0, neighbours, LANES):
+            at = firsts[row] + min(done, neighbours - LANES)
+            equal = rarity = texts = fine = middling = coarse = lanes.counts_of(0)
+            half = 0
+            for column in range(width):
+                apart = lanes.distances(real[column], at, other[column, row])
+                weight, is_equal = int(weights[column, row]), lanes.at_most(apart, 0)
+                equal = lanes.add_where(equal, is_equal, 1)
+                rarity = lanes.add_where(rarity, is_equal, weight - _BONUS)
+                if is_ordered[column]:
+                    fine = fine + _nearness(weight, apart, tolerances[0])
+                    middling = middling + _nearness(weight, apart, tolerances[1])
+                    coarse = coarse + _nearness(weight, apart, tolerances[2])
+                    weight = min(weight, _MOST_WEIGHT - _BIT * tolerances[1])
+                else:
+                    texts = lanes.add_where(texts, is_equal, weight)
+                half += weight // 2
+            numbers = lanes.larger(fine, lanes.larger(middling, coarse))
+            for kind in range(3):
+                if kind < 2:
+                    too_few = lanes.at_most(equal, least_equal[kind] - 1)
+                    scores = lanes.add_where(rarity, too_few, -(1 << 30))
+                else:
+                    scores = texts + numbers + lanes.counts_of(-half)
+                best = lanes.larger(scores, lanes.load_counts(found[kind], at))
+                lanes.store(best, found[kind], at)
+
+
+@inlined
+def _nearness(weight: int, apart: lanes.Counts, tolerance: int) -> lanes.Counts:
+    return lanes.remainders(min(weight, _MOST_WEIGHT - _BIT * tolerance), apart, tolerance)
+
+
+# From the closeness of the two real tables to a verdict.
 
 _Z = 3.0
 """The standard errors that raise an alarm. Over all thresholds of three independent scores, the

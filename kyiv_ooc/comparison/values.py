@@ -14,7 +14,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as compute
 
-from kyiv_ooc.comparison.closeness import FIRST_TEXT, Scale, scale_of
+from kyiv_ooc.comparison.leak import FIRST_TEXT, Scale, scale_of
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.events import Observer
 from kyiv_ooc.jit import kernel

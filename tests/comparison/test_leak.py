@@ -7,9 +7,8 @@ import pandas as pd
 import pytest
 
 import kyiv_ooc
-from kyiv_ooc.comparison import closeness, job
-from kyiv_ooc.comparison.closeness import Closeness
-from kyiv_ooc.comparison.leak import verdict
+from kyiv_ooc.comparison import job
+from kyiv_ooc.comparison.leak import Closeness, verdict
 from tools import calibrate_leak_test as make
 
 
@@ -126,7 +125,7 @@ def test_the_control_may_have_any_size(rows):
 
 
 def test_large_tables_are_sorted_and_sampled(monkeypatch, tune):
-    monkeypatch.setattr(closeness, "_MOST_PAIRS", 1000)
+    monkeypatch.setattr("kyiv_ooc.comparison.leak._MOST_PAIRS", 1000)
     monkeypatch.setattr(job, "_MOST_ROWS", 1500)
     other = with_leak(0.3, make.noisy)
     leak = leak_of(other, exclude="name")
