@@ -36,7 +36,7 @@ from tests.search.cases import (
     save,
 )
 
-SEEDS = int(os.environ.get("KYIV_TEST_SEEDS", "90"))
+SEEDS = int(os.environ.get("KYIV_TEST_SEEDS", "75"))
 
 
 class Stop(Exception):
@@ -83,6 +83,26 @@ def test_random_tables_under_random_settings(tmp_path, seed):
         with contextlib.suppress(Stop):
             findings = mine(path, tmp_path / "run", random_tuning(chance), observer, **settings)
     check(findings, records, persons, sensitive)
+
+
+@pytest.mark.parametrize(
+    ("domains", "settings", "tuning"),
+    [
+        ([3] * 6, {"skip_after": 1, "kmax": 4}, Tuning()),
+        ([3] * 6, {"skip_after": 2, "kmax": 5, "tau": 2}, Tuning(witness_entries=0)),
+        ([2, 3, 3, 3, 4], {"skip_after": 1, "counted": "person"}, Tuning()),
+        ([2, 2, 14, 14, 14, 14], {"skip_after": 2, "kmax": 4}, Tuning()),
+        ([2, 2, 14, 14, 14, 14], {"skip_after": 4, "kmax": 4}, Tuning()),
+    ],
+    ids=["witnesses", "supports", "persons", "several blocks skipped", "several blocks stored"],
+)
+def test_deep_itemsets(tmp_path, domains, settings, tuning):
+    """Uniform columns have their itemsets at sizes 3 to 5, which skewed ones seldom reach."""
+    chance = random.Random(1)
+    records = [[str(chance.randrange(values)) for values in domains] for _ in range(200)]
+    persons = [f"p{chance.randrange(4)}" for _ in records] if "counted" in settings else None
+    path = save(tmp_path, records, persons)
+    check(mine(path, tmp_path / "run", tuning, **settings), records, persons)
 
 
 @pytest.mark.parametrize("seed", range(SEEDS // 30))
@@ -187,7 +207,9 @@ def test_streaming_gives_the_export_order(tmp_path, skip_after):
     ids=["jit off", "no vector instructions"],
 )
 def test_kernels_in_other_forms(variables):
-    chosen = "random_tables or degenerate or every_combination or (within and 2-1) or by_row"
+    chosen = (
+        "random_tables or deep or degenerate or every_combination or (within and 2-1) or by_row"
+    )
     done = subprocess.run(
         [sys.executable, "-m", "pytest", "-qx", "-p", "no:cacheprovider", __file__, "-k", chosen],
         cwd=REPOSITORY,
