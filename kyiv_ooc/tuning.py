@@ -40,6 +40,8 @@ class Tuning:
     """A pass with more leaves tries the Corollary only where it is likely to save time."""
     witness_entries: int = 4
     """A skipping pass counts no supports below a node whose children fill so few blocks."""
+    table_work: int = 100
+    """A prefix gets a conditional table of its own if that saves more clock cycles than this."""
     most_stamps: int = 1 << 29
     """The support test clears its scratch space after this many rounds."""
     spare_pairs: int = 1 << 16

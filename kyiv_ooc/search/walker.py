@@ -205,6 +205,7 @@ def _new_search(engine: Engine, spec: PassSpec) -> state.Search:
         **dict.fromkeys(("origin", "holders", "saved_at", "saved_rows"), items),
         room=room - saved,
         saving_room=saved,
+        least_gain=tuning.table_work,
     )
     sets, stride = height * (height if spec.skips else 1), rows // LANES + 2
     row_sets = state.RowSets.zeros(sets, entries=sets * stride, stride=stride, listed=rows + LANES)

@@ -56,6 +56,7 @@ SMALL = {
     "sibling_items": [1, 200],
     "long_pass_leaves": [0],
     "witness_entries": [0, 1],
+    "table_work": [-(1 << 40)],
     "most_stamps": [0, 20],
     "spare_pairs": [0],
     "saved_table_cells": [0, 300],

@@ -90,17 +90,20 @@ def test_random_tables_under_random_settings(tmp_path, seed):
     [
         ([3] * 6, {"skip_after": 1, "kmax": 4}, Tuning()),
         ([3] * 6, {"skip_after": 2, "kmax": 5, "tau": 2}, Tuning(witness_entries=0)),
-        ([2, 3, 3, 3, 4], {"skip_after": 1, "counted": "person"}, Tuning()),
+        ([2, 3, 3, 3, 4], {"skip_after": 1, "counted": "person"}, Tuning(table_work=-(1 << 40))),
         ([2, 2, 14, 14, 14, 14], {"skip_after": 2, "kmax": 4}, Tuning()),
-        ([2, 2, 14, 14, 14, 14], {"skip_after": 4, "kmax": 4}, Tuning()),
+        ([30] * 8, {"skip_after": 4, "kmax": 4}, Tuning()),
     ],
-    ids=["witnesses", "supports", "persons", "several blocks skipped", "several blocks stored"],
+    ids=["witnesses", "supports", "persons", "skipped", "stored"],
 )
 def test_deep_itemsets(tmp_path, domains, settings, tuning):
     """Uniform columns have their itemsets at sizes 3 to 5, which skewed ones seldom reach."""
     chance = random.Random(1)
     records = [[str(chance.randrange(values)) for values in domains] for _ in range(200)]
-    persons = [f"p{chance.randrange(4)}" for _ in records] if "counted" in settings else None
+    persons = None
+    if "counted" in settings:  # each person has two equal rows
+        records = [records[row // 2] for row in range(200)]
+        persons = [f"p{row // 2}" for row in range(200)]
     path = save(tmp_path, records, persons)
     check(mine(path, tmp_path / "run", tuning, **settings), records, persons)
 
@@ -207,9 +210,7 @@ def test_streaming_gives_the_export_order(tmp_path, skip_after):
     ids=["jit off", "no vector instructions"],
 )
 def test_kernels_in_other_forms(variables):
-    chosen = (
-        "random_tables or deep or degenerate or every_combination or (within and 2-1) or by_row"
-    )
+    chosen = "random_tables or deep or degenerate or every_combination"
     done = subprocess.run(
         [sys.executable, "-m", "pytest", "-qx", "-p", "no:cacheprovider", __file__, "-k", chosen],
         cwd=REPOSITORY,

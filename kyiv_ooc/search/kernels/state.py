@@ -88,6 +88,7 @@ class Tables(Struct):
 
     cells: Int32s
     room: int
+    least_gain: int  # in clock cycles, for a prefix to get a table of its own
     used: Changing
     wanted: Changing  # the room that would have held a table which did not fit, or 0
     # By table.

@@ -27,7 +27,6 @@ _CHUNK_COST = 3
 _LISTING_COST = 3
 _VISIT_COST = 5
 _PAIR_COST = 16
-_TABLE_COST = 100
 
 _AHEAD = 16
 _WHOLE = 1 << 10
@@ -344,7 +343,8 @@ def _table_pays(search: Search, depth: int) -> bool:
     if depth >= search.task.stored - 1:  # counting by row needs no table
         by_row = search.stack.child_supports[depth] * _PAIR_COST // search.stack.support[depth]
         saved = min(saved, rows * by_row)
-    return saved > (rows + LANES // 2) * (_ROW_COST + entries * _WORD_COST) + _TABLE_COST
+    saved -= (rows + LANES // 2) * (_ROW_COST + entries * _WORD_COST)
+    return saved > search.tables.least_gain and rows > 0
 
 
 @step
