@@ -8,6 +8,7 @@ import pytest
 
 from tests.command import REPOSITORY
 from tests.platforms import posix_only
+from tools import mutate
 from tools.measure import measure
 from tools.tables import write_table
 
@@ -47,3 +48,11 @@ def test_a_wrong_count_fails_the_check(tmp_path):
     done = tool("check_expected", tmp_path / "expected.tsv", tmp_path, "--scratch", tmp_path)
     assert done.returncode == 1
     assert done.stdout.splitlines()[-1] == "1 passed, 1 failed"
+
+
+def test_every_deliberate_break_still_fits_the_code_and_names_a_test():
+    for name, mutation in mutate.mutations().items():
+        source = (REPOSITORY / "kyiv_ooc" / mutation.file).read_text("utf-8")
+        assert source.count(mutation.right) == 1, name
+        file, _, test = mutation.test.partition("::")
+        assert f"def {test.partition('[')[0]}" in (REPOSITORY / file).read_text("utf-8"), name
