@@ -15,11 +15,16 @@ from kyiv_ooc.events import Aside, Observer
 from kyiv_ooc.jobs.mining import Job, open_job
 from kyiv_ooc.jobs.request import Request
 from kyiv_ooc.protection.methods import greedy, grouping, local_search, peeling
-from kyiv_ooc.protection.methods.goal import Goal
-from kyiv_ooc.protection.methods.prices import ITEM_BYTES, Prices
+from kyiv_ooc.protection.methods.goal import (
+    ITEM_BYTES,
+    Goal,
+    Prices,
+    Work,
+    require_memory,
+)
 from kyiv_ooc.protection.risk import assess, is_k_anonymity
 from kyiv_ooc.protection.working_copy import WorkingCopy
-from kyiv_ooc.system.budget import make_room, protection_memory
+from kyiv_ooc.system.budget import make_room
 from kyiv_ooc.system.files import private_folder, replacing, write_file, writing_to
 from kyiv_ooc.wording import counted
 
@@ -124,39 +129,29 @@ class Rounds:
         the working copy. The first makes a quick trial that spreads nothing, and takes it back.
         """
         copy, goal, aside = self._copy, self._goal, Aside(self._observer, f"round {number}")
-        self._memory(ITEM_BYTES * copy.values.count)
-        prices = Prices(copy)
+        budget = self._request.resources.mem_budget
+        require_memory(budget, ITEM_BYTES * copy.values.count)
+        work = Work(copy, goal, Prices(copy), aside, budget)
         if not goal.fewest_blanks:
             if number == 1:
                 aside.stage("choosing changes on trial")
-                self._change(job, Prices(copy), aside, may_search_locally=False)
+                self._change(job, work._replace(prices=Prices(copy)), may_search_locally=False)
             method = local_search if number == 1 and local_search.suits(copy, goal) else peeling
-            prices.spread((grouping if is_k_anonymity(job) else method).MOVED_PERCENT)
+            work.prices.spread((grouping if is_k_anonymity(job) else method).MOVED_PERCENT)
             if number == 1:
                 copy.fill_from_input()
         aside.stage("choosing changes")
-        self._change(job, prices, aside, may_search_locally=number == 1)
+        self._change(job, work, may_search_locally=number == 1)
         return number
 
-    def _change(self, job: Job, prices: Prices, aside: Aside, may_search_locally: bool) -> None:
+    def _change(self, job: Job, work: Work, may_search_locally: bool) -> None:
         """Use the first method that suits the table and finds a cell to change."""
-        copy, goal, changes = self._copy, self._goal, 0
         if is_k_anonymity(job):
-            self._memory(grouping.memory_needed(copy, goal))
-            changes = grouping.change(copy, goal, prices, self._scratch, aside)
+            changes = grouping.change(work, self._scratch)
         else:
-            for method in (local_search, peeling) if may_search_locally else (peeling,):
-                if not changes and method.suits(copy, goal):
-                    self._memory(method.memory_needed(copy, goal))
-                    changes = method.change(copy, goal, prices, aside)
+            changes = (may_search_locally and local_search.change(work)) or peeling.change(work)
         if not changes:
             job.run()
-            aside.stage("choosing changes")
-            spare = self._memory(greedy.memory_needed(copy))
-            greedy.Greedy(copy, goal, job.findings(), aside).change(prices, spare)
-        goal.ties.enforce(copy)
-
-    def _memory(self, needed: int) -> int:
-        """Refuse a budget that lacks so many bytes. Returns how many more it has."""
-        budget = self._request.resources.mem_budget
-        return protection_memory(budget, needed, "choosing the changes") - needed
+            work.observer.stage("choosing changes")
+            greedy.Greedy(work, job.findings()).change()
+        work.goal.ties.enforce(work.copy)

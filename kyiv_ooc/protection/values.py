@@ -117,12 +117,9 @@ class ValueTrees:
     def depth(self) -> np.ndarray:
         return np.concatenate([tree.depth for tree in self.trees])
 
-    def of_input(self, items: np.ndarray) -> np.ndarray:
-        """The numbers that items of the input's encoded table have here."""
-        return self._numbers_of_input[items]
-
     @cached_property
-    def _numbers_of_input(self) -> np.ndarray:
+    def of_input(self) -> np.ndarray:
+        """For each item of the input's encoded table, the number that it has here."""
         shifts = (self.column_start - self.input_start)[:-1].astype(np.int32)
         numbers = np.repeat(shifts, np.diff(self.input_start))
         return numbers + np.arange(len(numbers), dtype=np.int32)

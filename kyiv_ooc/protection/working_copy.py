@@ -67,7 +67,7 @@ class WorkingCopy:
         first_cell = 0
         for block in self.table.blocks():
             self._check()
-            rows, items = len(block.offsets) - 1, self.values.of_input(block.items)
+            rows, items = len(block.offsets) - 1, self.values.of_input[block.items]
             if self.table.transactions:
                 self._bounds.write(first_cell + block.offsets, block.first_row)
             elif len(items) < rows * self.width:
@@ -110,12 +110,6 @@ class WorkingCopy:
         supports = np.zeros(self.values.count, np.int64)
         for block in self.blocks():
             np.add.at(supports, block.items, 1)
-        return supports
-
-    def input_supports(self) -> np.ndarray:
-        """How many cells held each item before any change."""
-        supports, items = np.zeros(self.values.count, np.int64), self.table.items
-        supports[self.values.of_input(np.arange(items))] = self.table.supports(0, items)
         return supports
 
     def encode(self, folder: Path) -> TableDescription:

@@ -1,27 +1,47 @@
-"""What a copy must satisfy, whichever method chooses its changes: conditions and ties.
+"""What every method works from: what the copy must satisfy, and what each change costs.
 
 The conditions say which itemsets are rare. The ties say which cells must change together, because
 one that is shown would give a blank back. A *unit* is a household or a person, and a key is *tied*
 to a kind of unit when a unit's rows tend to share its value, as a household shares its region. A
 tied key changes in all the rows of a unit or in none. A key that is --linked to another is blanked
 wherever that other one changes.
+
+The fewest changes fall on the smallest categories, and can wipe them out. A *level* is therefore
+set for the share of a category's cells that may change, and near that level a further change in
+the category costs more. Sparing a category costs changes elsewhere, so the level is as low as it
+can be while only a fixed part of all the changes lies above it.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from kyiv_ooc.errors import InputError
+from kyiv_ooc.events import Observer
+from kyiv_ooc.jit import inlined, kernel
+from kyiv_ooc.jit.struct import Int64s, Struct
+from kyiv_ooc.jit.words import shift_down, times
 from kyiv_ooc.protection.working_copy import WorkingCopy
+from kyiv_ooc.system.budget import protection_memory
 from kyiv_ooc.table.encoded import CodedColumn, Condition, EncodedTable
 from kyiv_ooc.wording import counted
 
 NO_UNIT = 0
 """The code of a missing household or person. Such a row is tied to no other."""
+USUAL_PRICE = 64
+WHOLE = 1024
+"""A share is a whole number of parts of this, so that every platform makes the same choices."""
+ITEM_BYTES = 48
 
+_FEWEST_ROWS = 10
+"""A smaller category is not spared."""
+_LOWEST_LEVEL = WHOLE // 5
+_RISE_AT_LEVEL, _MOST_RISE = 2 * USUAL_PRICE, 16 * USUAL_PRICE
 _UNCHANGED = 255
+_FIRST_FACTOR, _SECOND_FACTOR = -0x40A7B892E31B1A47, -0x6B2FB644ECCEEE15
+_STRIDE = -0x61C8864680B583EB
 
 
 class Tie(NamedTuple):
@@ -180,6 +200,125 @@ def require_reachable(table: EncodedTable, conditions: list[Condition], blanks_c
             )
 
 
+class PriceList(Struct):
+    """The kernels' view of `Prices`."""
+
+    start: int
+    rise: Int64s
+    """By how far a category's share is past `start`, what is added to the usual price."""
+    rows: Int64s
+    changed: Int64s
+
+
+@inlined
+def price(prices: PriceList, item: int) -> int:
+    """What it costs to change one more cell that holds the item."""
+    if prices.rows[item] < _FEWEST_ROWS:
+        return USUAL_PRICE
+    share = min(prices.changed[item] * WHOLE // prices.rows[item], WHOLE)
+    return USUAL_PRICE + prices.rise[max(share - prices.start, 0)]
+
+
+class Prices:
+    """Arrays are by item. Until `spread` is called, no price rises."""
+
+    def __init__(self, copy: WorkingCopy) -> None:
+        self._copy, self.level, self._changed_on_trial = copy, WHOLE, 0
+        self.rows = np.zeros(copy.values.count, np.int64)
+        """The cells that held the item before any change."""
+        self.rows[copy.values.of_input] = copy.table.supports(0, copy.table.items)
+        self.changed = np.maximum(self.rows - copy.supports(), 0)
+        """The cells that have given up the item. A method keeps this up to date as it works."""
+        self.share = np.zeros(len(self.rows), np.int32)
+        """The share of the category that had changed when the level was set."""
+        self._rise = np.zeros(WHOLE + 1, np.int64)
+        self.list = PriceList(start=0, rise=self._rise, rows=self.rows, changed=self.changed)
+
+    def spread(self, moved_percent: int) -> None:
+        """Set the level from the changes that the working copy holds.
+
+        The cells that lie above it may number `moved_percent` of the loss, counted in blanks.
+        """
+        values, gained = self._copy.values, self._copy.supports() - self.rows
+        by_column = np.split(np.maximum(gained, 0), values.column_start[1:-1])
+        pairs = zip(by_column, values.trees, strict=True)
+        loss = sum(int(cells @ tree.loss) // tree.whole_loss for cells, tree in pairs)
+        spared = np.flatnonzero((self.rows >= _FEWEST_ROWS) & (gained < 0))
+        changed, rows = -gained[spared], self.rows[spared]
+        self.share[spared], self._changed_on_trial = changed * WHOLE // rows, int(changed.sum())
+        for level in range(_LOWEST_LEVEL, WHOLE, WHOLE // 128):
+            if np.maximum(changed - rows * level // WHOLE, 0).sum() <= loss * moved_percent // 100:
+                break
+        ramp = min(_LOWEST_LEVEL, (WHOLE - level) // 2)
+        self.level, self.list.start = level, level - ramp
+        rise = _RISE_AT_LEVEL * np.arange(WHOLE + 1) ** 2 // ramp**2
+        self._rise[:] = np.minimum(rise, _MOST_RISE)
+
+    def limit_cost(self, step: int) -> None:
+        """Let prices start to rise `step` later, if more cells have changed than on trial."""
+        if self.changed[self.rows >= _FEWEST_ROWS].sum() > self._changed_on_trial:
+            self.list.start += step
+
+    def rises(self, items: np.ndarray) -> np.ndarray:
+        """How far the `price` of each item lies above the usual one."""
+        rows = self.rows[items]
+        share = self.changed[items] * WHOLE // np.maximum(rows, 1)
+        return self._rise.take(share - self.list.start, mode="clip") * (rows >= _FEWEST_ROWS)
+
+
+class Work(NamedTuple):
+    """What a method is given. Its `change` returns how many changes it made in the `copy`."""
+
+    copy: WorkingCopy
+    goal: Goal
+    prices: Prices
+    observer: Observer
+    budget: int
+
+    def calls(self, rows: int, most: int) -> Iterator[slice]:
+        """Cut so many rows into parts of `most` for a kernel, and let the user stop before each."""
+        most = max(most, 1)
+        for first in range(0, rows, most):
+            self.observer.check()
+            yield slice(first, min(first + most, rows))
+
+
+def require_memory(budget: int, needed: int) -> int:
+    """Refuse a budget that lacks so many bytes. Returns how many more it has."""
+    return protection_memory(budget, needed, "choosing the changes") - needed
+
+
+def runs(bounds: np.ndarray, room: int) -> Iterator[tuple[int, int]]:
+    """Ranges of things, laid out at these `bounds`, that fit in `room`. A larger one is alone."""
+    first = 0
+    while first < len(bounds) - 1:
+        stop = max(int(np.searchsorted(bounds, bounds[first] + room, "right")) - 1, first + 1)
+        yield first, stop
+        first = stop
+
+
 def count_subsets(width: int, most: int, forms: int = 1) -> int:
     """How many sets of up to `most` cells a row has, when each cell can take so many forms."""
     return sum(math.comb(width, size) * forms**size for size in range(min(most, width) + 1))
+
+
+@inlined
+def scrambled(counter: int) -> int:
+    """Number `counter` of the SplitMix64 sequence, without its sign bit."""
+    word = times(counter, _STRIDE)
+    word = times(word ^ shift_down(word, 30), _FIRST_FACTOR)
+    word = times(word ^ shift_down(word, 27), _SECOND_FACTOR)
+    return shift_down(word ^ shift_down(word, 31), 1)
+
+
+@kernel
+def _fill(numbers: np.ndarray, first: int) -> None:
+    for at in range(len(numbers)):
+        numbers[at] = scrambled(first + at)
+
+
+def random_numbers(count: int, seed: int = 0) -> np.ndarray:
+    """Numbers of 63 bits that look random, and for one seed are the same on every platform."""
+    numbers = np.empty(count, np.int64)
+    _fill(numbers, (seed << 32) + 1)
+    return numbers

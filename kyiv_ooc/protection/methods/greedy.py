@@ -12,10 +12,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kyiv_ooc.events import Observer
 from kyiv_ooc.jit import kernel, step
-from kyiv_ooc.protection.methods.goal import Goal
-from kyiv_ooc.protection.methods.prices import PriceList, Prices, price
+from kyiv_ooc.protection.methods.goal import (
+    Goal,
+    PriceList,
+    Work,
+    price,
+    require_memory,
+    runs,
+)
 from kyiv_ooc.protection.working_copy import CopyRows, WorkingCopy
 from kyiv_ooc.results.findings import Findings, Itemsets
 from kyiv_ooc.table.cells import bounds_of
@@ -29,12 +34,6 @@ _MOST_SHORTFALLS, _MOST_CODES_LACKING = 1 << 12, 1 << 17
 _ANCESTOR, _VALUE, _BLANK, _TIER = range(4)
 """An itemset is broken at one of its items of the lowest rank. An ancestor comes first because it
 has lost something already. _TIER is added in a tied column, and twice in a kept one."""
-
-
-def memory_needed(copy: WorkingCopy) -> int:
-    """What is needed besides the entries of a window of rows, which take the rest."""
-    rows = min(copy.table.rows, tuning().greedy_span_rows)
-    return _ROW_BYTES * rows + _ITEM_BYTES * copy.values.count
 
 
 class _Items(NamedTuple):
@@ -58,12 +57,13 @@ class _Window(NamedTuple):
 
 
 class Greedy:
-    def __init__(
-        self, copy: WorkingCopy, goal: Goal, findings: Findings, observer: Observer
-    ) -> None:
+    def __init__(self, work: Work, findings: Findings) -> None:
         """`findings` are of the copy as it stands, or of the input if nothing has changed yet."""
-        self._copy, self._goal, self._findings, self._observer = copy, goal, findings, observer
-        values = copy.values
+        self._copy, self._goal, self._prices, self._observer, budget = work
+        self._findings, copy, goal, values = findings, work.copy, work.goal, work.copy.values
+        span = min(copy.table.rows, tuning().greedy_span_rows)
+        spare = require_memory(budget, _ROW_BYTES * span + _ITEM_BYTES * values.count)
+        self._window_bytes = min(spare, tuning().greedy_window_bytes)
         rank = np.select([values.is_blank, values.height > 0], [_BLANK, _ANCESTOR], _VALUE)
         rank += _TIER * (2 - goal.tier[values.column])
         # Values of a column with many values, like rare tokens, are the likeliest to be rare again.
@@ -72,15 +72,15 @@ class Greedy:
         votes, taken = np.zeros(values.count, np.int64), np.zeros(values.count, np.uint8)
         self._items = _Items(rank.astype(np.uint8), values.is_blank, preference, votes, taken)
 
-    def change(self, prices: Prices, memory: int) -> None:
-        """Make at least one change. Which ones does not depend on `memory`."""
+    def change(self) -> None:
+        """Make at least one change. Which ones does not depend on the size of a window."""
         for size in self._findings.counts if self._copy.values.blanks_count else ():
             self._add_holders(size)
-        for window in self._windows(min(memory, tuning().greedy_window_bytes)):
-            for first, stop in _runs(window.starts, tuning().call_subsets // 4):
+        for window in self._windows():
+            for first, stop in runs(window.starts, tuning().call_subsets // 4):
                 self._observer.check()
                 chosen = np.empty(window.starts[stop] - window.starts[first], np.int64)
-                count = _choose_items(window, first, stop, self._items, prices.list, chosen)
+                count = _choose_items(window, first, stop, self._items, self._prices.list, chosen)
                 self._copy.coarsen(self._cells(np.sort(chosen[:count])))
                 self._observer.progress((window.first_row + stop) / self._copy.table.rows)
 
@@ -88,25 +88,22 @@ class Greedy:
         of_input = self._findings.table.description.digest == self._copy.table.description.digest
         for batch in self._findings.itemsets(size):
             self._observer.check()
-            if of_input:
-                batch = batch._replace(
-                    items=self._copy.values.of_input(batch.items).view(np.uint32)
-                )
-            yield batch
+            items = self._copy.values.of_input[batch.items] if of_input else batch.items
+            yield Itemsets(items.view(np.uint32), batch.support, batch.rows)
 
-    def _windows(self, memory: int) -> Iterator[_Window]:
+    def _windows(self) -> Iterator[_Window]:
         """The itemsets of as many rows at a time as fit. All are read again for each window."""
         kind = np.min_scalar_type(-2 * self._copy.values.count)
-        room = max(memory // kind.itemsize, MOST_ENTRIES_IN_A_ROW)
+        room = max(self._window_bytes // kind.itemsize, MOST_ENTRIES_IN_A_ROW)
         found = np.empty(self._copy.width, np.int64)
         for span in range(0, self._copy.table.rows, tuning().greedy_span_rows):
             bounds = bounds_of(self._entries_by_row(span), np.int64)
             entries = np.empty(min(room, bounds[-1]), kind)
-            for first, stop in _runs(bounds, room):
+            for first, stop in runs(bounds, room):
                 starts = bounds[first : stop + 1] - bounds[first]
                 window = _Window(span + first, starts, starts[:-1].copy(), entries)
                 for batch in self._itemsets() if starts[-1] else ():
-                    _gather(batch.items, batch.support, batch.rows, self._items, window, found)
+                    _gather(batch, self._items, window, found)
                 yield window
 
     def _entries_by_row(self, span: int) -> np.ndarray:
@@ -183,15 +180,6 @@ class _Shortfall:
             block.grid[new, self._columns[0]] = self._items[0]
 
 
-def _runs(bounds: np.ndarray, room: int) -> Iterator[tuple[int, int]]:
-    """Ranges of rows whose entries fit in `room`, or single rows whose entries do not."""
-    first = 0
-    while first < len(bounds) - 1:
-        stop = max(int(np.searchsorted(bounds, bounds[first] + room, "right")) - 1, first + 1)
-        yield first, stop
-        first = stop
-
-
 @step
 def _candidates(itemset: np.ndarray, items: _Items, found: np.ndarray) -> int:
     """List the items at which to break an itemset, and return how many there are.
@@ -209,16 +197,9 @@ def _candidates(itemset: np.ndarray, items: _Items, found: np.ndarray) -> int:
 
 
 @kernel
-def _gather(
-    itemsets: np.ndarray,
-    support: np.ndarray,
-    rows: np.ndarray,
-    items: _Items,
-    window: _Window,
-    found: np.ndarray,
-) -> None:
+def _gather(batch: Itemsets, items: _Items, window: _Window, found: np.ndarray) -> None:
     """File each itemset under those of its rows that are in the window and have room."""
-    listed = 0
+    itemsets, support, rows, listed = batch.items, batch.support, batch.rows, 0
     for itemset in range(len(support)):
         count = -1
         for holder in range(listed, listed + int(support[itemset])):

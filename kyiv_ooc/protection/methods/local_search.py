@@ -10,17 +10,22 @@ It needs far fewer blanks than peeling, but visits each row many times, so it ta
 The cells of a row are the bits of one word, in which `shown` marks those that are not blanked.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 
-from kyiv_ooc.events import Observer
 from kyiv_ooc.jit import inlined, kernel, step
 from kyiv_ooc.jit.struct import Bytes, Int32s, Int64s, Struct
 from kyiv_ooc.jit.words import lowest, popcount, prefetch
-from kyiv_ooc.protection.methods.goal import Goal, count_subsets
-from kyiv_ooc.protection.methods.prices import USUAL_PRICE, WHOLE, PriceList, Prices, price
-from kyiv_ooc.protection.methods.random_numbers import random_numbers
+from kyiv_ooc.protection.methods.goal import (
+    USUAL_PRICE,
+    WHOLE,
+    Goal,
+    PriceList,
+    Work,
+    count_subsets,
+    price,
+    random_numbers,
+    require_memory,
+)
 from kyiv_ooc.protection.working_copy import WorkingCopy
 from kyiv_ooc.tuning import tuning
 
@@ -65,14 +70,16 @@ def suits(copy: WorkingCopy, goal: Goal) -> bool:
     return widest <= _MOST_SUBSETS_IN_A_ROW and _all_subsets(copy, goal) <= _MOST_SUBSETS
 
 
-def memory_needed(copy: WorkingCopy, goal: Goal) -> int:
-    slots = min(8 * _all_subsets(copy, goal), MOST_SLOTS)
-    return _SLOT_BYTES * slots + _CELL_BYTES * copy.cells + _ITEM_BYTES * copy.values.count
-
-
-def change(copy: WorkingCopy, goal: Goal, prices: Prices, observer: Observer) -> int:
-    """Returns how many cells it changed, which is none if the table has too many itemsets."""
-    search = _LocalSearch(copy, goal, prices, observer)
+def change(work: Work) -> int:
+    """Changes nothing if the table does not suit the method, or has too many itemsets."""
+    copy, goal = work.copy, work.goal
+    if not suits(copy, goal):
+        return 0
+    slot_bytes = _SLOT_BYTES * min(8 * _all_subsets(copy, goal), MOST_SLOTS)
+    require_memory(
+        work.budget, slot_bytes + _CELL_BYTES * copy.cells + _ITEM_BYTES * copy.values.count
+    )
+    search = _LocalSearch(work)
     slots = min(_FEWEST_SLOTS, MOST_SLOTS)
     while not search.count(slots):
         if slots >= MOST_SLOTS:
@@ -124,13 +131,14 @@ class _State(Struct):
 
 
 class _LocalSearch:
-    def __init__(self, copy: WorkingCopy, goal: Goal, prices: Prices, observer: Observer) -> None:
-        self._kmax, self._prices, self._observer = goal.kmax, prices, observer
+    def __init__(self, work: Work) -> None:
+        self._work, copy, goal = work, work.copy, work.goal
         self._effort = _EFFORT_FOR_FEWEST if goal.fewest_blanks else _EFFORT
         values, rows = copy.values, copy.table.rows
         self._block = copy.read(0, rows)
         self._rare_alone = (copy.supports() < goal.least_rows) & ~values.is_blank
         self._subsets = _subsets(copy, copy.table.widest, goal)
+        self._rows_in_a_call = tuning().call_subsets // self._subsets
         self._every_row = np.arange(rows, dtype=np.int32)
         self._shown, self._active = np.full(rows, -1, np.int64), np.ones(rows, np.bool_)
         keys = random_numbers(values.count) >> 1
@@ -139,7 +147,7 @@ class _LocalSearch:
         blanked = keys[values.blank][values.column]
         self._state = _State(
             tau=goal.least_rows - 1,
-            prices=prices.list,
+            prices=work.prices.list,
             offsets=self._block.offsets,
             items=self._block.items.astype(np.int32),
             shown=self._shown,
@@ -157,10 +165,10 @@ class _LocalSearch:
         slots = np.zeros((slot_count + 2, _SLOT_FIELDS), np.int32)
         self._state.update(slots=slots.ravel(), slot_count=len(slots))
         room = int(slot_count * _LOAD)
-        for size in range(1, self._kmax + 1):
-            self._observer.progress(None, f"counting itemsets of size {size}")
-            for rows in self._calls(self._every_row):
-                room = _count_itemsets(self._state, rows, size, room)
+        for size in range(1, self._work.goal.kmax + 1):
+            self._work.observer.progress(None, f"counting itemsets of size {size}")
+            for part in self._work.calls(len(self._every_row), self._rows_in_a_call):
+                room = _count_itemsets(self._state, self._every_row[part], size, room)
                 if room < 0:
                     return False
             for start in range(0, len(slots), 1 << 20):
@@ -173,8 +181,8 @@ class _LocalSearch:
         self._take_turn(0, _TOTAL_RISE // _MOST_TURNS, all_rows=True)
         turns = self._affordable_turns()
         for number in range(1, turns):
-            self._observer.progress(number / turns)
-            self._prices.limit_cost(2 * WHOLE // turns)
+            self._work.observer.progress(number / turns)
+            self._work.prices.limit_cost(2 * WHOLE // turns)
             self._take_turn(number, _TOTAL_RISE // turns, number % _TURNS_OF_ALL_EVERY in (0, 2))
 
     def forbid_rare(self) -> None:
@@ -184,7 +192,7 @@ class _LocalSearch:
             changed = self._take_turn(number, USUAL_PRICE, all_rows)
             if all_rows and not changed:
                 return
-            self._observer.progress(None, f"{changed:,} rows still changing")
+            self._work.observer.progress(None, f"{changed:,} rows still changing")
             all_rows = not changed
 
     def blanked_cells(self) -> np.ndarray:
@@ -203,13 +211,8 @@ class _LocalSearch:
     def _take_turn(self, number: int, rise: int, all_rows: bool) -> int:
         self._state.update(number=number, rise=rise)
         rows = self._every_row if all_rows else self._every_row[self._active]
-        return sum(_choose_again(self._state, some, self._kmax) for some in self._calls(rows))
-
-    def _calls(self, rows: np.ndarray) -> Iterator[np.ndarray]:
-        most = max(tuning().call_subsets // self._subsets, 1)
-        for start in range(0, len(rows), most):
-            self._observer.check()
-            yield rows[start : start + most]
+        parts = self._work.calls(len(rows), self._rows_in_a_call)
+        return sum(_choose_again(self._state, rows[part], self._work.goal.kmax) for part in parts)
 
 
 @inlined

@@ -18,13 +18,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kyiv_ooc.events import Observer
 from kyiv_ooc.jit import inlined, kernel, step
 from kyiv_ooc.jit.struct import Bytes, Changing, Int32s, Int64s, Struct
 from kyiv_ooc.jit.words import prefetch
-from kyiv_ooc.protection.methods.goal import NO_UNIT, Goal, count_subsets
-from kyiv_ooc.protection.methods.prices import WHOLE, Prices
-from kyiv_ooc.protection.methods.random_numbers import scrambled
+from kyiv_ooc.protection.methods.goal import (
+    NO_UNIT,
+    WHOLE,
+    Goal,
+    Work,
+    count_subsets,
+    require_memory,
+    runs,
+    scrambled,
+)
 from kyiv_ooc.protection.working_copy import CopyRows, WorkingCopy
 from kyiv_ooc.table.cells import bounds_of
 from kyiv_ooc.tuning import tuning
@@ -53,32 +59,27 @@ _HOLDER, _EARLIER_LINK, _LINK_FIELDS = range(3)
 _STAYING, _DUE, _REMOVED = range(3)
 
 
-def suits(copy: WorkingCopy, goal: Goal) -> bool:
-    """Whether a row has few enough subsets to list them.
-
-    With one coded condition and no ties, the slower greedy method can lose less on a wide table.
-    """
-    if goal.fewest_blanks and goal.coded and len(goal.conditions) == 1 and not goal.ties.by_unit:
-        return False
-    return count_subsets(copy.width - 1, goal.kmax - 1) <= MOST_SUBSETS_IN_A_ROW
-
-
-def memory_needed(copy: WorkingCopy, goal: Goal) -> int:
+def _memory_needed(copy: WorkingCopy, goal: Goal, subsets: int) -> int:
     coded, rows = len(goal.coded), copy.table.rows
-    subsets = rows * count_subsets(copy.width - 1, goal.kmax - 1)
     slots = 4 * (_DISTINCT + coded) * min(4 * subsets * (1 + coded), MOST_SLOTS)
     holders = (17 + 4 * coded) * min(rows, _MOST_HOLDERS) + 4 * min(copy.cells, _MOST_EARLIER)
     batch = (10 + coded) * min(8 * copy.cells, tuning().peeling_batch_cells)
     return slots + 8 * min(subsets, _MOST_LINKS) + holders + batch + 40 * copy.values.count
 
 
-def change(copy: WorkingCopy, goal: Goal, prices: Prices, observer: Observer) -> int:
-    """Make one sweep, and return how many changes it made.
+def change(work: Work) -> int:
+    """Make one sweep, unless a row has too many subsets to list them.
 
     Blanks that count rank first, so a new one can make settled items rare again.
     """
-    sweep = _Sweep(copy, goal, prices, observer)
-    values = copy.values
+    copy, goal, values = work.copy, work.goal, work.copy.values
+    if goal.fewest_blanks and goal.coded and len(goal.conditions) == 1 and not goal.ties.by_unit:
+        return 0  # the slower greedy method can then lose less on a wide table
+    subsets = count_subsets(copy.width - 1, goal.kmax - 1)
+    if subsets > MOST_SUBSETS_IN_A_ROW:
+        return 0
+    require_memory(work.budget, _memory_needed(copy, goal, copy.table.rows * subsets))
+    sweep = _Sweep(work, subsets)
     for kept in (True, False):
         in_tier = goal.kept[values.column] == kept
         if values.blanks_count:
@@ -107,12 +108,21 @@ class _Holders(NamedTuple):
 
 
 class _Sweep:
-    def __init__(self, copy: WorkingCopy, goal: Goal, prices: Prices, observer: Observer) -> None:
-        self.changes = 0
-        self._copy, self._goal, self._prices, self._observer = copy, goal, prices, observer
-        self._rank = np.full(copy.values.count, _LAST_RANK, np.int32)
-        self._ranked = self._cells_done = 0
-        self._counter = _SubsetCounter(copy.width, goal, self._rank, observer)
+    def __init__(self, work: Work, subsets: int) -> None:
+        """A row has up to so many `subsets`. Only the used parts of the arrays take memory."""
+        self._work, self._copy, self._goal = work, work.copy, work.goal
+        self._rank = np.full(work.copy.values.count, _LAST_RANK, np.int32)
+        self.changes = self._ranked = self._cells_done = self._slots_last_used = 0
+        least = np.array([condition.least for condition in work.goal.coded], np.int64)
+        self._slots_in_a_row = subsets * (1 + len(least))
+        self._rows_in_a_call = max(tuning().call_subsets // subsets, 1)
+        self._slots = np.empty((MOST_SLOTS, _DISTINCT + len(least)), np.int32)
+        # A row's subsets are fewer than _MOST_HOLDERS, so that length does for them too.
+        links, codes = _MOST_LINKS * _LINK_FIELDS, _MOST_HOLDERS * len(least)
+        peeling = _Peeling.zeros(_MOST_HOLDERS + 1, links=links, codes=codes, earlier=_MOST_EARLIER)
+        peeling.update(least_rows=work.goal.least_rows, coded=len(least), least=least)
+        peeling.update(most_cells=work.goal.kmax - 1, rank=self._rank, slots=self._slots.ravel())
+        self._peeling = peeling
 
     def give_ranks(self, items: np.ndarray) -> None:
         self._rank[items] = np.arange(self._ranked, self._ranked + len(items))
@@ -129,17 +139,14 @@ class _Sweep:
             self._coarsen(block.first_cell + cells)
         cells_before = bounds_of(supports[items], np.int64)
         batch_rows = tuning().peeling_batch_cells // max(-(-copy.cells // copy.table.rows), 8)
-        first = 0
-        while first < len(items):
-            stop = int(np.searchsorted(cells_before, cells_before[first] + batch_rows, "right")) - 1
-            if stop > first:
+        for first, stop in runs(cells_before, batch_rows):
+            count = int(cells_before[stop] - cells_before[first])
+            if count <= batch_rows:
                 self._settle_in_memory(items[first:stop])
             else:
-                stop = first + 1
                 self._settle_from_disk(items[first:stop])
-            self._cells_done += int(cells_before[stop] - cells_before[first])
-            self._observer.progress(min(self._cells_done / copy.cells, 1))
-            first = stop
+            self._cells_done += count
+            self._work.observer.progress(min(self._cells_done / copy.cells, 1))
 
     def _precedence(self, items: np.ndarray, supports: np.ndarray) -> np.ndarray:
         """The higher an item's precedence, the earlier it ranks and the fewer cells it loses.
@@ -149,7 +156,7 @@ class _Sweep:
         shares is enough rows. The later items of its rows then pay in its place. A tied item is
         moved up too, since one rare row costs it all the rows of a unit.
         """
-        prices, goal = self._prices, self._goal
+        prices, goal = self._work.prices, self._goal
         precedence = supports.astype(np.float64)
         over = np.flatnonzero(prices.share[items] > prices.level // 2)
         odds = (WHOLE - prices.level) / prices.level
@@ -194,17 +201,37 @@ class _Sweep:
 
         A tied cell takes the other cells of its unit with it, so the rest are then counted again.
         """
-        lost = np.empty(0, np.int64)
-
-        def staying() -> Iterator[_Holders]:
-            for some in holders():
-                yield some.take(~_is_among(some.units, lost)) if len(lost) else some
-
+        peeling, lost = self._peeling, np.empty(0, np.int64)
         while True:
-            units, is_all = self._counter.rare_holders(staying, item, most_rows)
+            guess = min(most_rows * self._slots_in_a_row, 2 * self._slots_last_used)
+            slots = min(1 << (2 * (guess + self._slots_in_a_row)).bit_length(), MOST_SLOTS)
+            while not self._count(holders(), lost, int(self._rank[item]), slots):
+                if slots == MOST_SLOTS:
+                    return lost
+                slots = min(4 * slots, MOST_SLOTS)
+            _mark_rare(peeling)
+            while peeling.due_count:
+                self._work.observer.check()
+                _remove_due(peeling, self._rows_in_a_call)
+            removed = np.flatnonzero(np.asarray(peeling.state[: peeling.holder_count]) == _REMOVED)
+            units = np.asarray(peeling.unit)[removed]
             lost = np.sort(np.concatenate([lost, units]))
-            if is_all and not (units < 0).any():
+            if not (peeling.must_recount or (units < 0).any()):
                 return lost
+
+    def _count(self, pieces: Iterable[_Holders], lost: np.ndarray, rank: int, slots: int) -> bool:
+        """Count the holders that are not `lost`. False if so many slots have no room for them."""
+        peeling, room = self._peeling, slots * 3 // 4
+        self._slots[:slots] = 0
+        peeling.update(slot_count=slots, free_slots=room, link_count=1)
+        peeling.update(holder_count=0, must_recount=0)
+        for some in pieces:
+            staying = some.take(~_is_among(some.units, lost)) if len(lost) else some
+            for part in self._work.calls(len(staying.cells), self._rows_in_a_call):
+                if not _count_rows(peeling, staying, part.start, part.stop, rank):
+                    return False
+        self._slots_last_used = room - peeling.free_slots
+        return True
 
     def _rows_with(self, items: np.ndarray) -> tuple[_Holders, np.ndarray]:
         """A holder for each cell with one of the items, and the cell's place in their `items`.
@@ -258,13 +285,12 @@ class _Peeling(Struct):
     """The number of conditions that count persons or values. Each needs its `least`."""
     least: Int64s
     rank: Int32s
-    # Subset i of a row is subset smaller[i] with the row's cell number added[i]:
-    smaller: Int32s
-    added: Int32s
-    subsets_within: Int32s
-    """How many subsets use only the first so many cells. They come first."""
-    cell_keys: Int64s
+    # The subsets of one row, the empty one first:
+    most_cells: int
     subset_keys: Int64s
+    small_keys: Int64s
+    """Of the subsets that have fewer than `most_cells`, and so can be extended."""
+    small_sizes: Int32s
     # A hash table. It has a slot for each subset, and one for each code in the rows that a subset
     # lists, which counts those rows. Should two keys collide, the next search tells.
     slots: Int32s
@@ -287,97 +313,20 @@ class _Peeling(Struct):
     """Set if a subset may have become rare, but has rows that it does not list."""
 
 
-class _SubsetCounter:
-    """Owns the kernels' arrays. Only the parts that are used take memory."""
-
-    def __init__(self, width: int, goal: Goal, rank: np.ndarray, observer: Observer) -> None:
-        self._rank, self._observer = rank, observer
-        smaller, added, within = _subsets_by_last_cell(width - 1, goal.kmax - 1)
-        self._slots_in_a_row = len(smaller) * (1 + len(goal.coded))
-        self._rows_in_a_call = max(tuning().call_subsets // len(smaller), 1)
-        self._slots = np.empty((MOST_SLOTS, _DISTINCT + len(goal.coded)), np.int32)
-        self._slots_last_used = 0
-        self._unit = np.empty(_MOST_HOLDERS, np.int64)
-        self._state = np.empty(_MOST_HOLDERS, np.uint8)
-        self._peeling = _Peeling(
-            least_rows=goal.least_rows,
-            coded=len(goal.coded),
-            least=np.array([condition.least for condition in goal.coded], np.int64),
-            rank=rank,
-            smaller=smaller,
-            added=added,
-            subsets_within=within,
-            cell_keys=np.empty(width, np.int64),
-            subset_keys=np.zeros(len(smaller), np.int64),
-            slots=self._slots.ravel(),
-            links=np.empty(_MOST_LINKS * _LINK_FIELDS, np.int32),
-            unit=self._unit,
-            codes=np.empty(_MOST_HOLDERS * len(goal.coded), np.int32),
-            earlier_start=np.zeros(_MOST_HOLDERS + 1, np.int32),
-            earlier=np.empty(_MOST_EARLIER, np.int32),
-            state=self._state,
-            due=np.empty(_MOST_HOLDERS, np.int32),
-        )
-
-    def rare_holders(
-        self, holders: Callable[[], Iterable[_Holders]], item: int, most_rows: int
-    ) -> tuple[np.ndarray, bool]:
-        """The `units` of holders that must give up the item, and whether those are surely all."""
-        peeling = self._peeling
-        guess = min(most_rows * self._slots_in_a_row, 2 * self._slots_last_used)
-        slots = min(1 << (2 * (guess + self._slots_in_a_row)).bit_length(), MOST_SLOTS)
-        while not self._count(holders(), int(self._rank[item]), slots):
-            if slots == MOST_SLOTS:
-                return np.empty(0, np.int64), True
-            slots = min(4 * slots, MOST_SLOTS)
-        _mark_rare(peeling)
-        while peeling.due_count:
-            self._observer.check()
-            _remove_due(peeling, self._rows_in_a_call)
-        removed = np.flatnonzero(self._state[: peeling.holder_count] == _REMOVED)
-        return self._unit[removed], not peeling.must_recount
-
-    def _count(self, pieces: Iterable[_Holders], rank: int, slots: int) -> bool:
-        peeling, room = self._peeling, slots * 3 // 4
-        self._slots[:slots] = 0
-        peeling.update(slot_count=slots, free_slots=room, link_count=1)
-        peeling.update(holder_count=0, must_recount=0)
-        for some in pieces:
-            for first in range(0, len(some.cells), self._rows_in_a_call):
-                self._observer.check()
-                stop = min(first + self._rows_in_a_call, len(some.cells))
-                if not _count_rows(peeling, some, first, stop, rank):
-                    return False
-        self._slots_last_used = room - peeling.free_slots
-        return True
-
-
-def _subsets_by_last_cell(width: int, most: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """`smaller`, `added` and `subsets_within` of `_Peeling`, for sets of up to `most` cells."""
-    sizes, smaller, added, within = [0], [0], [0], [1]
-    extensible = [0] if most else []
-    for cell in range(width):
-        for subset in extensible.copy():
-            if sizes[subset] + 1 < most:
-                extensible.append(len(sizes))
-            sizes.append(sizes[subset] + 1)
-            smaller.append(subset)
-            added.append(cell)
-        within.append(len(sizes))
-    return np.array(smaller, np.int32), np.array(added, np.int32), np.array(within, np.int32)
-
-
 @step
 def _list_subsets(peeling: _Peeling, first: int, stop: int) -> int:
     """Work out the keys of the subsets of earlier[first:stop], and return how many there are."""
+    count, small = 1, int(peeling.most_cells > 0)
     for at in range(first, stop):
-        peeling.cell_keys[at - first] = scrambled(peeling.earlier[at] + 1)
-    count = peeling.subsets_within[stop - first]
-    for subset in range(1, count):
-        key = peeling.subset_keys[peeling.smaller[subset]]
-        key ^= peeling.cell_keys[peeling.added[subset]]
-        peeling.subset_keys[subset] = key
-        prefetch(peeling.slots, (key & peeling.slot_count - 1) * (_DISTINCT + peeling.coded))
+        cell_key = scrambled(peeling.earlier[at] + 1)
+        for subset in range(small):
+            key, size = peeling.small_keys[subset] ^ cell_key, peeling.small_sizes[subset] + 1
+            prefetch(peeling.slots, (key & peeling.slot_count - 1) * (_DISTINCT + peeling.coded))
+            peeling.subset_keys[count] = key
+            count += 1
+            if size < peeling.most_cells:
+                peeling.small_keys[small], peeling.small_sizes[small] = key, size
+                small += 1
     return count
 
 
