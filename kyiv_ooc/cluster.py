@@ -509,7 +509,7 @@ def _serve(function: Callable[..., Any], *arguments: Any) -> Any:
 
 def _set_up(key: tuple[str, str], context: Context, threads: int, limit: int | None) -> _Lease:
     """Open a pool of threads for the run, within the budget and below Dask's memory `limit`."""
-    from kyiv_ooc.search.threads import ThreadExecutor  # the scheduler needs no compiler
+    from kyiv_ooc.search.worker import ThreadExecutor
 
     lease, pool = _Lease(), ThreadExecutor(threads)
     allowed = budget = resolve_resources(context.mem_budget, None, 1, lease).mem_budget

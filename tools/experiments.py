@@ -11,7 +11,7 @@ from typing import Annotated, Any, NamedTuple
 
 import typer
 
-from kyiv_ooc.options.search import ORDERS
+from kyiv_ooc.options.jobs import ORDERS
 from tools.measure import Measurement, measure_mine, scratch_folder
 from tools.plots import Panel, draw
 from tools.tables import generated

@@ -52,8 +52,7 @@ def _import_readers() -> None:
 
 def _read(content: bytes, scratch: str) -> None:
     from kyiv_ooc.errors import KyivError
-    from kyiv_ooc.formats.reader import Workspace
-    from kyiv_ooc.formats.sources import open_source
+    from kyiv_ooc.formats.sources import Workspace, open_source
     from kyiv_ooc.options.reading import ReadOptions
     from kyiv_ooc.table.encoding.values import read_items
 

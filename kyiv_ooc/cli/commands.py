@@ -17,17 +17,20 @@ from kyiv_ooc.cli.flags import Input, Json, Quiet, RunDir, SectionedCommand, tak
 from kyiv_ooc.cli.protect import protect
 from kyiv_ooc.cli.summary import describe_plan, describe_run, judge, verdict
 from kyiv_ooc.jobs.request import REQUEST_OPTIONS, default_run_dir
-from kyiv_ooc.options.protection import CopyOptions, ReleaseReport
-from kyiv_ooc.options.results import ItemsetFilter, ReportOptions, RiskOptions
-from kyiv_ooc.options.running import (
+from kyiv_ooc.options.jobs import (
     Budgets,
     Cluster,
+    CopyOptions,
     Destination,
     Formatting,
     Gate,
+    ItemsetFilter,
     MemoryBudget,
     Placement,
     RawCells,
+    ReleaseReport,
+    ReportOptions,
+    RiskOptions,
 )
 from kyiv_ooc.system.memory import peak_resident_bytes
 from kyiv_ooc.system.pipes import BROKEN_PIPE_STATUS

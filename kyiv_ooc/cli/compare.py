@@ -18,7 +18,7 @@ from kyiv_ooc.cli.summary import (
 )
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.jobs.request import REQUEST_OPTIONS
-from kyiv_ooc.options.running import Cluster, Formatting, Gate, Placement
+from kyiv_ooc.options.jobs import Cluster, Formatting, Gate, Placement
 from kyiv_ooc.system.pipes import BROKEN_PIPE_STATUS
 from kyiv_ooc.wording import counted, printable, share
 

@@ -9,8 +9,7 @@ from kyiv_ooc.cli.console import console, show, way_to_resume_protecting
 from kyiv_ooc.cli.flags import Input, Json, Quiet, taking
 from kyiv_ooc.cli.summary import Summary, at_risk, combination, paragraphs, rarity, table, wrapped
 from kyiv_ooc.jobs.request import REQUEST_OPTIONS
-from kyiv_ooc.options.protection import CopyOptions, ReleaseReport
-from kyiv_ooc.options.running import Cluster, Formatting, Gate, Placement
+from kyiv_ooc.options.jobs import Cluster, CopyOptions, Formatting, Gate, Placement, ReleaseReport
 from kyiv_ooc.system.shell import join_arguments
 from kyiv_ooc.wording import counted, printable, share
 

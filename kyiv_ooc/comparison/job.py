@@ -20,9 +20,9 @@ from kyiv_ooc.events import Observer, Relay
 from kyiv_ooc.jobs.mining import Job, open_job
 from kyiv_ooc.jobs.opening import read_table
 from kyiv_ooc.jobs.request import Delivery, Request, check_source
+from kyiv_ooc.options.jobs import Placement
 from kyiv_ooc.options.reading import ReadOptions, is_path
 from kyiv_ooc.options.recoding import Rare, optional, parse_rule
-from kyiv_ooc.options.running import Placement
 from kyiv_ooc.results.distortion import CodedRows, CodedTable, distortion
 from kyiv_ooc.system.budget import search_memory
 from kyiv_ooc.system.files import private_folder

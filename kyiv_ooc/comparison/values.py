@@ -22,8 +22,8 @@ from kyiv_ooc.system.memory import release_memory
 from kyiv_ooc.table.arrays import array_of, array_of_strings, flags_of, layout_of, numbers_of
 from kyiv_ooc.table.columns import find_columns, listed
 from kyiv_ooc.table.encoded import EncodedTable, RowBlock
-from kyiv_ooc.table.recoding.readings import Date, date_readings
 from kyiv_ooc.table.recoding.rules import OTHER as POOLED
+from kyiv_ooc.table.recoding.rules import Date, date_readings
 
 # Codes such as 01067, and numbers too long for a float to tell apart, are text.
 _NUMBER = r"^[-+]?((0|[1-9]\d{0,14})([.,]\d*)?|\.\d+)([eE][-+]?\d\d?)?$"

@@ -22,7 +22,7 @@ import pyarrow.compute as pc
 
 from kyiv_ooc.errors import InputError, ResourceError
 from kyiv_ooc.formats.edits import MADE_TEXT, EditedColumn, EditedTable, Part, in_natural_order
-from kyiv_ooc.formats.reader import Reader, unreadable
+from kyiv_ooc.formats.sources import Reader, unreadable
 from kyiv_ooc.formats.workbook.book import ErrorValue, Formatted
 from kyiv_ooc.system.budget import ARROW_LIBRARY
 from kyiv_ooc.table.arrays import (

@@ -19,8 +19,7 @@ from kyiv_ooc.formats.arrow import Batches
 from kyiv_ooc.formats.compression import compressed, content_suffix, split_compression
 from kyiv_ooc.formats.dataframes import copy_of_frame
 from kyiv_ooc.formats.edits import EditedTable, Edits, Written
-from kyiv_ooc.formats.reader import Reader, Workspace
-from kyiv_ooc.formats.sources import open_source
+from kyiv_ooc.formats.sources import Reader, Workspace, open_source
 from kyiv_ooc.formats.text.reader import TextFileReader
 from kyiv_ooc.formats.text.writer import copy_text, write_delimited
 from kyiv_ooc.options.reading import ReadOptions

@@ -10,11 +10,10 @@ import pyarrow as pa
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.formats.arrow import ArrowReader, PandasIndex, columns_of, new_categories
 from kyiv_ooc.formats.edits import EditedColumn, EditedTable, joined, random_order
-from kyiv_ooc.formats.reader import Reader
+from kyiv_ooc.formats.sources import Reader
 from kyiv_ooc.table.arrays import flags_of
 from kyiv_ooc.table.columns import listed
-from kyiv_ooc.table.objects import text_among
-from kyiv_ooc.table.schema import Block, Column, Schema, Values, batch_rows
+from kyiv_ooc.table.schema import Block, Column, Schema, Values, batch_rows, text_among
 
 
 def open_frame(source: Any) -> Reader:

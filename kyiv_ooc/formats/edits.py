@@ -21,7 +21,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from kyiv_ooc.errors import InputError
-from kyiv_ooc.formats.reader import Reader, Workspace
+from kyiv_ooc.formats.sources import Reader, Workspace
 from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.system.spool import Spool, external_sort
 from kyiv_ooc.table.arrays import (

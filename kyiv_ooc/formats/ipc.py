@@ -17,7 +17,7 @@ import pyarrow as pa
 
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.formats.arrow import ArrowReader, PandasIndex, columns_of, explaining, small_blocks
-from kyiv_ooc.formats.reader import Workspace, unreadable
+from kyiv_ooc.formats.sources import Workspace, unreadable
 from kyiv_ooc.system.files import write_at, writing_to
 from kyiv_ooc.system.scratch import scratch_folder
 from kyiv_ooc.table.cells import bounds_of

@@ -19,7 +19,7 @@ import pyarrow.parquet as pq
 
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.formats.arrow import ArrowReader, PandasIndex, columns_of, explaining
-from kyiv_ooc.formats.reader import Workspace, grouped, read_varint, unreadable
+from kyiv_ooc.formats.sources import Workspace, grouped, read_varint, unreadable
 from kyiv_ooc.system.spool import Spool
 from kyiv_ooc.table.arrays import repeated, string_sizes
 from kyiv_ooc.table.cells import bounds_of

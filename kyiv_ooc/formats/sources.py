@@ -1,24 +1,117 @@
-"""Opening a source: reading its bytes once, unpacking them, and choosing the reader by content."""
+"""Opening a source: unpacking it, choosing its reader by content, and telling if it has changed.
+
+What the readers of all formats have in common comes first.
+"""
 
 import contextlib
 import gzip
+import hashlib
 import io
 import os
 import re
+import stat
 import sys
 import tempfile
 import zipfile
-from collections.abc import Callable, Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, BinaryIO, NamedTuple, TypeVar, cast
 
-from kyiv_ooc.errors import InputError
+from kyiv_ooc.errors import InputError, ResourceError
 from kyiv_ooc.formats.compression import DAMAGE, Unpacker, content_suffix
-from kyiv_ooc.formats.digest import unchanged
-from kyiv_ooc.formats.reader import Reader, Workspace
 from kyiv_ooc.options.reading import ReadOptions, is_path
+from kyiv_ooc.system.budget import budget_for_piece
 from kyiv_ooc.system.files import writing_to
-from kyiv_ooc.system.pipes import is_regular_file, open_input
+from kyiv_ooc.system.memory import format_size
+from kyiv_ooc.system.pipes import is_regular_file, is_stream, open_input
+from kyiv_ooc.system.threads import ONE_THREAD, Workers
+from kyiv_ooc.table.schema import Block, Schema
+
+Item = TypeVar("Item")
+
+
+class Workspace(NamedTuple):
+    """What a reader may use."""
+
+    folder: Path
+    """For scratch files, which it removes."""
+    memory: int
+    """Bytes for its own buffers."""
+    check: Callable[[], None]
+    """To call while it waits or works; raises to stop it."""
+    largest_piece: int = sys.maxsize
+    """Bytes for one thing that cannot be unpacked in parts, which may be more than `memory`."""
+    workers: Workers = ONE_THREAD
+
+    def require(self, size: int, what: str, advice: str) -> None:
+        """Refuse a piece of more than `largest_piece`, before it is read."""
+        if size > self.largest_piece:
+            more = format_size(budget_for_piece(size - self.largest_piece))
+            raise ResourceError(
+                f"{what} takes {format_size(size)} to read. Raise --mem-budget by {more}, or "
+                f"{advice}."
+            )
+
+
+class Reader(ABC):
+    """An opened source whose format and layout are settled. It can be read only once."""
+
+    def __init__(self, schema: Schema) -> None:
+        self.schema = schema
+        self.names = schema.names
+        self.transactions = False
+        self.fraction: float | None = None
+        """How much has been read, where that is known."""
+        self.buffer_bytes = 0
+        """Memory that the reader may hold, beyond a few blocks."""
+        self.first_rows: list[list[str]] = []
+        """Some rows of data, where finding the layout has read them anyway."""
+        self.notices: list[str] = []
+        """Complete once the rows have been read, as are `describe` and `details`."""
+
+    @abstractmethod
+    def blocks(self, positions: Sequence[int]) -> Iterator[Block]:
+        """These columns, in the order given, a few megabytes at a time. No block is empty."""
+
+    @abstractmethod
+    def describe(self) -> str:
+        """How the source was read, with all that was assumed."""
+
+    @abstractmethod
+    def details(self) -> dict[str, Any]:
+        """The same for programs: "format", and whatever else was resolved."""
+
+
+def unreadable(name: str, label: str) -> InputError:
+    """The libraries' own messages may quote records, so they are never passed on."""
+    return InputError(
+        f"{name} cannot be read as {label}: it is cut off, damaged or in another format. Copy or "
+        "export it again, or give the right --input-format."
+    )
+
+
+def grouped(items: Iterable[Item], share: Callable[[Item], float]) -> Iterator[list[Item]]:
+    """Consecutive items in lists. A list ends once the shares of its items add up to over 1."""
+    group, total = [], 0.0
+    for item in items:
+        group.append(item)
+        if (total := total + share(item)) > 1:
+            yield group
+            group, total = [], 0.0
+    if group:
+        yield group
+
+
+def read_varint(file: BinaryIO) -> int:
+    """A number in bytes of seven bits each, as Parquet and .xlsb store it."""
+    number = shift = 0
+    while (byte := file.read(1)[0]) >= 0x80 and shift < 64:
+        number, shift = number | (byte & 0x7F) << shift, shift + 7
+    return number | byte << shift
+
+
+# Opening a source: reading its bytes once, unpacking them, and choosing the reader by content.
 
 _COMPRESSIONS = {
     "gzip": rb"\x1f\x8b",
@@ -265,3 +358,81 @@ def _check_flags(kind: str, options: ReadOptions) -> None:
     for flag, (given, kinds) in flags.items():
         if given and kind not in kinds:
             raise InputError(f"{flag} does not apply to {kind} input. Leave it out.")
+
+
+# Telling whether a source is still the same: by a digest of its bytes, or by its time stamps.
+
+
+class SourceDigest:
+    """The SHA-256 of a regular file, taken from front to back in any number of steps."""
+
+    def __init__(self, source: Any, check: Callable[[], None] = lambda: None) -> None:
+        self._source, self._check = source, check
+        self._stamp = _file_stamp(source) if is_path(source) else None
+        self._digest, self._offset = hashlib.sha256(), 0
+
+    def up_to(self, offset: int = sys.maxsize) -> str | None:
+        """None for what cannot be read twice, and for a file that has changed meanwhile."""
+        if self._stamp is None or is_stream(os.fspath(self._source)):
+            return None
+        piece = memoryview(bytearray(1 << 18))
+        try:
+            with open(self._source, "rb", buffering=0) as file:
+                file.seek(self._offset)
+                while size := file.readinto(piece[: offset - self._offset]):
+                    self._digest.update(piece[:size])
+                    self._offset += size
+                    self._check()
+        except OSError:
+            return None  # reading it will say what is wrong
+        return self._digest.hexdigest() if _file_stamp(self._source) == self._stamp else None
+
+
+def source_digest(source: Any, check: Callable[[], None] = lambda: None) -> str | None:
+    return SourceDigest(source, check).up_to()
+
+
+@contextlib.contextmanager
+def unchanged(source: Any) -> Iterator[None]:
+    """Refuse a file, or a folder of Parquet files, that is written to during the block.
+
+    What was read would be a mixture of two tables. A change may first show as any other fault, so
+    this refusal also takes the place of the block's own error.
+    """
+    before = _stamps(source)
+
+    def refuse_change() -> None:
+        if _stamps(source) != before:
+            name = os.fspath(source)
+            raise InputError(
+                f"{'Standard input' if name == '-' else name} changed while it was being read. "
+                "Wait until nothing writes to it, and run the command again."
+            ) from None
+
+    try:
+        yield
+    except Exception:
+        refuse_change()
+        raise
+    refuse_change()
+
+
+def _stamps(source: Any) -> dict[Any, object]:
+    if not is_path(source):
+        return {}
+    if os.fspath(source) == "-":  # standard input may be a redirected file
+        return {0: _file_stamp(0)}
+    if not os.path.isdir(source):
+        return {source: _file_stamp(source)}
+    from kyiv_ooc.formats.parquet import files_in
+
+    return {file: _file_stamp(file) for file in files_in(Path(source))}
+
+
+def _file_stamp(file: Any) -> tuple[int, ...] | None:
+    """What changes when a regular file is written to or replaced. None for anything else."""
+    with contextlib.suppress(OSError, ValueError):
+        status = os.stat(file)
+        if stat.S_ISREG(status.st_mode):  # the last time shows a writer that restores the other
+            return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+    return None

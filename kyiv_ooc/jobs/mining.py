@@ -12,8 +12,8 @@ from kyiv_ooc.jobs.request import Delivery, Request, Restart
 from kyiv_ooc.results.findings import Decoder, Findings, Itemsets
 from kyiv_ooc.results.groups import group_figures
 from kyiv_ooc.search.coordinator import Coordinator
-from kyiv_ooc.search.threads import ThreadExecutor
 from kyiv_ooc.search.work import Executor
+from kyiv_ooc.search.worker import ThreadExecutor
 from kyiv_ooc.store.journal import Journal, owning
 from kyiv_ooc.store.manifest import Pass, Position
 from kyiv_ooc.system.budget import STREAMING_RESERVE, STREAMING_WRITER, require_least_budget

@@ -10,12 +10,17 @@ from typing import Any
 from kyiv_ooc import __version__
 from kyiv_ooc.errors import DamagedFileError, InputError, RunError
 from kyiv_ooc.events import Observer
-from kyiv_ooc.formats.digest import source_digest
+from kyiv_ooc.formats.sources import source_digest
 from kyiv_ooc.jobs.request import IF_CHEAP, Request, Restart
 from kyiv_ooc.options.reading import ReadOptions, is_path
 from kyiv_ooc.store.journal import new_table_folder, sweep, unfinished_table_folder
-from kyiv_ooc.store.manifest import MANIFEST, Manifest, NewerFormatError, read_manifest
-from kyiv_ooc.store.table_description import TableDescription
+from kyiv_ooc.store.manifest import (
+    MANIFEST,
+    Manifest,
+    NewerFormatError,
+    TableDescription,
+    read_manifest,
+)
 from kyiv_ooc.system.budget import make_room, reading_memory
 from kyiv_ooc.system.files import verify
 from kyiv_ooc.system.resources import Resources

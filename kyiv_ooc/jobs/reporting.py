@@ -8,12 +8,11 @@ import numpy as np
 from kyiv_ooc.errors import InputError, ResourceError
 from kyiv_ooc.events import Aside, Observer
 from kyiv_ooc.jobs.request import Request
-from kyiv_ooc.options.results import ReportOptions
-from kyiv_ooc.options.search import Settings
+from kyiv_ooc.options.jobs import ReportOptions, Settings
 from kyiv_ooc.results.destination import ResultFile, write_all
 from kyiv_ooc.results.findings import Findings, require_itemsets, working_memory
 from kyiv_ooc.results.report.page import Advice, Page, gather
-from kyiv_ooc.results.suda import Scoring
+from kyiv_ooc.results.scores import Scoring
 from kyiv_ooc.system.budget import LEAST_BUDGET, make_room, require_memory
 from kyiv_ooc.system.memory import MEGABYTE, parse_size, resident_bytes
 from kyiv_ooc.system.resources import Resources, available_cpus

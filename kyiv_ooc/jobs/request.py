@@ -8,10 +8,9 @@ from typing import Any, Final, Literal, NamedTuple
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.events import Observer
 from kyiv_ooc.options.declaration import Options, PathLike, refuse_unknown
+from kyiv_ooc.options.jobs import Anonymity, Budgets, Formatting, Settings
 from kyiv_ooc.options.reading import COMPRESSION_SUFFIXES, ReadOptions, is_path
 from kyiv_ooc.options.recoding import with_tau
-from kyiv_ooc.options.running import Budgets, Formatting
-from kyiv_ooc.options.search import Anonymity, Settings
 from kyiv_ooc.results.destination import ITEMSET_FORMATS, OffLimits, ResultFile, result_file
 from kyiv_ooc.system.resources import Resources, resolve_resources
 

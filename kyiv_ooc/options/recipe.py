@@ -13,10 +13,19 @@ from typing import Any, get_args
 
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.options.declaration import Options, PathLike, by_column, did_you_mean, text, texts
-from kyiv_ooc.options.protection import CopyOptions, ReleaseReport
+from kyiv_ooc.options.jobs import (
+    Anonymity,
+    Budgets,
+    Cluster,
+    CopyOptions,
+    Destination,
+    Formatting,
+    Gate,
+    Placement,
+    ReleaseReport,
+    Settings,
+)
 from kyiv_ooc.options.reading import ReadOptions
-from kyiv_ooc.options.running import Budgets, Cluster, Destination, Formatting, Gate, Placement
-from kyiv_ooc.options.search import Anonymity, Settings
 from kyiv_ooc.wording import printable
 
 Recipe = dict[str, Any]

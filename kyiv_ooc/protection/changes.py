@@ -19,8 +19,14 @@ import pyarrow.compute as pc
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.formats.edits import Changed, Edits
 from kyiv_ooc.protection.source import MISSING, NO_ROLES, NO_RULES, Source, TableGrid
-from kyiv_ooc.protection.values import Ancestors, ColumnValues, ValueTrees, covered_values
-from kyiv_ooc.protection.working_copy import CopyRows, WorkingCopy
+from kyiv_ooc.protection.working_copy import (
+    Ancestors,
+    ColumnValues,
+    CopyRows,
+    ValueTrees,
+    WorkingCopy,
+    covered_values,
+)
 from kyiv_ooc.results.distortion import CodedRows, CodedTable, distortion
 from kyiv_ooc.table.arrays import array_of, array_of_strings, flags_of
 from kyiv_ooc.table.columns import listed

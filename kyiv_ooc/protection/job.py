@@ -15,7 +15,7 @@ from kyiv_ooc.errors import InputError
 from kyiv_ooc.events import Aside, Observer, Relay
 from kyiv_ooc.formats.copy import copy_table, target_for, write_copy
 from kyiv_ooc.formats.edits import Edits, Written
-from kyiv_ooc.formats.reader import Workspace
+from kyiv_ooc.formats.sources import Workspace
 from kyiv_ooc.jobs.mining import Job, open_job
 from kyiv_ooc.jobs.request import Request
 from kyiv_ooc.options.reading import DELIMITER_NAMES, ReadOptions, is_path

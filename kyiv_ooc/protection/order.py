@@ -9,7 +9,7 @@ from kyiv_ooc.errors import InputError
 from kyiv_ooc.events import Observer
 from kyiv_ooc.jobs.request import Request, resolve_request
 from kyiv_ooc.options.declaration import PathLike
-from kyiv_ooc.options.protection import CopyOptions, ReleaseReport
+from kyiv_ooc.options.jobs import CopyOptions, ReleaseReport
 from kyiv_ooc.options.reading import is_path
 from kyiv_ooc.options.recipe import Recipe, recipe_of
 from kyiv_ooc.results.destination import OffLimits, ResultFile, check_output, result_file

@@ -15,7 +15,7 @@ import numpy as np
 from kyiv_ooc import __version__
 from kyiv_ooc.events import Aside, Observer
 from kyiv_ooc.formats.edits import Written
-from kyiv_ooc.formats.reader import Workspace
+from kyiv_ooc.formats.sources import Workspace
 from kyiv_ooc.jobs.mining import Job, open_job
 from kyiv_ooc.options.recipe import recipe_text
 from kyiv_ooc.protection.changes import Changes
@@ -23,7 +23,7 @@ from kyiv_ooc.protection.risk import Risk
 from kyiv_ooc.protection.source import Columns, Source
 from kyiv_ooc.results.report import markup
 from kyiv_ooc.results.report.markup import Bar, Html, bar_table, join, section, shortened, tag
-from kyiv_ooc.results.risk import IndividualRisks
+from kyiv_ooc.results.scores import IndividualRisks
 from kyiv_ooc.system.budget import LEAST_RESULTS, protection_memory
 from kyiv_ooc.system.shell import join_arguments
 from kyiv_ooc.table.arrays import numbers_of

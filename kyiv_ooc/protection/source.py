@@ -19,14 +19,12 @@ import pyarrow as pa
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.events import Observer
 from kyiv_ooc.formats.copy import Target, require_fit, target_for, write_copy
-from kyiv_ooc.formats.digest import source_digest, unchanged
 from kyiv_ooc.formats.edits import Edits
-from kyiv_ooc.formats.reader import Reader, Workspace
-from kyiv_ooc.formats.sources import open_source
+from kyiv_ooc.formats.sources import Reader, Workspace, open_source, source_digest, unchanged
 from kyiv_ooc.jobs.request import Request
-from kyiv_ooc.options.protection import CopyOptions
+from kyiv_ooc.options.jobs import CopyOptions
 from kyiv_ooc.options.reading import ReadOptions, is_path
-from kyiv_ooc.store.table_description import ROLES, TableDescription
+from kyiv_ooc.store.manifest import ROLES, TableDescription
 from kyiv_ooc.system.budget import reading_shares, rereading_memory
 from kyiv_ooc.system.files import writing_to
 from kyiv_ooc.system.pipes import is_stream, open_input

@@ -21,7 +21,7 @@ from kyiv_ooc.errors import InputError
 from kyiv_ooc.events import Aside, Observer, Relay
 from kyiv_ooc.jobs.request import Request
 from kyiv_ooc.options.declaration import PathLike
-from kyiv_ooc.options.protection import CopyOptions
+from kyiv_ooc.options.jobs import CopyOptions
 from kyiv_ooc.options.recipe import Recipe, recipe_text
 from kyiv_ooc.options.recoding import checked_rules, meaning, parse_rule
 from kyiv_ooc.protection import job

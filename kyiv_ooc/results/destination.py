@@ -103,7 +103,7 @@ class OffLimits:
     def _has_input_content(self, name: str, status: os.stat_result) -> bool:
         if self.digest is None or self.size not in (None, status.st_size):
             return False
-        from kyiv_ooc.formats.digest import source_digest
+        from kyiv_ooc.formats.sources import source_digest
 
         return source_digest(name) == self.digest
 

@@ -16,7 +16,7 @@ import pyarrow as pa
 
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.events import Observer
-from kyiv_ooc.options.results import ItemsetFilter as ItemsetFilter
+from kyiv_ooc.options.jobs import ItemsetFilter as ItemsetFilter
 from kyiv_ooc.results.destination import ResultFile, write_all
 from kyiv_ooc.results.findings import (
     Findings,

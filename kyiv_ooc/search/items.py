@@ -13,7 +13,7 @@ from typing import Self
 import numpy as np
 
 from kyiv_ooc.jit.lanes import LANES
-from kyiv_ooc.options.search import Settings
+from kyiv_ooc.options.jobs import Settings
 from kyiv_ooc.search.kernels.scans import (
     TableRows,
     add_row_hashes,

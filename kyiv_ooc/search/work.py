@@ -7,8 +7,7 @@ from pathlib import Path
 from typing import NamedTuple, Protocol
 
 from kyiv_ooc.events import Observer
-from kyiv_ooc.store.manifest import LevelPart, Part, Position, Task
-from kyiv_ooc.store.table_description import TableDescription
+from kyiv_ooc.store.manifest import LevelPart, Part, Position, TableDescription, Task
 from kyiv_ooc.tuning import Tuning
 
 Levels = tuple[tuple[LevelPart, ...], ...]

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from kyiv_ooc.table.cells import Cells, bounds_of, padded
-from kyiv_ooc.table.objects import laid_out
+from kyiv_ooc.table.schema import laid_out
 
 _OFFSET_TYPES = {
     pa.string(): np.int32,

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.options.declaration import one_column, texts
 from kyiv_ooc.options.reading import ReadOptions
-from kyiv_ooc.store.table_description import ROLES
+from kyiv_ooc.store.manifest import ROLES
 from kyiv_ooc.table.cells import MAX_COLUMNS
 from kyiv_ooc.table.schema import Column
 

@@ -16,8 +16,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from kyiv_ooc.jit import kernel
+from kyiv_ooc.store.manifest import SideColumn, TableDescription
 from kyiv_ooc.store.shard import CHUNK_BYTES, Shard, ShardBuilder
-from kyiv_ooc.store.table_description import SideColumn, TableDescription
 from kyiv_ooc.system.files import FileRecord, write_file
 from kyiv_ooc.table.cells import Values, bounds_of
 from kyiv_ooc.tuning import tuning

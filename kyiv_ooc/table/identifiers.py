@@ -9,10 +9,9 @@ from collections.abc import Sequence
 from itertools import islice
 
 from kyiv_ooc.errors import KyivError
-from kyiv_ooc.formats.reader import Workspace
-from kyiv_ooc.formats.sources import open_source
+from kyiv_ooc.formats.sources import Workspace, open_source
 from kyiv_ooc.options.reading import ReadOptions
-from kyiv_ooc.store.table_description import TableDescription
+from kyiv_ooc.store.manifest import TableDescription
 from kyiv_ooc.system.pipes import is_stream
 
 _NAME = re.compile(

@@ -21,8 +21,16 @@ import pyarrow.compute as pc
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.table.arrays import array_of, array_of_strings, flags_of, numbers_of, repeated
 from kyiv_ooc.table.columns import listed
-from kyiv_ooc.table.objects import clock_text, text_of
-from kyiv_ooc.table.schema import DAY_SECONDS, PERIODS_A_YEAR, Code, Column, TimeScale, Values
+from kyiv_ooc.table.schema import (
+    DAY_SECONDS,
+    PERIODS_A_YEAR,
+    Code,
+    Column,
+    TimeScale,
+    Values,
+    clock_text,
+    text_of,
+)
 
 _TICKS_A_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)

@@ -10,8 +10,7 @@ from distributed.core import Status
 
 import kyiv_ooc
 from kyiv_ooc import cluster
-from kyiv_ooc.search.threads import ThreadExecutor
-from kyiv_ooc.search.worker import Worker
+from kyiv_ooc.search.worker import ThreadExecutor, Worker
 from kyiv_ooc.system.memory import peak_resident_bytes
 
 _patches = contextlib.ExitStack()

@@ -5,8 +5,8 @@ from concurrent.futures import ThreadPoolExecutor
 from kyiv_ooc.events import Observer
 from kyiv_ooc.jobs.mining import open_job
 from kyiv_ooc.jobs.request import Request
+from kyiv_ooc.options.jobs import Settings
 from kyiv_ooc.options.reading import ReadOptions
-from kyiv_ooc.options.search import Settings
 from kyiv_ooc.system.resources import Resources
 from tests.cluster.processes import until
 from tests.command import PATIENCE

@@ -5,7 +5,7 @@ import pyarrow as pa
 
 from kyiv_ooc.formats.copy import copy_table, target_for, write_copy
 from kyiv_ooc.formats.edits import Changed, Edits
-from kyiv_ooc.formats.reader import Workspace
+from kyiv_ooc.formats.sources import Workspace
 from kyiv_ooc.options.reading import ReadOptions
 
 

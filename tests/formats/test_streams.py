@@ -14,7 +14,7 @@ import pytest
 
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.events import Observer
-from kyiv_ooc.formats.digest import source_digest, unchanged
+from kyiv_ooc.formats.sources import source_digest, unchanged
 from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.table.encoding.encode import encode
 from tests.formats.reading import as_csv

@@ -9,8 +9,7 @@ from datetime import datetime, timedelta
 import pytest
 
 from kyiv_ooc.errors import InputError, ResourceError
-from kyiv_ooc.formats.reader import Workspace
-from kyiv_ooc.formats.sources import open_source
+from kyiv_ooc.formats.sources import Workspace, open_source
 from kyiv_ooc.options.reading import ReadOptions
 from tests.formats.copying import copied
 from tests.formats.reading import AWKWARD, split

@@ -10,8 +10,8 @@ import pyarrow as pa
 from kyiv_ooc.events import Observer
 from kyiv_ooc.jobs.mining import open_job
 from kyiv_ooc.jobs.request import Request
+from kyiv_ooc.options.jobs import Settings
 from kyiv_ooc.options.reading import ReadOptions
-from kyiv_ooc.options.search import Settings
 from kyiv_ooc.results.export import Header, write_itemsets
 from kyiv_ooc.system.resources import Resources
 

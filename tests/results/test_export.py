@@ -10,9 +10,9 @@ import threading
 import pyarrow.parquet as pq
 import pytest
 
+from kyiv_ooc.api import Run
 from kyiv_ooc.errors import InputError, ResourceError
 from kyiv_ooc.events import Observer
-from kyiv_ooc.jobs.run import Run
 from kyiv_ooc.results import export as arrow_batches
 from kyiv_ooc.results import lines as value_cache
 from kyiv_ooc.results.destination import ITEMSET_FORMATS as FORMATS
@@ -343,7 +343,7 @@ def test_readers_give_the_same_bytes_with_the_jit_off_and_never_import_pandas(fi
         import sys
         from pathlib import Path
         from kyiv_ooc.results.findings import Findings
-        from kyiv_ooc.jobs.run import Run
+        from kyiv_ooc.api import Run
         findings = Findings.open(Path(sys.argv[1]))
         for format in ("csv", "jsonl", "parquet"):
             Run(findings).export("-", format=format)

@@ -10,13 +10,13 @@ import pyarrow as pa
 import pytest
 
 import kyiv_ooc
+from kyiv_ooc.api import Run
 from kyiv_ooc.events import Observer
 from kyiv_ooc.jobs.reporting import advise
-from kyiv_ooc.jobs.run import Run
-from kyiv_ooc.results import suda as tally
+from kyiv_ooc.results import scores as tally
 from kyiv_ooc.results.report.markup import brief
 from kyiv_ooc.results.report.page import gather
-from kyiv_ooc.results.suda import Scoring
+from kyiv_ooc.results.scores import Scoring
 from tests.oracle import minimal_infrequent, table_baskets
 from tests.results.runs import mine_baskets, mine_table, random_baskets, random_table
 

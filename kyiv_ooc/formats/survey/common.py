@@ -37,7 +37,7 @@ from kyiv_ooc.formats.edits import (
     in_natural_order,
     number_in_band,
 )
-from kyiv_ooc.formats.reader import Workspace, unreadable
+from kyiv_ooc.formats.sources import Workspace, unreadable
 from kyiv_ooc.system.budget import PANDAS_LIBRARY
 from kyiv_ooc.system.memory import format_size
 from kyiv_ooc.system.shell import import_extra

@@ -12,7 +12,7 @@ from typing import BinaryIO
 import numpy as np
 import pyarrow as pa
 
-from kyiv_ooc.formats.reader import Workspace, unreadable
+from kyiv_ooc.formats.sources import Workspace, unreadable
 from kyiv_ooc.formats.survey.common import SurveyReader, block_of
 from kyiv_ooc.table.arrays import array_of
 from kyiv_ooc.table.columns import listed

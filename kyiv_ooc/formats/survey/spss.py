@@ -22,7 +22,7 @@ import numpy as np
 import pyarrow as pa
 
 from kyiv_ooc.formats.edits import Part
-from kyiv_ooc.formats.reader import grouped, unreadable
+from kyiv_ooc.formats.sources import grouped, unreadable
 from kyiv_ooc.formats.survey.common import UNDECODED, SurveyCopy, SurveyReader, block_of, padded
 from kyiv_ooc.table.arrays import flags_of, numbers_of
 from kyiv_ooc.table.columns import check_width

@@ -19,7 +19,7 @@ import numpy as np
 import pyarrow as pa
 
 from kyiv_ooc.formats.edits import Part
-from kyiv_ooc.formats.reader import Workspace, unreadable
+from kyiv_ooc.formats.sources import Workspace, unreadable
 from kyiv_ooc.formats.survey.common import (
     COPIES_OF_TEXT,
     SurveyCopy,
@@ -30,8 +30,7 @@ from kyiv_ooc.formats.survey.common import (
 from kyiv_ooc.system.files import read_at
 from kyiv_ooc.system.spool import Spool
 from kyiv_ooc.table.arrays import array_of, array_of_strings, flags_of, numbers_of
-from kyiv_ooc.table.objects import text_of
-from kyiv_ooc.table.schema import DAY_SECONDS, PERIODS_A_YEAR, Block, Column, TimeScale
+from kyiv_ooc.table.schema import DAY_SECONDS, PERIODS_A_YEAR, Block, Column, TimeScale, text_of
 from kyiv_ooc.tuning import tuning
 
 _1960 = datetime.date(1960, 1, 1)

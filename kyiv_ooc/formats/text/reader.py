@@ -17,8 +17,7 @@ import numpy as np
 
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.formats.headers import MOST_NOTES, SAMPLE_ROWS, Layout, count_footer, find_layout
-from kyiv_ooc.formats.reader import Reader
-from kyiv_ooc.formats.sources import Input
+from kyiv_ooc.formats.sources import Input, Reader
 from kyiv_ooc.formats.text import records as splitting
 from kyiv_ooc.formats.text.records import Records, Syntax, Text, split
 from kyiv_ooc.options.reading import DELIMITER_NAMES, ReadOptions

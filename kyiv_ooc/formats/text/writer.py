@@ -22,8 +22,7 @@ import pyarrow.compute as pc
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.formats.edits import EditedTable, Edits, Part, TableSpool, Written, really_changed
 from kyiv_ooc.formats.headers import is_note
-from kyiv_ooc.formats.reader import Workspace
-from kyiv_ooc.formats.sources import Input, open_source
+from kyiv_ooc.formats.sources import Input, Workspace, open_source
 from kyiv_ooc.formats.text.reader import SEP_LINE, RecordBlock, TextFileReader
 from kyiv_ooc.formats.text.records import Records, Text
 from kyiv_ooc.options.reading import ReadOptions

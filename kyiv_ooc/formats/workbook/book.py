@@ -18,7 +18,7 @@ from xml.etree.ElementTree import Element, XMLPullParser
 
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.table.cells import MAX_ROW_BYTES
-from kyiv_ooc.table.objects import clock_text, text_of
+from kyiv_ooc.table.schema import clock_text, text_of
 
 GENERAL = "General"
 DAY = timedelta(days=1)

@@ -22,7 +22,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from kyiv_ooc.errors import InputError, KyivError
-from kyiv_ooc.formats.reader import Workspace, read_varint
+from kyiv_ooc.formats.sources import Workspace, read_varint
 from kyiv_ooc.formats.workbook import book
 from kyiv_ooc.formats.workbook.book import Book, Merge, Package, Record, Row, Value
 from kyiv_ooc.system.shell import import_extra

@@ -17,7 +17,7 @@ import numpy as np
 
 from kyiv_ooc.errors import InputError
 from kyiv_ooc.formats.headers import SAMPLE_ROWS, Layout, count_footer, find_layout
-from kyiv_ooc.formats.reader import Reader, Workspace, grouped, unreadable
+from kyiv_ooc.formats.sources import Reader, Workspace, grouped, unreadable
 from kyiv_ooc.formats.workbook import book as books
 from kyiv_ooc.formats.workbook.book import Book, Merge, Row, Value, cell_text
 from kyiv_ooc.formats.workbook.parsers import OdsBook, open_book

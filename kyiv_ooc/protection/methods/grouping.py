@@ -36,8 +36,7 @@ from kyiv_ooc.protection.methods.goal import (
     require_memory,
     scrambled,
 )
-from kyiv_ooc.protection.values import ColumnTree
-from kyiv_ooc.protection.working_copy import CopyRows
+from kyiv_ooc.protection.working_copy import ColumnTree, CopyRows
 from kyiv_ooc.system.spool import external_sort
 from kyiv_ooc.table.encoded import CodedColumn
 from kyiv_ooc.tuning import tuning

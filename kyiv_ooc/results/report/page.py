@@ -15,12 +15,12 @@ import numpy as np
 from kyiv_ooc.events import Observer
 from kyiv_ooc.jit import inlined, kernel
 from kyiv_ooc.options.recoding import meaning, parse_merge, parse_rule
-from kyiv_ooc.results import suda
+from kyiv_ooc.results import scores as suda
 from kyiv_ooc.results.export import ItemsetFilter, select
 from kyiv_ooc.results.findings import Findings, Itemsets, sizes_found
 from kyiv_ooc.results.report import markup
 from kyiv_ooc.results.report.markup import Bar, Html, bar_table, join, section, shortened, tag
-from kyiv_ooc.results.suda import Scoring
+from kyiv_ooc.results.scores import Scoring
 from kyiv_ooc.system.memory import format_size
 from kyiv_ooc.system.resources import available_cpus
 from kyiv_ooc.system.shell import join_arguments

@@ -23,13 +23,11 @@ import numpy as np
 from kyiv_ooc import __version__
 from kyiv_ooc.errors import DamagedFileError, InputError
 from kyiv_ooc.events import Observer
-from kyiv_ooc.formats.digest import SourceDigest
-from kyiv_ooc.formats.reader import Reader, Workspace
-from kyiv_ooc.formats.sources import open_source
+from kyiv_ooc.formats.sources import Reader, SourceDigest, Workspace, open_source
 from kyiv_ooc.formats.text.reader import Place, Tally, TextFileReader
 from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.store.journal import READING_CHECKPOINT
-from kyiv_ooc.store.table_description import SideColumn, SourceDescription, TableDescription
+from kyiv_ooc.store.manifest import SideColumn, SourceDescription, TableDescription
 from kyiv_ooc.system import budget
 from kyiv_ooc.system.files import FileRecord, write_file
 from kyiv_ooc.system.threads import Workers

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kyiv_ooc.errors import InputError
-from kyiv_ooc.formats.reader import Reader
+from kyiv_ooc.formats.sources import Reader
 from kyiv_ooc.formats.text.reader import TextFileReader
 from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.system.threads import ONE_THREAD, Workers

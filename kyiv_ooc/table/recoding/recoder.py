@@ -13,7 +13,7 @@ from itertools import zip_longest
 import numpy as np
 
 from kyiv_ooc.errors import InputError
-from kyiv_ooc.formats.reader import Workspace
+from kyiv_ooc.formats.sources import Workspace
 from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.options.recoding import Merge, Rule, parse_bin, parse_merge, parse_rule
 from kyiv_ooc.system.spool import Spool
@@ -22,11 +22,18 @@ from kyiv_ooc.table.columns import find_columns, listed
 from kyiv_ooc.table.encoding.dictionary import Dictionary, gathered
 from kyiv_ooc.table.encoding.encoder import Spill
 from kyiv_ooc.table.encoding.values import ItemCells
-from kyiv_ooc.table.objects import laid_out
 from kyiv_ooc.table.recoding.hierarchy import load_hierarchies
-from kyiv_ooc.table.recoding.readings import UnfitError, UnsettledError
-from kyiv_ooc.table.recoding.rules import OTHER, Merging, Pooling, RecodedColumn, Step, steps_for
-from kyiv_ooc.table.schema import Schema
+from kyiv_ooc.table.recoding.rules import (
+    OTHER,
+    Merging,
+    Pooling,
+    RecodedColumn,
+    Step,
+    UnfitError,
+    UnsettledError,
+    steps_for,
+)
+from kyiv_ooc.table.schema import Schema, laid_out
 
 _MOST_LABELS = 100
 """A column with more values that its rules cannot take is not a copy with a few labels in it."""

@@ -18,14 +18,18 @@ from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.options.recoding import Merge, Rule, merge_text, parse_rule
 from kyiv_ooc.table.encoded import EncodedTable
 from kyiv_ooc.table.recoding.hierarchy import load_hierarchies
-from kyiv_ooc.table.recoding.readings import (
+from kyiv_ooc.table.recoding.recoder import bins_by_position, rules_by_position
+from kyiv_ooc.table.recoding.rules import (
+    OTHER,
+    RecodedColumn,
     UnfitError,
     UnsettledError,
     date_readings,
     number_readings,
+    open_band,
+    parsed_band,
+    steps_for,
 )
-from kyiv_ooc.table.recoding.recoder import bins_by_position, rules_by_position
-from kyiv_ooc.table.recoding.rules import OTHER, RecodedColumn, open_band, parsed_band, steps_for
 
 Choice = tuple[str, ...]
 """One entry from each of a column's `axes`. An entry is empty, or rules with spaces between."""

@@ -11,7 +11,7 @@ import pytest
 import kyiv_ooc
 from kyiv_ooc.events import Observer
 from kyiv_ooc.options.reading import ReadOptions
-from kyiv_ooc.results import risk as output
+from kyiv_ooc.results import scores as output
 from kyiv_ooc.results.groups import group_supports
 from kyiv_ooc.table import encoded
 from kyiv_ooc.table.encoding.encode import encode

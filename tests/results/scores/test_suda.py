@@ -5,11 +5,11 @@ from collections import Counter, defaultdict
 import pyarrow.parquet as pq
 import pytest
 
+from kyiv_ooc.api import Run
 from kyiv_ooc.errors import InputError, ResourceError
 from kyiv_ooc.events import Observer
-from kyiv_ooc.jobs.run import Run
-from kyiv_ooc.results import risk as output
-from kyiv_ooc.results import suda as tally
+from kyiv_ooc.results import scores as output
+from kyiv_ooc.results import scores as tally
 from tests.oracle import minimal_infrequent, table_baskets
 from tests.results.runs import mine_baskets, mine_table, random_baskets, random_table
 

@@ -3,13 +3,12 @@
 import pytest
 
 from kyiv_ooc.errors import InputError
-from kyiv_ooc.formats.reader import Workspace
+from kyiv_ooc.formats.sources import Workspace
 from kyiv_ooc.options.reading import ReadOptions
 from kyiv_ooc.table.cells import Cells, padded, strings_of
 from kyiv_ooc.table.encoding.values import ItemCells
-from kyiv_ooc.table.objects import laid_out
 from kyiv_ooc.table.recoding.recoder import Recoder
-from kyiv_ooc.table.schema import Column, Schema
+from kyiv_ooc.table.schema import Column, Schema, laid_out
 
 
 def recode_rows(folder, names, rows, *, block=3, memory=1 << 20, decimal_comma=False, **flags):
