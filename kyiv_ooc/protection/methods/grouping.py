@@ -370,7 +370,7 @@ class _Chunk:
         groups.update(packed=packed.ravel(), top_bits=top_bits, field_at=field_at.ravel())
         groups.update(weight=self._weight.ravel(), starts=self._starts, codes=self._witnesses)
         groups.update(conditions=len(least), least=least, most_least=least.max())
-        groups.update(unused=np.arange(most - 1, -1, -1, np.int32), unused_count=most)
+        groups.update(unused=np.arange(most - 1, -1, -1, dtype=np.int32), unused_count=most)
         return groups
 
     def _list_neighbours(self, groups: _Groups, sorts: int) -> None:

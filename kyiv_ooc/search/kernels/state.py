@@ -1,4 +1,4 @@
-"""Everything that the search's kernels read and write. `workspace.py` allocates it."""
+"""Everything that the search's kernels read and write. `search/walker.py` allocates it."""
 
 from kyiv_ooc.jit import inlined
 from kyiv_ooc.jit.lanes import LANES
