@@ -220,7 +220,7 @@ class _Comparison:
         sides, other, width = matching.tables[::2], matching.tables[1], len(matching.scales)
         stride = -(-sum(side.table.rows for side in sides) // min(_MOST_ROWS, _MOST_CELLS // width))
         rows = [len(range(0, side.table.rows, stride)) for side in sides]
-        spare = self._spare(sum(rows) * (2 * width + 40) + _SCORING_THREAD, "the leak test")
+        spare = self._spare(sum(rows) * (2 * width + 48) + _SCORING_THREAD, "the leak test")
         real, filled = np.empty((width, sum(rows)), np.uint16), 0
         for side in sides:
             for first, grid in side.grids(side.position):

@@ -31,10 +31,13 @@ _BIT = 8
 _BONUS = 4 * _BIT
 _MOST_WEIGHT = _BONUS + 11 * _BIT
 """Less a bit for each step of tolerance: a number is no rarer than the stretch that is near it."""
+_MOST_SCALED = _BONUS + 6 * _BIT
+"""The most that a number weighs where its tolerance follows the standard deviation."""
 _SHARES = np.round(2 ** (24 - np.arange(256) / _BIT)) * (np.arange(256) > 0)
 """By a value's weight, a whole number in proportion to its share of OTHER's rows."""
 _MOST_PAIRS = 1 << 26
 """Of rows that are all compared. No result may follow the budget, so this is fixed."""
+_WHOLE = 1 << 20
 _SORTS, _ROW_BITS = 10, 22
 _SEED = 20_150_304
 
@@ -44,11 +47,13 @@ class Scale(NamedTuple):
 
     weights: np.ndarray
     """By position, the weight of the value that stands there, or 0 if none does."""
+    tolerances: np.ndarray
+    """By position, the tolerance at which 2% of the standard deviation costs 2 or 3 bits."""
     is_ordered: bool
 
 
 class Closeness(NamedTuple):
-    """Three scores for each real row: as a whole copy, with cells changed, and with noise."""
+    """Four scores for each real row: two by its equal cells, and two as a copy with noise."""
 
     found: np.ndarray
     if_copied: np.ndarray
@@ -72,9 +77,16 @@ def scale_of(keys: list[np.ndarray], other_counts: np.ndarray) -> tuple[Scale, l
     steps = shares * (POSITIONS * 3 // 4 - 1) + min(1, POSITIONS / 4 / len(shares))
     positions = (np.cumsum(steps) - steps / 2).astype(np.uint16)
     shares = np.maximum(np.bincount(positions, shares)[positions], 1 / POSITIONS)
-    weights = np.zeros(POSITIONS, np.uint8)
+    weights, tolerances = np.zeros((2, POSITIONS), np.uint8)
     weights[positions] = np.round(_BONUS - _BIT * np.log2(shares))
-    return Scale(weights, bool(known[0] < FIRST_TEXT)), [positions[each] for each in places]
+    at, firsts = np.unique(positions[present < FIRST_TEXT], return_index=True)
+    if len(numbers := present[firsts].clip(-1e100, 1e100)):  # so that their squares are finite
+        noise = math.sqrt(np.cov(numbers, aweights=shares[firsts], ddof=0)) / 50
+        below = at - at[numbers.searchsorted(numbers - noise)]
+        above = at[numbers.searchsorted(numbers + noise, "right") - 1] - at
+        tolerances[at] = np.frexp(np.maximum(below, above) // (3 * _BIT))[1]
+    scale = Scale(weights, tolerances, bool(known[0] < FIRST_TEXT))
+    return scale, [positions[each] for each in places]
 
 
 def _nearest(ascending: np.ndarray, keys: np.ndarray) -> np.ndarray:
@@ -108,18 +120,22 @@ def closeness(
     # that an equal number is hardly closer than its neighbours, and in 1% of them at the coarsest.
     finest = min((POSITIONS // 3 // other_rows).bit_length(), 5)
     tolerances = finest, (finest + 6) // 2, 6
-    found = np.zeros((3, rows), np.int32)
+    found = np.zeros((4, rows), np.int32)
     numbers = np.arange(rows, dtype=np.uint32)
     _reorder(random.permutation(rows), *real, numbers)  # or REAL would come first among equal rows
     is_ordered = np.array([scale.is_ordered for scale in scales])
+    # The marks of the columns in which two rows agree add up to a code for that set of columns.
+    unit = (1 << 30) // len(scales)
+    marks = unit + random.randint(0, max(1, unit // len(scales)), len(scales), np.int32)
 
     def compare(keys: np.ndarray, by: _Sort, part: np.ndarray) -> np.ndarray:
         """Each real row's highest scores with the rows of `part` among whose neighbours it is."""
         places = np.searchsorted(keys, _sort(part, by, scales))
         firsts = np.clip(places - neighbours // 2, 0, rows - neighbours)
-        weights = np.stack([scale.weights[each] for each, scale in zip(part, scales, strict=True)])
-        scores = np.zeros((3, rows), np.int32)
-        _score(real, part, weights, is_ordered, tolerances, firsts, neighbours, scores)
+        cells = zip(part, scales, strict=True)
+        terms = np.array([(it.weights.take(at), it.tolerances.take(at)) for at, it in cells])
+        scores = np.zeros_like(found)
+        _score(real, part, terms, marks, is_ordered, tolerances, firsts, neighbours, scores)
         return scores
 
     with Workers(threads, observer.check) as workers:
@@ -136,8 +152,24 @@ def closeness(
         most = [_MOST_WEIGHT - _BIT * each if scale.is_ordered else 255 for each in tolerances]
         if_copied[:2] += weights - _BONUS
         if_copied[2] += np.minimum(weights, most[0]) - np.minimum(weights, most[1]) // 2
+        if_copied[3] += (np.minimum(weights, _MOST_SCALED if scale.is_ordered else 255) + 1) // 2
+    if_copied[0] += _WHOLE  # whole copies come before all others
+    unusual = _unusual(found[0], unit, len(scales)) * (found[1] > 0)
+    found[0] = np.where(found[0] == marks.sum(), if_copied[0], unusual)
     _reorder(np.argsort(numbers), *found, *if_copied)
     return Closeness(found, np.maximum(if_copied, found, out=if_copied))
+
+
+def _unusual(codes: np.ndarray, unit: int, width: int) -> np.ndarray:
+    """Scores that are higher, the fewer real rows agree with OTHER in the same set of columns.
+
+    Relatives agree in the same few sets again and again, and changed copies in any. A set counts
+    for less if there are many of its size.
+    """
+    distinct, counts = np.unique(codes, return_counts=True)
+    sets = np.cumsum(np.log2([1, *((width - size) / (size + 1) for size in range(width))]))
+    bits = np.log2(counts) + sets[distinct // unit]
+    return (_WHOLE - np.round(_BIT * bits)).astype(np.int32)[distinct.searchsorted(codes)]
 
 
 class _Sort(NamedTuple):
@@ -191,7 +223,8 @@ def _narrow(
 def _score(
     real: np.ndarray,
     other: np.ndarray,
-    weights: np.ndarray,
+    terms: np.ndarray,
+    marks: np.ndarray,
     is_ordered: np.ndarray,
     tolerances: tuple[int, int, int],
     firsts: np.ndarray,
@@ -200,38 +233,42 @@ def _score(
 ) -> None:
     """Raise `found` to the scores of each row of `other` with the real rows from its first on.
 
-    The first two scores add up the rarity of equal cells, where all or most cells are equal. The
-    third is less half of what full agreement would give. Rare values go together, so without that
-    the unusual rows, which resemble each other by chance, would outscore noisy copies of the rest.
+    `terms` has the weight and tolerance of each cell of `other`. The first score adds up the marks
+    of equal cells, and the second their rarity, if most are equal. The last two, for noise, are
+    less half of what full agreement would give. Rare values go together, so without that the
+    unusual rows, which resemble each other by chance, would outscore noisy copies of the rest.
     """
     width = len(real)
-    least_equal = width, min(width, max(width - width // 3, 4))
+    least_equal = min(width, max(width - width // 3, 4)) * ((1 << 30) // width)
     for row in range(len(firsts)):
         for done in range(0, neighbours, LANES):
             at = firsts[row] + min(done, neighbours - LANES)
-            equal = rarity = texts = fine = middling = coarse = lanes.counts_of(0)
-            half = 0
+            equal = rarity = texts = fine = middling = coarse = scaled = lanes.counts_of(0)
+            half = scaled_half = 0
             for column in range(width):
                 apart = lanes.distances(real[column], at, other[column, row])
-                weight, is_equal = int(weights[column, row]), lanes.at_most(apart, 0)
-                equal = lanes.add_where(equal, is_equal, 1)
+                weight, is_equal = int(terms[column, 0, row]), lanes.at_most(apart, 0)
+                equal = lanes.add_where(equal, is_equal, int(marks[column]))
                 rarity = lanes.add_where(rarity, is_equal, weight - _BONUS)
                 if is_ordered[column]:
                     fine = fine + _nearness(weight, apart, tolerances[0])
                     middling = middling + _nearness(weight, apart, tolerances[1])
                     coarse = coarse + _nearness(weight, apart, tolerances[2])
+                    most = min(weight, _MOST_SCALED)
+                    scaled = scaled + lanes.remainders(most, apart, int(terms[column, 1, row]))
                     weight = min(weight, _MOST_WEIGHT - _BIT * tolerances[1])
                 else:
-                    texts = lanes.add_where(texts, is_equal, weight)
-                half += weight // 2
+                    texts, most = lanes.add_where(texts, is_equal, weight), weight
+                half, scaled_half = half + weight // 2, scaled_half + most // 2
             numbers = lanes.larger(fine, lanes.larger(middling, coarse))
-            for kind in range(3):
-                if kind < 2:
-                    too_few = lanes.at_most(equal, least_equal[kind] - 1)
-                    scores = lanes.add_where(rarity, too_few, -(1 << 30))
-                else:
-                    scores = texts + numbers + lanes.counts_of(-half)
-                best = lanes.larger(scores, lanes.load_counts(found[kind], at))
+            scores = (
+                equal,
+                lanes.add_where(rarity, lanes.at_most(equal, least_equal - 1), -(1 << 30)),
+                texts + numbers + lanes.counts_of(-half),
+                texts + scaled + lanes.counts_of(-scaled_half),
+            )
+            for kind in range(4):
+                best = lanes.larger(scores[kind], lanes.load_counts(found[kind], at))
                 lanes.store(best, found[kind], at)
 
 
@@ -243,7 +280,7 @@ def _nearness(weight: int, apart: lanes.Counts, tolerance: int) -> lanes.Counts:
 # From the closeness of the two real tables to a verdict.
 
 _Z = 3.0
-"""The standard errors that raise an alarm. Over all thresholds of three independent scores, the
+"""The standard errors that raise an alarm. Over all thresholds of four independent scores, the
 chance of a false alarm is then under 1%, and the tests check this by simulation."""
 _DOUBTING_Z = 3.6
 """Those that make a control unsound, which happens to a sound one about once in 1,000 times."""

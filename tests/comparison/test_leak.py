@@ -51,7 +51,7 @@ def scores(*found):
 
 def test_equal_chances_seldom_raise_an_alarm():
     random = np.random.default_rng(0)
-    tables = ((scores(*random.random((3, rows))) for rows in (300, 900)) for _ in range(1000))
+    tables = ((scores(*random.random((4, rows))) for rows in (300, 900)) for _ in range(1000))
     assert sum(verdict(each, "row")["leak"]["detected"] for each in tables) <= 10
 
 
@@ -81,6 +81,26 @@ def test_two_equal_rare_numbers_show_a_row_whose_other_cells_were_changed():
     )
     copies = real[:40].assign(sex="F", name="x")
     assert leak_of(pd.concat([other, copies]), real, control)["detected"]
+
+
+def test_changed_copies_show_among_relatives_who_agree_in_more_telling_cells():
+    random = np.random.default_rng(0)
+    homes = {name: random.integers(0, 1000, 1000).astype(str) for name in "abcd"}
+    real, control, fresh = (
+        pd.DataFrame(homes | {name: random.integers(0, 60, 1000) for name in "xy"})
+        for _ in range(3)
+    )
+    copies = real[:40].assign(**{name: homes[name][-40:] for name in "ab"})
+    assert leak_of(pd.concat([fresh, copies]), real, control)["detected"]
+    assert leak_of(fresh, real, control)["verdict"] == "none found"
+
+
+def test_noise_shows_where_a_long_tail_makes_it_large_in_ranks():
+    random = np.random.default_rng(0)
+    real, control, fresh = (
+        pd.DataFrame(random.lognormal(0, 1.5, (1000, 4)), columns=list("abcd")) for _ in range(3)
+    )
+    assert leak_of(make.leaked(0.1, make.noisy, real, fresh, random), real, control)["detected"]
 
 
 @pytest.mark.parametrize("style", ["%Y-%m-%d", "%d/%m/%Y", "%m/%d/%Y 08:30", "%d %b %Y"])
@@ -171,6 +191,7 @@ def test_with_person_it_counts_persons():
     assert (one["verdict"], one["unit"]) == ("none found", "person")
     many = leak_of(pd.concat([honest, real[:2400:20]]), real, control, person="who")
     assert many["estimate"] == pytest.approx(0.4, abs=0.05)
+    assert leak_of(real[::2], real[::2], real[1::2], exclude="who")["verdict"] == "inconclusive"
     split = leak_of(real, real[::2], real[1::2], person="who", exclude="name")
     assert split["verdict"] == "inconclusive"
     assert "shares 300 persons" in split["reason"]
