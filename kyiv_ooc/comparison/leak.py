@@ -349,7 +349,7 @@ class Threshold(NamedTuple):
 
 
 def thresholds(real: Closeness, control: Closeness) -> list[Threshold]:
-    """For each score, from strict to loose: at most 0, 1, 3, 7, … and half of CONTROL is close."""
+    """For each score, from strict to loose: at most 0, 1, 3, 7, … up to 7/8 of CONTROL is close."""
 
     def share(scores: np.ndarray, limit: int) -> Share:
         return Share(int(np.count_nonzero(scores > limit)), len(scores))
@@ -357,7 +357,9 @@ def thresholds(real: Closeness, control: Closeness) -> list[Threshold]:
     if not (real.found.size and control.found.size):
         return []
     found, half = [], control.found.shape[1] // 2
-    ranks = [2**power - 1 for power in range(half.bit_length())] + [half]
+    ranks = [2**power - 1 for power in range(half.bit_length())] + [
+        half * n // 4 for n in (4, 6, 7)
+    ]
     for ours, if_copied, theirs in zip(*real, control.found, strict=True):
         for limit in np.unique(np.sort(theirs)[::-1][ranks])[::-1]:
             reach = share(if_copied, limit).value
@@ -375,7 +377,8 @@ def verdict(real_and_control: Iterable[Closeness], unit: str) -> dict[str, Any]:
     low, estimate, high = 0.0, 0.0, 1.0
     if useful:
         low, estimate, high = max(each.leaked() for each in useful)
-        high = max(high, useful[-1].leaked()[2])  # the loosest also bounds copies with changes
+        loose = [each for each in useful if each.control.value <= 0.5]  # to bound noisy copies too
+        high = max([high, *(each.leaked()[2] for each in loose[-1:])])
     reason = None if detected else _doubt(real, control, detectable, unit)
     leak = {
         "verdict": "leak" if detected else "inconclusive" if reason else "none found",

@@ -95,12 +95,18 @@ def test_changed_copies_show_among_relatives_who_agree_in_more_telling_cells():
     assert leak_of(fresh, real, control)["verdict"] == "none found"
 
 
-def test_noise_shows_where_a_long_tail_makes_it_large_in_ranks():
+def test_noisy_copies_show_among_relatives_who_differ_by_a_year():
     random = np.random.default_rng(0)
-    real, control, fresh = (
-        pd.DataFrame(random.lognormal(0, 1.5, (1000, 4)), columns=list("abcd")) for _ in range(3)
-    )
-    assert leak_of(make.leaked(0.1, make.noisy, real, fresh, random), real, control)["detected"]
+    homes = pd.DataFrame({"a": random.lognormal(0, 1, 1000), "b": random.lognormal(0, 1, 1000)})
+    ages = random.integers(0, 80, 1000)
+    real, control, fresh = (homes.assign(age=ages + years) for years in (-1, 1, 0))
+    copies = make.noisy(real[:50], real, random)
+    assert leak_of(pd.concat([fresh, copies]), real, control)["detected"]
+
+
+def test_the_estimate_counts_copies_that_are_farther_than_half_of_the_control():
+    real, control = scores(np.linspace(2, 8, 5000)), scores(np.linspace(0, 8, 5000))
+    assert verdict((real, control), "row")["leak"]["estimate"] > 0.95
 
 
 @pytest.mark.parametrize("style", ["%Y-%m-%d", "%d/%m/%Y", "%m/%d/%Y 08:30", "%d %b %Y"])
