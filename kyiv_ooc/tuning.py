@@ -91,6 +91,8 @@ class Tuning:
     checkpoint_seconds: float = 3.0
     checkpoint_share: float = 0.03
     """Reading is saved every `checkpoint_seconds`, unless it takes over this share of the time."""
+    plan_whole_bytes: int = 1 << 20
+    """`plan` reads a file of up to this size whole."""
     plan_sample_cells: int = 2_500_000
     """`plan` mines samples of a table that has many times more cells. This is the largest."""
 

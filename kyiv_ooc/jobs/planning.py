@@ -51,7 +51,7 @@ class Sampler:
         self.rows = self.cells = 0
         """Estimates for the whole table. They stay 0 unless it is known to be large."""
         self.is_spread = False
-        if not os.path.isfile(source) or os.path.getsize(source) > MEGABYTE:
+        if not os.path.isfile(source) or os.path.getsize(source) > tuning().plan_whole_bytes:
             self._measure(folder, most_cells)
 
     def writer(self, cells: int) -> Callable[[Path], TableDescription]:

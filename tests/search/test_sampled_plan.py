@@ -26,9 +26,8 @@ def table(tmp_path_factory):
 @pytest.fixture(autouse=True)
 def small_samples(monkeypatch, tmp_path, tune):
     monkeypatch.chdir(tmp_path)
-    tune(plan_sample_cells=480_000, text_block_bytes=1 << 15)
+    tune(plan_sample_cells=480_000, plan_whole_bytes=0, text_block_bytes=1 << 15)
     monkeypatch.setattr("kyiv_ooc.jobs.planning._TOP_BYTES", 1 << 12)
-    monkeypatch.setattr("kyiv_ooc.jobs.planning._SMALL_FILE_BYTES", 0)
 
 
 def test_text_is_sampled_from_all_over_the_file(table):
