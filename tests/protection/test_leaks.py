@@ -9,6 +9,7 @@ import pytest
 import kyiv_ooc
 from kyiv_ooc.protection import leaks
 from kyiv_ooc.protection.changes import Renumbering
+from kyiv_ooc.system.shell import join_arguments
 from tests.protection.tables import protect, save
 
 KEYS = ["region", "size", "age"]
@@ -58,7 +59,8 @@ def test_a_column_that_gives_a_key_back_is_named_with_a_cure_that_works(column, 
     rows = mixed(people())
     found, _ = release(rows, [column])
     assert list(found) == [(by, column)] and key in found[by, column]["keys"]
-    assert all(f"--{flag} {value}" in found[by, column]["message"] for flag, value in cure.items())
+    typed = [join_arguments([f"--{flag}", value]) for flag, value in cure.items()]
+    assert all(flag in found[by, column]["message"] for flag in typed)
     assert not release(rows, [column], **cure)[0]
 
 
@@ -147,6 +149,7 @@ def test_columns_that_look_like_identifiers_are_named(ending):
     save(names, rows)
     summary = kyiv_ooc.protect("in.csv", f"out.{ending}", columns="group")
     assert summary["unchecked_columns"] == ["contact", "who", "surname", "score"]
-    assert any("--drop contact,who,surname" in notice for notice in summary["notices"])
+    cure = join_arguments(["--drop", "contact,who,surname"])
+    assert any(cure in notice for notice in summary["notices"])
     run = kyiv_ooc.mine(f"out.{ending}", columns="group")
     assert run.likely_identifiers() == summary["likely_identifiers"]
