@@ -308,3 +308,19 @@ def test_a_count_that_goes_on_with_less_memory_lists_what_the_minimality_check_n
     with pytest.raises(Stop):
         mine(path, tmp_path / "run", Tuning(task_leaves=1), StopsInTheMiddle(1 << 30), **settings)
     check(mine(path, tmp_path / "run", Tuning(window_bytes=500), **settings), records)
+
+
+def test_merged_rows_count_in_full_in_stored_supports(tmp_path):
+    """Any two cells fix the row, so each triple has the same rows as its pairs and is not stored.
+
+    Only exact supports show that. Repeated rows are merged, and with so many values in a column
+    they are counted by row.
+    """
+    chance, records = random.Random(0), []
+    for _ in range(1500):
+        a, b = chance.randrange(31), chance.randrange(31)
+        records += [[str((a + step * b) % 31) for step in range(5)]] * chance.choice([1, 4])
+    findings = mine(save(tmp_path, records), tmp_path / "run", Tuning(), kmax=4, skip_after=4)
+    triples = findings.summary["levels"][2]
+    assert (triples["mode"], triples["stored"]) == ("stored", 0)
+    assert triples["intersected"] > 0
