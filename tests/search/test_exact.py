@@ -324,3 +324,13 @@ def test_merged_rows_count_in_full_in_stored_supports(tmp_path):
     triples = findings.summary["levels"][2]
     assert (triples["mode"], triples["stored"]) == ("stored", 0)
     assert triples["intersected"] > 0
+
+
+@pytest.mark.parametrize("skip_after", [1, 2, 3])
+def test_counting_alone_finds_each_rows_smallest_itemset_after_a_larger_one(tmp_path, skip_after):
+    """A skipping pass goes depth first, so it meets a row's itemsets in no order of size."""
+    for seed in range(4):
+        chance = random.Random(seed)
+        records = [[str(chance.randrange(2 + at % 3)) for at in range(9)] for _ in range(200)]
+        settings = {"kmax": 6, "skip_after": skip_after, "count_only": True}
+        check(mine(save(tmp_path, records), tmp_path / str(seed), Tuning(), **settings), records)
