@@ -103,7 +103,9 @@ class _Checked:
         return self._view[at if isinstance(at, slice) or at >= 0 else len(self._view)]
 
     def __setitem__(self, at: Any, value: Any) -> None:
-        self._view[at if isinstance(at, slice) or at >= 0 else len(self._view)] = value
+        # Windows has two type codes for int32, and a memoryview takes only arrays with its own.
+        target = np.asarray(self._view) if isinstance(value, np.ndarray) else self._view
+        target[at if isinstance(at, slice) or at >= 0 else len(self._view)] = value
 
 
 def _field_type(annotation: Any) -> types.Type:
